@@ -1,0 +1,1 @@
+"""What every solver shares: the solution, the driver, batching and linear algebra."""

@@ -1,0 +1,161 @@
+"""The one way to batch: leading axes and `jax.vmap` both end in `_solve_flat`.
+
+On CPU a batch is solved in chunks that fit the cache, so a slow problem holds up only its own
+chunk. An accelerator takes the whole batch at once. Either way, shared data is prepared once, and
+a further attempt is spent only on the problems that ask for it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.lockstep import select
+
+Tree = Any
+
+# What a chunk's inner loop touches should fit a core's L2 cache. Beyond a certain count, waiting
+# for the chunk's slowest problem costs more than is saved in overhead per operation.
+_CHUNK_BYTES = 2**19
+_LARGEST_CHUNK = 128
+
+
+class Task(NamedTuple):
+    """How to solve one problem, given as two pytrees: `matrices`, often shared, and the `rest`.
+
+    Attributes:
+        prepare: `(matrices, attempt) -> prepared`. Attempts count from 0.
+        solve: `(prepared, rest, attempt, previous result) -> (result, try again?)`.
+        blank: Makes the result before the first attempt.
+        attempts: The most attempts that one problem gets.
+        footprint: The bytes that one problem's inner loop touches.
+    """
+
+    prepare: Callable[[Tree, Array], Tree]
+    solve: Callable[[Tree, Tree, Array, Tree], tuple[Tree, Array]]
+    blank: Callable[[], Tree]
+    attempts: int
+    footprint: int
+
+
+def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -> Tree:
+    """Solve each problem in `data = (matrices, rest)`.
+
+    `ranks` gives each leaf's number of axes in one problem. Any axes before those broadcast.
+    """
+    depth = max(jax.tree.leaves(jax.tree.map(lambda a, rank: a.ndim - rank, data, ranks)))
+    data = jax.tree.map(lambda a, rank: a[(None,) * (depth + rank - a.ndim)], data, ranks)
+    return _catching_vmap(task, depth)(data)
+
+
+def _catching_vmap(task: Task, depth: int) -> Callable[[Tree], Tree]:
+    """The solver for leaves with `depth` batch axes. `vmap` turns it into that for one more."""
+
+    @jax.custom_batching.custom_vmap
+    def solve(data: Tree) -> Tree:
+        shape = jnp.broadcast_shapes(*(a.shape[:depth] for a in jax.tree.leaves(data)))
+        result = _solve_flat(task, data, shape)
+        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), result)
+
+    @solve.def_vmap
+    def solve_one_deeper(size: int, batched: list[Tree], data: Tree) -> tuple[Tree, Tree]:
+        data = jax.tree.map(lambda a, has_axis: a if has_axis else a[None], data, batched[0])
+        result = _catching_vmap(task, depth + 1)(data)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return solve
+
+
+def _solve_flat(task: Task, data: Tree, shape: tuple[int, ...]) -> Tree:
+    """The results of a batch of this shape, along one axis."""
+    size = math.prod(shape)
+    blank = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), task.blank())
+    if size == 0:
+        return blank
+    attempts = functools.partial(_attempts, task, data, shape, blank)
+    chunk = chunk_size(size, task.footprint)
+    if chunk == size:
+        return attempts(size)
+    return lax.platform_dependent(cpu=lambda: attempts(chunk), default=lambda: attempts(size))
+
+
+def chunk_size(size: int, footprint: int) -> int:
+    """How many problems a CPU solves in step, evened out so that the last chunk is full too."""
+    most = min(max(_CHUNK_BYTES // footprint, 1), _LARGEST_CHUNK)
+    return math.ceil(size / math.ceil(size / most))
+
+
+def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk: int) -> Tree:
+    """Pass over the open problems, `chunk` at a time, until none asks for another attempt."""
+    size = math.prod(shape)
+    matrices, rest = data
+    matrix_axes, rest_axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
+    all_shared = not jax.tree.leaves(matrix_axes)
+
+    def one_pass(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
+        attempt, results, is_open = carry
+        shared = task.prepare(_take(matrices, shape, None), attempt) if all_shared else None
+
+        def solve(matrices: Tree, rest: Tree, previous: Tree) -> tuple[Tree, Array]:
+            prepared = shared if all_shared else task.prepare(matrices, attempt)
+            return task.solve(prepared, rest, attempt, previous)
+
+        solve_all = jax.vmap(solve, (matrix_axes, rest_axes, 0))
+        if chunk == size:
+            new, again = solve_all(*_take(data, shape, None), results)
+            return attempt + 1, jax.vmap(select)(is_open, new, results), again & is_open
+
+        count = jnp.sum(is_open, dtype=jnp.int32)
+        queue = _positions(is_open)
+
+        def one_chunk(i: Array, outcome: tuple[Tree, Array]) -> tuple[Tree, Array]:
+            # The last chunk is filled up with copies of its last problem.
+            index = queue[jnp.minimum(i * chunk + jnp.arange(chunk, dtype=jnp.int32), count - 1)]
+            previous = jax.tree.map(lambda a: _rows(a, index), outcome[0])
+            new = solve_all(*_take(data, shape, index), previous)
+            return jax.tree.map(lambda a, b: a.at[index].set(b, **_IN_RANGE), outcome, new)
+
+        chunks = (count + chunk - 1) // chunk
+        return attempt + 1, *lax.fori_loop(jnp.int32(0), chunks, one_chunk, (results, is_open))
+
+    start = (jnp.int32(0), blank, jnp.ones(size, bool))
+    return lax.while_loop(lambda c: (c[0] < task.attempts) & jnp.any(c[2]), one_pass, start)[1]
+
+
+_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _rows(array: Array, index: Array) -> Array:
+    return array.at[index].get(**_IN_RANGE)
+
+
+def _positions(mask: Array) -> Array:
+    """The indices at which `mask` holds, in order, and after them the others."""
+    return lax.sort((~mask, lax.iota(jnp.int32, len(mask))), is_stable=True)[1]
+
+
+def _is_shared(array: Array, shape: tuple[int, ...]) -> bool:
+    return math.prod(array.shape[: len(shape)]) == 1
+
+
+def _take(data: Tree, shape: tuple[int, ...], index: Array | None) -> Tree:
+    """The problems at these flat positions (None: all). Shared leaves get no batch axis."""
+
+    def take(array: Array) -> Array:
+        own, core = array.shape[: len(shape)], array.shape[len(shape) :]
+        if _is_shared(array, shape):
+            return array.reshape(core)
+        if index is None:
+            return jnp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
+        flat = array.reshape(math.prod(own), *core)
+        if own == shape:
+            return _rows(flat, index)
+        # Broadcasting the positions, and not the data, keeps a grid of problems small.
+        source = jnp.broadcast_to(lax.iota(jnp.int32, len(flat)).reshape(own), shape).ravel()
+        return _rows(flat, _rows(source, index))
+
+    return jax.tree.map(take, data)

@@ -1,0 +1,83 @@
+"""The one iteration driver, and when it stops."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+
+MOST_STEPS = 2**30  # as good as endless, and sums of such counts still fit an int32
+
+
+class Limits(NamedTuple):
+    """The tolerance that counts as solved, and the steps allowed to reach it."""
+
+    tol: Array
+    max_steps: Array
+
+
+class State(Protocol):
+    """A method's state: a NamedTuple that holds the problem, the iterates and a `solution`."""
+
+    @property
+    def solution(self) -> Solution: ...
+
+    def _replace(self, *, solution: Solution) -> Self: ...
+
+
+S = TypeVar("S", bound=State)
+
+
+def running(solution: Solution, max_steps: Array) -> Array:
+    """Whether a method has neither reached a verdict nor used up its steps."""
+    return (solution.status == Status.MAX_STEPS) & (solution.steps < max_steps)
+
+
+def drive(step: Callable[[S], S], state: S, max_steps: Array) -> Solution:
+    """Step until there is a verdict or no step is left.
+
+    In a batch, a problem that has ended keeps its solution while the others go on.
+    """
+
+    def busy(carry: tuple[S, Array]) -> Array:
+        state, calls = carry
+        # Counting the calls too ends a method that forgets to count its steps.
+        return running(state.solution, max_steps) & (calls // 2 <= max_steps)
+
+    def advance(carry: tuple[S, Array]) -> tuple[S, Array]:
+        state, calls = carry
+        new = step(state)
+        return new._replace(solution=select(busy(carry), new.solution, state.solution)), calls + 1
+
+    return repeat(busy, advance, (state, jnp.int32(0)))[0].solution
+
+
+def checked_limits(
+    tol: ArrayLike | None, max_steps: ArrayLike | None
+) -> tuple[ArrayLike | None, ArrayLike | None]:
+    """A user's `tol` and `max_steps`, refused by name unless None or fit for use."""
+    if tol is not None and _is_concrete("tol", tol, np.number, "a number"):
+        tol = float(np.asarray(tol))
+        if not 0 < tol < np.inf:
+            raise ValueError(f"tol must be positive and finite, got {tol}.")
+    if max_steps is not None and _is_concrete("max_steps", max_steps, np.integer, "an integer"):
+        max_steps = min(int(np.asarray(max_steps)), MOST_STEPS)
+        if max_steps < 0:
+            raise ValueError(f"max_steps must not be negative, got {max_steps}.")
+    return tol, max_steps
+
+
+def _is_concrete(name: str, value: Any, kind: type, wanted: str) -> bool:
+    """Whether a scalar option can be inspected now. Raises if it is no scalar of this kind."""
+    dtype = jnp.result_type(value) if isinstance(value, numbers.Real | np.ndarray | Array) else bool
+    if not jnp.issubdtype(dtype, kind) or jnp.iscomplexobj(value) or np.ndim(value) != 0:
+        raise TypeError(f"{name} must be {wanted}, got {value!r}.")
+    return not isinstance(value, jax.core.Tracer)

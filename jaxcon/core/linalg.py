@@ -1,0 +1,93 @@
+"""Small dense kernels, written for one problem and tuned for running under `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Up to this size a loop of rank-one updates over the batch beats a LAPACK call per matrix.
+_LARGEST_ELIMINATION = 64
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make each matrix product in `function` exact to its dtype.
+
+    Accelerators otherwise round the factors to TF32 or bfloat16.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def epsilon(array: Array) -> float:
+    """The spacing of this array's dtype at 1."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def pick(array: Array, index: Array) -> Array:
+    """`array[index]` without the handling of negative indices, which costs compile time."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def argmax(vector: Array) -> Array:
+    """The index of the largest entry, as an int32 whatever JAX's default."""
+    return lax.argmax(vector, 0, jnp.int32)
+
+
+def indices(vector: Array) -> Array:
+    """0, 1, ... for each entry of `vector`."""
+    return lax.iota(jnp.int32, len(vector))
+
+
+def largest(vector: Array) -> Array:
+    """The infinity norm."""
+    return jnp.max(jnp.abs(vector))
+
+
+def ratio(part: Array, whole: Array) -> Array:
+    """`part / whole` for a `whole` that is never negative, with 0/0 = 0."""
+    return part / jnp.maximum(whole, jnp.finfo(whole.dtype).tiny)
+
+
+def typical(values: Array, counted: Array) -> Array:
+    """The geometric mean of the positive `values` that are `counted`, or 1 if none is."""
+    logs = jnp.log(jnp.where(counted, values, 1))
+    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted, dtype=values.dtype), 1))
+
+
+def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
+    """The lower triangular L with LL' = K, and its inverse. Not finite unless K is definite."""
+    n = len(K)
+    if n > _LARGEST_ELIMINATION:
+        L, identity = lax.linalg.cholesky(K, symmetrize_input=False), jnp.eye(n, dtype=K.dtype)
+        return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+
+    # Gaussian elimination on [K | I] in one array: as a column of K is cleared, the
+    # matching column of the inverse takes its place.
+    index = indices(K)
+
+    def eliminate(k: Array, W: Array) -> Array:
+        row = pick(W, k)
+        multiplier = jnp.where(index > k, row / pick(row, k), 0)
+        cleared = (index == k) & (index[:, None] > k)
+        return jnp.where(cleared, 0, W) - jnp.outer(multiplier, jnp.where(index == k, 1, row))
+
+    W = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, K)
+    below, scale = index < index[:, None], lax.rsqrt(diagonal(W))[:, None]
+    inverse = jnp.where(below, W, index == index[:, None]) * scale
+    return (jnp.where(below, 0, W) * scale).T, inverse
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal, as a strided slice."""
+    return matrix.ravel()[:: len(matrix) + 1]

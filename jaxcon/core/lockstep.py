@@ -1,0 +1,43 @@
+"""Control flow that stays cheap under `vmap`.
+
+A vmapped `while_loop` selects between the old and the new value of all that it carries, and a
+vmapped `cond` runs both branches. Here the whole batch takes each decision together, so a loop
+carries its matrices in place, and work that no problem needs is skipped.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def for_any(flag: Array) -> Array:
+    """Whether `flag` holds for any problem of the enclosing `vmap`s."""
+    return flag
+
+
+@for_any.def_vmap
+def _for_any_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return for_any(jnp.any(flag)), False
+
+
+def repeat(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """Apply `step` until no problem is `busy`. It must do no harm to one that is done."""
+    return lax.while_loop(lambda state: for_any(busy(state)), step, state)
+
+
+def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `needed`, else `otherwise`. It runs only if some problem needs it."""
+    return lax.cond(
+        for_any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+    )
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`where` over two pytrees. A leaf that both hold is passed on, and so stays shared."""
+    return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), chosen, other)

@@ -1,0 +1,78 @@
+"""The one result type."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcon.core.status import ADVICE, Status
+
+_NAMED_FAILURES = 8
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.check` when a problem was not solved."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The result of a solve. Every field has the batch's leading axes.
+
+    Attributes:
+        x: The solution, or the last iterate if the solve failed.
+        objective: The objective at `x`; +inf if infeasible, -inf if unbounded, NaN if the
+            input was refused.
+        status: A `Status`, as an integer array.
+        steps: The number of steps that the method took.
+        primal_residual: The worst relative violation of a constraint.
+        dual_residual: The worst relative error in stationarity.
+        gap: The relative duality gap.
+        dual: The multipliers of the rows of `A`, positive at an upper bound, so that
+            `Px + q + A'dual + bound_dual = 0`. If infeasible, a certificate of that.
+        bound_dual: The same for the bounds on `x`.
+        ray: If unbounded, a feasible direction of endless descent. Otherwise zero.
+    """
+
+    x: Array
+    objective: Array
+    status: Array
+    steps: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    dual: Array
+    bound_dual: Array
+    ray: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether each problem was solved."""
+        return self.status == Status.SOLVED
+
+    def replace(self, **changes: Any) -> "Solution":
+        """A copy with some fields changed, such as a warm start shifted in time."""
+        return dataclasses.replace(self, **changes)
+
+    def check(self) -> "Solution":
+        """Return this solution if every problem was solved, and raise `SolveError` if not."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("check() needs concrete values; under jit or vmap, use the `ok` field.")
+        status = np.asarray(self.status)
+        failures = [Status(code) for code in np.unique(status) if code != Status.SOLVED]
+        if not failures:
+            return self
+        if status.ndim == 0:
+            raise SolveError(f"{failures[0].name}: {ADVICE[failures[0]]}")
+        lines = [f"{np.count_nonzero(status)} of {status.size} problems were not solved."]
+        lines += [f"{s.name} at {_positions(status == s)}: {ADVICE[s]}" for s in failures]
+        raise SolveError("\n".join(lines))
+
+
+def _positions(mask: np.ndarray) -> str:
+    found = np.argwhere(mask)
+    named = [str(tuple(i) if mask.ndim > 1 else i[0]) for i in found[:_NAMED_FAILURES].tolist()]
+    more = f" and {len(found) - len(named)} more" if len(found) > len(named) else ""
+    return ", ".join(named) + more

@@ -1,0 +1,47 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """How one problem ended. A method that is still running reports `MAX_STEPS`."""
+
+    SOLVED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NONCONVEX = 5
+    INVALID_INPUT = 6
+    DIVERGED = 7
+
+
+ADVICE = {
+    Status.MAX_STEPS: "the step limit came first. Raise max_steps, or loosen tol.",
+    Status.STALLED: "this precision cannot reach tol. Use float64, or loosen tol.",
+    Status.INFEASIBLE: (
+        "no point meets the constraints. The nonzero entries of dual and bound_dual mark those "
+        "that conflict; relax one of them."
+    ),
+    Status.UNBOUNDED: (
+        "the objective falls without limit along ray. Add a constraint or curvature there."
+    ),
+    Status.NONCONVEX: "P has a negative eigenvalue. Check its sign, or add to its diagonal.",
+    Status.INVALID_INPUT: (
+        "the data hold a NaN, an infinity outside the bounds, a lower bound above its upper "
+        "bound, or an unsymmetric P. Give both triangles of P."
+    ),
+    Status.DIVERGED: "the iterates overflowed. Rescale the data, or use float64.",
+}
+
+
+def first_that_holds(*cases: tuple[ArrayLike, Status | Array]) -> Array:
+    """The status of the first (condition, status) that holds, or `MAX_STEPS` if none does."""
+    result = jnp.int32(Status.MAX_STEPS)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, jnp.int32(status), result)
+    return result

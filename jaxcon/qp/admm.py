@@ -1,0 +1,182 @@
+"""ADMM for QPs, on the splitting z = Cx with z within the bounds.
+
+B. Stellato et al., "OSQP: an operator splitting solver for quadratic programs", Mathematical
+Programming Computation 12 (2020). With K = P + sigma + C' rho C, one step is
+
+    dx = -K^-1 (Px + q + C'(y + rho (Cx - z)))
+    v  = z + alpha (C(x + dx) - z) + y / rho
+    x += alpha dx,   z = clip(v, lower, upper),   y = rho (v - z)
+
+Solving for the correction dx, and not for x, keeps errors in K^-1 out of the answer. The diagonal
+matrices sigma and rho carry the equilibration, so the iterates stay in the user's units.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.driver import Limits, running
+from jaxcon.core.linalg import full_precision, largest
+from jaxcon.core.lockstep import repeat, select, when
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status, first_that_holds
+from jaxcon.qp.active_set import ActiveSet
+from jaxcon.qp.certificates import certify_infeasible, certify_unbounded
+from jaxcon.qp.method import Method, check_between, check_flag
+from jaxcon.qp.optimality import assess, decided, worst_residual
+from jaxcon.qp.penalty import Penalty, adapt, factor, first_penalty
+from jaxcon.qp.precision import precision
+from jaxcon.qp.prepared import Prepared
+from jaxcon.qp.warm_start import WarmStart, starting_point
+
+_BLOCK = 25  # steps between two tests, each of which costs a few steps
+_ROUGH = 1e-3  # residuals at which the active rows are mostly known
+_FIRST_FINISH = 200  # steps after which the finish is tried whatever the residuals
+_FINISHES = 3
+
+
+class Iterate(NamedTuple):
+    x: Array  # (n,)
+    z: Array  # (k,)
+    y: Array  # (k,)
+    penalty: Penalty
+    steps: Array
+
+
+class ADMMState(NamedTuple):
+    problem: Prepared
+    limits: Limits
+    solution: Solution
+    iterate: Iterate
+    finishes: Array  # how often the finish has failed
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ADMM(Method[ADMMState]):
+    """The alternating direction method of multipliers, with an exact finish.
+
+    Attributes:
+        finish: Hand the rows that look active to the active-set method, which makes the answer
+            exact. Without it, the accuracy is `tol`, and reaching that can take many steps.
+        rho: The first penalty, relative to the equilibrated problem.
+        adaptive: Adapt each row's penalty as the solve goes. Each change costs a factorisation.
+        alpha: The over-relaxation, between 0 and 2.
+    """
+
+    finish: bool = True
+    rho: float = 0.1
+    adaptive: bool = True
+    alpha: float = 1.6
+
+    def __post_init__(self) -> None:
+        check_flag("finish", self.finish)
+        check_flag("adaptive", self.adaptive)
+        check_between("rho", self.rho, 0, float("inf"))
+        check_between("alpha", self.alpha, 0, 2)
+
+    def _default_steps(self, n: int, m: int) -> int:
+        return 10_000 + self.finish * ActiveSet()._default_steps(n, m)
+
+    @full_precision
+    def _start(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> ADMMState:
+        iterate = self._first_iterate(problem, warm_start)
+        return ADMMState(problem, limits, problem.unsolved(), iterate, jnp.int32(0))
+
+    @full_precision
+    def step(self, state: ADMMState) -> ADMMState:
+        """A block of steps, the tests, and the finish if it is due."""
+        problem, (tol, max_steps), old = state.problem, state.limits, state.iterate
+        busy = running(state.solution, max_steps)
+        count = jnp.where(busy, jnp.minimum(_BLOCK, max_steps - state.solution.steps), 0)
+        new = self._advance(problem, old, count)
+
+        # On a problem with no solution, the change in y or x tends to a certificate.
+        found = assess(problem, new.x, new.y, tol)
+        found = certify_infeasible(problem, found, new.y - old.y)
+        found = certify_unbounded(problem, found, new.x - old.x)
+        status = first_that_holds(
+            (found.status != Status.MAX_STEPS, found.status),
+            (~jnp.isfinite(found.objective), Status.DIVERGED),
+            ((count == _BLOCK) & _at_rest(problem, old, new), Status.STALLED),
+        )
+        found = found.replace(status=status, steps=state.solution.steps + count)
+        state = state._replace(solution=found, iterate=new)
+        return _finish_if_due(state, busy) if self.finish else state
+
+    @full_precision
+    def _guess(self, problem: Prepared, max_steps: Array) -> tuple[WarmStart, Array]:
+        """A rough solution to start the active-set method from, and the steps it took."""
+
+        def going(iterate: Iterate) -> Array:
+            return iterate.steps + _BLOCK <= jnp.minimum(max_steps, _FIRST_FINISH)
+
+        def advance(iterate: Iterate) -> Iterate:
+            return self._advance(problem, iterate, jnp.where(going(iterate), _BLOCK, 0))
+
+        last = repeat(going, advance, self._first_iterate(problem, None))
+        return _as_warm_start(problem, last), last.steps
+
+    def _first_iterate(self, problem: Prepared, warm_start: WarmStart | None) -> Iterate:
+        x, y = starting_point(problem, warm_start)
+        z = jnp.clip(problem.matrices.rows(x), problem.lower, problem.upper)
+        return Iterate(x, z, y, first_penalty(problem, self.rho), jnp.int32(0))
+
+    def _advance(self, problem: Prepared, iterate: Iterate, count: Array) -> Iterate:
+        """Take `count` steps with one penalty, and then adapt it."""
+        matrices, q, lower, upper = problem[:4]
+        x, z, y, penalty, steps = iterate
+        T = when(penalty.stale & (count > 0), lambda: factor(problem, penalty), penalty.T)
+        rho, alpha = penalty.rho, float(self.alpha)
+
+        def one_step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            left, x, Cx, z, y = carry
+            dx = -(T @ (matrices.P @ x + q + matrices.combine(y + rho * (Cx - z)))) @ T
+            Cdx = matrices.rows(dx)
+            v = z + alpha * (Cx + Cdx - z) + y / rho
+            z = jnp.clip(v, lower, upper)
+            return select(
+                left > 0, (left - 1, x + alpha * dx, Cx + alpha * Cdx, z, rho * (v - z)), carry
+            )
+
+        _, x, Cx, z, y = repeat(lambda c: c[0] > 0, one_step, (count, x, matrices.rows(x), z, y))
+        penalty, steps = penalty._replace(T=T, stale=jnp.bool_(False)), steps + count
+        if self.adaptive:
+            penalty = adapt(problem, penalty, x, Cx, z, y, steps)
+        return Iterate(x, z, y, penalty, steps)
+
+
+def _as_warm_start(problem: Prepared, iterate: Iterate) -> WarmStart:
+    return WarmStart(iterate.x, **problem.split(iterate.y), status=jnp.int32(Status.MAX_STEPS))
+
+
+def _at_rest(problem: Prepared, old: Iterate, new: Iterate) -> Array:
+    """Whether a whole block changed nothing beyond rounding."""
+    noise, matrices = precision(new.x.dtype).noise, problem.matrices
+    pairs = (old.x, new.x, 1 / matrices.unit), (old.y, new.y, matrices.row_size)
+    x, y = (largest((b - a) * scale) <= noise * largest(b * scale) for a, b, scale in pairs)
+    return x & y & ~old.penalty.stale & ~new.penalty.stale
+
+
+def _finish_if_due(state: ADMMState, busy: Array) -> ADMMState:
+    """Run the active-set method from the iterate. If it fails, wait four times as long to retry."""
+    problem, (tol, max_steps), found, iterate, finishes = state
+    ready = (finishes == 0) & (worst_residual(found) <= _ROUGH)
+    overdue = iterate.steps >= _FIRST_FINISH * 4**finishes
+    due = (found.status == Status.MAX_STEPS) & (ready | overdue)
+    due = busy & (due | found.ok | (found.status == Status.STALLED))
+
+    def finish() -> Solution:
+        method = ActiveSet()
+        allowed = jnp.minimum(
+            max_steps - found.steps, method._default_steps(*problem.matrices.A.shape[::-1])
+        )
+        exact = method._run(
+            problem, Limits(tol, jnp.where(due, allowed, 0)), _as_warm_start(problem, iterate)
+        )
+        gives_up = (found.status == Status.MAX_STEPS) & (finishes + 1 >= _FINISHES)
+        rough = found.replace(status=jnp.where(gives_up, jnp.int32(Status.STALLED), found.status))
+        return select(decided(exact), exact, rough).replace(steps=found.steps + exact.steps)
+
+    return state._replace(solution=when(due, finish, found), finishes=finishes + due)

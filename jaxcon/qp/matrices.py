@@ -1,0 +1,117 @@
+"""All the work that depends only on P and A, and so is done once where a batch shares them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.linalg import (
+    cholesky_and_inverse,
+    diagonal,
+    epsilon,
+    full_precision,
+    indices,
+    largest,
+    pick,
+)
+from jaxcon.core.lockstep import repeat
+from jaxcon.core.status import Status, first_that_holds
+from jaxcon.qp.precision import Precision, precision
+from jaxcon.qp.scaling import equilibrate
+
+
+class Matrices(NamedTuple):
+    """P and A in the user's units, their scaling, and a factorisation.
+
+    Methods see one list of k constraint rows, C: those of A and then, if x has bounds, those of
+    the identity. In the coordinates w of x = T'w, the shifted P is the identity.
+    """
+
+    P: Array  # (n, n), exactly symmetric
+    A: Array  # (m, n)
+    unit: Array  # (n,) the natural size of each variable
+    row_size: Array  # (k,) |C| unit
+    shift: Array  # what makes P definite, in those units; zero if it already is
+    L: Array | None  # (n, n) LL' = P + shift / unit^2; kept only if x has bounds
+    T: Array  # (n, n) the inverse of L
+    M: Array  # (k, n) the rows of C T', scaled to unit length
+    length: Array  # (k,) their lengths before that
+    status: Array  # INVALID_INPUT, NONCONVEX, or MAX_STEPS if there is nothing wrong
+
+    @property
+    def has_bounds(self) -> bool:
+        return len(self.M) > len(self.A)
+
+    @property
+    def singular(self) -> Array:
+        return self.shift > 0
+
+    def rows(self, x: Array) -> Array:
+        """Cx."""
+        return jnp.concatenate([self.A @ x, x]) if self.has_bounds else self.A @ x
+
+    def combine(self, y: Array) -> Array:
+        """C'y."""
+        m = len(self.A)
+        return y[:m] @ self.A + y[m:] if self.has_bounds else y @ self.A
+
+    def absolute(self) -> "Matrices":
+        """With |P| and |A|, whose products give the size of the terms in those of P and A."""
+        return self._replace(P=jnp.abs(self.P), A=jnp.abs(self.A))
+
+
+@full_precision
+def prepare(P: Array, A: Array, has_bounds: bool, from_curvature: Array) -> Matrices:
+    """Check, scale and factor. A has the dtype of the solve; P has the one it was given in."""
+    given, P = precision(P.dtype), P.astype(A.dtype)
+    symmetric, plausible = _inspect(P, given)
+    P = (P + P.T) / 2
+    unit = equilibrate(P, A, from_curvature)
+    L, T, shift, convex = _factor(P * jnp.outer(unit, unit), given)
+    L, T = L / unit[:, None], T * unit
+    row_size, M = jnp.abs(A) @ unit, A @ T.T
+    if has_bounds:
+        row_size, M = jnp.concatenate([row_size, unit]), jnp.concatenate([M, T.T])
+    length = jnp.sqrt(jnp.sum(M * M, axis=1))
+    length = jnp.where(length > 0, length, 1)
+    status = first_that_holds(
+        (~symmetric | ~jnp.all(jnp.isfinite(row_size)), Status.INVALID_INPUT),
+        (~plausible | ~convex, Status.NONCONVEX),
+    )
+    M = M / length[:, None]
+    return Matrices(P, A, unit, row_size, shift, L if has_bounds else None, T, M, length, status)
+
+
+def _inspect(P: Array, given: Precision) -> tuple[Array, Array]:
+    """Whether P is finite and symmetric, and whether its diagonal could be that of a convex P.
+
+    The second catches what scaling would hide from the factorisation: entries beside a diagonal
+    that is zero or negative, where there is no curvature to scale by.
+    """
+    curvature = diagonal(P)
+    rounding = given.noise * largest(curvature)
+    root = jnp.sqrt(jnp.abs(curvature) + rounding)
+    reach = jnp.outer(root, root)
+    symmetric = jnp.abs(P - P.T) <= given.asymmetry * reach + rounding  # false for NaN and inf
+    plausible = (jnp.abs(P) <= 2 * reach) & (curvature >= -rounding)
+    fault = jnp.max(jnp.where(symmetric, ~plausible, jnp.int8(2)))
+    return fault < 2, fault < 1
+
+
+def _factor(P: Array, given: Precision) -> tuple[Array, Array, Array, Array]:
+    """L with LL' = P + shift I, its inverse, the least shift that works, and whether one does."""
+    n, eps = len(P), epsilon(P)
+    on_diagonal = indices(P) == indices(P)[:, None]
+    shifts = [0, *sorted({max(p.shift, 2 * n * eps) for p in (precision(P.dtype), given)})]
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, _, shift, good = carry
+        shift = jnp.where(good, shift, pick(jnp.array(shifts, P.dtype), count))
+        L, T = cholesky_and_inverse(jnp.where(on_diagonal, jnp.maximum(P, 0) + shift, P))
+        # A singular P often factors, by the luck of rounding. The trace of the inverse shows it.
+        good = jnp.sum(T * T) < jnp.where(shift > 0, jnp.inf, 1 / (8 * eps))
+        return count + 1, L, T, shift, good
+
+    start = (jnp.int32(0), P, P, jnp.zeros((), P.dtype), jnp.bool_(False))
+    _, L, T, shift, good = repeat(lambda c: (c[0] < len(shifts)) & ~c[4], attempt, start)
+    return L, T, shift, good

@@ -1,0 +1,42 @@
+"""Every threshold that depends on the dtype."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import DTypeLike
+
+
+class Precision(NamedTuple):
+    """Relative thresholds for one dtype.
+
+    Attributes:
+        tol: The default tolerance, and the loosest at which a certificate is accepted.
+        noise: The rounding error of a short sum, against the size of its terms.
+        cancellation: The share of a sum's terms that counts towards its scale. At the default
+            tolerance this forgives a few times `noise`, and no more.
+        dependence: The sine of the angle below which a row lies in the span of others.
+        asymmetry: The most that P may differ from its transpose. A computed inverse is far
+            less symmetric than a product.
+        shift: The proximal weight for a singular P, and so the most negative eigenvalue that
+            counts as rounding.
+    """
+
+    tol: float
+    noise: float
+    cancellation: float
+    dependence: float
+    asymmetry: float
+    shift: float
+
+
+_SINGLE = Precision(
+    tol=1e-4, noise=2.0**-21, cancellation=1e-2, dependence=1e-5, asymmetry=1e-4, shift=3e-5
+)
+_DOUBLE = Precision(
+    tol=1e-8, noise=2.0**-50, cancellation=1e-5, dependence=1e-11, asymmetry=1e-8, shift=1e-8
+)
+
+
+def precision(dtype: DTypeLike) -> Precision:
+    """The thresholds for float32 or float64."""
+    return _DOUBLE if np.dtype(dtype) == np.float64 else _SINGLE

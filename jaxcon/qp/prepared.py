@@ -1,0 +1,121 @@
+"""One QP in the form that the methods work on."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.linalg import typical
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status, first_that_holds
+from jaxcon.qp.matrices import Matrices
+from jaxcon.qp.precision import precision
+from jaxcon.qp.problem import QP
+
+INFINITE = 1e20
+
+
+class Prepared(NamedTuple):
+    """minimize x'Px/2 + q'x + offset subject to lower <= Cx <= upper, in the user's units."""
+
+    matrices: Matrices
+    q: Array  # (n,)
+    lower: Array  # (k,)
+    upper: Array  # (k,)
+    offset: Array
+    status: Array  # as in Matrices, but for all the data
+
+    def clip(self, x: Array) -> Array:
+        """x within its own bounds."""
+        m = len(self.matrices.A)
+        return jnp.clip(x, self.lower[m:], self.upper[m:]) if self.matrices.has_bounds else x
+
+    def bound(self, side: Array) -> Array:
+        """Each row's upper bound where `side` is positive, its lower where negative, else 0."""
+        return jnp.where(side > 0, self.upper, jnp.where(side < 0, self.lower, 0))
+
+    def typical_bound(self, unit: Array) -> Array:
+        """The usual size of a bound, with each row measured in its `unit`."""
+        size = jnp.abs(jnp.stack([self.lower, self.upper])) / unit
+        return typical(size, (size > 0) & (size < jnp.inf))
+
+    def admissible(self, y: Array) -> Array:
+        """y without any multiplier of an absent bound."""
+        return jnp.where(jnp.isfinite(self.bound(y)), y, 0)
+
+    def split(self, y: Array) -> dict[str, Array]:
+        """The multipliers of C as the fields of a Solution."""
+        m = len(self.matrices.A)
+        bound_dual = y[m:] if self.matrices.has_bounds else jnp.zeros_like(self.q)
+        return {"dual": y[:m], "bound_dual": bound_dual}
+
+    def unsolved(self) -> Solution:
+        """The solution before the first step, or for good if the input is refused."""
+        x = self.clip(jnp.zeros_like(self.q))
+        nothing = blank(len(x), len(self.matrices.A), x.dtype)
+        return nothing.replace(x=jnp.where(jnp.isfinite(x), x, 0), status=self.status)
+
+
+def blank(n: int, m: int, dtype: jnp.dtype) -> Solution:
+    """A solution that says nothing yet."""
+    zeros, infinity = jnp.zeros(n, dtype), jnp.full((), jnp.inf, dtype)
+    return Solution(
+        x=zeros,
+        objective=jnp.full((), jnp.nan, dtype),
+        status=jnp.int32(Status.MAX_STEPS),
+        steps=jnp.int32(0),
+        primal_residual=infinity,
+        dual_residual=infinity,
+        gap=infinity,
+        dual=jnp.zeros(m, dtype),
+        bound_dual=zeros,
+        ray=zeros,
+    )
+
+
+def has_bounds(qp: QP) -> bool:
+    """Whether C includes the identity. It does if A has no rows, so that C is never empty."""
+    return qp.x_lower is not None or qp.x_upper is not None or qp.m == 0
+
+
+def dense_matrices(qp: QP) -> tuple[Array, Array]:
+    """P in its own dtype and A in that of the solve, with zeros for absent ones."""
+    P = jnp.zeros((qp.n, qp.n), qp.dtype) if qp.P is None else qp.P
+    return P, jnp.zeros((0, qp.n), qp.dtype) if qp.A is None else qp.A.astype(qp.dtype)
+
+
+def assemble(matrices: Matrices, vectors: Mapping[str, Any]) -> Prepared:
+    """Join the prepared matrices with the other fields of a QP, and check their values."""
+    (m, n), dtype = matrices.A.shape, matrices.A.dtype
+
+    def side(name: str, absent: float) -> Array:
+        parts = [(vectors.get(name), m), (vectors.get(f"x_{name}"), n * matrices.has_bounds)]
+        bound = jnp.concatenate(
+            [jnp.full(size, absent, dtype) if a is None else a.astype(dtype) for a, size in parts]
+        )
+        return jnp.where(jnp.abs(bound) >= INFINITE, bound * jnp.inf, bound)
+
+    q, offset = vectors["q"].astype(dtype), vectors.get("offset")
+    offset = jnp.asarray(0 if offset is None else offset, dtype)
+    lower, upper = side("lower", -jnp.inf), side("upper", jnp.inf)
+    # inf - inf is NaN, so this also refuses a lower bound of +inf and an upper bound of -inf.
+    valid = jnp.all(upper - lower >= 0) & jnp.all(jnp.isfinite(q)) & jnp.isfinite(offset)
+    status = first_that_holds((~valid, Status.INVALID_INPUT), (True, matrices.status))
+    vacuous = _vacuous_rows(matrices, lower, upper)
+    lower, upper = jnp.where(vacuous, -jnp.inf, lower), jnp.where(vacuous, jnp.inf, upper)
+    return Prepared(matrices, q, lower, upper, offset, status)
+
+
+def _vacuous_rows(matrices: Matrices, lower: Array, upper: Array) -> Array:
+    """The all-zero rows whose bounds allow zero, up to rounding: 0 <= -3e-17, say.
+
+    Such a row has no scale of its own, so rounding is judged by the bounds of the other rows:
+    by the largest in float64, in which most data is made, and by the smallest in the solve's dtype.
+    """
+    zero = matrices.row_size == 0
+    size = jnp.maximum(*(jnp.where(zero | jnp.isinf(b), 0, jnp.abs(b)) for b in (lower, upper)))
+    most = jnp.max(size)
+    least = jnp.min(jnp.where(size > 0, size, most))
+    rounding = 16 * precision(float).noise * most + precision(lower.dtype).noise * least
+    return zero & (lower <= rounding) & (upper >= -rounding)

@@ -1,0 +1,250 @@
+"""The QP as users state it: conversion, shape checks and the pytree."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Each field's number of axes in one problem. Axes before those are batch axes.
+RANKS = {"P": 2, "q": 1, "A": 2, "lower": 1, "upper": 1, "x_lower": 1, "x_upper": 1, "offset": 0}
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class QP:
+    """A convex quadratic program, or a batch of them.
+
+        minimize    x'Px/2 + q'x + offset
+        subject to  lower <= Ax <= upper,  x_lower <= x <= x_upper
+
+    Any array may carry leading batch axes, which broadcast; one without them is shared. A bound
+    may be a scalar, and is absent where it is None, infinite, or 1e20 or more in size.
+
+    Args:
+        P: (n, n), symmetric and positive semidefinite, with both triangles. None for an LP.
+        q: (n,).
+        A: (m, n).
+        lower, upper: (m,). A row on which they are equal is an equality.
+        x_lower, x_upper: (n,).
+        offset: A constant added to the objective.
+
+    Raises:
+        TypeError, ValueError: for a wrong type or shape. Wrong values get a status instead.
+    """
+
+    P: Array | None
+    q: Array
+    A: Array | None
+    lower: Array | None
+    upper: Array | None
+    x_lower: Array | None
+    x_upper: Array | None
+    offset: Array | None
+
+    def __init__(
+        self,
+        P: Any,
+        q: Any,
+        *,
+        A: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        x_lower: Any = None,
+        x_upper: Any = None,
+        offset: Any = None,
+    ) -> None:
+        if (A is None) != (lower is None and upper is None):
+            raise ValueError(
+                "lower and upper bound Ax, so they need A. To bound x, use x_lower and x_upper."
+                if A is None
+                else "A needs lower, upper or both."
+            )
+        given = dict(zip(RANKS, (P, q, A, lower, upper, x_lower, x_upper, offset), strict=True))
+        arrays = _as_arrays(given)
+        n = _check_objective(arrays)
+        _check_rows(arrays, n, "A", "lower", "upper")
+        _check_bounds(arrays, n, "entry of q", "x_lower", "x_upper")
+        batch_shape(arrays, RANKS)
+        vars(self).update({name: arrays.get(name) for name in RANKS})
+
+    @classmethod
+    def from_standard(
+        cls,
+        P: Any,
+        q: Any,
+        *,
+        G: Any = None,
+        h: Any = None,
+        A: Any = None,
+        b: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+    ) -> "QP":
+        """The QP with `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
+
+        Its rows, and so the entries of `Solution.dual`, are those of G and then those of A.
+        """
+        arrays = _as_arrays({"P": P, "q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub})
+        n = _check_objective(arrays)
+        for matrix, side in ("Gh", "Ab"):
+            if (matrix in arrays) != (side in arrays):
+                raise ValueError(f"{matrix} and {side} must be given together.")
+            _check_rows(arrays, n, matrix, side)
+        _check_bounds(arrays, n, "entry of q", "lb", "ub")
+        batch_shape(arrays, RANKS | {"G": 2, "h": 1, "b": 1, "lb": 1, "ub": 1})
+        get = arrays.get
+        no_lower = None if h is None else np.full(arrays["h"].shape[-1], -np.inf, np.float32)
+        return cls(
+            get("P"),
+            arrays["q"],
+            A=_stack([get("G"), get("A")], rank=2),
+            lower=_stack([no_lower, get("b")], rank=1) if b is not None else None,
+            upper=_stack([get("h"), get("b")], rank=1),
+            x_lower=get("lb"),
+            x_upper=get("ub"),
+        )
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return self.q.shape[-1]
+
+    @property
+    def m(self) -> int:
+        """The number of rows of A."""
+        return 0 if self.A is None else self.A.shape[-2]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the solution; () for a single problem."""
+        return batch_shape({k: a for k, a in vars(self).items() if a is not None}, RANKS)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the solve: the widest among the data, and at least float32."""
+        return _widest(jax.tree.leaves(self))
+
+    def replace(self, **changes: Any) -> "QP":
+        """A copy with some fields changed."""
+        return QP(**vars(self) | changes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A QP is immutable; use qp.replace({name}=...).")
+
+    def __repr__(self) -> str:
+        fields = (f"{k}={_summary(a)}" for k, a in vars(self).items() if a is not None)
+        return f"QP({', '.join(fields)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in RANKS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> "QP":
+        # JAX rebuilds pytrees around placeholders, so the checks must not run again.
+        qp = object.__new__(cls)
+        vars(qp).update(zip(RANKS, leaves, strict=True))
+        return qp
+
+
+def batch_shape(arrays: dict[str, Array], ranks: dict[str, int]) -> tuple[int, ...]:
+    """The shape to which the arrays' batch axes broadcast."""
+    shapes = {name: a.shape[: a.ndim - ranks[name]] for name, a in arrays.items()}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
+
+
+def _summary(leaf: Any) -> str:
+    return f"{leaf.dtype}{list(leaf.shape)}" if isinstance(leaf, Array) else repr(leaf)
+
+
+def _widest(arrays: Iterable[Array | np.ndarray]) -> np.dtype:
+    wide = any(a.dtype.itemsize >= 8 for a in arrays)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def _as_arrays(given: dict[str, Any]) -> dict[str, Array]:
+    """The given values as floating JAX arrays.
+
+    A floating array keeps its dtype, which tells how finely it was rounded. Lists, scalars and
+    integers have no precision of their own, and follow the others.
+    """
+    arrays = {name: _as_real(name, value) for name, value in given.items() if value is not None}
+    typed = {
+        name: a
+        for name, a in arrays.items()
+        if hasattr(given[name], "dtype")
+        and jnp.issubdtype(a.dtype, jnp.floating)
+        and not getattr(given[name], "weak_type", False)
+        and not (isinstance(given[name], np.generic) and a.ndim == 0)
+    }
+    common = _widest(typed.values()) if typed else jax.dtypes.canonicalize_dtype(np.float64)
+    with np.errstate(over="ignore"):  # a bound of 1e300 becomes infinite in float32, as meant
+        return {
+            name: jnp.asarray(a, _widest([a]) if name in typed else common)
+            for name, a in arrays.items()
+        }
+
+
+def _as_real(name: str, value: Any) -> Array | np.ndarray:
+    if hasattr(value, "todense"):
+        raise TypeError(f"{name} is sparse, and only dense data is supported; convert it first.")
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    try:
+        array = jnp.asarray(value) if traced or isinstance(value, Array) else np.asarray(value)
+        if array.dtype == object and None not in array:  # integers beyond 64 bits
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    return array
+
+
+def _check_objective(arrays: dict[str, Array]) -> int:
+    """Check P and q, and return the number of variables."""
+    if "q" not in arrays:
+        raise TypeError("q is required; pass zeros if there is no linear term.")
+    q, P = arrays["q"], arrays.get("P")
+    if q.ndim == 0 or q.shape[-1] == 0:
+        raise ValueError(f"q must have shape (..., n) with n >= 1, got {q.shape}.")
+    n = q.shape[-1]
+    if P is not None and P.shape[-2:] != (n, n):
+        raise ValueError(
+            f"P must have shape (..., {n}, {n}) as q has shape {q.shape}, got {P.shape}."
+        )
+    return n
+
+
+def _check_rows(arrays: dict[str, Array], n: int, matrix: str, *sides: str) -> None:
+    if matrix not in arrays:
+        return
+    shape = arrays[matrix].shape
+    if len(shape) < 2 or shape[-1] != n:
+        raise ValueError(f"{matrix} must have shape (..., m, {n}) to match q, got {shape}.")
+    _check_bounds(arrays, shape[-2], f"row of {matrix}", *sides)
+
+
+def _check_bounds(arrays: dict[str, Array], count: int, each: str, *names: str) -> None:
+    """Check that bounds have `count` entries, and spread those that have one over all."""
+    for name in (name for name in names if name in arrays):
+        shape = arrays[name].shape
+        if shape[-1:] not in ((), (1,), (count,)):
+            raise ValueError(
+                f"{name} must be a scalar or have shape (..., {count}), one entry for each "
+                f"{each}, got {shape}."
+            )
+        arrays[name] = jnp.broadcast_to(arrays[name], (*shape[:-1], count))
+
+
+def _stack(blocks: list[Any], rank: int) -> Array | None:
+    """Join the rows of those blocks that are present, broadcasting their batch axes."""
+    blocks = [block for block in blocks if block is not None]
+    if not blocks:
+        return None
+    batch = np.broadcast_shapes(*(block.shape[:-rank] for block in blocks))
+    return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-rank:]) for a in blocks], -rank)

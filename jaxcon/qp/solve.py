@@ -1,0 +1,116 @@
+"""`solve_qp`: the choice of method, the second attempt, and the batch."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcon.core.batching import Task, solve_batch
+from jaxcon.core.driver import Limits, checked_limits
+from jaxcon.core.lockstep import select
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.qp.active_set import ActiveSet
+from jaxcon.qp.admm import ADMM
+from jaxcon.qp.matrices import Matrices, prepare
+from jaxcon.qp.method import Method, limits_for
+from jaxcon.qp.optimality import decided, worst_residual
+from jaxcon.qp.prepared import assemble, blank, dense_matrices, has_bounds
+from jaxcon.qp.problem import QP, RANKS
+from jaxcon.qp.warm_start import WARM_RANKS, WarmStart, checked_warm_start
+
+_LARGEST_FOR_ACTIVE_SET = 400
+
+
+def solve_qp(
+    qp: QP,
+    method: Method[Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    warm_start: Solution | None = None,
+) -> Solution:
+    """Solve a convex QP, or a batch of them.
+
+    Args:
+        qp: The problem. Leading axes on its arrays make a batch, and so does `jax.vmap`.
+        method: `ActiveSet()` or `ADMM()`. By default, small problems go to the first and large
+            ones to the second, and ADMM guides a second attempt on any that the first leaves open.
+        tol: The relative residuals and gap that count as solved: by default 1e-4 in float32 and
+            1e-8 in float64. The active-set method, and so the default, goes on to rounding level.
+        max_steps: The most steps for one problem, over all attempts.
+        warm_start: An earlier solution of a similar problem. Its failed members are ignored.
+
+    Returns:
+        A `Solution` with the batch's leading axes. Bad values in one problem give that problem a
+        status; they never raise, and leave the others as they would be.
+    """
+    if not isinstance(qp, QP):
+        raise TypeError(f"qp must be a jaxcon.QP, got {type(qp).__name__}.")
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be None, ActiveSet() or ADMM(), got {method!r}.")
+    return _solve(qp, method, *checked_limits(tol, max_steps), checked_warm_start(qp, warm_start))
+
+
+class _Rest(NamedTuple):
+    """All of a solve's data but P and A."""
+
+    vectors: Any
+    limits: Any
+    warm_start: Any
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _solve(
+    qp: QP,
+    method: Method[Any] | None,
+    tol: ArrayLike | None,
+    max_steps: ArrayLike | None,
+    warm_start: WarmStart | None,
+) -> Solution:
+    n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
+    if method is None and n > _LARGEST_FOR_ACTIVE_SET:
+        method = ADMM()
+    limits = limits_for(method or ADMM(), qp, tol, max_steps)
+    P, A = dense_matrices(qp)
+    vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
+    own_rows = (m + n * bounded) * (P.ndim + A.ndim > 4)
+    task = Task(
+        prepare=lambda matrices, attempt: prepare(*matrices, bounded, attempt == 0),
+        solve=functools.partial(_attempt, method),
+        blank=lambda: blank(n, m, dtype),
+        attempts=2,
+        footprint=dtype.itemsize * (n * (n + own_rows) + 16 * (n + m)),
+    )
+    ranks = _Rest({k: RANKS[k] for k in vectors}, Limits(0, 0), warm_start and WARM_RANKS)
+    return solve_batch(task, ((P, A), _Rest(vectors, limits, warm_start)), ((2, 2), ranks))
+
+
+def _attempt(
+    method: Method[Any] | None, matrices: Matrices, rest: _Rest, attempt: Array, previous: Solution
+) -> tuple[Solution, Array]:
+    """One attempt at one problem. The second has another scaling, and drops the warm start."""
+    problem, (tol, max_steps) = assemble(matrices, rest.vectors), rest.limits
+    (m, n), first = matrices.A.shape, attempt == 0
+    spent, start = previous.steps, rest.warm_start
+    if start is not None:
+        start = start._replace(status=jnp.where(first, start.status, Status.STALLED))
+    allowed = max_steps - spent
+    if method is None:
+        method = ActiveSet()
+        none = WarmStart.of(blank(n, m, tol.dtype)) if start is None else start
+        start, steps = lax.cond(
+            first, lambda: (none, jnp.int32(0)), lambda: ADMM()._guess(problem, allowed // 2)
+        )
+        spent += steps
+        allowed = jnp.where(
+            first, jnp.minimum(allowed, method._default_steps(n, m)), allowed - steps
+        )
+
+    found = method._run(problem, Limits(tol, allowed), start)
+    better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
+    solution = select(better, found, previous).replace(steps=spent + found.steps)
+    again = ~decided(solution) & (problem.status == Status.MAX_STEPS) & (solution.steps < max_steps)
+    return solution, again

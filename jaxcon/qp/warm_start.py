@@ -1,0 +1,60 @@
+"""The part of an earlier solution that a method starts from."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.qp.prepared import Prepared
+from jaxcon.qp.problem import QP
+
+
+class WarmStart(NamedTuple):
+    x: Any  # (n,)
+    dual: Any  # (m,)
+    bound_dual: Any  # (n,)
+    status: Any
+
+    @classmethod
+    def of(cls, solution: Solution) -> "WarmStart":
+        return cls(*(jnp.asarray(getattr(solution, name)) for name in cls._fields))
+
+
+WARM_RANKS = WarmStart(x=1, dual=1, bound_dual=1, status=0)
+
+
+def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
+    """A user's `warm_start`, refused by name unless it fits `qp`."""
+    if solution is None:
+        return None
+    if not isinstance(solution, Solution):
+        raise TypeError(f"warm_start must be a Solution, got {type(solution).__name__}.")
+    start = WarmStart.of(solution)
+    for name, array, core in zip(
+        start._fields, start, ((qp.n,), (qp.m,), (qp.n,), ()), strict=True
+    ):
+        wanted = qp.batch_shape + core
+        try:
+            np.broadcast_shapes(array.shape, wanted)
+            fits = not core or array.shape[-1:] == core
+        except ValueError:
+            fits = False
+        if not fits:
+            raise ValueError(
+                f"warm_start.{name} has shape {array.shape}, but this QP needs {wanted}."
+            )
+    return WarmStart(*(a.astype(qp.dtype) for a in start[:3]), start.status.astype(jnp.int32))
+
+
+def starting_point(problem: Prepared, start: WarmStart | None) -> tuple[Array, Array]:
+    """x and the multipliers of C. Zeros if there is no warm start, or it holds no iterate."""
+    if start is None:
+        return jnp.zeros_like(problem.q), jnp.zeros_like(problem.lower)
+    x = start.x
+    y = jnp.append(start.dual, start.bound_dual) if problem.matrices.has_bounds else start.dual
+    is_iterate = (start.status == Status.SOLVED) | (start.status == Status.MAX_STEPS)
+    usable = is_iterate & jnp.all(jnp.isfinite(jnp.append(x, y)))
+    return jnp.where(usable, x, 0), jnp.where(usable, problem.admissible(y), 0)
