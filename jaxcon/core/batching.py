@@ -1,4 +1,4 @@
-"""The one way to batch: leading axes and `jax.vmap` both end in `_solve_flat`.
+"""The one way to batch: leading axes and `jax.vmap` both end in `_solve`.
 
 On CPU a batch is solved in chunks that fit the cache, so a slow problem holds up only its own
 chunk. An accelerator takes the whole batch at once. Either way, shared data is prepared once, and
@@ -12,7 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jaxcon.core.lockstep import select
 
@@ -49,38 +52,43 @@ def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -
     """
     depth = max(jax.tree.leaves(jax.tree.map(lambda a, rank: a.ndim - rank, data, ranks)))
     data = jax.tree.map(lambda a, rank: a[(None,) * (depth + rank - a.ndim)], data, ranks)
-    return _catching_vmap(task, depth)(data)
+    leaves, tree = jax.tree.flatten(data)
+    results = _batch_p.bind(*leaves, task=task, tree=tree, depth=depth)
+    return jax.tree.unflatten(jax.tree.structure(task.blank()), results)
 
 
-def _catching_vmap(task: Task, depth: int) -> Callable[[Tree], Tree]:
-    """The solver for leaves with `depth` batch axes. `vmap` turns it into that for one more."""
-
-    @jax.custom_batching.custom_vmap
-    def solve(data: Tree) -> Tree:
-        shape = jnp.broadcast_shapes(*(a.shape[:depth] for a in jax.tree.leaves(data)))
-        result = _solve_flat(task, data, shape)
-        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), result)
-
-    @solve.def_vmap
-    def solve_one_deeper(size: int, batched: list[Tree], data: Tree) -> tuple[Tree, Tree]:
-        data = jax.tree.map(lambda a, has_axis: a if has_axis else a[None], data, batched[0])
-        result = _catching_vmap(task, depth + 1)(data)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return solve
+# The batch is one primitive whose operands all have `depth` batch axes. `vmap` only adds an axis,
+# and the solver is traced once, when the whole batch and the platform are known.
 
 
-def _solve_flat(task: Task, data: Tree, shape: tuple[int, ...]) -> Tree:
-    """The results of a batch of this shape, along one axis."""
+def _result_types(*leaves: Any, task: Task, tree: Tree, depth: int) -> list[Any]:
+    shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
+    return [jax.core.ShapedArray(shape + a.shape, a.dtype) for a in jax.tree.leaves(task.blank())]
+
+
+def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[list[Array], list[int]]:
+    leaves = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(leaves, axes, strict=True)]
+    results = _batch_p.bind(*leaves, depth=depth + 1, **params)
+    return results, [0] * len(results)
+
+
+def _solve(*leaves: Array, task: Task, tree: Tree, depth: int, chunked: bool) -> list[Array]:
+    shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
     size = math.prod(shape)
-    blank = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), task.blank())
-    if size == 0:
-        return blank
-    attempts = functools.partial(_attempts, task, data, shape, blank)
-    chunk = chunk_size(size, task.footprint)
-    if chunk == size:
-        return attempts(size)
-    return lax.platform_dependent(cpu=lambda: attempts(chunk), default=lambda: attempts(size))
+    results = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), task.blank())
+    if size:
+        chunk = chunk_size(size, task.footprint) if chunked else size
+        results = _attempts(task, jax.tree.unflatten(tree, leaves), shape, results, chunk)
+    return [a.reshape(shape + a.shape[1:]) for a in jax.tree.leaves(results)]
+
+
+_batch_p = Primitive("solve_batch")
+_batch_p.multiple_results = True
+_batch_p.def_impl(functools.partial(_solve, chunked=False))
+_batch_p.def_abstract_eval(_result_types)
+batching.primitive_batchers[_batch_p] = _add_axis
+mlir.register_lowering(_batch_p, mlir.lower_fun(functools.partial(_solve, chunked=False)))
+mlir.register_lowering(_batch_p, mlir.lower_fun(functools.partial(_solve, chunked=True)), "cpu")
 
 
 def chunk_size(size: int, footprint: int) -> int:
@@ -134,8 +142,9 @@ def _rows(array: Array, index: Array) -> Array:
 
 
 def _positions(mask: Array) -> Array:
-    """The indices at which `mask` holds, in order, and after them the others."""
-    return lax.sort((~mask, lax.iota(jnp.int32, len(mask))), is_stable=True)[1]
+    """The indices at which `mask` holds, in order, and then padding."""
+    index = lax.iota(jnp.int32, len(mask))
+    return lax.sort(jnp.where(mask, index, len(mask)))
 
 
 def _is_shared(array: Array, shape: tuple[int, ...]) -> bool:

@@ -39,30 +39,14 @@ def pick(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def argmax(vector: Array) -> Array:
-    """The index of the largest entry, as an int32 whatever JAX's default."""
-    return lax.argmax(vector, 0, jnp.int32)
-
-
 def indices(vector: Array) -> Array:
     """0, 1, ... for each entry of `vector`."""
     return lax.iota(jnp.int32, len(vector))
 
 
-def largest(vector: Array) -> Array:
-    """The infinity norm."""
-    return jnp.max(jnp.abs(vector))
-
-
 def ratio(part: Array, whole: Array) -> Array:
     """`part / whole` for a `whole` that is never negative, with 0/0 = 0."""
     return part / jnp.maximum(whole, jnp.finfo(whole.dtype).tiny)
-
-
-def typical(values: Array, counted: Array) -> Array:
-    """The geometric mean of the positive `values` that are `counted`, or 1 if none is."""
-    logs = jnp.log(jnp.where(counted, values, 1))
-    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted, dtype=values.dtype), 1))
 
 
 def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:

@@ -11,19 +11,22 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 T = TypeVar("T")
 
 
-@jax.custom_batching.custom_vmap
+_any_p = Primitive("any_problem")
+_any_p.def_impl(lambda flag: flag)
+_any_p.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(_any_p, lambda context, flag: [flag])
+batching.primitive_batchers[_any_p] = lambda flags, axes: (for_any(jnp.any(flags[0])), None)
+
+
 def for_any(flag: Array) -> Array:
     """Whether `flag` holds for any problem of the enclosing `vmap`s."""
-    return flag
-
-
-@for_any.def_vmap
-def _for_any_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return for_any(jnp.any(flag)), False
+    return _any_p.bind(flag)
 
 
 def repeat(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

@@ -18,12 +18,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import full_precision, largest
+from jaxcon.core.linalg import full_precision
+from jaxcon.core.reductions import largest, together
 from jaxcon.core.lockstep import repeat, select, when
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.active_set import ActiveSet
-from jaxcon.qp.certificates import certify_infeasible, certify_unbounded
+from jaxcon.qp.certificates import Certificate, along, certified, conflict
 from jaxcon.qp.method import Method, check_between, check_flag
 from jaxcon.qp.optimality import assess, decided, worst_residual
 from jaxcon.qp.penalty import Penalty, adapt, factor, first_penalty
@@ -93,30 +94,16 @@ class ADMM(Method[ADMMState]):
         new = self._advance(problem, old, count)
 
         # On a problem with no solution, the change in y or x tends to a certificate.
-        found = assess(problem, new.x, new.y, tol)
-        found = certify_infeasible(problem, found, new.y - old.y)
-        found = certify_unbounded(problem, found, new.x - old.x)
+        found, point = assess(problem, new.x, new.y, tol)
+        infeasible, ray = conflict(problem, point, new.y - old.y), along(problem, point, new.x - old.x)
+        found = certified(problem, found, infeasible, Certificate(ray.endless, ray.d))
         status = first_that_holds(
             (found.status != Status.MAX_STEPS, found.status),
-            (~jnp.isfinite(found.objective), Status.DIVERGED),
             ((count == _BLOCK) & _at_rest(problem, old, new), Status.STALLED),
         )
         found = found.replace(status=status, steps=state.solution.steps + count)
         state = state._replace(solution=found, iterate=new)
         return _finish_if_due(state, busy) if self.finish else state
-
-    @full_precision
-    def _guess(self, problem: Prepared, max_steps: Array) -> tuple[WarmStart, Array]:
-        """A rough solution to start the active-set method from, and the steps it took."""
-
-        def going(iterate: Iterate) -> Array:
-            return iterate.steps + _BLOCK <= jnp.minimum(max_steps, _FIRST_FINISH)
-
-        def advance(iterate: Iterate) -> Iterate:
-            return self._advance(problem, iterate, jnp.where(going(iterate), _BLOCK, 0))
-
-        last = repeat(going, advance, self._first_iterate(problem, None))
-        return _as_warm_start(problem, last), last.steps
 
     def _first_iterate(self, problem: Prepared, warm_start: WarmStart | None) -> Iterate:
         x, y = starting_point(problem, warm_start)
@@ -154,9 +141,9 @@ def _as_warm_start(problem: Prepared, iterate: Iterate) -> WarmStart:
 def _at_rest(problem: Prepared, old: Iterate, new: Iterate) -> Array:
     """Whether a whole block changed nothing beyond rounding."""
     noise, matrices = precision(new.x.dtype).noise, problem.matrices
-    pairs = (old.x, new.x, 1 / matrices.unit), (old.y, new.y, matrices.row_size)
-    x, y = (largest((b - a) * scale) <= noise * largest(b * scale) for a, b, scale in pairs)
-    return x & y & ~old.penalty.stale & ~new.penalty.stale
+    dx, x = together(largest((new.x - old.x) / matrices.unit), largest(new.x / matrices.unit))
+    dy, y = together(largest((new.y - old.y) * matrices.row_size), largest(new.y * matrices.row_size))
+    return (dx <= noise * x) & (dy <= noise * y) & ~old.penalty.stale & ~new.penalty.stale
 
 
 def _finish_if_due(state: ADMMState, busy: Array) -> ADMMState:

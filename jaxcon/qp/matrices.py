@@ -1,19 +1,12 @@
 """All the work that depends only on P and A, and so is done once where a batch shares them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import (
-    cholesky_and_inverse,
-    diagonal,
-    epsilon,
-    full_precision,
-    indices,
-    largest,
-    pick,
-)
+from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, full_precision, indices, pick
+from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.precision import Precision, precision
@@ -31,6 +24,7 @@ class Matrices(NamedTuple):
     A: Array  # (m, n)
     unit: Array  # (n,) the natural size of each variable
     row_size: Array  # (k,) |C| unit
+    linear: Array  # whether P is zero
     shift: Array  # what makes P definite, in those units; zero if it already is
     L: Array | None  # (n, n) LL' = P + shift / unit^2; kept only if x has bounds
     T: Array  # (n, n) the inverse of L
@@ -64,7 +58,8 @@ class Matrices(NamedTuple):
 def prepare(P: Array, A: Array, has_bounds: bool, from_curvature: Array) -> Matrices:
     """Check, scale and factor. A has the dtype of the solve; P has the one it was given in."""
     given, P = precision(P.dtype), P.astype(A.dtype)
-    symmetric, plausible = _inspect(P, given)
+    (top,) = together(largest(diagonal(P)))
+    symmetric, plausible = _inspect(P, top, given)
     P = (P + P.T) / 2
     unit = equilibrate(P, A, from_curvature)
     L, T, shift, convex = _factor(P * jnp.outer(unit, unit), given)
@@ -72,30 +67,27 @@ def prepare(P: Array, A: Array, has_bounds: bool, from_curvature: Array) -> Matr
     row_size, M = jnp.abs(A) @ unit, A @ T.T
     if has_bounds:
         row_size, M = jnp.concatenate([row_size, unit]), jnp.concatenate([M, T.T])
-    length = jnp.sqrt(jnp.sum(M * M, axis=1))
+    length = jnp.sqrt(jnp.square(M) @ jnp.ones_like(unit))
     length = jnp.where(length > 0, length, 1)
     status = first_that_holds(
-        (~symmetric | ~jnp.all(jnp.isfinite(row_size)), Status.INVALID_INPUT),
-        (~plausible | ~convex, Status.NONCONVEX),
+        (~symmetric, Status.INVALID_INPUT), (~plausible | ~convex, Status.NONCONVEX)
     )
-    M = M / length[:, None]
-    return Matrices(P, A, unit, row_size, shift, L if has_bounds else None, T, M, length, status)
+    M, L = M / length[:, None], L if has_bounds else None
+    return Matrices(P, A, unit, row_size, top == 0, shift, L, T, M, length, status)
 
 
-def _inspect(P: Array, given: Precision) -> tuple[Array, Array]:
+def _inspect(P: Array, top: Array, given: Precision) -> list[Array]:
     """Whether P is finite and symmetric, and whether its diagonal could be that of a convex P.
 
     The second catches what scaling would hide from the factorisation: entries beside a diagonal
     that is zero or negative, where there is no curvature to scale by.
     """
-    curvature = diagonal(P)
-    rounding = given.noise * largest(curvature)
+    curvature, rounding = diagonal(P), given.noise * top
     root = jnp.sqrt(jnp.abs(curvature) + rounding)
     reach = jnp.outer(root, root)
-    symmetric = jnp.abs(P - P.T) <= given.asymmetry * reach + rounding  # false for NaN and inf
-    plausible = (jnp.abs(P) <= 2 * reach) & (curvature >= -rounding)
-    fault = jnp.max(jnp.where(symmetric, ~plausible, jnp.int8(2)))
-    return fault < 2, fault < 1
+    symmetric = jnp.abs(P - P.T) - given.asymmetry * reach <= rounding  # false for NaN and inf
+    plausible = (jnp.abs(P) <= 2 * reach) & (curvature >= -rounding)[None]
+    return together(every(symmetric), every(plausible), axes=(0, 1))
 
 
 def _factor(P: Array, given: Precision) -> tuple[Array, Array, Array, Array]:
@@ -104,14 +96,14 @@ def _factor(P: Array, given: Precision) -> tuple[Array, Array, Array, Array]:
     on_diagonal = indices(P) == indices(P)[:, None]
     shifts = [0, *sorted({max(p.shift, 2 * n * eps) for p in (precision(P.dtype), given)})]
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, _, _, shift, good = carry
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, shift, good = carry
         shift = jnp.where(good, shift, pick(jnp.array(shifts, P.dtype), count))
         L, T = cholesky_and_inverse(jnp.where(on_diagonal, jnp.maximum(P, 0) + shift, P))
         # A singular P often factors, by the luck of rounding. The trace of the inverse shows it.
-        good = jnp.sum(T * T) < jnp.where(shift > 0, jnp.inf, 1 / (8 * eps))
-        return count + 1, L, T, shift, good
+        (trace,) = together(total(T * T), axes=(0, 1))
+        return count + 1, (L, T), shift, trace < jnp.where(shift > 0, jnp.inf, 1 / (8 * eps))
 
-    start = (jnp.int32(0), P, P, jnp.zeros((), P.dtype), jnp.bool_(False))
-    _, L, T, shift, good = repeat(lambda c: (c[0] < len(shifts)) & ~c[4], attempt, start)
+    start = (jnp.int32(0), (P, P), jnp.zeros((), P.dtype), jnp.bool_(False))
+    _, (L, T), shift, good = repeat(lambda c: (c[0] < len(shifts)) & ~c[3], attempt, start)
     return L, T, shift, good

@@ -2,25 +2,40 @@
 
 Each row and each entry of the gradient is measured against its own terms, so the verdict does not
 change when the objective, a row or a variable is rescaled. An entry that should be zero has no
-size of its own; it counts as `FLOOR` of the largest, compared in equilibrated units.
+size of its own; it counts as `_FLOOR` of the largest, compared in equilibrated units.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import largest, ratio
+from jaxcon.core.linalg import indices, ratio
+from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared
 
-FLOOR = 0.01
+_FLOOR = 0.01
 _MOST_CANCELLATION = 10  # rounding never widens the dual test by more than this factor
 
 
-def magnitude(v: Array, unit: Array) -> Array:
-    """|v|, with a floor for the entries near zero."""
-    return jnp.abs(v) + FLOOR * largest(ratio(v, unit)) * unit
+class Point(NamedTuple):
+    """A primal-dual point, with the products that the test needs and the next step reuses."""
+
+    x: Array  # (n,)
+    y: Array  # (k,)
+    Cx: Array  # (k,)
+    Cx_terms: Array  # (k,) the size of the terms summed in Cx
+    residual: Array  # (n,) Px + q + C'y
+    residual_terms: Array  # (n,)
+
+
+def origin(problem: Prepared) -> Point:
+    """x = 0 and y = 0."""
+    rows = jnp.zeros_like(problem.lower)
+    return Point(jnp.zeros_like(problem.q), rows, rows, rows, problem.q, jnp.abs(problem.q))
 
 
 def worst_residual(solution: Solution) -> Array:
@@ -33,57 +48,66 @@ def decided(solution: Solution) -> Array:
     return solution.ok | (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
 
 
-def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> Solution:
-    """The solution made of x and y: SOLVED if it passes, and otherwise still running."""
-    matrices, q, lower, upper, offset, _ = problem
+def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution, Point]:
+    """The solution made of x and y: SOLVED if it passes, and otherwise still running.
+
+    y must be zero wherever its sign points to an absent bound.
+    """
+    matrices, q, lower, upper, offset, cost, _ = problem
     sizes, unit, thresholds = matrices.absolute(), matrices.unit, precision(q.dtype)
-    x, y = problem.clip(x), problem.admissible(y)
-    x_size = magnitude(x, unit)
+    x = problem.clip(x)
+    x_size = jnp.abs(x) + _FLOOR * together(largest(x / unit))[0] * unit
     Cx, Cx_terms = matrices.rows(x), sizes.rows(x_size)
-    Px, Px_terms = matrices.P @ x, sizes.P @ x_size
-    nearest = jnp.clip(Cx, lower, upper)
-    primal = largest(ratio(Cx - nearest, Cx_terms + jnp.abs(nearest)))
+    nearest, bound = jnp.clip(Cx, lower, upper), problem.bound(y)
+    primal, slackness, top_y, allows_zero = together(
+        largest(ratio(Cx - nearest, Cx_terms + jnp.abs(nearest))),
+        total(jnp.abs(y * (bound - Cx))),
+        largest(y * matrices.row_size),
+        every((lower <= 0) & (upper >= 0) & (bound == 0)),
+    )
 
-    # No relative test can pass on pure rounding noise, so where x or y is zero, make it exactly so.
-    cost = largest(q * unit)
-    stays = (lower <= 0) & (upper >= 0) & (problem.bound(y) == 0)
-    origin = (primal > tol) & jnp.all(stays) & (largest(Px * unit) <= 4 * thresholds.noise * cost)
-    x, Cx, Px, primal = (jnp.where(origin, 0, v) for v in (x, Cx, Px, primal))
-    flat = (cost == 0) & jnp.all(jnp.abs(Px) <= thresholds.noise * Px_terms)
-    y = jnp.where(flat, 0, y)
-
-    Cty = matrices.combine(y)
-    residual = Px + q + Cty
-    y_size = jnp.abs(y) + FLOOR * largest(y * matrices.row_size) * _general_rows(problem)
+    general = (matrices.row_size > 0) & (indices(y) < len(matrices.A))
+    y_size = jnp.abs(y) + jnp.where(general, _FLOOR * top_y / matrices.row_size, 0)
+    Px, Px_terms, Cty = matrices.P @ x, sizes.P @ x_size, matrices.combine(y)
     terms = Px_terms + sizes.combine(y_size)
     own = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(q)), jnp.abs(Cty))
-    overall = largest(own * unit) / unit
-    rounding = jnp.minimum(
-        thresholds.cancellation * terms, jnp.where(cost > 0, _MOST_CANCELLATION * overall, jnp.inf)
+    top, top_Px, flat = together(
+        largest(own * unit), largest(Px * unit), every(jnp.abs(Px) <= thresholds.noise * Px_terms)
     )
-    dual = largest(ratio(residual, own + jnp.minimum(FLOOR * overall, terms) + rounding))
 
+    # No relative test can pass on pure rounding noise, so where x or y is zero, make it exactly so.
+    no_x = (primal > tol) & allows_zero & (top_Px <= 4 * thresholds.noise * cost)
+    no_y = (cost == 0) & flat
+    x, Cx, Px, primal, slackness = (jnp.where(no_x, 0, v) for v in (x, Cx, Px, primal, slackness))
+    y, Cty, slackness = (jnp.where(no_y, 0, v) for v in (y, Cty, slackness))
+
+    residual = Px + q + Cty
+    most = jnp.where(cost > 0, _MOST_CANCELLATION * top / unit, jnp.inf)
+    scale = own + jnp.minimum(_FLOOR * top / unit, terms)
+    scale += jnp.minimum(thresholds.cancellation * terms, most)
+    terms += jnp.abs(q)
+    dual, xPx, qx, x_residual, x_terms = together(
+        largest(ratio(residual, scale)),
+        total(x * Px),
+        total(q * x),
+        total(x * residual),
+        total(x_size * terms),
+    )
     # x'Px + q'x + y'bound, regrouped so that its large terms do not have to cancel.
-    bound, xPx, qx = problem.bound(y), x @ Px, q @ x
     gap = ratio(
-        jnp.abs(x @ residual) + jnp.abs(y) @ jnp.abs(bound - Cx),
-        jnp.maximum(jnp.abs(xPx), jnp.abs(qx))
-        + thresholds.cancellation * (x_size @ (terms + jnp.abs(q))),
+        jnp.abs(x_residual) + slackness,
+        jnp.maximum(jnp.abs(xPx), jnp.abs(qx)) + thresholds.cancellation * x_terms,
     )
 
+    objective = xPx / 2 + qx + offset
+    passed = (primal <= tol) & (dual <= tol) & (gap <= tol) & jnp.isfinite(x_terms)
     solution = problem.unsolved().replace(
         x=x,
-        objective=xPx / 2 + qx + offset,
+        objective=objective,
+        status=first_that_holds((passed, Status.SOLVED), (~jnp.isfinite(x_terms), Status.DIVERGED)),
         primal_residual=primal,
         dual_residual=dual,
         gap=gap,
         **problem.split(y),
     )
-    passed = (worst_residual(solution) <= tol) & jnp.isfinite(solution.objective)
-    return solution.replace(status=first_that_holds((passed, Status.SOLVED)))
-
-
-def _general_rows(problem: Prepared) -> Array:
-    """The unit of each multiplier of A. Those of the bounds get 0, as they need no floor."""
-    size = problem.matrices.row_size
-    return jnp.where((size > 0) & (jnp.arange(len(size)) < len(problem.matrices.A)), 1 / size, 0)
+    return solution, Point(x, y, Cx, Cx_terms, residual, terms)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, indices, largest, ratio
+from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, indices, ratio
+from jaxcon.core.reductions import every, largest, together
 from jaxcon.core.lockstep import select
 from jaxcon.qp.prepared import Prepared
 
@@ -29,9 +30,8 @@ class Penalty(NamedTuple):
 def first_penalty(problem: Prepared, rho: float) -> Penalty:
     """A penalty has the units of curvature. An LP gets those from q and the bounds."""
     matrices = problem.matrices
-    slope = largest(problem.q * matrices.unit)
-    linear = jnp.all(diagonal(matrices.P) == 0) & (slope > 0)
-    level = float(rho) * jnp.where(linear, slope / problem.typical_bound(matrices.row_size), 1)
+    linear = matrices.linear & (problem.cost > 0)
+    level = float(rho) * jnp.where(linear, problem.cost / problem.typical_bound(matrices.row_size), 1)
     rows = _by_row(problem, level, jnp.ones_like(problem.lower))
     return Penalty(level, level, rows, matrices.T, jnp.bool_(True), jnp.int32(0))
 
@@ -54,27 +54,27 @@ def adapt(
     matrices = problem.matrices
     per_row, unit = jnp.where(matrices.row_size > 0, 1 / matrices.row_size, 0), matrices.unit
     Px, Cty = matrices.P @ x, matrices.combine(y)
-    primal = ratio(largest((Cx - z) * per_row), largest((jnp.abs(Cx) + jnp.abs(z)) * per_row))
+    primal = ratio(*together(largest((Cx - z) * per_row), largest((jnp.abs(Cx) + jnp.abs(z)) * per_row)))
     terms = jnp.abs(Px) + jnp.abs(problem.q) + jnp.abs(Cty)
-    dual = ratio(largest((Px + problem.q + Cty) * unit), largest(terms * unit))
+    dual = ratio(*together(largest((Px + problem.q + Cty) * unit), largest(terms * unit)))
     change = jnp.sqrt((primal + epsilon(x)) / (dual + epsilon(x)))
     level = penalty.level * jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     level = jnp.clip(level, penalty.first_level / _RANGE, penalty.first_level * _RANGE)
     rho = _by_row(problem, level, jnp.where(y != 0, _ACTIVE, jnp.full_like(y, _INACTIVE)))
 
     # Changes get ever rarer, so that ADMM's convergence for a fixed penalty takes over.
-    worthwhile = jnp.any((rho > 3 * penalty.rho) | (rho < penalty.rho / 3))
+    (close,) = together(every((rho < 3 * penalty.rho) & (rho > penalty.rho / 3)))
     changed = penalty._replace(
         level=level, rho=rho, stale=jnp.bool_(True), next_change=steps + steps // 4
     )
-    return select(worthwhile & (steps >= penalty.next_change), changed, penalty)
+    return select(~close & (steps >= penalty.next_change), changed, penalty)
 
 
 def _by_row(problem: Prepared, level: Array, weight: Array) -> Array:
     matrices, lower, upper = problem.matrices, problem.lower, problem.upper
     weight = jnp.where(lower == upper, _EQUALITY, weight)
     weight = jnp.where(jnp.isinf(lower) & jnp.isinf(upper), _UNBOUNDED, weight)
-    squares = jnp.square(matrices.A * matrices.unit).sum(1)
+    squares = jnp.square(matrices.A) @ jnp.square(matrices.unit)
     if matrices.has_bounds:
         squares = jnp.append(squares, matrices.unit**2)
     return level * weight / jnp.where(squares > 0, squares, 1)

@@ -11,6 +11,7 @@ class Precision(NamedTuple):
 
     Attributes:
         tol: The default tolerance, and the loosest at which a certificate is accepted.
+        exact: Residuals below which refining gains nothing.
         noise: The rounding error of a short sum, against the size of its terms.
         cancellation: The share of a sum's terms that counts towards its scale. At the default
             tolerance this forgives a few times `noise`, and no more.
@@ -22,6 +23,7 @@ class Precision(NamedTuple):
     """
 
     tol: float
+    exact: float
     noise: float
     cancellation: float
     dependence: float
@@ -30,10 +32,10 @@ class Precision(NamedTuple):
 
 
 _SINGLE = Precision(
-    tol=1e-4, noise=2.0**-21, cancellation=1e-2, dependence=1e-5, asymmetry=1e-4, shift=3e-5
+    tol=1e-4, exact=5e-6, noise=2.0**-21, cancellation=1e-2, dependence=1e-5, asymmetry=1e-4, shift=3e-5
 )
 _DOUBLE = Precision(
-    tol=1e-8, noise=2.0**-50, cancellation=1e-5, dependence=1e-11, asymmetry=1e-8, shift=1e-8
+    tol=1e-8, exact=1e-11, noise=2.0**-50, cancellation=1e-5, dependence=1e-11, asymmetry=1e-8, shift=1e-8
 )
 
 

@@ -1,12 +1,14 @@
 """One QP in the form that the methods work on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcon.core.linalg import typical
+from jaxcon.core.reductions import every, largest, together, typical
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.matrices import Matrices
@@ -24,6 +26,7 @@ class Prepared(NamedTuple):
     lower: Array  # (k,)
     upper: Array  # (k,)
     offset: Array
+    cost: Array  # the largest entry of q, in equilibrated units
     status: Array  # as in Matrices, but for all the data
 
     def clip(self, x: Array) -> Array:
@@ -37,8 +40,8 @@ class Prepared(NamedTuple):
 
     def typical_bound(self, unit: Array) -> Array:
         """The usual size of a bound, with each row measured in its `unit`."""
-        size = jnp.abs(jnp.stack([self.lower, self.upper])) / unit
-        return typical(size, (size > 0) & (size < jnp.inf))
+        size = _bound_size(self.lower, self.upper) / unit
+        return typical(size, size > 0)
 
     def admissible(self, y: Array) -> Array:
         """y without any multiplier of an absent bound."""
@@ -53,24 +56,24 @@ class Prepared(NamedTuple):
     def unsolved(self) -> Solution:
         """The solution before the first step, or for good if the input is refused."""
         x = self.clip(jnp.zeros_like(self.q))
-        nothing = blank(len(x), len(self.matrices.A), x.dtype)
+        nothing = jax.tree.map(jnp.asarray, blank(len(x), len(self.matrices.A), x.dtype))
         return nothing.replace(x=jnp.where(jnp.isfinite(x), x, 0), status=self.status)
 
 
-def blank(n: int, m: int, dtype: jnp.dtype) -> Solution:
-    """A solution that says nothing yet."""
-    zeros, infinity = jnp.zeros(n, dtype), jnp.full((), jnp.inf, dtype)
+def blank(n: int, m: int, dtype: np.dtype) -> Solution:
+    """A solution that says nothing yet. It is made of NumPy arrays, so it needs no trace."""
+    full: Callable[..., Any] = np.full
     return Solution(
-        x=zeros,
-        objective=jnp.full((), jnp.nan, dtype),
-        status=jnp.int32(Status.MAX_STEPS),
-        steps=jnp.int32(0),
-        primal_residual=infinity,
-        dual_residual=infinity,
-        gap=infinity,
-        dual=jnp.zeros(m, dtype),
-        bound_dual=zeros,
-        ray=zeros,
+        x=full(n, 0, dtype),
+        objective=full((), np.nan, dtype),
+        status=full((), Status.MAX_STEPS, np.int32),
+        steps=full((), 0, np.int32),
+        primal_residual=full((), np.inf, dtype),
+        dual_residual=full((), np.inf, dtype),
+        gap=full((), np.inf, dtype),
+        dual=full(m, 0, dtype),
+        bound_dual=full(n, 0, dtype),
+        ray=full(n, 0, dtype),
     )
 
 
@@ -99,23 +102,29 @@ def assemble(matrices: Matrices, vectors: Mapping[str, Any]) -> Prepared:
     q, offset = vectors["q"].astype(dtype), vectors.get("offset")
     offset = jnp.asarray(0 if offset is None else offset, dtype)
     lower, upper = side("lower", -jnp.inf), side("upper", jnp.inf)
-    # inf - inf is NaN, so this also refuses a lower bound of +inf and an upper bound of -inf.
-    valid = jnp.all(upper - lower >= 0) & jnp.all(jnp.isfinite(q)) & jnp.isfinite(offset)
-    status = first_that_holds((~valid, Status.INVALID_INPUT), (True, matrices.status))
-    vacuous = _vacuous_rows(matrices, lower, upper)
-    lower, upper = jnp.where(vacuous, -jnp.inf, lower), jnp.where(vacuous, jnp.inf, upper)
-    return Prepared(matrices, q, lower, upper, offset, status)
-
-
-def _vacuous_rows(matrices: Matrices, lower: Array, upper: Array) -> Array:
-    """The all-zero rows whose bounds allow zero, up to rounding: 0 <= -3e-17, say.
-
-    Such a row has no scale of its own, so rounding is judged by the bounds of the other rows:
-    by the largest in float64, in which most data is made, and by the smallest in the solve's dtype.
-    """
+    (cost,) = together(largest(q * matrices.unit))
     zero = matrices.row_size == 0
-    size = jnp.maximum(*(jnp.where(zero | jnp.isinf(b), 0, jnp.abs(b)) for b in (lower, upper)))
-    most = jnp.max(size)
-    least = jnp.min(jnp.where(size > 0, size, most))
-    rounding = 16 * precision(float).noise * most + precision(lower.dtype).noise * least
-    return zero & (lower <= rounding) & (upper >= -rounding)
+    size = jnp.where(zero, 0, _bound_size(lower, upper))
+    # inf - inf is NaN, so this also refuses a lower bound of +inf and an upper bound of -inf.
+    valid, most, per_least = together(
+        every((upper - lower >= 0) & jnp.isfinite(matrices.row_size)),
+        largest(size),
+        largest(jnp.where(size > 0, 1 / size, 0)),
+    )
+    valid &= jnp.isfinite(cost) & jnp.isfinite(offset)
+    status = first_that_holds((~valid, Status.INVALID_INPUT), (True, matrices.status))
+
+    # An all-zero row may miss its bounds by rounding: 0 <= -3e-17, say. It has no scale of its
+    # own, so that is judged by the other rows' bounds: the largest in float64, in which most data
+    # is made, and the smallest in the dtype of the solve.
+    least = jnp.minimum(1 / per_least, most)
+    rounding = 16 * precision(float).noise * most + precision(dtype).noise * least
+    vacuous = zero & (lower <= rounding) & (upper >= -rounding)
+    lower, upper = jnp.where(vacuous, -jnp.inf, lower), jnp.where(vacuous, jnp.inf, upper)
+    return Prepared(matrices, q, lower, upper, offset, cost, status)
+
+
+def _bound_size(lower: Array, upper: Array) -> Array:
+    """The size of each row's larger finite bound, or 0."""
+    lower, upper = (jnp.where(jnp.isinf(bound), 0, jnp.abs(bound)) for bound in (lower, upper))
+    return jnp.maximum(lower, upper)

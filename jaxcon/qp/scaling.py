@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import diagonal, typical
+from jaxcon.core.linalg import diagonal
+from jaxcon.core.reductions import every, largest, together, typical
 from jaxcon.core.lockstep import repeat
 
 _SWEEPS = 24
@@ -25,15 +26,15 @@ def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
     fixed = curved & from_curvature
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, d = carry
+        left, d = carry
         rows = size @ d
         share = d * (jnp.where(rows > 0, 1 / rows, 0) @ size)
-        free = ~fixed & (share > 0)
-        return count + 1, jnp.where(free, d * _wanted(size) / share, d)
+        return left - 1, jnp.where(~fixed & (share > 0), d * _wanted(size) / share, d)
 
     start = jnp.where(fixed, natural, typical(natural, curved))
-    d = repeat(lambda c: (c[0] < _SWEEPS) & ~jnp.all(fixed), sweep, (jnp.int32(0), start))[1]
-    top = jnp.max(curvature * d * d)
+    sweeps = jnp.where(together(every(fixed))[0], 0, jnp.int32(_SWEEPS))
+    d = repeat(lambda carry: carry[0] > 0, sweep, (sweeps, start))[1]
+    (top,) = together(largest(curvature * d * d))
     return d * lax.rsqrt(jnp.where((top > 0) & ~from_curvature, top, 1))
 
 
@@ -43,4 +44,4 @@ def _wanted(size: Array) -> Array:
     Unlike equal shares, this can be met whatever the pattern of zeros, so the sweeps never drift.
     """
     pattern = (size > 0).astype(size.dtype)
-    return (1 / jnp.maximum(pattern.sum(1), 1)) @ pattern
+    return (1 / jnp.maximum(pattern @ jnp.ones(size.shape[1], size.dtype), 1)) @ pattern

@@ -71,9 +71,9 @@ def _solve(
     warm_start: WarmStart | None,
 ) -> Solution:
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
-    if method is None and n > _LARGEST_FOR_ACTIVE_SET:
-        method = ADMM()
-    limits = limits_for(method or ADMM(), qp, tol, max_steps)
+    if method is None:
+        method = ActiveSet() if n <= _LARGEST_FOR_ACTIVE_SET else ADMM()
+    limits = limits_for(method, qp, tol, max_steps)
     P, A = dense_matrices(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
     own_rows = (m + n * bounded) * (P.ndim + A.ndim > 4)
@@ -93,24 +93,10 @@ def _attempt(
 ) -> tuple[Solution, Array]:
     """One attempt at one problem. The second has another scaling, and drops the warm start."""
     problem, (tol, max_steps) = assemble(matrices, rest.vectors), rest.limits
-    (m, n), first = matrices.A.shape, attempt == 0
-    spent, start = previous.steps, rest.warm_start
+    start, first = rest.warm_start, attempt == 0
     if start is not None:
         start = start._replace(status=jnp.where(first, start.status, Status.STALLED))
-    allowed = max_steps - spent
-    if method is None:
-        method = ActiveSet()
-        none = WarmStart.of(blank(n, m, tol.dtype)) if start is None else start
-        start, steps = lax.cond(
-            first, lambda: (none, jnp.int32(0)), lambda: ADMM()._guess(problem, allowed // 2)
-        )
-        spent += steps
-        allowed = jnp.where(
-            first, jnp.minimum(allowed, method._default_steps(n, m)), allowed - steps
-        )
-
-    found = method._run(problem, Limits(tol, allowed), start)
-    better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
-    solution = select(better, found, previous).replace(steps=spent + found.steps)
-    again = ~decided(solution) & (problem.status == Status.MAX_STEPS) & (solution.steps < max_steps)
-    return solution, again
+    found = method._run(problem, Limits(tol, max_steps - previous.steps), start)
+    failed = (found.status == Status.STALLED) | (found.status == Status.DIVERGED)
+    steps = previous.steps + found.steps
+    return found.replace(steps=steps), failed & (steps < max_steps)

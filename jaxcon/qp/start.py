@@ -1,0 +1,52 @@
+"""The working set from which the active-set method starts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.linalg import indices
+from jaxcon.core.lockstep import select
+from jaxcon.core.reductions import every, together, total
+from jaxcon.qp.pivoting import ACTIVE, OPEN, WANTED
+from jaxcon.qp.prepared import Prepared
+from jaxcon.qp.working_set import EQUALITY, FREE, GUESS, UNWANTED, WorkingSet
+
+# If the unconstrained optimum reaches this share of the bounds, most will end up active, and it
+# takes fewer pivots to start with them all and free the few that are not.
+_CROWDED = 1 / 3
+
+
+class Start(NamedTuple):
+    working: WorkingSet
+    role: Array  # (k,) as in `pivoting`
+    guess: Array  # (k,) each row's likely multiplier: 0 if inactive, and infinite for an equality
+
+
+def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
+    """Start with no active row, or at a corner of the bounds: neither needs a factorisation.
+
+    The rows on which the warm start y is not zero are guessed to be active.
+    """
+    matrices, lower, upper = problem.matrices, problem.lower, problem.upper
+    (m, n), dtype = matrices.A.shape, y.dtype
+    guess = jnp.where(lower == upper, jnp.inf, y * matrices.length)
+    slots = jnp.zeros(n, jnp.int32)
+    empty = WorkingSet(jnp.eye(n, dtype=dtype), slots + FREE, slots, jnp.ones(n, dtype))
+    if matrices.L is None:
+        return Start(empty, jnp.where(guess != 0, WANTED, jnp.int32(OPEN)), guess)
+
+    x = -gain * (matrices.T @ problem.q) @ matrices.T
+    above, below = x - upper[m:], lower[m:] - x
+    excess = jnp.maximum(above, below)
+    reached, guessed = together(total((excess >= 0).astype(dtype)), total(jnp.sign(jnp.abs(guess[m:]))))
+    (cold,) = together(every(y == 0))
+    at_corner = jnp.where(cold, reached > _CROWDED * n, guessed > n / 2)
+
+    nearest = jnp.where(excess > -jnp.inf, jnp.where(above > below, 1, -1), 0).astype(dtype)
+    side = jnp.where(cold, nearest, jnp.sign(guess[m:]))
+    kind = jnp.where(lower[m:] == upper[m:], EQUALITY, jnp.where(side != 0, GUESS, jnp.int32(UNWANTED)))
+    corner = WorkingSet(matrices.L * matrices.length[m:, None], kind, m + indices(x), side)
+    role = jnp.where(guess != 0, WANTED, jnp.int32(OPEN))
+    role = jnp.where(at_corner & (indices(y) >= m), ACTIVE, role)
+    return Start(select(at_corner, corner, empty), role, guess)
