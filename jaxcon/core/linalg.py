@@ -11,8 +11,8 @@ from jax import Array, lax
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Up to this size a loop of rank-one updates over the batch beats a LAPACK call per matrix.
-_LARGEST_ELIMINATION = 64
+# Up to this size a loop over the rows of the batch beats a LAPACK call per matrix.
+_LARGEST_ELIMINATION = 48
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -34,9 +34,9 @@ def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
-def pick(array: Array, index: Array) -> Array:
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]` without the handling of negative indices, which costs compile time."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def indices(vector: Array) -> Array:
@@ -56,20 +56,23 @@ def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
         L, identity = lax.linalg.cholesky(K, symmetrize_input=False), jnp.eye(n, dtype=K.dtype)
         return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
 
-    # Gaussian elimination on [K | I] in one array: as a column of K is cleared, the
-    # matching column of the inverse takes its place.
-    index = indices(K)
+    # Row k of [L' | inverse] is row k of [K | I] less a mix of the rows above it (Crout). Both
+    # halves fit one array, as each column of L' is used once and then makes way for the inverse.
+    index, zeros = indices(K), jnp.zeros_like(K)
 
-    def eliminate(k: Array, W: Array) -> Array:
-        row = pick(W, k)
-        multiplier = jnp.where(index > k, row / pick(row, k), 0)
-        cleared = (index == k) & (index[:, None] > k)
-        return jnp.where(cleared, 0, W) - jnp.outer(multiplier, jnp.where(index == k, 1, row))
+    def next_row(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        L, W = carry
+        mix = pick(W, k, axis=1)
+        row = jnp.where(index < k, 0, pick(K, k)) - mix @ W
+        root = jnp.sqrt(pick(row, k))
+        W = _put(W, k, zeros[0], axis=1)
+        return _put(L, k, jnp.where(index == k, root, mix)), _put(W, k, jnp.where(index == k, 1, row) / root)
 
-    W = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, K)
-    below, scale = index < index[:, None], lax.rsqrt(diagonal(W))[:, None]
-    inverse = jnp.where(below, W, index == index[:, None]) * scale
-    return (jnp.where(below, 0, W) * scale).T, inverse
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), next_row, (zeros, zeros))
+
+
+def _put(matrix: Array, index: Array, vector: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(matrix, vector, index, axis, allow_negative_indices=False)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -60,6 +60,12 @@ def best(scores: Array, eligible: Array) -> Reduction:
     return Reduction(keys, lax.max, lambda top: (top & mask).astype(jnp.int32) - 1)
 
 
+def entry(values: Array, here: Array) -> Reduction:
+    """The one value at which `here` holds, or 0 if it holds nowhere."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
+    return Reduction(jnp.where(here, bits, 0), lax.bitwise_or, lambda b: lax.bitcast_convert_type(b, values.dtype))
+
+
 def typical(values: Array, counted: Array) -> Array:
     """Roughly the geometric mean of the sizes of the `counted` values, or 1 if there are none.
 

@@ -25,7 +25,7 @@ from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.certificates import Certificate, along, certified, conflict
 from jaxcon.qp.method import Method
 from jaxcon.qp.optimality import Point, assess, origin, worst_residual
-from jaxcon.qp.pivoting import Pivots, Rows, pivot
+from jaxcon.qp.pivoting import DONE, STUCK, Pivots, Rows, pivot
 from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.start import Start, first_working_set
@@ -101,9 +101,9 @@ class ActiveSet(Method[ActiveSetState]):
             x = jnp.where(y[m:] != 0, problem.bound(y)[m:], x)
 
         found, point = assess(problem, x, y, tol)
-        infeasible = when(pivots.stuck, lambda: _conflict(problem, point, pivots), Certificate.none(y))
+        infeasible = when(pivots.task == STUCK, lambda: _conflict(problem, point, rows, pivots), Certificate.none(y))
         unbounded, descends, point = when(
-            busy & matrices.singular & pivots.optimal,
+            busy & matrices.singular & (pivots.task == DONE),
             lambda: _line_search(problem, point, working),
             (Certificate.none(x), jnp.bool_(False), point),
         )
@@ -133,10 +133,11 @@ def _rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
     return Rows(problem.matrices.M, (lower - Cx) / length, (upper - Cx) / length, size / length, guess)
 
 
-def _conflict(problem: Prepared, point: Point, pivots: Pivots) -> Certificate:
+def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> Certificate:
     """The multipliers that cancel the stuck row with active ones, refined once."""
     matrices, working = problem.matrices, pivots.working
-    y = jnp.where(indices(point.y) == pivots.row, pivots.side, 0) / matrices.length
+    side = jnp.where(pivots.Mw > rows.upper, 1, -1)
+    y = jnp.where(indices(side) == pivots.index, side, 0) / matrices.length
 
     def refine(_: Array, y: Array) -> Array:
         u = working.J @ (matrices.T @ matrices.combine(y))

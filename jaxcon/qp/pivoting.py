@@ -24,7 +24,7 @@ from jax import Array
 
 from jaxcon.core.linalg import indices, pick, ratio
 from jaxcon.core.lockstep import repeat
-from jaxcon.core.reductions import best, together, total
+from jaxcon.core.reductions import best, entry, largest, together, total
 from jaxcon.qp.precision import precision
 from jaxcon.qp.working_set import (
     EQUALITY,
@@ -41,6 +41,14 @@ OPEN = 0
 WANTED = 1  # it is to enter, violated or not
 ACTIVE = 2
 EXCUSED = 3  # the active rows imply it, up to rounding
+
+# The next task.
+LOAD = 0  # add a wanted row
+EVICT = 1  # free an unwanted slot
+ADD = 2  # step 2 above
+DROP = 3  # free a slot whose multiplier has the wrong sign
+DONE = 4
+STUCK = 5  # the entering row cannot be met
 
 _NO_OVERFLOW = 2.0**-30  # so that among multipliers already at zero, the steepest fall wins
 
@@ -63,16 +71,9 @@ class Pivots(NamedTuple):
     u: Array  # (n,) each slot's multiplier
     travel: Array  # the length of the path to w, along which rounding errors have gathered
     steps: Array
-    row: Array  # the row that is entering, or -1,
-    side: Array  # the bound at which it enters,
-    y: Array  # and its multiplier so far
-    leaving: Array  # the slot to free before anything enters, or -1
-    planned: Array  # whether that change only sets up the start, and so is no step
-    stuck: Array  # whether the entering row cannot be met
-
-    @property
-    def optimal(self) -> Array:
-        return (self.row < 0) & (self.leaving < 0)
+    task: Array  # what comes next,
+    index: Array  # and for which row or slot
+    y: Array  # the entering row's multiplier so far
 
 
 def pivot(
@@ -80,14 +81,20 @@ def pivot(
 ) -> Pivots:
     """Pivot from a point that is optimal for `working` until it is optimal for all rows."""
 
-    zero, none, travel = jnp.zeros_like(w[0]), jnp.int32(-1), jnp.sqrt(together(total(w * w))[0])
-    role = jnp.where(role == EXCUSED, OPEN, role)
-    start = Pivots(working, role, w, rows.M @ w, u, travel, steps, none, zero, zero, none, jnp.bool_(False), jnp.bool_(False))
-
     def busy(state: Pivots) -> Array:
-        return ~state.optimal & ~state.stuck & (state.steps - state.planned < max_steps)
+        return (state.task < DONE) & (state.steps - _is_setup(state.task) < max_steps)
 
-    return repeat(busy, lambda s: _choose(rows, _move(rows, s, busy(s))), _choose(rows, start))
+    def step(state: Pivots) -> Pivots:
+        return _choose(rows, _move(rows, state, busy(state)))
+
+    role, (travel,) = jnp.where(role == EXCUSED, OPEN, role), together(largest(w))
+    start = Pivots(working, role, w, rows.M @ w, u, travel, steps, jnp.int32(DONE), jnp.int32(0), jnp.zeros_like(travel))
+    return repeat(busy, step, _choose(rows, start))
+
+
+def _is_setup(task: Array) -> Array:
+    """Whether a task only builds the starting set, and so does not count as a step."""
+    return (task == LOAD) | (task == EVICT)
 
 
 def _choose(rows: Rows, state: Pivots) -> Pivots:
@@ -97,80 +104,84 @@ def _choose(rows: Rows, state: Pivots) -> Pivots:
     excess = jnp.maximum(state.Mw - rows.upper, rows.lower - state.Mw) - rounding
     wanted, violated = together(best(rows.guess, role == WANTED), best(excess, (role == OPEN) & (excess > 0)))
     wrong = working.side * state.u < 0
-    overdue, misguided = together(
-        best(state.u, (working.kind == UNWANTED) | (wrong & (working.kind == INEQUALITY))),
+    unwanted, overdue, misguided = together(
+        best(state.u, working.kind == UNWANTED),
+        best(state.u, wrong & (working.kind == INEQUALITY)),
         best(state.u, wrong & (working.kind == GUESS)),
     )
-    row = jnp.where(overdue >= 0, -1, jnp.where(wanted >= 0, wanted, violated))
-    above = jnp.where(wanted >= 0, pick(rows.guess, row), pick(state.Mw, row) - pick(rows.upper, row))
-    entering = state.row >= 0
-    return state._replace(
-        row=jnp.where(entering, state.row, row),
-        side=jnp.where(entering, state.side, jnp.where(above > 0, 1, -1)),
-        leaving=jnp.where(entering | (row >= 0), -1, jnp.where(overdue >= 0, overdue, misguided)),
-        planned=~entering & jnp.where(overdue >= 0, pick(working.kind, overdue) == UNWANTED, wanted >= 0),
-    )
+    task, index = jnp.int32(DONE), state.index
+    options = (EVICT, unwanted), (LOAD, wanted), (DROP, overdue), (ADD, violated), (DROP, misguided)
+    for option, found in reversed(options):
+        task, index = jnp.where(found >= 0, option, task), jnp.where(found >= 0, found, index)
+    free = state.task == DONE
+    return state._replace(task=jnp.where(free, task, state.task), index=jnp.where(free, index, state.index))
 
 
 def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
     """Raise the entering row's multiplier by t, until that row is added or another is dropped."""
-    working, row, side, u = state.working, state.row, state.side, state.u
+    working, u, row = state.working, state.u, state.index
     J, free, thresholds = working.J, working.free, precision(u.dtype)
+    task = jnp.where(busy, state.task, DONE)
+    this_row = indices(state.Mw) == row
+    over, under, size, guess = together(
+        entry(state.Mw - rows.upper, this_row),
+        entry(rows.lower - state.Mw, this_row),
+        entry(rows.size, this_row),
+        entry(rows.guess, this_row),
+    )
+    upward = jnp.where(task == LOAD, guess, jnp.where(state.y != 0, state.y, over - under)) > 0
+    side, violation = jnp.where(upward, 1, -1).astype(u.dtype), jnp.where(upward, over, under)
 
     # The row is z plus d times the active rows, so w moves along z and the multipliers along d.
     d = J @ pick(rows.M, row)
     d_free, d_active = jnp.where(free, d, 0), jnp.where(free, 0, d)
     z = d_free @ J
-    fall = side * working.side * d_active
-    speed, falls = ratio(fall * _NO_OVERFLOW, working.side * u), fall > thresholds.dependence
-    zz, spread, nearest, first, first_guess = together(
-        total(d_free * d_free),
-        total(d_active * d_active),
-        best(d, free),  # filling this slot changes J least, so unrelated blocks do not get mixed
-        best(speed, falls & (working.kind == INEQUALITY)),
-        best(speed, falls & (working.kind == GUESS)),
-    )
+    zz, spread = together(total(d_free * d_free), total(d_active * d_active))
     spread += 1  # the rounding error in z grows with the root of this
     independent = zz > thresholds.dependence**2 * spread
     clearly_independent = zz > thresholds.dependence * spread
 
-    violation = side * (pick(state.Mw, row) - jnp.where(side > 0, pick(rows.upper, row), pick(rows.lower, row)))
-    t_add = violation / zz
-    t_drop = jnp.maximum(pick(working.side * u, first), 0) / pick(fall, first)
-    # A guess gives way where keeping it would make the working set nearly singular.
+    fall, room = side * working.side * d_active, jnp.maximum(working.side * u, 0)
+    speed, falls = ratio(fall * _NO_OVERFLOW, room), fall > thresholds.dependence
+    nearest, first, first_guess = together(
+        best(d, free),  # filling this slot changes J least, so unrelated blocks do not get mixed
+        best(speed, falls & (working.kind == INEQUALITY)),
+        best(speed, falls & (working.kind == GUESS)),
+    )
+    # A guess gives way, at once, where keeping it would make the working set nearly singular.
     blocker = jnp.where(first >= 0, first, jnp.where(clearly_independent, -1, first_guess))
-    t_drop = jnp.where(first >= 0, t_drop, 0)
+    t_add, (t_drop,) = violation / zz, together(entry(room / fall, indices(u) == first))
 
-    entering, wanted = busy & (row >= 0), state.planned
     allowed = jnp.where(blocker >= 0, 0, thresholds.tol / 10)
     allowed = jnp.maximum(allowed, 4 * thresholds.noise * jnp.sqrt(spread))
-    implied = ~independent & (violation <= allowed * (pick(rows.size, row) + state.travel))
-    skip = entering & jnp.where(wanted, ~clearly_independent, implied)
-    add = entering & ~skip & (wanted | (independent & ((blocker < 0) | (t_add <= t_drop))))
-    blocked = entering & ~skip & ~add & (blocker >= 0)
-    drop = blocked | (busy & (state.leaving >= 0))
-    t = side * jnp.where(add, t_add, jnp.where(blocked, t_drop, 0))
+    implied = ~independent & (violation <= allowed * (size + state.travel))
+    reached = independent & ((blocker < 0) | (t_add <= t_drop))
+    add = ((task == LOAD) & clearly_independent) | ((task == ADD) & reached)
+    skip = ((task == LOAD) & ~add) | ((task == ADD) & implied)
+    pending = (task == ADD) & ~add & ~skip
+    drop = (pending & (blocker >= 0)) | (task == DROP) | (task == EVICT)
+    t = side * jnp.where(add, t_add, jnp.where(pending, t_drop, 0))
 
     # A row that leaves with some multiplier left lets w slide along its slot.
-    slot = jnp.where(add, nearest, jnp.where(blocked, blocker, state.leaving))
-    v = pick(J, slot)
-    Jv = J @ v
-    slide = jnp.where(drop, (pick(u, slot) - t * pick(d, slot)) / pick(Jv, slot), 0)
-    stride = jnp.where(independent, t, 0)
+    slot = jnp.where(add, nearest, jnp.where(pending, blocker, state.index))
+    v, here = pick(J, slot), indices(u) == slot
+    Jv, u = J @ v, u - t * d_active
+    u_slot, d_slot, vv, old_row = together(*(entry(a, here) for a in (u, d, Jv, working.row)))
+    slide, stride = jnp.where(drop, u_slot / vv, 0), jnp.where(independent, t, 0)
     dw = slide * v - stride * z
 
-    kind = jnp.where(jnp.isinf(pick(rows.guess, row)), EQUALITY, jnp.where(wanted, GUESS, INEQUALITY))
-    changed = jnp.where(drop, pick(working.row, slot), jnp.where(add | skip, row, -1))
-    role = jnp.where(add, ACTIVE, jnp.where(skip & ~wanted, EXCUSED, OPEN))
+    kind = jnp.where(jnp.isinf(guess), EQUALITY, jnp.where(task == LOAD, GUESS, jnp.int32(INEQUALITY)))
+    changed = jnp.where(drop, old_row, jnp.where(add | skip, row, -1))
+    role = jnp.where(add, ACTIVE, jnp.where(skip & (task == ADD), EXCUSED, jnp.int32(OPEN)))
+    change = Exchange(here, add, drop, d, d_slot, z, zz, v, Jv, vv)
     return state._replace(
-        working=exchange(working, Exchange(slot, add, drop, d, z, zz, v, Jv), kind.astype(jnp.int32), row, side),
-        role=jnp.where(indices(state.role) == changed, role.astype(jnp.int32), state.role),
+        working=exchange(working, change, kind, row, side),
+        role=jnp.where(indices(state.role) == changed, role, state.role),
         w=state.w + dw,
         Mw=state.Mw + rows.M @ dw,
-        u=jnp.where(add & (indices(u) == slot), state.y + t, u - t * d_active - slide * Jv),
-        travel=state.travel + jnp.abs(stride) * jnp.sqrt(zz) + jnp.abs(slide) * jnp.sqrt(jnp.abs(pick(Jv, slot))),
-        steps=state.steps + ((add | drop) & ~state.planned),
-        row=jnp.where(add | skip, -1, row),
+        u=jnp.where(add & here, state.y + t, u - slide * Jv),
+        travel=state.travel + jnp.abs(stride) * jnp.sqrt(zz) + jnp.abs(slide) * jnp.sqrt(vv),
+        steps=state.steps + ((add | drop) & ~_is_setup(task)),
+        task=jnp.where(pending & ~drop, STUCK, jnp.where(pending | ~busy, state.task, DONE)),
         y=jnp.where(add | skip, 0, state.y + t),
-        stuck=state.stuck | (entering & ~(add | skip | blocked)),
     )

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxcon.core.linalg import diagonal
 from jaxcon.core.reductions import every, largest, together, typical
-from jaxcon.core.lockstep import repeat
+from jaxcon.core.lockstep import when
 
 _SWEEPS = 24
 
@@ -20,28 +20,25 @@ def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
     Without it, all are balanced against A, and P only sets the overall size. That suits problems
     in which a tiny curvature is a regulariser and says nothing about its variable's size.
     """
-    size, curvature = jnp.abs(A), diagonal(P)
+    curvature = diagonal(P)
     curved = curvature > 0
     natural = lax.rsqrt(jnp.where(curved, curvature, 1))
     fixed = curved & from_curvature
 
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, d = carry
-        rows = size @ d
-        share = d * (jnp.where(rows > 0, 1 / rows, 0) @ size)
-        return left - 1, jnp.where(~fixed & (share > 0), d * _wanted(size) / share, d)
+    def balanced() -> Array:
+        size, pattern = jnp.abs(A), jnp.abs(jnp.sign(A))
+        # Each column aims at the share of the row sums that it would have if all nonzeros were
+        # equal. Unlike equal shares, that can be met whatever the pattern, so nothing drifts.
+        wanted = (1 / jnp.maximum(pattern @ jnp.ones_like(natural), 1)) @ pattern
 
-    start = jnp.where(fixed, natural, typical(natural, curved))
-    sweeps = jnp.where(together(every(fixed))[0], 0, jnp.int32(_SWEEPS))
-    d = repeat(lambda carry: carry[0] > 0, sweep, (sweeps, start))[1]
-    (top,) = together(largest(curvature * d * d))
-    return d * lax.rsqrt(jnp.where((top > 0) & ~from_curvature, top, 1))
+        def sweep(_: Array, d: Array) -> Array:
+            rows = size @ d
+            share = d * (jnp.where(rows > 0, 1 / rows, 0) @ size)
+            return jnp.where(~fixed & (share > 0), d * (wanted / share), d)
 
+        start = jnp.where(fixed, natural, typical(natural, curved))
+        d = lax.fori_loop(0, _SWEEPS, sweep, start)
+        (top,) = together(largest(curvature * d * d))
+        return d * lax.rsqrt(jnp.where((top > 0) & ~from_curvature, top, 1))
 
-def _wanted(size: Array) -> Array:
-    """Each column's share of the row sums if all of a row's nonzeros were equal.
-
-    Unlike equal shares, this can be met whatever the pattern of zeros, so the sweeps never drift.
-    """
-    pattern = (size > 0).astype(size.dtype)
-    return (1 / jnp.maximum(pattern @ jnp.ones(size.shape[1], size.dtype), 1)) @ pattern
+    return when(~together(every(fixed))[0], balanced, natural)

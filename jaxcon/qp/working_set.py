@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import indices, pick
 
 # What a slot holds: nothing, or a row and what may make it leave.
 FREE = 0
@@ -57,24 +56,25 @@ class WorkingSet(NamedTuple):
 class Exchange(NamedTuple):
     """A change to one slot. With neither `add` nor `drop` it changes nothing."""
 
-    slot: Array
+    here: Array  # (n,) marks the slot
     add: Array
     drop: Array
     d: Array  # (n,) Ja, for the row a to add
+    d_slot: Array
     z: Array  # (n,) the part of a that is orthogonal to all active rows
     zz: Array  # z'z
     v: Array  # (n,) the slot as it is
     Jv: Array  # (n,)
+    vv: Array
 
 
 def exchange(working: WorkingSet, change: Exchange, kind: Array, row: Array, side: Array) -> WorkingSet:
     """Fill the slot with `row`, or free it."""
-    slot, add, drop, d, z, zz, v, Jv = change
-    here, free = indices(d) == slot, working.free
+    here, add, drop, d, d_slot, z, zz, v, Jv, vv = change
+    free = working.free
 
     # To add, reflect the free slots so that only this one sees the row (Householder), and take z
     # out of the active ones. To drop, make all slots orthogonal to this one, and normalise it.
-    d_slot, vv = pick(d, slot), pick(Jv, slot)
     sigma = jnp.where(d_slot < 0, -1, 1) * jnp.sqrt(jnp.where(add, zz, vv))
     reflector = zz + sigma * d_slot
     times_v = jnp.where(add, jnp.where(free, sigma * d / reflector, 0), Jv / vv)
