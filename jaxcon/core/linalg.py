@@ -39,6 +39,11 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
+def times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, but a batch with a shared matrix comes out batch first, not transposed."""
+    return lax.dot_general(vector, matrix, (((0,), (1,)), ((), ())))
+
+
 def indices(vector: Array) -> Array:
     """0, 1, ... for each entry of `vector`."""
     return lax.iota(jnp.int32, len(vector))
@@ -56,23 +61,14 @@ def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
         L, identity = lax.linalg.cholesky(K, symmetrize_input=False), jnp.eye(n, dtype=K.dtype)
         return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
 
-    # Row k of [L' | inverse] is row k of [K | I] less a mix of the rows above it (Crout). Both
-    # halves fit one array, as each column of L' is used once and then makes way for the inverse.
-    index, zeros = indices(K), jnp.zeros_like(K)
+    # Row k of [L' | inverse] is row k of [K | I] less a mix of the rows above it (Crout).
+    def next_row(k: Array, R: Array) -> Array:
+        row = jnp.append(pick(K, k), indices(K) == k) - pick(R, k, axis=1) @ R
+        row = jnp.where(indices(row) < k, 0, row * lax.rsqrt(pick(row, k)))
+        return lax.dynamic_update_index_in_dim(R, row, k, 0, allow_negative_indices=False)
 
-    def next_row(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        L, W = carry
-        mix = pick(W, k, axis=1)
-        row = jnp.where(index < k, 0, pick(K, k)) - mix @ W
-        root = jnp.sqrt(pick(row, k))
-        W = _put(W, k, zeros[0], axis=1)
-        return _put(L, k, jnp.where(index == k, root, mix)), _put(W, k, jnp.where(index == k, 1, row) / root)
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), next_row, (zeros, zeros))
-
-
-def _put(matrix: Array, index: Array, vector: Array, axis: int = 0) -> Array:
-    return lax.dynamic_update_index_in_dim(matrix, vector, index, axis, allow_negative_indices=False)
+    R = lax.fori_loop(jnp.int32(0), jnp.int32(n), next_row, jnp.zeros((n, 2 * n), K.dtype))
+    return R[:, :n].T, R[:, n:]
 
 
 def diagonal(matrix: Array) -> Array:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import full_precision, indices
+from jaxcon.core.linalg import full_precision, indices, times
 from jaxcon.core.lockstep import when
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
@@ -87,7 +87,7 @@ class ActiveSet(Method[ActiveSetState]):
         rows = _rows_around(problem, point, guess)
         target = jnp.where(working.side > 0, working.by_slot(rows.upper), working.by_slot(rows.lower))
         target = jnp.where(working.kind == UNWANTED, 0, target)
-        w, du = working.solve_kkt(gain * (matrices.T @ point.residual), target)
+        w, du = working.solve_kkt(gain * times(matrices.T, point.residual), target)
         u = working.by_slot(point.y * y_unit) + du
 
         steps = solution.steps + (state.progress.rounds != 1)  # refining once is no new step
@@ -130,17 +130,17 @@ class ActiveSet(Method[ActiveSetState]):
 def _rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
     lower, upper, Cx, length = problem.lower, problem.upper, point.Cx, problem.matrices.length
     size = point.Cx_terms + jnp.abs(jnp.clip(Cx, lower, upper))
-    return Rows(problem.matrices.M, (lower - Cx) / length, (upper - Cx) / length, size / length, guess)
+    return Rows(problem.matrices.N, (lower - Cx) / length, (upper - Cx) / length, size / length, guess)
 
 
 def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> Certificate:
     """The multipliers that cancel the stuck row with active ones, refined once."""
     matrices, working = problem.matrices, pivots.working
-    side = jnp.where(pivots.Mw > rows.upper, 1, -1)
+    side = jnp.where(pivots.Nw > rows.upper, 1, -1)
     y = jnp.where(indices(side) == pivots.index, side, 0) / matrices.length
 
     def refine(_: Array, y: Array) -> Array:
-        u = working.J @ (matrices.T @ matrices.combine(y))
+        u = working.J @ times(matrices.T, matrices.combine(y))
         return y - working.by_row(u, len(y)) / matrices.length
 
     return conflict(problem, point, lax.fori_loop(jnp.int32(0), jnp.int32(2), refine, y))
@@ -149,7 +149,7 @@ def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> Ce
 def _line_search(problem: Prepared, point: Point, working: WorkingSet) -> tuple[Certificate, Array, Point]:
     """Follow the steepest direction that keeps the active rows, to the next proximal centre."""
     T, J = problem.matrices.T, working.J
-    ray = along(problem, point, -(jnp.where(working.free, J @ (T @ point.residual), 0) @ J) @ T)
+    ray = along(problem, point, -(jnp.where(working.free, J @ times(T, point.residual), 0) @ J) @ T)
     t = jnp.minimum(ray.lowest, ray.room)
     t = jnp.where(ray.descends & (t < jnp.inf), t, 0)
     centre = point._replace(

@@ -119,7 +119,7 @@ class ADMM(Method[ADMMState]):
 
         def one_step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             left, x, Cx, z, y = carry
-            dx = -(T @ (matrices.P @ x + q + matrices.combine(y + rho * (Cx - z)))) @ T
+            dx = -(T @ (x @ matrices.P + q + matrices.combine(y + rho * (Cx - z)))) @ T
             Cdx = matrices.rows(dx)
             v = z + alpha * (Cx + Cdx - z) + y / rho
             z = jnp.clip(v, lower, upper)

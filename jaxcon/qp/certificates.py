@@ -59,7 +59,7 @@ def along(problem: Prepared, point: Point, d: Array) -> Ray:
     matrices, q, thresholds = problem.matrices, problem.q, precision(d.dtype)
     d, sizes = _cleaned(d, 1 / matrices.unit), matrices.absolute()
     size = jnp.abs(d)
-    Pd, Pd_terms, Cd = matrices.P @ d, sizes.P @ size, matrices.rows(d)
+    Pd, Pd_terms, Cd = d @ matrices.P, size @ sizes.P, matrices.rows(d)
     flat, curvature, curvature_terms, slope, slope_terms, qd, qd_terms, xPd = together(
         every(jnp.abs(Pd) <= thresholds.tol * Pd_terms),
         total(d * Pd),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, full_precision, indices, pick
+from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, full_precision, indices, pick, times
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.status import Status, first_that_holds
@@ -28,13 +28,13 @@ class Matrices(NamedTuple):
     shift: Array  # what makes P definite, in those units; zero if it already is
     L: Array | None  # (n, n) LL' = P + shift / unit^2; kept only if x has bounds
     T: Array  # (n, n) the inverse of L
-    M: Array  # (k, n) the rows of C T', scaled to unit length
+    N: Array  # (n, k) the rows' normals in those coordinates, T C', scaled to unit length
     length: Array  # (k,) their lengths before that
     status: Array  # INVALID_INPUT, NONCONVEX, or MAX_STEPS if there is nothing wrong
 
     @property
     def has_bounds(self) -> bool:
-        return len(self.M) > len(self.A)
+        return len(self.length) > len(self.A)
 
     @property
     def singular(self) -> Array:
@@ -42,7 +42,7 @@ class Matrices(NamedTuple):
 
     def rows(self, x: Array) -> Array:
         """Cx."""
-        return jnp.concatenate([self.A @ x, x]) if self.has_bounds else self.A @ x
+        return jnp.append(times(self.A, x), x) if self.has_bounds else times(self.A, x)
 
     def combine(self, y: Array) -> Array:
         """C'y."""
@@ -64,16 +64,16 @@ def prepare(P: Array, A: Array, has_bounds: bool, from_curvature: Array) -> Matr
     unit = equilibrate(P, A, from_curvature)
     L, T, shift, convex = _factor(P * jnp.outer(unit, unit), given)
     L, T = L / unit[:, None], T * unit
-    row_size, M = jnp.abs(A) @ unit, A @ T.T
+    row_size, N = times(jnp.abs(A), unit), jnp.inner(T, A)
     if has_bounds:
-        row_size, M = jnp.concatenate([row_size, unit]), jnp.concatenate([M, T.T])
-    length = jnp.sqrt(jnp.square(M) @ jnp.ones_like(unit))
+        row_size, N = jnp.append(row_size, unit), jnp.hstack([N, T])
+    length = jnp.sqrt(jnp.ones_like(unit) @ jnp.square(N))
     length = jnp.where(length > 0, length, 1)
     status = first_that_holds(
         (~symmetric, Status.INVALID_INPUT), (~plausible | ~convex, Status.NONCONVEX)
     )
-    M, L = M / length[:, None], L if has_bounds else None
-    return Matrices(P, A, unit, row_size, top == 0, shift, L, T, M, length, status)
+    N, L = N * (1 / length), L if has_bounds else None
+    return Matrices(P, A, unit, row_size, top == 0, shift, L, T, N, length, status)
 
 
 def _inspect(P: Array, top: Array, given: Precision) -> list[Array]:

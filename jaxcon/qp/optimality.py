@@ -68,7 +68,7 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
 
     general = (matrices.row_size > 0) & (indices(y) < len(matrices.A))
     y_size = jnp.abs(y) + jnp.where(general, _FLOOR * top_y / matrices.row_size, 0)
-    Px, Px_terms, Cty = matrices.P @ x, sizes.P @ x_size, matrices.combine(y)
+    Px, Px_terms, Cty = x @ matrices.P, x_size @ sizes.P, matrices.combine(y)
     terms = Px_terms + sizes.combine(y_size)
     own = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(q)), jnp.abs(Cty))
     top, top_Px, flat = together(

@@ -53,7 +53,7 @@ def adapt(
     """Balance the primal and dual residuals, and favour the rows that are active."""
     matrices = problem.matrices
     per_row, unit = jnp.where(matrices.row_size > 0, 1 / matrices.row_size, 0), matrices.unit
-    Px, Cty = matrices.P @ x, matrices.combine(y)
+    Px, Cty = x @ matrices.P, matrices.combine(y)
     primal = ratio(*together(largest((Cx - z) * per_row), largest((jnp.abs(Cx) + jnp.abs(z)) * per_row)))
     terms = jnp.abs(Px) + jnp.abs(problem.q) + jnp.abs(Cty)
     dual = ratio(*together(largest((Px + problem.q + Cty) * unit), largest(terms * unit)))

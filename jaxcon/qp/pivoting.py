@@ -54,9 +54,9 @@ _NO_OVERFLOW = 2.0**-30  # so that among multipliers already at zero, the steepe
 
 
 class Rows(NamedTuple):
-    """lower <= Mw <= upper, where w is the move from the current point."""
+    """lower <= N'w <= upper, where w is the move from the current point."""
 
-    M: Array  # (k, n)
+    N: Array  # (n, k)
     lower: Array  # (k,)
     upper: Array  # (k,)
     size: Array  # (k,) the size of each row's terms, which sets its rounding error
@@ -67,7 +67,7 @@ class Pivots(NamedTuple):
     working: WorkingSet
     role: Array  # (k,) one of the above
     w: Array  # (n,)
-    Mw: Array  # (k,)
+    Nw: Array  # (k,) N'w
     u: Array  # (n,) each slot's multiplier
     travel: Array  # the length of the path to w, along which rounding errors have gathered
     steps: Array
@@ -88,7 +88,7 @@ def pivot(
         return _choose(rows, _move(rows, state, busy(state)))
 
     role, (travel,) = jnp.where(role == EXCUSED, OPEN, role), together(largest(w))
-    start = Pivots(working, role, w, rows.M @ w, u, travel, steps, jnp.int32(DONE), jnp.int32(0), jnp.zeros_like(travel))
+    start = Pivots(working, role, w, w @ rows.N, u, travel, steps, jnp.int32(DONE), jnp.int32(0), jnp.zeros_like(travel))
     return repeat(busy, step, _choose(rows, start))
 
 
@@ -101,7 +101,7 @@ def _choose(rows: Rows, state: Pivots) -> Pivots:
     """Unless a row is still entering, choose what enters or leaves next."""
     working, role = state.working, state.role
     rounding = precision(state.w.dtype).noise * (rows.size + state.travel)
-    excess = jnp.maximum(state.Mw - rows.upper, rows.lower - state.Mw) - rounding
+    excess = jnp.maximum(state.Nw - rows.upper, rows.lower - state.Nw) - rounding
     wanted, violated = together(best(rows.guess, role == WANTED), best(excess, (role == OPEN) & (excess > 0)))
     wrong = working.side * state.u < 0
     unwanted, overdue, misguided = together(
@@ -122,10 +122,10 @@ def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
     working, u, row = state.working, state.u, state.index
     J, free, thresholds = working.J, working.free, precision(u.dtype)
     task = jnp.where(busy, state.task, DONE)
-    this_row = indices(state.Mw) == row
+    this_row = indices(state.Nw) == row
     over, under, size, guess = together(
-        entry(state.Mw - rows.upper, this_row),
-        entry(rows.lower - state.Mw, this_row),
+        entry(state.Nw - rows.upper, this_row),
+        entry(rows.lower - state.Nw, this_row),
         entry(rows.size, this_row),
         entry(rows.guess, this_row),
     )
@@ -133,7 +133,7 @@ def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
     side, violation = jnp.where(upward, 1, -1).astype(u.dtype), jnp.where(upward, over, under)
 
     # The row is z plus d times the active rows, so w moves along z and the multipliers along d.
-    d = J @ pick(rows.M, row)
+    d = J @ pick(rows.N, row, axis=1)
     d_free, d_active = jnp.where(free, d, 0), jnp.where(free, 0, d)
     z = d_free @ J
     zz, spread = together(total(d_free * d_free), total(d_active * d_active))
@@ -178,7 +178,7 @@ def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
         working=exchange(working, change, kind, row, side),
         role=jnp.where(indices(state.role) == changed, role, state.role),
         w=state.w + dw,
-        Mw=state.Mw + rows.M @ dw,
+        Nw=state.Nw + dw @ rows.N,
         u=jnp.where(add & here, state.y + t, u - slide * Jv),
         travel=state.travel + jnp.abs(stride) * jnp.sqrt(zz) + jnp.abs(slide) * jnp.sqrt(vv),
         steps=state.steps + ((add | drop) & ~_is_setup(task)),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import indices
+from jaxcon.core.linalg import indices, times
 from jaxcon.core.lockstep import select
 from jaxcon.core.reductions import every, together, total
 from jaxcon.qp.pivoting import ACTIVE, OPEN, WANTED
@@ -36,7 +36,7 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
     if matrices.L is None:
         return Start(empty, jnp.where(guess != 0, WANTED, jnp.int32(OPEN)), guess)
 
-    x = -gain * (matrices.T @ problem.q) @ matrices.T
+    x = -gain * times(matrices.T, problem.q) @ matrices.T
     above, below = x - upper[m:], lower[m:] - x
     excess = jnp.maximum(above, below)
     reached, guessed = together(total((excess >= 0).astype(dtype)), total(jnp.sign(jnp.abs(guess[m:]))))

@@ -1,6 +1,6 @@
 """The rows that the active-set method keeps at a bound, and their factorisation.
 
-All is in the coordinates w in which the Hessian is the identity and the rows M have unit length.
+All is in the coordinates w in which the Hessian is the identity and the rows have unit length.
 One n x n matrix J serves for any number of active rows, so shapes never change. Each row of J is a
 slot. The free slots are an orthonormal basis of the directions that keep all active rows fixed.
 The slot of an active row is the shortest direction that moves that row by 1 and no other.
