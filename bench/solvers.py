@@ -31,8 +31,16 @@ def daqp(problem: Problem, dtype: str, **settings: float) -> Run:
     size, settings = batch_size(problem), {"primal_tol": 1e-9} | settings
     lower, upper = _all_bounds(problem)
     P, q, A, lower, upper = (
-        list(np.array(np.broadcast_to(a, (size, *a.shape[-rank:])))) if a.ndim > rank else [a] * size
-        for a, rank in ((problem["P"], 2), (problem["q"], 1), (problem["A"], 2), (lower, 1), (upper, 1))
+        list(np.array(np.broadcast_to(a, (size, *a.shape[-rank:]))))
+        if a.ndim > rank
+        else [a] * size
+        for a, rank in (
+            (problem["P"], 2),
+            (problem["q"], 1),
+            (problem["A"], 2),
+            (lower, 1),
+            (upper, 1),
+        )
     )
     sense = np.where(lower[0] == upper[0], 5, 0).astype(np.intc)  # 5 marks an equality
 
@@ -69,7 +77,9 @@ def moreau(problem: Problem, dtype: str) -> Run:
         A.shape[-1],
         A.shape[-2],
         *(indices for p in patterns for indices in (p.indptr, p.indices)),
-        cones=moreau.Cones(num_zero_cones=form["b"].shape[-1], num_nonneg_cones=form["h"].shape[-1]),
+        cones=moreau.Cones(
+            num_zero_cones=form["b"].shape[-1], num_nonneg_cones=form["h"].shape[-1]
+        ),
         settings=moreau.Settings(batch_size=size, device="cpu"),
     )
     if values[0].ndim != values[1].ndim:
@@ -98,10 +108,18 @@ def jaxopt(problem: Problem, dtype: str) -> Run:
 
     solver = jaxopt.BoxOSQP(eq_qp_solve="lu", tol=1e-5)
     lower, upper = _all_bounds(problem)
-    data = {"P": problem["P"], "q": problem["q"], "A": _all_rows(problem), "lower": lower, "upper": upper}
+    data = {
+        "P": problem["P"],
+        "q": problem["q"],
+        "A": _all_rows(problem),
+        "lower": lower,
+        "upper": upper,
+    }
 
     def solve(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Any:
-        return solver.run(params_obj=(P, q), params_eq=A, params_ineq=(lower, upper)).params.primal[0]
+        return solver.run(params_obj=(P, q), params_eq=A, params_ineq=(lower, upper)).params.primal[
+            0
+        ]
 
     return _vmapped(solve, data, {k: 0 if is_batched(data, k) else None for k in data}, dtype)
 
@@ -119,7 +137,9 @@ def _vmapped(solve: Callable[..., Any], data: Problem, axes: dict[str, Any], dty
 
 def _join(top: np.ndarray, bottom: np.ndarray, rank: int) -> np.ndarray:
     batch = np.broadcast_shapes(top.shape[:-rank], bottom.shape[:-rank])
-    return np.concatenate([np.broadcast_to(a, batch + a.shape[-rank:]) for a in (top, bottom)], -rank)
+    return np.concatenate(
+        [np.broadcast_to(a, batch + a.shape[-rank:]) for a in (top, bottom)], -rank
+    )
 
 
 def _all_rows(problem: Problem) -> np.ndarray:
@@ -130,7 +150,10 @@ def _all_rows(problem: Problem) -> np.ndarray:
 
 def _all_bounds(problem: Problem) -> list[np.ndarray]:
     sides = ("lower", "upper")
-    return [_join(problem[f"x_{s}"], problem[s], 1) if "x_lower" in problem else problem[s] for s in sides]
+    return [
+        _join(problem[f"x_{s}"], problem[s], 1) if "x_lower" in problem else problem[s]
+        for s in sides
+    ]
 
 
 def _standard_form(problem: Problem) -> Problem:

@@ -82,7 +82,9 @@ def select(problem: Problem, index: np.ndarray | slice) -> Problem:
 def errors(x: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """Each problem's largest error against the size of its answer, or 1% of the largest answer."""
     size = np.abs(reference).max(axis=1)
-    error = np.abs(x - reference[: len(x)]).max(axis=1) / np.maximum(size, size.max() / 100)[: len(x)]
+    error = (
+        np.abs(x - reference[: len(x)]).max(axis=1) / np.maximum(size, size.max() / 100)[: len(x)]
+    )
     return np.where(np.isnan(error), np.inf, error)
 
 

@@ -66,8 +66,12 @@ def _result_types(*leaves: Any, task: Task, tree: Tree, depth: int) -> list[Any]
     return [jax.core.ShapedArray(shape + a.shape, a.dtype) for a in jax.tree.leaves(task.blank())]
 
 
-def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[list[Array], list[int]]:
-    leaves = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(leaves, axes, strict=True)]
+def _add_axis(
+    leaves: Any, axes: Any, *, depth: int, **params: Any
+) -> tuple[list[Array], list[int]]:
+    leaves = [
+        a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(leaves, axes, strict=True)
+    ]
     results = _batch_p.bind(*leaves, depth=depth + 1, **params)
     return results, [0] * len(results)
 

@@ -36,7 +36,9 @@ def epsilon(array: Array) -> float:
 
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]` without the handling of negative indices, which costs compile time."""
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -47,6 +49,11 @@ def times(matrix: Array, vector: Array) -> Array:
 def indices(vector: Array) -> Array:
     """0, 1, ... for each entry of `vector`."""
     return lax.iota(jnp.int32, len(vector))
+
+
+def signed(positive: Array, size: Array) -> Array:
+    """`size` where `positive`, and `-size` elsewhere."""
+    return jnp.where(positive, size, -size)
 
 
 def ratio(part: Array, whole: Array) -> Array:

@@ -7,11 +7,14 @@ whose pattern is the largest, is never lost.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+T = TypeVar("T")
 
 
 class Reduction(NamedTuple):
@@ -41,7 +44,9 @@ def total(values: Array) -> Reduction:
 
 def largest(values: Array) -> Reduction:
     """The largest absolute value."""
-    return Reduction(_bits(values), lax.max, lambda top: lax.bitcast_convert_type(top, values.dtype))
+    return Reduction(
+        _bits(values), lax.max, lambda top: lax.bitcast_convert_type(top, values.dtype)
+    )
 
 
 def every(flags: Array) -> Reduction:
@@ -62,8 +67,24 @@ def best(scores: Array, eligible: Array) -> Reduction:
 
 def entry(values: Array, here: Array) -> Reduction:
     """The one value at which `here` holds, or 0 if it holds nowhere."""
-    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
-    return Reduction(jnp.where(here, bits, 0), lax.bitwise_or, lambda b: lax.bitcast_convert_type(b, values.dtype))
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return Reduction(lax.select(here, values, lax.full_like(values, 0)), lax.bitwise_or)
+    bits = entry(lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}")), here)
+    return bits._replace(read=lambda result: lax.bitcast_convert_type(result, values.dtype))
+
+
+def at_once(tree: T) -> T:
+    """The same values, with all the scalars among them made by one kernel.
+
+    On CPU, XLA gives every result a kernel of its own, and copies into each the whole chain of
+    cheap operations that leads to it. Only a reduction may have many results, so this is one:
+    over each scalar and a zero.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    first = lax.iota(np.int32, 2) == 0
+    pairs = [entry(lax.broadcast(leaf, (2,)), first) for leaf in leaves if leaf.ndim == 0]
+    scalars = iter(together(*pairs))
+    return jax.tree.unflatten(structure, [leaf if leaf.ndim else next(scalars) for leaf in leaves])
 
 
 def typical(values: Array, counted: Array) -> Array:

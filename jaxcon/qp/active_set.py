@@ -18,8 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import full_precision, indices, times
+from jaxcon.core.linalg import full_precision, indices, signed, times
 from jaxcon.core.lockstep import when
+from jaxcon.core.reductions import at_once
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.certificates import Certificate, along, certified, conflict
@@ -68,14 +69,18 @@ class ActiveSet(Method[ActiveSetState]):
         return 200 + 20 * (n + m)
 
     @full_precision
-    def _start(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> ActiveSetState:
+    def _start(
+        self, problem: Prepared, limits: Limits, warm_start: WarmStart | None
+    ) -> ActiveSetState:
         matrices, cost = problem.matrices, problem.cost
         reach = _REACH * problem.typical_bound(matrices.row_size) * matrices.shift
         gain = jnp.where(matrices.linear & (cost > 0), reach / cost, 1)
         start = first_working_set(problem, starting_point(problem, warm_start)[1], gain)
         infinity = jnp.full_like(cost, jnp.inf)
         progress = Progress(jnp.int32(0), infinity, infinity, jnp.int32(0))
-        return ActiveSetState(problem, limits, problem.unsolved(), origin(problem), start, gain, progress)
+        return ActiveSetState(
+            problem, limits, problem.unsolved(), origin(problem), start, gain, progress
+        )
 
     @full_precision
     def step(self, state: ActiveSetState) -> ActiveSetState:
@@ -85,7 +90,9 @@ class ActiveSet(Method[ActiveSetState]):
         y_unit = gain * matrices.length
 
         rows = _rows_around(problem, point, guess)
-        target = jnp.where(working.side > 0, working.by_slot(rows.upper), working.by_slot(rows.lower))
+        target = jnp.where(
+            working.side > 0, working.by_slot(rows.upper), working.by_slot(rows.lower)
+        )
         target = jnp.where(working.kind == UNWANTED, 0, target)
         w, du = working.solve_kkt(gain * times(matrices.T, point.residual), target)
         u = working.by_slot(point.y * y_unit) + du
@@ -101,7 +108,11 @@ class ActiveSet(Method[ActiveSetState]):
             x = jnp.where(y[m:] != 0, problem.bound(y)[m:], x)
 
         found, point = assess(problem, x, y, tol)
-        infeasible = when(pivots.task == STUCK, lambda: _conflict(problem, point, rows, pivots), Certificate.none(y))
+        infeasible = when(
+            pivots.task == STUCK,
+            lambda: _conflict(problem, point, rows, pivots),
+            Certificate.none(y),
+        )
         unbounded, descends, point = when(
             busy & matrices.singular & (pivots.task == DONE),
             lambda: _line_search(problem, point, working),
@@ -119,8 +130,9 @@ class ActiveSet(Method[ActiveSetState]):
             (found.status != Status.MAX_STEPS, found.status),
             (progress.idle >= _PATIENCE, Status.STALLED),
         )
+        solution, progress = at_once((found.replace(status=status, steps=pivots.steps), progress))
         return state._replace(
-            solution=found.replace(status=status, steps=pivots.steps),
+            solution=solution,
             point=point,
             start=Start(working, pivots.role, guess),
             progress=progress,
@@ -130,14 +142,15 @@ class ActiveSet(Method[ActiveSetState]):
 def _rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
     lower, upper, Cx, length = problem.lower, problem.upper, point.Cx, problem.matrices.length
     size = point.Cx_terms + jnp.abs(jnp.clip(Cx, lower, upper))
-    return Rows(problem.matrices.N, (lower - Cx) / length, (upper - Cx) / length, size / length, guess)
+    return Rows(
+        problem.matrices.N, (lower - Cx) / length, (upper - Cx) / length, size / length, guess
+    )
 
 
 def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> Certificate:
     """The multipliers that cancel the stuck row with active ones, refined once."""
     matrices, working = problem.matrices, pivots.working
-    side = jnp.where(pivots.Nw > rows.upper, 1, -1)
-    y = jnp.where(indices(side) == pivots.index, side, 0) / matrices.length
+    y = signed(pivots.Nw > rows.upper, (indices(rows.upper) == pivots.index) / matrices.length)
 
     def refine(_: Array, y: Array) -> Array:
         u = working.J @ times(matrices.T, matrices.combine(y))
@@ -146,7 +159,9 @@ def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> Ce
     return conflict(problem, point, lax.fori_loop(jnp.int32(0), jnp.int32(2), refine, y))
 
 
-def _line_search(problem: Prepared, point: Point, working: WorkingSet) -> tuple[Certificate, Array, Point]:
+def _line_search(
+    problem: Prepared, point: Point, working: WorkingSet
+) -> tuple[Certificate, Array, Point]:
     """Follow the steepest direction that keeps the active rows, to the next proximal centre."""
     T, J = problem.matrices.T, working.J
     ray = along(problem, point, -(jnp.where(working.free, J @ times(T, point.residual), 0) @ J) @ T)

@@ -95,7 +95,10 @@ class ADMM(Method[ADMMState]):
 
         # On a problem with no solution, the change in y or x tends to a certificate.
         found, point = assess(problem, new.x, new.y, tol)
-        infeasible, ray = conflict(problem, point, new.y - old.y), along(problem, point, new.x - old.x)
+        infeasible, ray = (
+            conflict(problem, point, new.y - old.y),
+            along(problem, point, new.x - old.x),
+        )
         found = certified(problem, found, infeasible, Certificate(ray.endless, ray.d))
         status = first_that_holds(
             (found.status != Status.MAX_STEPS, found.status),
@@ -142,7 +145,9 @@ def _at_rest(problem: Prepared, old: Iterate, new: Iterate) -> Array:
     """Whether a whole block changed nothing beyond rounding."""
     noise, matrices = precision(new.x.dtype).noise, problem.matrices
     dx, x = together(largest((new.x - old.x) / matrices.unit), largest(new.x / matrices.unit))
-    dy, y = together(largest((new.y - old.y) * matrices.row_size), largest(new.y * matrices.row_size))
+    dy, y = together(
+        largest((new.y - old.y) * matrices.row_size), largest(new.y * matrices.row_size)
+    )
     return (dx <= noise * x) & (dy <= noise * y) & ~old.penalty.stale & ~new.penalty.stale
 
 

@@ -92,13 +92,17 @@ def along(problem: Prepared, point: Point, d: Array) -> Ray:
 def certified(problem: Prepared, solution: Solution, y: Certificate, ray: Certificate) -> Solution:
     """`solution`, or the proof that there is none. A ray proves that only from a feasible point."""
     infeasible = y.holds & ~solution.ok
-    unbounded = ray.holds & (solution.primal_residual <= precision(y.vector.dtype).tol) & ~infeasible
+    unbounded = (
+        ray.holds & (solution.primal_residual <= precision(y.vector.dtype).tol) & ~infeasible
+    )
     duals = problem.split(y.vector)
     return solution.replace(
         status=first_that_holds(
             (infeasible, Status.INFEASIBLE), (unbounded, Status.UNBOUNDED), (True, solution.status)
         ),
-        objective=jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, solution.objective)),
+        objective=jnp.where(
+            infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, solution.objective)
+        ),
         ray=jnp.where(unbounded, ray.vector, 0),
         **{name: jnp.where(infeasible, v, getattr(solution, name)) for name, v in duals.items()},
     )
@@ -107,4 +111,6 @@ def certified(problem: Prepared, solution: Solution, y: Certificate, ray: Certif
 def _cleaned(v: Array, weight: Array) -> Array:
     """v with its largest entry about 1 in size, and with zeros for entries that are only noise."""
     top, top_weighted = together(largest(v), largest(v * weight))
-    return jnp.where(jnp.abs(v * weight) > precision(v.dtype).tol / 10 * top_weighted, ratio(v, top), 0)
+    return jnp.where(
+        jnp.abs(v * weight) > precision(v.dtype).tol / 10 * top_weighted, ratio(v, top), 0
+    )

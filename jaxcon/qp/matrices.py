@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, full_precision, indices, pick, times
+from jaxcon.core.linalg import (
+    cholesky_and_inverse,
+    diagonal,
+    epsilon,
+    full_precision,
+    indices,
+    pick,
+    times,
+)
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.status import Status, first_that_holds

@@ -31,7 +31,9 @@ def first_penalty(problem: Prepared, rho: float) -> Penalty:
     """A penalty has the units of curvature. An LP gets those from q and the bounds."""
     matrices = problem.matrices
     linear = matrices.linear & (problem.cost > 0)
-    level = float(rho) * jnp.where(linear, problem.cost / problem.typical_bound(matrices.row_size), 1)
+    level = float(rho) * jnp.where(
+        linear, problem.cost / problem.typical_bound(matrices.row_size), 1
+    )
     rows = _by_row(problem, level, jnp.ones_like(problem.lower))
     return Penalty(level, level, rows, matrices.T, jnp.bool_(True), jnp.int32(0))
 
@@ -54,7 +56,9 @@ def adapt(
     matrices = problem.matrices
     per_row, unit = jnp.where(matrices.row_size > 0, 1 / matrices.row_size, 0), matrices.unit
     Px, Cty = x @ matrices.P, matrices.combine(y)
-    primal = ratio(*together(largest((Cx - z) * per_row), largest((jnp.abs(Cx) + jnp.abs(z)) * per_row)))
+    primal = ratio(
+        *together(largest((Cx - z) * per_row), largest((jnp.abs(Cx) + jnp.abs(z)) * per_row))
+    )
     terms = jnp.abs(Px) + jnp.abs(problem.q) + jnp.abs(Cty)
     dual = ratio(*together(largest((Px + problem.q + Cty) * unit), largest(terms * unit)))
     change = jnp.sqrt((primal + epsilon(x)) / (dual + epsilon(x)))

@@ -22,18 +22,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import indices, pick, ratio
-from jaxcon.core.lockstep import repeat
-from jaxcon.core.reductions import best, entry, largest, together, total
+from jaxcon.core.linalg import indices, pick, ratio, signed
+from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.reductions import at_once, best, entry, largest, together
 from jaxcon.qp.precision import precision
 from jaxcon.qp.working_set import (
     EQUALITY,
     GUESS,
     INEQUALITY,
     UNWANTED,
-    Exchange,
+    FREE,
+    Normal,
+    Slot,
     WorkingSet,
-    exchange,
+    resolve,
+    updated,
 )
 
 # What a row is to the iteration.
@@ -76,6 +79,18 @@ class Pivots(NamedTuple):
     y: Array  # the entering row's multiplier so far
 
 
+class Move(NamedTuple):
+    add: Array  # whether the entering row goes into the slot
+    drop: Array  # whether the slot is freed
+    slot: Array
+    t: Array  # the change in the entering row's multiplier
+    stride: Array  # the distance that w moves along -z
+    kind: Array  # what the slot then holds,
+    side: Array  # and at which bound
+    role: Array  # what the row that enters or leaves then is
+    next_task: Array
+
+
 def pivot(
     rows: Rows, working: WorkingSet, role: Array, w: Array, u: Array, steps: Array, max_steps: Array
 ) -> Pivots:
@@ -88,7 +103,18 @@ def pivot(
         return _choose(rows, _move(rows, state, busy(state)))
 
     role, (travel,) = jnp.where(role == EXCUSED, OPEN, role), together(largest(w))
-    start = Pivots(working, role, w, w @ rows.N, u, travel, steps, jnp.int32(DONE), jnp.int32(0), jnp.zeros_like(travel))
+    start = Pivots(
+        working,
+        role,
+        w,
+        w @ rows.N,
+        u,
+        travel,
+        steps,
+        jnp.int32(DONE),
+        jnp.int32(0),
+        jnp.zeros_like(travel),
+    )
     return repeat(busy, step, _choose(rows, start))
 
 
@@ -102,7 +128,9 @@ def _choose(rows: Rows, state: Pivots) -> Pivots:
     working, role = state.working, state.role
     rounding = precision(state.w.dtype).noise * (rows.size + state.travel)
     excess = jnp.maximum(state.Nw - rows.upper, rows.lower - state.Nw) - rounding
-    wanted, violated = together(best(rows.guess, role == WANTED), best(excess, (role == OPEN) & (excess > 0)))
+    wanted, violated = together(
+        best(rows.guess, role == WANTED), best(excess, (role == OPEN) & (excess > 0))
+    )
     wrong = working.side * state.u < 0
     unwanted, overdue, misguided = together(
         best(state.u, working.kind == UNWANTED),
@@ -113,75 +141,96 @@ def _choose(rows: Rows, state: Pivots) -> Pivots:
     options = (EVICT, unwanted), (LOAD, wanted), (DROP, overdue), (ADD, violated), (DROP, misguided)
     for option, found in reversed(options):
         task, index = jnp.where(found >= 0, option, task), jnp.where(found >= 0, found, index)
-    free = state.task == DONE
-    return state._replace(task=jnp.where(free, task, state.task), index=jnp.where(free, index, state.index))
+    task, index = at_once(select(state.task == DONE, (task, index), (state.task, state.index)))
+    return state._replace(task=task, index=index)
+
+
+def _decide(rows: Rows, state: Pivots, normal: Normal, task: Array) -> Move:
+    """How far the entering row's multiplier can rise, and what ends that."""
+    working, thresholds = state.working, precision(state.u.dtype)
+    this_row = indices(state.Nw) == state.index
+    of_row = state.Nw - rows.upper, rows.lower - state.Nw, rows.size, rows.guess
+    over, under, size, guess = together(*(entry(values, this_row) for values in of_row))
+    upward = jnp.where(task == LOAD, guess, jnp.where(state.y != 0, state.y, over - under)) > 0
+    side, violation = at_once((signed(upward, jnp.ones_like(over)), jnp.where(upward, over, under)))
+    independent = normal.independent(thresholds.dependence)
+    clearly_independent = normal.independent(thresholds.dependence**0.5)
+
+    # The ratio test. A guess gives way, at once, only if keeping it would make J nearly singular.
+    fall, room = side * working.side * normal.d_active, jnp.maximum(working.side * state.u, 0)
+    speed, falls = ratio(fall * _NO_OVERFLOW, room), fall > thresholds.dependence
+    first, first_guess, nearest = together(
+        best(speed, falls & (working.kind == INEQUALITY)),
+        best(speed, falls & (working.kind == GUESS)),
+        best(normal.d, working.free),  # filling this slot keeps unrelated blocks of J apart
+    )
+    blocker = jnp.where(first >= 0, first, jnp.where(clearly_independent, -1, first_guess))
+    t_add, (t_drop,) = violation / normal.zz, together(entry(room / fall, indices(room) == first))
+
+    # A dependent row inherits the errors of the active ones. And if nothing can make room for it,
+    # a violation well within the tolerance is no reason to call the problem infeasible.
+    allowed = 4 * thresholds.noise * jnp.sqrt(normal.spread)
+    allowed = jnp.where(blocker < 0, jnp.maximum(allowed, thresholds.tol / 10), allowed)
+    implied = (task == ADD) & ~independent & (violation <= allowed * (size + state.travel))
+
+    reached = independent & ((blocker < 0) | (t_add <= t_drop))
+    add = ((task == LOAD) & clearly_independent) | ((task == ADD) & reached)
+    pending = (task == ADD) & ~add & ~implied
+    drop = (pending & (blocker >= 0)) | (task == DROP) | (task == EVICT)
+    t = side * jnp.where(add, t_add, jnp.where(pending, t_drop, 0))
+    kind = jnp.where(task == LOAD, GUESS, jnp.int32(INEQUALITY))
+    return Move(
+        add=add,
+        drop=drop,
+        slot=jnp.where(add, nearest, jnp.where(pending, blocker, state.index)),
+        t=t,
+        stride=jnp.where(independent, t, 0),
+        kind=jnp.where(drop, FREE, jnp.where(jnp.isinf(guess), EQUALITY, kind)),
+        side=side,
+        role=jnp.where(add, ACTIVE, jnp.where(implied, EXCUSED, jnp.int32(OPEN))),
+        next_task=jnp.where(pending, jnp.where(drop, ADD, jnp.int32(STUCK)), DONE),
+    )
 
 
 def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
-    """Raise the entering row's multiplier by t, until that row is added or another is dropped."""
-    working, u, row = state.working, state.u, state.index
-    J, free, thresholds = working.J, working.free, precision(u.dtype)
-    task = jnp.where(busy, state.task, DONE)
-    this_row = indices(state.Nw) == row
-    over, under, size, guess = together(
-        entry(state.Nw - rows.upper, this_row),
-        entry(rows.lower - state.Nw, this_row),
-        entry(rows.size, this_row),
-        entry(rows.guess, this_row),
+    """Carry out the task. A problem that is not `busy` stays as it is."""
+    working, row, task = state.working, state.index, jnp.where(busy, state.task, DONE)
+    normal = resolve(working, pick(rows.N, row, axis=1))
+    add, drop, index, t, stride, kind, side, role, next_task = at_once(
+        _decide(rows, state, normal, task)
     )
-    upward = jnp.where(task == LOAD, guess, jnp.where(state.y != 0, state.y, over - under)) > 0
-    side, violation = jnp.where(upward, 1, -1).astype(u.dtype), jnp.where(upward, over, under)
-
-    # The row is z plus d times the active rows, so w moves along z and the multipliers along d.
-    d = J @ pick(rows.N, row, axis=1)
-    d_free, d_active = jnp.where(free, d, 0), jnp.where(free, 0, d)
-    z = d_free @ J
-    zz, spread = together(total(d_free * d_free), total(d_active * d_active))
-    spread += 1  # the rounding error in z grows with the root of this
-    independent = zz > thresholds.dependence**2 * spread
-    clearly_independent = zz > thresholds.dependence * spread
-
-    fall, room = side * working.side * d_active, jnp.maximum(working.side * u, 0)
-    speed, falls = ratio(fall * _NO_OVERFLOW, room), fall > thresholds.dependence
-    nearest, first, first_guess = together(
-        best(d, free),  # filling this slot changes J least, so unrelated blocks do not get mixed
-        best(speed, falls & (working.kind == INEQUALITY)),
-        best(speed, falls & (working.kind == GUESS)),
-    )
-    # A guess gives way, at once, where keeping it would make the working set nearly singular.
-    blocker = jnp.where(first >= 0, first, jnp.where(clearly_independent, -1, first_guess))
-    t_add, (t_drop,) = violation / zz, together(entry(room / fall, indices(u) == first))
-
-    allowed = jnp.where(blocker >= 0, 0, thresholds.tol / 10)
-    allowed = jnp.maximum(allowed, 4 * thresholds.noise * jnp.sqrt(spread))
-    implied = ~independent & (violation <= allowed * (size + state.travel))
-    reached = independent & ((blocker < 0) | (t_add <= t_drop))
-    add = ((task == LOAD) & clearly_independent) | ((task == ADD) & reached)
-    skip = ((task == LOAD) & ~add) | ((task == ADD) & implied)
-    pending = (task == ADD) & ~add & ~skip
-    drop = (pending & (blocker >= 0)) | (task == DROP) | (task == EVICT)
-    t = side * jnp.where(add, t_add, jnp.where(pending, t_drop, 0))
+    u, y = state.u - t * normal.d_active, state.y + t
 
     # A row that leaves with some multiplier left lets w slide along its slot.
-    slot = jnp.where(add, nearest, jnp.where(pending, blocker, state.index))
-    v, here = pick(J, slot), indices(u) == slot
-    Jv, u = J @ v, u - t * d_active
-    u_slot, d_slot, vv, old_row = together(*(entry(a, here) for a in (u, d, Jv, working.row)))
-    slide, stride = jnp.where(drop, u_slot / vv, 0), jnp.where(independent, t, 0)
-    dw = slide * v - stride * z
-
-    kind = jnp.where(jnp.isinf(guess), EQUALITY, jnp.where(task == LOAD, GUESS, jnp.int32(INEQUALITY)))
-    changed = jnp.where(drop, old_row, jnp.where(add | skip, row, -1))
-    role = jnp.where(add, ACTIVE, jnp.where(skip & (task == ADD), EXCUSED, jnp.int32(OPEN)))
-    change = Exchange(here, add, drop, d, d_slot, z, zz, v, Jv, vv)
-    return state._replace(
-        working=exchange(working, change, kind, row, side),
+    v, here = pick(working.J, index), indices(u) == index
+    Jv = working.J @ v
+    left, vv, d, old_row = together(*(entry(a, here) for a in (u, Jv, normal.d, working.row)))
+    slide = jnp.where(drop, left / vv, 0)
+    slide, changed, y, travel, steps, task = at_once(
+        (
+            slide,
+            jnp.where(drop, old_row, jnp.where(busy, row, -1)),
+            jnp.where(busy & (next_task == DONE), 0, y),
+            state.travel + jnp.abs(stride) * jnp.sqrt(normal.zz) + jnp.abs(slide) * jnp.sqrt(vv),
+            state.steps + ((add | drop) & ~_is_setup(task)),
+            jnp.where(busy, next_task, state.task),
+        )
+    )
+    dw = slide * v - stride * normal.z
+    return Pivots(
+        WorkingSet(
+            updated(working, normal, Slot(here, v, Jv, vv, d), add, drop),
+            kind=jnp.where(here & (add | drop), kind, working.kind),
+            row=jnp.where(here & add, row, working.row),
+            side=jnp.where(here & add, side, working.side),
+        ),
         role=jnp.where(indices(state.role) == changed, role, state.role),
         w=state.w + dw,
         Nw=state.Nw + dw @ rows.N,
-        u=jnp.where(add & here, state.y + t, u - slide * Jv),
-        travel=state.travel + jnp.abs(stride) * jnp.sqrt(zz) + jnp.abs(slide) * jnp.sqrt(vv),
-        steps=state.steps + ((add | drop) & ~_is_setup(task)),
-        task=jnp.where(pending & ~drop, STUCK, jnp.where(pending | ~busy, state.task, DONE)),
-        y=jnp.where(add | skip, 0, state.y + t),
+        u=jnp.where(here & add, state.y + t, u - slide * Jv),
+        travel=travel,
+        steps=steps,
+        task=task,
+        index=row,
+        y=y,
     )

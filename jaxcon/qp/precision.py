@@ -32,10 +32,22 @@ class Precision(NamedTuple):
 
 
 _SINGLE = Precision(
-    tol=1e-4, exact=5e-6, noise=2.0**-21, cancellation=1e-2, dependence=1e-5, asymmetry=1e-4, shift=3e-5
+    tol=1e-4,
+    exact=5e-6,
+    noise=2.0**-21,
+    cancellation=1e-2,
+    dependence=1e-5,
+    asymmetry=1e-4,
+    shift=3e-5,
 )
 _DOUBLE = Precision(
-    tol=1e-8, exact=1e-11, noise=2.0**-50, cancellation=1e-5, dependence=1e-11, asymmetry=1e-8, shift=1e-8
+    tol=1e-8,
+    exact=1e-11,
+    noise=2.0**-50,
+    cancellation=1e-5,
+    dependence=1e-11,
+    asymmetry=1e-8,
+    shift=1e-8,
 )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import indices, times
+from jaxcon.core.linalg import indices, signed, times
 from jaxcon.core.lockstep import select
 from jaxcon.core.reductions import every, together, total
 from jaxcon.qp.pivoting import ACTIVE, OPEN, WANTED
@@ -39,13 +39,17 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
     x = -gain * times(matrices.T, problem.q) @ matrices.T
     above, below = x - upper[m:], lower[m:] - x
     excess = jnp.maximum(above, below)
-    reached, guessed = together(total((excess >= 0).astype(dtype)), total(jnp.sign(jnp.abs(guess[m:]))))
+    reached, guessed = together(
+        total((excess >= 0).astype(dtype)), total(jnp.sign(jnp.abs(guess[m:])))
+    )
     (cold,) = together(every(y == 0))
     at_corner = jnp.where(cold, reached > _CROWDED * n, guessed > n / 2)
 
-    nearest = jnp.where(excess > -jnp.inf, jnp.where(above > below, 1, -1), 0).astype(dtype)
+    nearest = jnp.where(excess > -jnp.inf, signed(above > below, jnp.ones_like(x)), 0)
     side = jnp.where(cold, nearest, jnp.sign(guess[m:]))
-    kind = jnp.where(lower[m:] == upper[m:], EQUALITY, jnp.where(side != 0, GUESS, jnp.int32(UNWANTED)))
+    kind = jnp.where(
+        lower[m:] == upper[m:], EQUALITY, jnp.where(side != 0, GUESS, jnp.int32(UNWANTED))
+    )
     corner = WorkingSet(matrices.L * matrices.length[m:, None], kind, m + indices(x), side)
     role = jnp.where(guess != 0, WANTED, jnp.int32(OPEN))
     role = jnp.where(at_corner & (indices(y) >= m), ACTIVE, role)

@@ -14,6 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.linalg import signed
+from jaxcon.core.reductions import at_once, together, total
+
 
 # What a slot holds: nothing, or a row and what may make it leave.
 FREE = 0
@@ -53,39 +56,49 @@ class WorkingSet(NamedTuple):
         return w, -Jg - self.J @ w
 
 
-class Exchange(NamedTuple):
-    """A change to one slot. With neither `add` nor `drop` it changes nothing."""
+class Normal(NamedTuple):
+    """A row's normal a, as z plus the sum of d times the normal of each active slot."""
 
-    here: Array  # (n,) marks the slot
-    add: Array
-    drop: Array
-    d: Array  # (n,) Ja, for the row a to add
-    d_slot: Array
-    z: Array  # (n,) the part of a that is orthogonal to all active rows
-    zz: Array  # z'z
-    v: Array  # (n,) the slot as it is
+    d: Array  # (n,) Ja
+    d_active: Array  # (n,) d, with zeros in the free slots
+    z: Array  # (n,) the part that is orthogonal to all active rows
+    zz: Array
+    spread: Array  # 1 + |d_active|^2: the rounding error in z grows with the root of this
+
+    def independent(self, angle: float) -> Array:
+        return self.zz > angle**2 * self.spread
+
+
+class Slot(NamedTuple):
+    here: Array  # (n,) marks it
+    v: Array  # (n,) its row of J
     Jv: Array  # (n,)
     vv: Array
+    d: Array  # the entering normal's entry
 
 
-def exchange(working: WorkingSet, change: Exchange, kind: Array, row: Array, side: Array) -> WorkingSet:
-    """Fill the slot with `row`, or free it."""
-    here, add, drop, d, d_slot, z, zz, v, Jv, vv = change
-    free = working.free
+def resolve(working: WorkingSet, a: Array) -> Normal:
+    d = working.J @ a
+    d_free, d_active = jnp.where(working.free, d, 0), jnp.where(working.free, 0, d)
+    zz, dd = together(total(d_free * d_free), total(d_active * d_active))
+    return Normal(d, d_active, d_free @ working.J, zz, 1 + dd)
 
-    # To add, reflect the free slots so that only this one sees the row (Householder), and take z
-    # out of the active ones. To drop, make all slots orthogonal to this one, and normalise it.
-    sigma = jnp.where(d_slot < 0, -1, 1) * jnp.sqrt(jnp.where(add, zz, vv))
-    reflector = zz + sigma * d_slot
-    times_v = jnp.where(add, jnp.where(free, sigma * d / reflector, 0), Jv / vv)
-    times_z = jnp.where(add, d / jnp.where(free, reflector, zz), 0)
-    times_v = jnp.where(add | drop, jnp.where(here, 1, times_v), 0)
-    times_z = jnp.where(here & (add | drop), -1 / jnp.where(add, zz, sigma), times_z)
-    J = working.J - jnp.outer(times_v, v) - jnp.outer(times_z, jnp.where(add, z, v))
 
-    return WorkingSet(
-        J,
-        kind=jnp.where(here & add, kind, jnp.where(here & drop, FREE, working.kind)),
-        row=jnp.where(here & add, row, working.row),
-        side=jnp.where(here & add, side, working.side),
-    )
+def updated(working: WorkingSet, normal: Normal, slot: Slot, add: Array, drop: Array) -> Array:
+    """J after `normal` is added in `slot`, or `slot` is freed, or neither.
+
+    To add, reflect the free slots so that only this one sees the row (Householder), and take z out
+    of the active ones. To drop, make all slots orthogonal to this one, and normalise it.
+    """
+    free, here, d, zz = working.free, slot.here, normal.d, normal.zz
+    sigma = signed(slot.d >= 0, jnp.sqrt(jnp.where(add, zz, slot.vv)))
+    sigma, reflector = at_once((sigma, zz + sigma * slot.d))
+
+    # Dividing last makes XLA compute these factors once, and not for every entry of J.
+    reflects, others = add & free & ~here, drop & ~here
+    times_v = jnp.where(reflects, sigma * d, jnp.where(others, slot.Jv, here & (add | drop)))
+    times_v /= jnp.where(reflects, reflector, jnp.where(others, slot.vv, 1))
+    times_z = jnp.where(here & (add | drop), -1, jnp.where(add, d, 0))
+    times_z /= jnp.where(reflects, reflector, jnp.where(add, zz, jnp.where(drop, sigma, 1)))
+    z = jnp.where(add, normal.z, slot.v)
+    return working.J - jnp.outer(times_v, slot.v) - jnp.outer(times_z, z)
