@@ -51,6 +51,11 @@ def indices(vector: Array) -> Array:
     return lax.iota(jnp.int32, len(vector))
 
 
+def inverse(sizes: Array) -> Array:
+    """1 / sizes, with 0 for a size of 0."""
+    return jnp.where(sizes > 0, 1 / sizes, 0)
+
+
 def signed(positive: Array, size: Array) -> Array:
     """`size` where `positive`, and `-size` elsewhere."""
     return jnp.where(positive, size, -size)

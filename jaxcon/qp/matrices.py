@@ -11,6 +11,7 @@ from jaxcon.core.linalg import (
     epsilon,
     full_precision,
     indices,
+    inverse,
     pick,
     times,
 )
@@ -19,6 +20,11 @@ from jaxcon.core.lockstep import repeat
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.precision import Precision, precision
 from jaxcon.qp.scaling import equilibrate
+
+_CAUTION = 100
+# With more rows than this per variable, freeing a corner's bounds one by one sets off so many
+# other pivots that it is never the faster start.
+_FEW_ROWS = 1 / 4
 
 
 class Matrices(NamedTuple):
@@ -32,9 +38,10 @@ class Matrices(NamedTuple):
     A: Array  # (m, n)
     unit: Array  # (n,) the natural size of each variable
     row_size: Array  # (k,) |C| unit
+    presence: Array  # (n,) the column sums of |A|, with each row divided by its size
     linear: Array  # whether P is zero
     shift: Array  # what makes P definite, in those units; zero if it already is
-    L: Array | None  # (n, n) LL' = P + shift / unit^2; kept only if x has bounds
+    L: Array | None  # (n, n) LL' = P + shift / unit^2; kept only to start at a corner
     T: Array  # (n, n) the inverse of L
     N: Array  # (n, k) the rows' normals in those coordinates, T C', scaled to unit length
     length: Array  # (k,) their lengths before that
@@ -63,25 +70,43 @@ class Matrices(NamedTuple):
 
 
 @full_precision
-def prepare(P: Array, A: Array, has_bounds: bool, from_curvature: Array) -> Matrices:
-    """Check, scale and factor. A has the dtype of the solve; P has the one it was given in."""
+def prepare(P: Array, A: Array, has_bounds: bool, retry: Array) -> Matrices:
+    """Check, scale and factor. A has the dtype of the solve; P has the one it was given in.
+
+    A `retry` is for the problems that stalled. It trusts P less: the units come from A, and a
+    singular P gets a larger shift, which is slower but keeps the rows better apart.
+    """
     given, P = precision(P.dtype), P.astype(A.dtype)
     (top,) = together(largest(diagonal(P)))
     symmetric, plausible = _inspect(P, top, given)
     P = (P + P.T) / 2
-    unit = equilibrate(P, A, from_curvature)
-    L, T, shift, convex = _factor(P * jnp.outer(unit, unit), given)
+    unit = equilibrate(P, A, from_curvature=~retry)
+    caution = jnp.where(retry, _CAUTION, jnp.ones_like(top))
+    L, T, shift, convex = _factor(P * jnp.outer(unit, unit), given, caution)
     L, T = L / unit[:, None], T * unit
+
     row_size, N = times(jnp.abs(A), unit), jnp.inner(T, A)
+    presence = inverse(row_size) @ jnp.abs(A)
     if has_bounds:
         row_size, N = jnp.append(row_size, unit), jnp.hstack([N, T])
     length = jnp.sqrt(jnp.ones_like(unit) @ jnp.square(N))
     length = jnp.where(length > 0, length, 1)
-    status = first_that_holds(
-        (~symmetric, Status.INVALID_INPUT), (~plausible | ~convex, Status.NONCONVEX)
+    return Matrices(
+        P=P,
+        A=A,
+        unit=unit,
+        row_size=row_size,
+        presence=presence,
+        linear=top == 0,
+        shift=shift,
+        L=L if has_bounds and len(A) <= _FEW_ROWS * len(P) else None,
+        T=T,
+        N=N * (1 / length),
+        length=length,
+        status=first_that_holds(
+            (~symmetric, Status.INVALID_INPUT), (~plausible | ~convex, Status.NONCONVEX)
+        ),
     )
-    N, L = N * (1 / length), L if has_bounds else None
-    return Matrices(P, A, unit, row_size, top == 0, shift, L, T, N, length, status)
 
 
 def _inspect(P: Array, top: Array, given: Precision) -> list[Array]:
@@ -98,7 +123,7 @@ def _inspect(P: Array, top: Array, given: Precision) -> list[Array]:
     return together(every(symmetric), every(plausible), axes=(0, 1))
 
 
-def _factor(P: Array, given: Precision) -> tuple[Array, Array, Array, Array]:
+def _factor(P: Array, given: Precision, caution: Array) -> tuple[Array, Array, Array, Array]:
     """L with LL' = P + shift I, its inverse, the least shift that works, and whether one does."""
     n, eps = len(P), epsilon(P)
     on_diagonal = indices(P) == indices(P)[:, None]
@@ -106,11 +131,16 @@ def _factor(P: Array, given: Precision) -> tuple[Array, Array, Array, Array]:
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, shift, good = carry
-        shift = jnp.where(good, shift, pick(jnp.array(shifts, P.dtype), count))
+        shift = jnp.where(good, shift, caution * pick(jnp.array(shifts, P.dtype), count))
         L, T = cholesky_and_inverse(jnp.where(on_diagonal, jnp.maximum(P, 0) + shift, P))
         # A singular P often factors, by the luck of rounding. The trace of the inverse shows it.
         (trace,) = together(total(T * T), axes=(0, 1))
-        return count + 1, (L, T), shift, trace < jnp.where(shift > 0, jnp.inf, 1 / (8 * eps))
+        return (
+            count + 1,
+            (L, T),
+            shift,
+            trace < jnp.where(shift > 0, jnp.inf, 1 / (8 * eps * caution)),
+        )
 
     start = (jnp.int32(0), (P, P), jnp.zeros((), P.dtype), jnp.bool_(False))
     _, (L, T), shift, good = repeat(lambda c: (c[0] < len(shifts)) & ~c[3], attempt, start)

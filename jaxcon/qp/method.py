@@ -32,7 +32,7 @@ class Method(abc.ABC, Generic[S]):
             raise ValueError(
                 f"init takes one problem, but qp has batch axes {qp.batch_shape}; use jax.vmap."
             )
-        matrices = prepare(*dense_matrices(qp), has_bounds(qp), jnp.bool_(True))
+        matrices = prepare(*dense_matrices(qp), has_bounds(qp), retry=jnp.bool_(False))
         limits = limits_for(self, qp, *checked_limits(tol, max_steps))
         return self._start(assemble(matrices, vars(qp)), limits, checked_warm_start(qp, warm_start))
 

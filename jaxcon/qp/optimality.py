@@ -2,7 +2,7 @@
 
 Each row and each entry of the gradient is measured against its own terms, so the verdict does not
 change when the objective, a row or a variable is rescaled. An entry that should be zero has no
-size of its own; it counts as `_FLOOR` of the largest, compared in equilibrated units.
+size of its own; it counts as `_FLOOR` of its neighbours, compared in equilibrated units.
 """
 
 from typing import NamedTuple
@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import indices, ratio
+from jaxcon.core.linalg import diagonal, indices, inverse, ratio, times
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
+from jaxcon.qp.matrices import Matrices
 from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared
 
@@ -56,7 +57,10 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
     matrices, q, lower, upper, offset, cost, _ = problem
     sizes, unit, thresholds = matrices.absolute(), matrices.unit, precision(q.dtype)
     x = problem.clip(x)
-    x_size = jnp.abs(x) + _FLOOR * together(largest(x / unit))[0] * unit
+    Px, Px_terms = x @ matrices.P, jnp.abs(x) @ sizes.P
+    x_size = _magnitude(matrices, x, Px_terms)
+    Px_terms += (x_size - jnp.abs(x)) * diagonal(sizes.P)
+    y, Cty = _with_best_bound_duals(problem, y, Px + q)
     Cx, Cx_terms = matrices.rows(x), sizes.rows(x_size)
     nearest, bound = jnp.clip(Cx, lower, upper), problem.bound(y)
     primal, slackness, top_y, allows_zero = together(
@@ -68,7 +72,6 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
 
     general = (matrices.row_size > 0) & (indices(y) < len(matrices.A))
     y_size = jnp.abs(y) + jnp.where(general, _FLOOR * top_y / matrices.row_size, 0)
-    Px, Px_terms, Cty = x @ matrices.P, x_size @ sizes.P, matrices.combine(y)
     terms = Px_terms + sizes.combine(y_size)
     own = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(q)), jnp.abs(Cty))
     top, top_Px, flat = together(
@@ -111,3 +114,31 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
         **problem.split(y),
     )
     return solution, Point(x, y, Cx, Cx_terms, residual, terms)
+
+
+def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> Array:
+    """|x|, plus a floor from the variables with which each shares a row of A or P.
+
+    Were the floor taken from all of x, one huge variable could hide errors in unrelated ones.
+    """
+    size, unit, per_row = (
+        jnp.abs(matrices.A),
+        matrices.unit,
+        inverse(matrices.row_size[: len(matrices.A)]),
+    )
+    (top,) = together(largest(x / unit))
+    beside = ratio((times(size, jnp.abs(x)) * per_row * per_row) @ size, matrices.presence)
+    beside = jnp.minimum(jnp.maximum(beside, Px_terms * unit), top)
+    return jnp.abs(x) + (_FLOOR * beside + precision(x.dtype).negligible * top) * unit
+
+
+def _with_best_bound_duals(problem: Prepared, y: Array, gradient: Array) -> tuple[Array, Array]:
+    """y and C'y, where each active bound takes up exactly what is left of its gradient."""
+    A, m = problem.matrices.A, len(problem.matrices.A)
+    Aty = y[:m] @ A
+    if not problem.matrices.has_bounds:
+        return y, Aty
+    rest = -(gradient + Aty)
+    fits = (jnp.sign(y[m:]) * rest > 0) | (problem.lower[m:] == problem.upper[m:])
+    bound_dual = jnp.where(fits, rest, 0)
+    return jnp.append(y[:m], bound_dual), Aty + bound_dual

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, indices, ratio
+from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, indices, inverse, ratio
 from jaxcon.core.reductions import every, largest, together
 from jaxcon.core.lockstep import select
 from jaxcon.qp.prepared import Prepared
@@ -54,7 +54,7 @@ def adapt(
 ) -> Penalty:
     """Balance the primal and dual residuals, and favour the rows that are active."""
     matrices = problem.matrices
-    per_row, unit = jnp.where(matrices.row_size > 0, 1 / matrices.row_size, 0), matrices.unit
+    per_row, unit = inverse(matrices.row_size), matrices.unit
     Px, Cty = x @ matrices.P, matrices.combine(y)
     primal = ratio(
         *together(largest((Cx - z) * per_row), largest((jnp.abs(Cx) + jnp.abs(z)) * per_row))

@@ -12,9 +12,10 @@ programs", Mathematical Programming 27 (1983). The point is always optimal for i
 Each added row raises the objective, so no working set comes back. Rounding could break that
 argument, so a violation counts only if it exceeds the rounding error of its row.
 
-Equalities and guessed rows enter first, without step 2's test. A guess is kept like an equality
-until all other rows are met; then the one whose multiplier is most wrong is dropped, and so on.
-Each guess can be dropped only once, so this ends too.
+Equalities and a warm start's rows enter first, without step 2's test, and any whose multiplier then
+has the wrong sign is dropped. A cold start at a corner is a far rougher guess, so its bounds are
+kept until all other rows are met; then the most wrong one is dropped, and so on. Each of those can
+be dropped only once, so this ends too.
 """
 
 from typing import NamedTuple
@@ -178,14 +179,13 @@ def _decide(rows: Rows, state: Pivots, normal: Normal, task: Array) -> Move:
     pending = (task == ADD) & ~add & ~implied
     drop = (pending & (blocker >= 0)) | (task == DROP) | (task == EVICT)
     t = side * jnp.where(add, t_add, jnp.where(pending, t_drop, 0))
-    kind = jnp.where(task == LOAD, GUESS, jnp.int32(INEQUALITY))
     return Move(
         add=add,
         drop=drop,
         slot=jnp.where(add, nearest, jnp.where(pending, blocker, state.index)),
         t=t,
         stride=jnp.where(independent, t, 0),
-        kind=jnp.where(drop, FREE, jnp.where(jnp.isinf(guess), EQUALITY, kind)),
+        kind=jnp.where(drop, FREE, jnp.where(jnp.isinf(guess), EQUALITY, jnp.int32(INEQUALITY))),
         side=side,
         role=jnp.where(add, ACTIVE, jnp.where(implied, EXCUSED, jnp.int32(OPEN))),
         next_task=jnp.where(pending, jnp.where(drop, ADD, jnp.int32(STUCK)), DONE),

@@ -13,6 +13,7 @@ class Precision(NamedTuple):
         tol: The default tolerance, and the loosest at which a certificate is accepted.
         exact: Residuals below which refining gains nothing.
         noise: The rounding error of a short sum, against the size of its terms.
+        negligible: The least size that an entry of x counts as, against the largest.
         cancellation: The share of a sum's terms that counts towards its scale. At the default
             tolerance this forgives a few times `noise`, and no more.
         dependence: The sine of the angle below which a row lies in the span of others.
@@ -25,6 +26,7 @@ class Precision(NamedTuple):
     tol: float
     exact: float
     noise: float
+    negligible: float
     cancellation: float
     dependence: float
     asymmetry: float
@@ -35,6 +37,7 @@ _SINGLE = Precision(
     tol=1e-4,
     exact=5e-6,
     noise=2.0**-21,
+    negligible=1e-6,
     cancellation=1e-2,
     dependence=1e-5,
     asymmetry=1e-4,
@@ -44,6 +47,7 @@ _DOUBLE = Precision(
     tol=1e-8,
     exact=1e-11,
     noise=2.0**-50,
+    negligible=1e-5,
     cancellation=1e-5,
     dependence=1e-11,
     asymmetry=1e-8,

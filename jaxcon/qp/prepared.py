@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.core.linalg import inverse
 from jaxcon.core.reductions import every, largest, together, typical
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
@@ -109,7 +110,7 @@ def assemble(matrices: Matrices, vectors: Mapping[str, Any]) -> Prepared:
     valid, most, per_least = together(
         every((upper - lower >= 0) & jnp.isfinite(matrices.row_size)),
         largest(size),
-        largest(jnp.where(size > 0, 1 / size, 0)),
+        largest(inverse(size)),
     )
     valid &= jnp.isfinite(cost) & jnp.isfinite(offset)
     status = first_that_holds((~valid, Status.INVALID_INPUT), (True, matrices.status))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import diagonal
+from jaxcon.core.linalg import diagonal, inverse
 from jaxcon.core.reductions import every, largest, together, typical
 from jaxcon.core.lockstep import when
 
@@ -32,8 +32,7 @@ def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
         wanted = (1 / jnp.maximum(pattern @ jnp.ones_like(natural), 1)) @ pattern
 
         def sweep(_: Array, d: Array) -> Array:
-            rows = size @ d
-            share = d * (jnp.where(rows > 0, 1 / rows, 0) @ size)
+            share = d * (inverse(size @ d) @ size)
             return jnp.where(~fixed & (share > 0), d * (wanted / share), d)
 
         start = jnp.where(fixed, natural, typical(natural, curved))

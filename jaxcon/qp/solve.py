@@ -78,7 +78,7 @@ def _solve(
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
     own_rows = (m + n * bounded) * (P.ndim + A.ndim > 4)
     task = Task(
-        prepare=lambda matrices, attempt: prepare(*matrices, bounded, attempt == 0),
+        prepare=lambda matrices, attempt: prepare(*matrices, bounded, retry=attempt > 0),
         solve=functools.partial(_attempt, method),
         blank=lambda: blank(n, m, dtype),
         attempts=2,

@@ -10,7 +10,7 @@ from jaxcon.core.lockstep import select
 from jaxcon.core.reductions import every, together, total
 from jaxcon.qp.pivoting import ACTIVE, OPEN, WANTED
 from jaxcon.qp.prepared import Prepared
-from jaxcon.qp.working_set import EQUALITY, FREE, GUESS, UNWANTED, WorkingSet
+from jaxcon.qp.working_set import EQUALITY, FREE, GUESS, INEQUALITY, UNWANTED, WorkingSet
 
 # If the unconstrained optimum reaches this share of the bounds, most will end up active, and it
 # takes fewer pivots to start with them all and free the few that are not.
@@ -33,8 +33,9 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
     guess = jnp.where(lower == upper, jnp.inf, y * matrices.length)
     slots = jnp.zeros(n, jnp.int32)
     empty = WorkingSet(jnp.eye(n, dtype=dtype), slots + FREE, slots, jnp.ones(n, dtype))
+    role = jnp.where(guess != 0, WANTED, jnp.int32(OPEN))
     if matrices.L is None:
-        return Start(empty, jnp.where(guess != 0, WANTED, jnp.int32(OPEN)), guess)
+        return Start(empty, role, guess)
 
     x = -gain * times(matrices.T, problem.q) @ matrices.T
     above, below = x - upper[m:], lower[m:] - x
@@ -47,10 +48,8 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
 
     nearest = jnp.where(excess > -jnp.inf, signed(above > below, jnp.ones_like(x)), 0)
     side = jnp.where(cold, nearest, jnp.sign(guess[m:]))
-    kind = jnp.where(
-        lower[m:] == upper[m:], EQUALITY, jnp.where(side != 0, GUESS, jnp.int32(UNWANTED))
-    )
+    kind = jnp.where(side == 0, UNWANTED, jnp.where(cold, GUESS, jnp.int32(INEQUALITY)))
+    kind = jnp.where(lower[m:] == upper[m:], EQUALITY, kind)
     corner = WorkingSet(matrices.L * matrices.length[m:, None], kind, m + indices(x), side)
-    role = jnp.where(guess != 0, WANTED, jnp.int32(OPEN))
     role = jnp.where(at_corner & (indices(y) >= m), ACTIVE, role)
     return Start(select(at_corner, corner, empty), role, guess)
