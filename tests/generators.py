@@ -1,14 +1,22 @@
 """Random QPs whose status is known by construction, and an independent solver to check them."""
 
+import operator
+
 import clarabel
+import jax
 import numpy as np
 import scipy.sparse
+
+import jaxcon as jc
+
+# Compiling dominates the tests' time, so most of them solve batches of this one shape.
+BATCH, N, M = 24, 10, 12
 
 SOLVABLE = ("definite", "degenerate", "dependent", "rank_deficient", "linear", "origin")
 STATUS = dict.fromkeys(SOLVABLE, "SOLVED") | {"infeasible": "INFEASIBLE", "unbounded": "UNBOUNDED"}
 
 
-def random_problem(kind, rng, n=8, m=12):
+def random_problem(kind, rng, n=N, m=M):
     """A problem of this kind, as a dict of jc.QP's arguments. All kinds have the same shapes."""
     rank = {"rank_deficient": rng.integers(1, n), "linear": 0, "definite": n}.get(kind)
     rank = rng.choice([0, n // 2, n - (kind == "unbounded")]) if rank is None else rank
@@ -60,6 +68,35 @@ def random_problem(kind, rng, n=8, m=12):
         "x_lower": lower[m:],
         "x_upper": upper[m:],
     }
+
+
+def random_problems(kind, seed):
+    rng = np.random.default_rng(seed)
+    return [random_problem(kind, rng) for _ in range(BATCH)]
+
+
+def padded(problem):
+    """A small problem, grown to the common shape by free rows and by variables whose optimum is 0."""
+    n, m = len(problem["q"]), len(problem.get("A", []))
+    full = {"P": np.eye(N), "q": np.zeros(N), "A": np.zeros((M, N))}
+    full["P"][:n, :n], full["q"][:n] = problem["P"], problem["q"]
+    full["A"][:m, :n] = problem.get("A", 0)
+    for side, absent in (("lower", -np.inf), ("upper", np.inf)):
+        for key, size, used in ((side, M, m), (f"x_{side}", N, n)):
+            full[key] = np.full(size, absent)
+            full[key][:used] = problem.get(key, absent)
+    return full
+
+
+def solve(problems, dtype=np.float64, **options):
+    """jaxcon's solution of each problem, with NumPy fields. A short list is filled up to BATCH."""
+    filled = problems + problems[-1:] * (BATCH - len(problems))
+    batch = jax.device_get(jc.solve_qp(jc.QP(**stacked(filled, dtype)), **options))
+    return [jax.tree.map(operator.itemgetter(i), batch) for i in range(len(problems))]
+
+
+def name(solution):
+    return jc.Status(solution.status).name
 
 
 def rescaled(problem, objective=1.0, rows=1.0, units=1.0):

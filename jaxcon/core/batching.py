@@ -104,19 +104,18 @@ def chunk_size(size: int, footprint: int) -> int:
 def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk: int) -> Tree:
     """Pass over the open problems, `chunk` at a time, until none asks for another attempt."""
     size = math.prod(shape)
-    matrices, rest = data
     matrix_axes, rest_axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
     all_shared = not jax.tree.leaves(matrix_axes)
 
     def one_pass(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
         attempt, results, is_open = carry
-        shared = task.prepare(_take(matrices, shape, None), attempt) if all_shared else None
+        shared = task.prepare(_take(data[0], shape, None), attempt) if all_shared else None
 
         def solve(matrices: Tree, rest: Tree, previous: Tree) -> tuple[Tree, Array]:
             prepared = shared if all_shared else task.prepare(matrices, attempt)
             return task.solve(prepared, rest, attempt, previous)
 
-        solve_all = jax.vmap(solve, (matrix_axes, rest_axes, 0))
+        solve_all: Callable[..., Tree] = jax.vmap(solve, (matrix_axes, rest_axes, 0))
         if chunk == size:
             new, again = solve_all(*_take(data, shape, None), results)
             return attempt + 1, jax.vmap(select)(is_open, new, results), again & is_open
@@ -132,7 +131,8 @@ def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk
             return jax.tree.map(lambda a, b: a.at[index].set(b, **_IN_RANGE), outcome, new)
 
         chunks = (count + chunk - 1) // chunk
-        return attempt + 1, *lax.fori_loop(jnp.int32(0), chunks, one_chunk, (results, is_open))
+        results, is_open = lax.fori_loop(jnp.int32(0), chunks, one_chunk, (results, is_open))
+        return attempt + 1, results, is_open
 
     start = (jnp.int32(0), blank, jnp.ones(size, bool))
     return lax.while_loop(lambda c: (c[0] < task.attempts) & jnp.any(c[2]), one_pass, start)[1]

@@ -1,5 +1,6 @@
 """The one iteration driver, and when it stops."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
@@ -25,10 +26,13 @@ class Limits(NamedTuple):
 
 
 class State(Protocol):
-    """A method's state: a NamedTuple that holds the problem, the iterates and a `solution`."""
+    """A method's state: a NamedTuple that holds the problem and the iterates."""
 
     @property
     def solution(self) -> Solution: ...
+
+    @property
+    def limits(self) -> Limits: ...
 
     def _replace(self, *, solution: Solution) -> Self: ...
 
@@ -36,28 +40,21 @@ class State(Protocol):
 S = TypeVar("S", bound=State)
 
 
-def running(solution: Solution, max_steps: Array) -> Array:
+def running(state: State) -> Array:
     """Whether a method has neither reached a verdict nor used up its steps."""
-    return (solution.status == Status.MAX_STEPS) & (solution.steps < max_steps)
+    solution = state.solution
+    return (solution.status == Status.MAX_STEPS) & (solution.steps < state.limits.max_steps)
 
 
-def drive(step: Callable[[S], S], state: S, max_steps: Array) -> Solution:
-    """Step until there is a verdict or no step is left.
+def advance(step: Callable[[S], S], state: S) -> S:
+    """One step. A problem that has ended keeps its solution while the rest of its batch goes on."""
+    new = step(state)
+    return new._replace(solution=select(running(state), new.solution, state.solution))
 
-    In a batch, a problem that has ended keeps its solution while the others go on.
-    """
 
-    def busy(carry: tuple[S, Array]) -> Array:
-        state, calls = carry
-        # Counting the calls too ends a method that forgets to count its steps.
-        return running(state.solution, max_steps) & (calls // 2 <= max_steps)
-
-    def advance(carry: tuple[S, Array]) -> tuple[S, Array]:
-        state, calls = carry
-        new = step(state)
-        return new._replace(solution=select(busy(carry), new.solution, state.solution)), calls + 1
-
-    return repeat(busy, advance, (state, jnp.int32(0)))[0].solution
+def drive(step: Callable[[S], S], state: S) -> Solution:
+    """Step until there is a verdict or no step is left."""
+    return repeat(running, functools.partial(advance, step), state).solution
 
 
 def checked_limits(

@@ -14,12 +14,13 @@ those would creep along flat directions, so an exact line search follows each.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import full_precision, indices, signed, times
-from jaxcon.core.lockstep import when
+from jaxcon.core.lockstep import select, when
 from jaxcon.core.reductions import at_once
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
@@ -52,6 +53,7 @@ class ActiveSetState(NamedTuple):
     solution: Solution
     point: Point
     start: Start  # of the next round
+    ray: Certificate
     gain: Array  # a factor on the objective, which sets the length of an LP's proximal steps
     progress: Progress
 
@@ -79,64 +81,72 @@ class ActiveSet(Method[ActiveSetState]):
         infinity = jnp.full_like(cost, jnp.inf)
         progress = Progress(jnp.int32(0), infinity, infinity, jnp.int32(0))
         return ActiveSetState(
-            problem, limits, problem.unsolved(), origin(problem), start, gain, progress
+            problem,
+            limits,
+            problem.unsolved(),
+            origin(problem),
+            start,
+            Certificate.none(problem.q),
+            gain,
+            progress,
         )
 
     @full_precision
-    def step(self, state: ActiveSetState) -> ActiveSetState:
+    def _step(self, state: ActiveSetState) -> ActiveSetState:
         """One round, of as many pivots as it takes."""
-        problem, (tol, max_steps), solution, point, (working, role, guess), gain, _ = state
-        matrices, busy = problem.matrices, running(solution, max_steps)
-        y_unit = gain * matrices.length
+        problem, (tol, max_steps), solution, point, start, ray, gain, progress = state
+        busy = running(state)
+        rows = _rows_around(problem, point, start.guess)
+        steps = solution.steps + (progress.rounds != 1)  # refining once is no new step
+        w, u = _kkt_step(problem, rows, start.working, point, gain)
+        pivots = pivot(rows, start.working, start.role, w, u, steps, jnp.where(busy, max_steps, -1))
 
-        rows = _rows_around(problem, point, guess)
-        target = jnp.where(
-            working.side > 0, working.by_slot(rows.upper), working.by_slot(rows.lower)
-        )
-        target = jnp.where(working.kind == UNWANTED, 0, target)
-        w, du = working.solve_kkt(gain * times(matrices.T, point.residual), target)
-        u = working.by_slot(point.y * y_unit) + du
-
-        steps = solution.steps + (state.progress.rounds != 1)  # refining once is no new step
-        pivots = pivot(rows, working, role, w, u, steps, jnp.where(busy, max_steps, -1))
-        working = pivots.working
-        right = (working.kind == EQUALITY) | (working.side * pivots.u > 0)
-        y = working.by_row(jnp.where(right, pivots.u, 0), len(role)) / y_unit
-        x = point.x + pivots.w @ matrices.T
-        if matrices.has_bounds:
-            m = len(matrices.A)
-            x = jnp.where(y[m:] != 0, problem.bound(y)[m:], x)
-
-        found, point = assess(problem, x, y, tol)
+        found, point = assess(problem, *_moved(problem, point, pivots, gain), tol)
         infeasible = when(
             pivots.task == STUCK,
             lambda: _conflict(problem, point, rows, pivots),
-            Certificate.none(y),
+            Certificate.none(point.y),
         )
-        unbounded, descends, point = when(
-            busy & matrices.singular & (pivots.task == DONE),
-            lambda: _line_search(problem, point, working),
-            (Certificate.none(x), jnp.bool_(False), point),
+        found = certified(problem, found, infeasible, ray)
+        ray, descends, point = when(
+            busy & problem.matrices.singular & (pivots.task == DONE) & ~ray.holds,
+            lambda: _line_search(problem, point, pivots.working),
+            (ray, jnp.bool_(False), point),
         )
-        found = certified(problem, found, infeasible, unbounded)
 
         # A point that passes is held back while another round is likely to improve it.
-        progress = _record(state.progress, found, tol)
-        exact = worst_residual(found) <= precision(x.dtype).exact
+        progress = _record(progress, found, tol)
+        exact = worst_residual(found) <= precision(tol.dtype).exact
         refined = ~descends & (exact | ((progress.rounds > 1) & (pivots.steps == steps)))
         improving = ~refined & (progress.idle == 0) & (pivots.steps < max_steps)
         status = first_that_holds(
-            (found.ok & improving, Status.MAX_STEPS),
+            (found.ok & (improving | ray.holds), Status.MAX_STEPS),
             (found.status != Status.MAX_STEPS, found.status),
             (progress.idle >= _PATIENCE, Status.STALLED),
         )
         solution, progress = at_once((found.replace(status=status, steps=pivots.steps), progress))
-        return state._replace(
-            solution=solution,
-            point=point,
-            start=Start(working, pivots.role, guess),
-            progress=progress,
-        )
+        start = Start(pivots.working, pivots.role, start.guess)
+        return ActiveSetState(problem, state.limits, solution, point, start, ray, gain, progress)
+
+
+def _kkt_step(
+    problem: Prepared, rows: Rows, working: WorkingSet, point: Point, gain: Array
+) -> tuple[Array, Array]:
+    """The move w from the point to the optimum of the working set, and the multipliers there."""
+    matrices = problem.matrices
+    target = jnp.where(working.side > 0, working.by_slot(rows.upper), working.by_slot(rows.lower))
+    target = jnp.where(working.kind == UNWANTED, 0, target)
+    w, du = working.solve_kkt(gain * times(matrices.T, point.residual), target)
+    return w, working.by_slot(point.y * gain * matrices.length) + du
+
+
+def _moved(problem: Prepared, point: Point, pivots: Pivots, gain: Array) -> tuple[Array, Array]:
+    """x and y after the pivots, with x exactly on its active bounds."""
+    matrices, working, m = problem.matrices, pivots.working, len(problem.matrices.A)
+    right = (working.kind == EQUALITY) | (working.side * pivots.u > 0)
+    y = working.by_row(jnp.where(right, pivots.u, 0), len(point.y)) / (gain * matrices.length)
+    x = point.x + pivots.w @ matrices.T
+    return jnp.where(y[m:] != 0, problem.bound(y)[m:], x) if matrices.has_bounds else x, y
 
 
 def _rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
@@ -150,7 +160,7 @@ def _rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
 def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> Certificate:
     """The multipliers that cancel the stuck row with active ones, refined once."""
     matrices, working = problem.matrices, pivots.working
-    y = signed(pivots.Nw > rows.upper, (indices(rows.upper) == pivots.index) / matrices.length)
+    y = signed(pivots.Nw > rows.upper, (indices(rows.upper) == pivots.subject) / matrices.length)
 
     def refine(_: Array, y: Array) -> Array:
         u = working.J @ times(matrices.T, matrices.combine(y))
@@ -170,6 +180,9 @@ def _line_search(
     centre = point._replace(
         x=point.x + t * ray.d, Cx=point.Cx + t * ray.Cd, residual=point.residual + t * ray.Pd
     )
+    # Far out on a ray, rounding would hide an infeasibility. So the next round, which has only to
+    # find a feasible point, starts from the origin with no gradient.
+    centre = select(ray.endless, jax.tree.map(jnp.zeros_like, centre), centre)
     return Certificate(ray.endless, ray.d), ray.descends, centre
 
 

@@ -12,15 +12,15 @@ matrices sigma and rho carry the equilibration, so the iterates stay in the user
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import full_precision
-from jaxcon.core.reductions import largest, together
+from jaxcon.core.linalg import full_precision, times
 from jaxcon.core.lockstep import repeat, select, when
+from jaxcon.core.reductions import largest, together
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.active_set import ActiveSet
@@ -86,11 +86,14 @@ class ADMM(Method[ADMMState]):
         return ADMMState(problem, limits, problem.unsolved(), iterate, jnp.int32(0))
 
     @full_precision
-    def step(self, state: ADMMState) -> ADMMState:
+    def _step(self, state: ADMMState) -> ADMMState:
         """A block of steps, the tests, and the finish if it is due."""
         problem, (tol, max_steps), old = state.problem, state.limits, state.iterate
-        busy = running(state.solution, max_steps)
-        count = jnp.where(busy, jnp.minimum(_BLOCK, max_steps - state.solution.steps), 0)
+        busy = running(state)
+        # A warm start may be right already, so it is tested after one step.
+        warm = (old.steps == 0) & (jnp.any(old.x != 0) | jnp.any(old.y != 0))
+        count = jnp.minimum(max_steps - state.solution.steps, _BLOCK)
+        count = jnp.where(busy, jnp.where(warm, 1, count), 0)
         new = self._advance(problem, old, count)
 
         # On a problem with no solution, the change in y or x tends to a certificate.
@@ -120,9 +123,9 @@ class ADMM(Method[ADMMState]):
         T = when(penalty.stale & (count > 0), lambda: factor(problem, penalty), penalty.T)
         rho, alpha = penalty.rho, float(self.alpha)
 
-        def one_step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def one_step(carry: Any) -> Any:
             left, x, Cx, z, y = carry
-            dx = -(T @ (x @ matrices.P + q + matrices.combine(y + rho * (Cx - z)))) @ T
+            dx = -times(T, x @ matrices.P + q + matrices.combine(y + rho * (Cx - z))) @ T
             Cdx = matrices.rows(dx)
             v = z + alpha * (Cx + Cdx - z) + y / rho
             z = jnp.clip(v, lower, upper)

@@ -15,8 +15,8 @@ from jaxcon.core.linalg import (
     pick,
     times,
 )
-from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.lockstep import repeat
+from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.precision import Precision, precision
 from jaxcon.qp.scaling import equilibrate

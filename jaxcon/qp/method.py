@@ -1,23 +1,26 @@
 """What the QP methods have in common: how they start, and how their options are checked."""
 
 import abc
+import functools
 import numbers
 from typing import Any, Generic
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcon.core.driver import Limits, S, checked_limits, drive
+from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, running
 from jaxcon.core.solution import Solution
 from jaxcon.qp.matrices import prepare
 from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared, assemble, dense_matrices, has_bounds
-from jaxcon.qp.problem import QP
+from jaxcon.qp.problem import QP, checked_qp
 from jaxcon.qp.warm_start import WarmStart, checked_warm_start
 
 
 class Method(abc.ABC, Generic[S]):
-    """A QP method. `solve_qp` batches it; `init` and `step` let you run it on one problem."""
+    """A QP method. `solve_qp` batches it; `init`, `step` and `done` make a loop of your own."""
 
     def init(
         self,
@@ -27,30 +30,44 @@ class Method(abc.ABC, Generic[S]):
         max_steps: ArrayLike | None = None,
         warm_start: Solution | None = None,
     ) -> S:
-        """The state before the first step. The arguments are those of `solve_qp`."""
-        if qp.batch_shape:
+        """The state for one problem, before the first step. The arguments are `solve_qp`'s."""
+        if checked_qp(qp).batch_shape:
             raise ValueError(
                 f"init takes one problem, but qp has batch axes {qp.batch_shape}; use jax.vmap."
             )
-        matrices = prepare(*dense_matrices(qp), has_bounds(qp), retry=jnp.bool_(False))
-        limits = limits_for(self, qp, *checked_limits(tol, max_steps))
-        return self._start(assemble(matrices, vars(qp)), limits, checked_warm_start(qp, warm_start))
+        return self._init(qp, *checked_limits(tol, max_steps), checked_warm_start(qp, warm_start))
 
-    @abc.abstractmethod
+    @functools.partial(jax.jit, static_argnums=0)
     def step(self, state: S) -> S:
-        """The next state. Call it while `state.solution.status` is `MAX_STEPS`."""
+        """The next state. Its `solution` is the result so far, and stays as it is once `done`."""
+        return advance(self._step, state)
+
+    def done(self, state: S) -> Array:
+        """Whether there is a verdict, or no step is left."""
+        return ~running(state)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _init(self, qp: QP, tol: Any, max_steps: Any, warm_start: WarmStart | None) -> S:
+        matrices = prepare(*dense_matrices(qp), has_bounds(qp), retry=jnp.bool_(False))
+        limits = limits_for(self, qp, tol, max_steps)
+        return self._start(assemble(matrices, vars(qp)), limits, warm_start)
+
+    def _run(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> Solution:
+        return drive(self._step, self._start(problem, limits, warm_start))
 
     @abc.abstractmethod
     def _start(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> S: ...
 
     @abc.abstractmethod
+    def _step(self, state: S) -> S: ...
+
+    @abc.abstractmethod
     def _default_steps(self, n: int, m: int) -> int: ...
 
-    def _run(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> Solution:
-        return drive(self.step, self._start(problem, limits, warm_start), limits.max_steps)
 
-
-def limits_for(method: Any, qp: QP, tol: ArrayLike | None, max_steps: ArrayLike | None) -> Limits:
+def limits_for(
+    method: Method[Any], qp: QP, tol: ArrayLike | None, max_steps: ArrayLike | None
+) -> Limits:
     """The limits in the dtype of the solve, with defaults for those not given."""
     return Limits(
         jnp.asarray(precision(qp.dtype).tol if tol is None else tol, qp.dtype),

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, indices, inverse, ratio
-from jaxcon.core.reductions import every, largest, together
 from jaxcon.core.lockstep import select
+from jaxcon.core.reductions import every, largest, together
 from jaxcon.qp.prepared import Prepared
 
 # Each kind of row's penalty against the overall level. The ideal is infinite for a row that ends

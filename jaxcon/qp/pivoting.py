@@ -29,10 +29,10 @@ from jaxcon.core.reductions import at_once, best, entry, largest, together
 from jaxcon.qp.precision import precision
 from jaxcon.qp.working_set import (
     EQUALITY,
+    FREE,
     GUESS,
     INEQUALITY,
     UNWANTED,
-    FREE,
     Normal,
     Slot,
     WorkingSet,
@@ -76,7 +76,7 @@ class Pivots(NamedTuple):
     travel: Array  # the length of the path to w, along which rounding errors have gathered
     steps: Array
     task: Array  # what comes next,
-    index: Array  # and for which row or slot
+    subject: Array  # and for which row or slot
     y: Array  # the entering row's multiplier so far
 
 
@@ -138,18 +138,18 @@ def _choose(rows: Rows, state: Pivots) -> Pivots:
         best(state.u, wrong & (working.kind == INEQUALITY)),
         best(state.u, wrong & (working.kind == GUESS)),
     )
-    task, index = jnp.int32(DONE), state.index
+    task, index = jnp.int32(DONE), state.subject
     options = (EVICT, unwanted), (LOAD, wanted), (DROP, overdue), (ADD, violated), (DROP, misguided)
     for option, found in reversed(options):
         task, index = jnp.where(found >= 0, option, task), jnp.where(found >= 0, found, index)
-    task, index = at_once(select(state.task == DONE, (task, index), (state.task, state.index)))
-    return state._replace(task=task, index=index)
+    task, index = at_once(select(state.task == DONE, (task, index), (state.task, state.subject)))
+    return state._replace(task=task, subject=index)
 
 
 def _decide(rows: Rows, state: Pivots, normal: Normal, task: Array) -> Move:
     """How far the entering row's multiplier can rise, and what ends that."""
     working, thresholds = state.working, precision(state.u.dtype)
-    this_row = indices(state.Nw) == state.index
+    this_row = indices(state.Nw) == state.subject
     of_row = state.Nw - rows.upper, rows.lower - state.Nw, rows.size, rows.guess
     over, under, size, guess = together(*(entry(values, this_row) for values in of_row))
     upward = jnp.where(task == LOAD, guess, jnp.where(state.y != 0, state.y, over - under)) > 0
@@ -182,7 +182,7 @@ def _decide(rows: Rows, state: Pivots, normal: Normal, task: Array) -> Move:
     return Move(
         add=add,
         drop=drop,
-        slot=jnp.where(add, nearest, jnp.where(pending, blocker, state.index)),
+        slot=jnp.where(add, nearest, jnp.where(pending, blocker, state.subject)),
         t=t,
         stride=jnp.where(independent, t, 0),
         kind=jnp.where(drop, FREE, jnp.where(jnp.isinf(guess), EQUALITY, jnp.int32(INEQUALITY))),
@@ -194,7 +194,7 @@ def _decide(rows: Rows, state: Pivots, normal: Normal, task: Array) -> Move:
 
 def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
     """Carry out the task. A problem that is not `busy` stays as it is."""
-    working, row, task = state.working, state.index, jnp.where(busy, state.task, DONE)
+    working, row, task = state.working, state.subject, jnp.where(busy, state.task, DONE)
     normal = resolve(working, pick(rows.N, row, axis=1))
     add, drop, index, t, stride, kind, side, role, next_task = at_once(
         _decide(rows, state, normal, task)
@@ -231,6 +231,6 @@ def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
         travel=travel,
         steps=steps,
         task=task,
-        index=row,
+        subject=row,
         y=y,
     )

@@ -148,6 +148,12 @@ class QP:
         return qp
 
 
+def checked_qp(qp: Any) -> QP:
+    if not isinstance(qp, QP):
+        raise TypeError(f"qp must be a jaxcon.QP, got {type(qp).__name__}.")
+    return qp
+
+
 def batch_shape(arrays: dict[str, Array], ranks: dict[str, int]) -> tuple[int, ...]:
     """The shape to which the arrays' batch axes broadcast."""
     shapes = {name: a.shape[: a.ndim - ranks[name]] for name, a in arrays.items()}
@@ -230,10 +236,10 @@ def _check_rows(arrays: dict[str, Array], n: int, matrix: str, *sides: str) -> N
 
 
 def _check_bounds(arrays: dict[str, Array], count: int, each: str, *names: str) -> None:
-    """Check that bounds have `count` entries, and spread those that have one over all."""
+    """Check that bounds have `count` entries, and spread a scalar over all."""
     for name in (name for name in names if name in arrays):
         shape = arrays[name].shape
-        if shape[-1:] not in ((), (1,), (count,)):
+        if shape[-1:] not in ((), (count,)):
             raise ValueError(
                 f"{name} must be a scalar or have shape (..., {count}), one entry for each "
                 f"{each}, got {shape}."

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.linalg import diagonal, inverse
-from jaxcon.core.reductions import every, largest, together, typical
 from jaxcon.core.lockstep import when
+from jaxcon.core.reductions import every, largest, together, typical
 
 _SWEEPS = 24
 

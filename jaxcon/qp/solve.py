@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.core.batching import Task, solve_batch
@@ -19,7 +19,7 @@ from jaxcon.qp.matrices import Matrices, prepare
 from jaxcon.qp.method import Method, limits_for
 from jaxcon.qp.optimality import decided, worst_residual
 from jaxcon.qp.prepared import assemble, blank, dense_matrices, has_bounds
-from jaxcon.qp.problem import QP, RANKS
+from jaxcon.qp.problem import QP, RANKS, checked_qp
 from jaxcon.qp.warm_start import WARM_RANKS, WarmStart, checked_warm_start
 
 _LARGEST_FOR_ACTIVE_SET = 400
@@ -37,7 +37,7 @@ def solve_qp(
     Args:
         qp: The problem. Leading axes on its arrays make a batch, and so does `jax.vmap`.
         method: `ActiveSet()` or `ADMM()`. By default, small problems go to the first and large
-            ones to the second, and ADMM guides a second attempt on any that the first leaves open.
+            ones to the second, and any that stalls gets a second attempt with another scaling.
         tol: The relative residuals and gap that count as solved: by default 1e-4 in float32 and
             1e-8 in float64. The active-set method, and so the default, goes on to rounding level.
         max_steps: The most steps for one problem, over all attempts.
@@ -47,9 +47,10 @@ def solve_qp(
         A `Solution` with the batch's leading axes. Bad values in one problem give that problem a
         status; they never raise, and leave the others as they would be.
     """
-    if not isinstance(qp, QP):
-        raise TypeError(f"qp must be a jaxcon.QP, got {type(qp).__name__}.")
-    if method is not None and not isinstance(method, Method):
+    checked_qp(qp)
+    if method is None:
+        method = ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else ADMM()
+    if not isinstance(method, Method):
         raise TypeError(f"method must be None, ActiveSet() or ADMM(), got {method!r}.")
     return _solve(qp, method, *checked_limits(tol, max_steps), checked_warm_start(qp, warm_start))
 
@@ -65,38 +66,44 @@ class _Rest(NamedTuple):
 @functools.partial(jax.jit, static_argnames="method")
 def _solve(
     qp: QP,
-    method: Method[Any] | None,
+    method: Method[Any],
     tol: ArrayLike | None,
     max_steps: ArrayLike | None,
     warm_start: WarmStart | None,
 ) -> Solution:
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
-    if method is None:
-        method = ActiveSet() if n <= _LARGEST_FOR_ACTIVE_SET else ADMM()
     limits = limits_for(method, qp, tol, max_steps)
     P, A = dense_matrices(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
     own_rows = (m + n * bounded) * (P.ndim + A.ndim > 4)
     task = Task(
-        prepare=lambda matrices, attempt: prepare(*matrices, bounded, retry=attempt > 0),
+        prepare=lambda PA, attempt: prepare(PA[0], PA[1], bounded, retry=attempt > 0),
         solve=functools.partial(_attempt, method),
         blank=lambda: blank(n, m, dtype),
         attempts=2,
         footprint=dtype.itemsize * (n * (n + own_rows) + 16 * (n + m)),
     )
-    ranks = _Rest({k: RANKS[k] for k in vectors}, Limits(0, 0), warm_start and WARM_RANKS)
+    ranks = _Rest(
+        {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS
+    )
     return solve_batch(task, ((P, A), _Rest(vectors, limits, warm_start)), ((2, 2), ranks))
 
 
 def _attempt(
-    method: Method[Any] | None, matrices: Matrices, rest: _Rest, attempt: Array, previous: Solution
+    method: Method[Any], matrices: Matrices, rest: _Rest, attempt: Array, previous: Solution
 ) -> tuple[Solution, Array]:
     """One attempt at one problem. The second has another scaling, and drops the warm start."""
     problem, (tol, max_steps) = assemble(matrices, rest.vectors), rest.limits
     start, first = rest.warm_start, attempt == 0
     if start is not None:
         start = start._replace(status=jnp.where(first, start.status, Status.STALLED))
-    found = method._run(problem, Limits(tol, max_steps - previous.steps), start)
-    failed = (found.status == Status.STALLED) | (found.status == Status.DIVERGED)
-    steps = previous.steps + found.steps
-    return found.replace(steps=steps), failed & (steps < max_steps)
+    allowed = jnp.where(first | _failed(previous), max_steps - previous.steps, 0)
+    found = method._run(problem, Limits(tol, allowed), start)
+    better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
+    solution = select(better, found, previous).replace(steps=previous.steps + found.steps)
+    return solution, _failed(solution) & (solution.steps < max_steps)
+
+
+def _failed(solution: Solution) -> Array:
+    """Whether rounding defeated the method, so that another scaling might do better."""
+    return (solution.status == Status.STALLED) | (solution.status == Status.DIVERGED)

@@ -18,10 +18,6 @@ class WarmStart(NamedTuple):
     bound_dual: Any  # (n,)
     status: Any
 
-    @classmethod
-    def of(cls, solution: Solution) -> "WarmStart":
-        return cls(*(jnp.asarray(getattr(solution, name)) for name in cls._fields))
-
 
 WARM_RANKS = WarmStart(x=1, dual=1, bound_dual=1, status=0)
 
@@ -32,7 +28,7 @@ def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
         return None
     if not isinstance(solution, Solution):
         raise TypeError(f"warm_start must be a Solution, got {type(solution).__name__}.")
-    start = WarmStart.of(solution)
+    start = WarmStart(*(jnp.asarray(getattr(solution, name)) for name in WarmStart._fields))
     for name, array, core in zip(
         start._fields, start, ((qp.n,), (qp.m,), (qp.n,), ()), strict=True
     ):
@@ -46,7 +42,8 @@ def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
             raise ValueError(
                 f"warm_start.{name} has shape {array.shape}, but this QP needs {wanted}."
             )
-    return WarmStart(*(a.astype(qp.dtype) for a in start[:3]), start.status.astype(jnp.int32))
+    x, dual, bound_dual = (a.astype(qp.dtype) for a in start[:3])
+    return WarmStart(x, dual, bound_dual, start.status.astype(jnp.int32))
 
 
 def starting_point(problem: Prepared, start: WarmStart | None) -> tuple[Array, Array]:

@@ -17,7 +17,6 @@ from jax import Array
 from jaxcon.core.linalg import signed
 from jaxcon.core.reductions import at_once, together, total
 
-
 # What a slot holds: nothing, or a row and what may make it leave.
 FREE = 0
 EQUALITY = 1  # nothing

@@ -1,0 +1,114 @@
+"""Random problems of every kind, against their construction and against Clarabel."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcon as jc
+from tests.generators import (
+    STATUS,
+    M,
+    N,
+    all_rows,
+    name,
+    objective,
+    random_problems,
+    reference,
+    rescaled,
+    solve,
+    violation,
+)
+
+METHODS = pytest.mark.parametrize("method", [None, jc.ADMM()], ids=["default", "admm"])
+DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+KINDS = pytest.mark.parametrize("kind", STATUS)
+ACCURACY = {np.float32: 1e-3, np.float64: 1e-7}
+UNDECIDED = ("STALLED", "MAX_STEPS")
+seeds = st.integers(0, 2**32)
+
+
+def assert_optimal(problem, x, accuracy):
+    status, best = reference(problem)
+    assert violation(problem, x) <= accuracy * (1 + np.abs(x).max())
+    if status == "SOLVED":  # an interior-point method may give up on a set with no interior
+        assert objective(problem, x) == pytest.approx(
+            objective(problem, best), rel=accuracy, abs=accuracy
+        )
+
+
+def assert_proves_its_status(problem, solution, accuracy):
+    C, lower, upper = all_rows(problem)
+    y = np.append(solution.dual, solution.bound_dual).astype(float)
+    bound = np.where(y > 0, upper, np.where(y < 0, lower, 0))
+    if name(solution) == "SOLVED":
+        gradient = problem["P"] @ solution.x + problem["q"]
+        assert np.abs(gradient + y @ C).max() <= accuracy * (1 + np.abs(gradient).max())
+        assert np.abs(y * (C @ solution.x - bound)).max() <= accuracy * (1 + np.abs(y).max())
+    elif name(solution) == "INFEASIBLE":
+        assert np.abs(y @ C).max() <= accuracy * np.abs(y).max()
+        assert y @ bound < 0
+        assert solution.objective == np.inf
+    elif name(solution) == "UNBOUNDED":
+        d = solution.ray.astype(float)
+        assert np.abs(problem["P"] @ d).max() <= 10 * accuracy
+        assert problem["q"] @ d < 0
+        assert np.all((C @ d)[np.isfinite(upper)] <= accuracy)
+        assert np.all((C @ d)[np.isfinite(lower)] >= -accuracy)
+        assert violation(problem, solution.x) <= accuracy * (1 + np.abs(solution.x).max())
+        assert solution.objective == -np.inf
+
+
+@METHODS
+@DTYPES
+@KINDS
+@given(seed=seeds)
+def test_status_answer_and_proof(method, dtype, kind, seed):
+    problems = random_problems(kind, seed)
+    solutions = solve(problems, dtype, method=method)
+    for problem, solution in zip(problems, solutions, strict=True):
+        assert name(solution) in (STATUS[kind], *UNDECIDED)
+        assert solution.x.dtype == dtype
+        assert np.all(solution.x >= problem["x_lower"].astype(dtype))
+        assert np.all(solution.x <= problem["x_upper"].astype(dtype))
+        assert_proves_its_status(problem, solution, ACCURACY[dtype])
+        if solution.ok:
+            assert_optimal(problem, solution.x, ACCURACY[dtype])
+    assert sum(name(s) in UNDECIDED for s in solutions) <= (dtype == np.float32)
+
+
+@KINDS
+def test_the_generators_agree_with_clarabel(kind):
+    found = [reference(problem)[0] for problem in random_problems(kind, 0)]
+    assert set(found) - {None} == {STATUS[kind]}
+
+
+@METHODS
+@DTYPES
+@KINDS
+@given(seed=seeds, each_variable=st.booleans())
+def test_rescaling_never_gives_a_wrong_status(method, dtype, kind, seed, each_variable):
+    problems, rng = random_problems(kind, seed), np.random.default_rng(seed)
+    shapes = (), M, N if each_variable else ()
+    scales = [[10 ** rng.uniform(-6, 6, shape) for shape in shapes] for _ in problems]
+    scaled = [rescaled(p, *s) for p, s in zip(problems, scales, strict=True)]
+    solutions = solve(scaled, dtype, method=method)
+    for problem, (_, _, units), solution in zip(problems, scales, solutions, strict=True):
+        assert name(solution) in (STATUS[kind], *UNDECIDED)
+        if solution.ok:
+            assert_optimal(problem, solution.x * units, ACCURACY[dtype])
+    assert sum(name(s) in UNDECIDED for s in solutions) <= 1
+
+
+@DTYPES
+@KINDS
+def test_admm_without_its_finish(dtype, kind):
+    problems = random_problems(kind, 1)
+    solutions = solve(problems, dtype, method=jc.ADMM(finish=False))
+    accuracy = 1e-2 if dtype == np.float32 else 1e-6  # 100 times the tolerance
+    for problem, solution in zip(problems, solutions, strict=True):
+        assert name(solution) in (STATUS[kind], *UNDECIDED)
+        assert_proves_its_status(problem, solution, accuracy)
+        if solution.ok:
+            assert_optimal(problem, solution.x, accuracy)
+    assert np.mean([name(s) == STATUS[kind] for s in solutions]) >= 0.85

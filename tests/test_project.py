@@ -1,0 +1,47 @@
+"""The layers, the docs' examples, the demo and the benchmark's workloads."""
+
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from bench import workloads
+from jaxcon import demo
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["core", "qp"]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
+    for file in (ROOT / "jaxcon" / layer).glob("*.py"):
+        used = re.findall(r"^\s*(?:from|import) jaxcon\.?(\w*)", file.read_text(), re.MULTILINE)
+        assert set(used) <= allowed, file
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_examples_in_the_docs(page):
+    text = page.read_text()
+    with jax.enable_x64(False):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    for link in re.findall(r"\]\(([\w/]+\.md)\)", text):
+        assert (page.parent / link).exists()
+
+
+def test_demo(capsys):
+    with jax.enable_x64(False):
+        demo.main()
+    assert "4096 SOLVED" in capsys.readouterr().out
+
+
+def test_the_benchmark_uses_the_public_workloads_and_measure(judge):
+    ours, theirs = workloads.generate(5, 8, 2, 12), judge.random_batch(5, 8, 2, 12)
+    jax.tree.map(np.testing.assert_allclose, ours, theirs)
+    problem, x = workloads.load("mpc_walk")
+    jax.tree.map(np.testing.assert_array_equal, (problem, x), judge.real_batch("mpc_walk", 1024))
+    np.testing.assert_allclose(workloads.errors(x + 0.1, x), judge.errors(x + 0.1, x))
