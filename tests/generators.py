@@ -76,7 +76,7 @@ def random_problems(kind, seed):
 
 
 def padded(problem):
-    """A small problem, grown to the common shape by free rows and by variables whose optimum is 0."""
+    """A small problem, grown to the common shape by free rows and variables that end at 0."""
     n, m = len(problem["q"]), len(problem.get("A", []))
     full = {"P": np.eye(N), "q": np.zeros(N), "A": np.zeros((M, N))}
     full["P"][:n, :n], full["q"][:n] = problem["P"], problem["q"]

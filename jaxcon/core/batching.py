@@ -79,11 +79,13 @@ def _add_axis(
 def _solve(*leaves: Array, task: Task, tree: Tree, depth: int, chunked: bool) -> list[Array]:
     shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
     size = math.prod(shape)
-    results = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), task.blank())
-    if size:
-        chunk = chunk_size(size, task.footprint) if chunked else size
-        results = _attempts(task, jax.tree.unflatten(tree, leaves), shape, results, chunk)
-    return [a.reshape(shape + a.shape[1:]) for a in jax.tree.leaves(results)]
+    chunk = chunk_size(size, task.footprint) if chunked and size else size
+    # With 64 bits enabled, even Python's scalars would put float64 into float32 code.
+    with jax.enable_x64(any(a.dtype.itemsize == 8 for a in leaves)):
+        results = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), task.blank())
+        if size:
+            results = _attempts(task, jax.tree.unflatten(tree, leaves), shape, results, chunk)
+        return [a.reshape(shape + a.shape[1:]) for a in jax.tree.leaves(results)]
 
 
 _batch_p = Primitive("solve_batch")

@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 
-MOST_STEPS = 2**30  # as good as endless, and sums of such counts still fit an int32
+_MOST_STEPS = 2**30  # as good as endless, and sums of such counts still fit an int32
 
 
 class Limits(NamedTuple):
@@ -57,19 +56,19 @@ def drive(step: Callable[[S], S], state: S) -> Solution:
     return repeat(running, functools.partial(advance, step), state).solution
 
 
-def checked_limits(
-    tol: ArrayLike | None, max_steps: ArrayLike | None
-) -> tuple[ArrayLike | None, ArrayLike | None]:
-    """A user's `tol` and `max_steps`, refused by name unless None or fit for use."""
-    if tol is not None and _is_concrete("tol", tol, np.number, "a number"):
-        tol = float(np.asarray(tol))
-        if not 0 < tol < np.inf:
-            raise ValueError(f"tol must be positive and finite, got {tol}.")
-    if max_steps is not None and _is_concrete("max_steps", max_steps, np.integer, "an integer"):
-        max_steps = min(int(np.asarray(max_steps)), MOST_STEPS)
+def checked_limits(tol: Any, max_steps: Any, dtype: np.dtype) -> Limits:
+    """A user's `tol` and `max_steps`, refused by name unless fit for use."""
+    if _is_concrete("tol", tol, np.number, "a number") and not 0 < float(tol) < np.inf:
+        raise ValueError(f"tol must be positive and finite, got {tol}.")
+    if _is_concrete("max_steps", max_steps, np.integer, "an integer"):
+        max_steps = min(int(max_steps), _MOST_STEPS)
         if max_steps < 0:
             raise ValueError(f"max_steps must not be negative, got {max_steps}.")
-    return tol, max_steps
+    return Limits(_as_type(tol, dtype), _as_type(max_steps, np.int32))
+
+
+def _as_type(value: Any, dtype: Any) -> Any:
+    return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
 
 
 def _is_concrete(name: str, value: Any, kind: type, wanted: str) -> bool:

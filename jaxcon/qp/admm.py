@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import full_precision, times
+from jaxcon.core.linalg import full_precision, ratio, times
 from jaxcon.core.lockstep import repeat, select, when
 from jaxcon.core.reductions import largest, together
 from jaxcon.core.solution import Solution
@@ -102,14 +102,15 @@ class ADMM(Method[ADMMState]):
             conflict(problem, point, new.y - old.y),
             along(problem, point, new.x - old.x),
         )
-        found = certified(problem, found, infeasible, Certificate(ray.endless, ray.d))
+        feasible = _feasible_apart_from(problem, found, ray.d)
+        found = certified(problem, found, infeasible, Certificate(ray.endless & feasible, ray.d))
         status = first_that_holds(
             (found.status != Status.MAX_STEPS, found.status),
             ((count == _BLOCK) & _at_rest(problem, old, new), Status.STALLED),
         )
         found = found.replace(status=status, steps=state.solution.steps + count)
         state = state._replace(solution=found, iterate=new)
-        return _finish_if_due(state, busy) if self.finish else state
+        return _finish_if_due(state, busy, ray.endless) if self.finish else state
 
     def _first_iterate(self, problem: Prepared, warm_start: WarmStart | None) -> Iterate:
         x, y = starting_point(problem, warm_start)
@@ -144,6 +145,14 @@ def _as_warm_start(problem: Prepared, iterate: Iterate) -> WarmStart:
     return WarmStart(iterate.x, **problem.split(iterate.y), status=jnp.int32(Status.MAX_STEPS))
 
 
+def _feasible_apart_from(problem: Prepared, found: Solution, d: Array) -> Array:
+    """Whether x is feasible on its own scale. Going far along d shrinks any relative violation."""
+    x, d = found.x / problem.matrices.unit, d / problem.matrices.unit
+    whole, rest = together(largest(x), largest(x - ratio(x @ d, d @ d) * d))
+    scale = jnp.maximum(rest, problem.typical_bound(problem.matrices.row_size))
+    return found.primal_residual * whole <= precision(x.dtype).tol * scale
+
+
 def _at_rest(problem: Prepared, old: Iterate, new: Iterate) -> Array:
     """Whether a whole block changed nothing beyond rounding."""
     noise, matrices = precision(new.x.dtype).noise, problem.matrices
@@ -154,10 +163,10 @@ def _at_rest(problem: Prepared, old: Iterate, new: Iterate) -> Array:
     return (dx <= noise * x) & (dy <= noise * y) & ~old.penalty.stale & ~new.penalty.stale
 
 
-def _finish_if_due(state: ADMMState, busy: Array) -> ADMMState:
+def _finish_if_due(state: ADMMState, busy: Array, has_ray: Array) -> ADMMState:
     """Run the active-set method from the iterate. If it fails, wait four times as long to retry."""
     problem, (tol, max_steps), found, iterate, finishes = state
-    ready = (finishes == 0) & (worst_residual(found) <= _ROUGH)
+    ready = (finishes == 0) & (has_ray | (worst_residual(found) <= _ROUGH))
     overdue = iterate.steps >= _FIRST_FINISH * 4**finishes
     due = (found.status == Status.MAX_STEPS) & (ready | overdue)
     due = busy & (due | found.ok | (found.status == Status.STALLED))

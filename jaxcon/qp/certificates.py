@@ -35,7 +35,7 @@ class Ray(NamedTuple):
     Cd: Array  # (k,)
     descends: Array  # whether the objective's slope is negative, beyond rounding
     lowest: Array  # the t that minimizes the objective; infinite if it does not curve
-    room: Array  # the t at which a row reaches its bound
+    room: Array  # the t at which a row is past its bound, by enough to be noticed
     endless: Array  # whether Pd = 0, q'd < 0 and no row ever stops it
 
 
@@ -72,7 +72,9 @@ def along(problem: Prepared, point: Point, d: Array) -> Ray:
     )
     bound = problem.bound(Cd)
     nears = jnp.isfinite(bound) & (jnp.abs(Cd) > thresholds.tol * sizes.rows(size))
-    distance = jnp.maximum(jnp.sign(Cd) * (bound - point.Cx), 0)
+    distance = (
+        jnp.maximum(jnp.sign(Cd) * (bound - point.Cx), 0) + 8 * thresholds.noise * point.Cx_terms
+    )
     (rate,) = together(largest(jnp.where(nears, Cd / distance, 0)))
 
     curved = curvature > thresholds.noise * curvature_terms

@@ -35,7 +35,9 @@ class Method(abc.ABC, Generic[S]):
             raise ValueError(
                 f"init takes one problem, but qp has batch axes {qp.batch_shape}; use jax.vmap."
             )
-        return self._init(qp, *checked_limits(tol, max_steps), checked_warm_start(qp, warm_start))
+        return self._init(
+            qp, limits_for(self, qp, tol, max_steps), checked_warm_start(qp, warm_start)
+        )
 
     @functools.partial(jax.jit, static_argnums=0)
     def step(self, state: S) -> S:
@@ -47,9 +49,8 @@ class Method(abc.ABC, Generic[S]):
         return ~running(state)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def _init(self, qp: QP, tol: Any, max_steps: Any, warm_start: WarmStart | None) -> S:
+    def _init(self, qp: QP, limits: Limits, warm_start: WarmStart | None) -> S:
         matrices = prepare(*dense_matrices(qp), has_bounds(qp), retry=jnp.bool_(False))
-        limits = limits_for(self, qp, tol, max_steps)
         return self._start(assemble(matrices, vars(qp)), limits, warm_start)
 
     def _run(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> Solution:
@@ -68,13 +69,10 @@ class Method(abc.ABC, Generic[S]):
 def limits_for(
     method: Method[Any], qp: QP, tol: ArrayLike | None, max_steps: ArrayLike | None
 ) -> Limits:
-    """The limits in the dtype of the solve, with defaults for those not given."""
-    return Limits(
-        jnp.asarray(precision(qp.dtype).tol if tol is None else tol, qp.dtype),
-        jnp.asarray(
-            method._default_steps(qp.n, qp.m) if max_steps is None else max_steps, jnp.int32
-        ),
-    )
+    """The checked limits, with defaults for those not given."""
+    tol = precision(qp.dtype).tol if tol is None else tol
+    max_steps = method._default_steps(qp.n, qp.m) if max_steps is None else max_steps
+    return checked_limits(tol, max_steps, qp.dtype)
 
 
 def check_flag(name: str, value: Any) -> None:

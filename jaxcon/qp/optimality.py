@@ -126,7 +126,7 @@ def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> Array:
         matrices.unit,
         inverse(matrices.row_size[: len(matrices.A)]),
     )
-    (top,) = together(largest(x / unit))
+    (top,) = together(largest(jnp.where((matrices.presence > 0) | (Px_terms > 0), x / unit, 0)))
     beside = ratio((times(size, jnp.abs(x)) * per_row * per_row) @ size, matrices.presence)
     beside = jnp.minimum(jnp.maximum(beside, Px_terms * unit), top)
     return jnp.abs(x) + (_FLOOR * beside + precision(x.dtype).negligible * top) * unit

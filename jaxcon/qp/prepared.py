@@ -41,7 +41,7 @@ class Prepared(NamedTuple):
 
     def typical_bound(self, unit: Array) -> Array:
         """The usual size of a bound, with each row measured in its `unit`."""
-        size = _bound_size(self.lower, self.upper) / unit
+        size = _bound_size(self.lower, self.upper) * inverse(unit)
         return typical(size, size > 0)
 
     def admissible(self, y: Array) -> Array:

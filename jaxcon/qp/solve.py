@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.core.batching import Task, solve_batch
-from jaxcon.core.driver import Limits, checked_limits
+from jaxcon.core.driver import Limits
 from jaxcon.core.lockstep import select
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
@@ -22,7 +22,8 @@ from jaxcon.qp.prepared import assemble, blank, dense_matrices, has_bounds
 from jaxcon.qp.problem import QP, RANKS, checked_qp
 from jaxcon.qp.warm_start import WARM_RANKS, WarmStart, checked_warm_start
 
-_LARGEST_FOR_ACTIVE_SET = 400
+# About here ADMM, whose steps do not grow in number with the active rows, catches up.
+_LARGEST_FOR_ACTIVE_SET = 500
 
 
 def solve_qp(
@@ -52,7 +53,9 @@ def solve_qp(
         method = ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else ADMM()
     if not isinstance(method, Method):
         raise TypeError(f"method must be None, ActiveSet() or ADMM(), got {method!r}.")
-    return _solve(qp, method, *checked_limits(tol, max_steps), checked_warm_start(qp, warm_start))
+    return _solve(
+        qp, method, limits_for(method, qp, tol, max_steps), checked_warm_start(qp, warm_start)
+    )
 
 
 class _Rest(NamedTuple):
@@ -64,15 +67,8 @@ class _Rest(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def _solve(
-    qp: QP,
-    method: Method[Any],
-    tol: ArrayLike | None,
-    max_steps: ArrayLike | None,
-    warm_start: WarmStart | None,
-) -> Solution:
+def _solve(qp: QP, method: Method[Any], limits: Limits, warm_start: WarmStart | None) -> Solution:
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
-    limits = limits_for(method, qp, tol, max_steps)
     P, A = dense_matrices(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
     own_rows = (m + n * bounded) * (P.ndim + A.ndim > 4)

@@ -75,7 +75,7 @@ def test_shared_data_is_prepared_once_and_only_open_problems_are_retried(through
         return 2 * matrix
 
     def solve_one(prepared, value, attempt, previous):
-        jax.debug.callback(lambda *a: calls["solve"].append(a), attempt, value)
+        jax.debug.callback(lambda *a: calls["solve"].append([float(v) for v in a]), attempt, value)
         return previous + prepared * value, value % 100 == 7
 
     task = batching.Task(prepare, solve_one, lambda: np.zeros(()), attempts=2, footprint=2**16)
@@ -85,7 +85,7 @@ def test_shared_data_is_prepared_once_and_only_open_problems_are_retried(through
     jax.effects_barrier()
     np.testing.assert_array_equal(result, np.where(values % 100 == 7, 4, 2) * values)
     assert len(calls["prepare"]) == 2
-    assert {float(value) for attempt, value in calls["solve"] if attempt == 1} == {7, 107, 207}
+    assert {value for attempt, value in calls["solve"] if attempt == 1} == {7, 107, 207}
 
 
 def test_working_memory_does_not_grow_with_the_batch():

@@ -1,0 +1,111 @@
+"""Measurements. Each runs in a process of its own, so memory and compile times start from cold."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bench import solvers, workloads
+
+ROUNDS = 9
+NATIVE = ("daqp", "moreau")
+
+
+@dataclass
+class Cold:
+    first_call: float  # seconds
+    second_call: float
+    peak_bytes: int  # of the process
+    device_bytes: int  # of an accelerator, if there is one
+    x: np.ndarray
+
+
+def apart(function: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def describe() -> str:
+    import jax
+
+    return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {multiprocessing.cpu_count()} cores"
+
+
+def reference(workload: str) -> np.ndarray:
+    problem, x = workloads.load(workload)
+    return np.array(solvers.daqp(problem, "float64", primal_tol=1e-12)()) if x is None else x
+
+
+def cold(workload: str, solver: str, cache: str) -> Cold:
+    run = _set_up(workload, solver, cache)
+    first, second = _timed(run)[0], _timed(run)
+    return Cold(first, second[0], _peak_bytes(), _device_bytes(solver), np.array(second[1]))
+
+
+def race(workload: str, names: list[str], cache: str) -> dict[str, float]:
+    """Each solver's best time. They take turns, so that drift in the machine hits all alike."""
+    return _best({name: _set_up(workload, name, cache) for name in names})
+
+
+def scaling(small: int, large: int) -> tuple[float, float]:
+    """How much longer the large batch takes, and its peak memory beyond JAX's own, per data byte."""
+    import jaxcon as jc
+
+    def set_up(size: int) -> solvers.Run:
+        # Repeating a small batch keeps the generator's own arrays out of the peak.
+        data = {k: np.concatenate([a] * (size // small)) for k, a in base.items()}
+        qp = jc.QP(**data)
+        return lambda: jc.solve_qp(qp).x.block_until_ready()
+
+    base = {k: a.astype("float32") for k, a in workloads.generate(small, 8, 2, 12).items()}
+    runs = {"small": set_up(small)}
+    runs["small"]()
+    own = _peak_bytes()
+    runs["large"] = set_up(large)
+    best = _best(runs)
+    data_bytes = sum(a.nbytes for a in base.values()) * (large // small)
+    return best["large"] / best["small"], (_peak_bytes() - own) / data_bytes
+
+
+def _best(runs: dict[str, solvers.Run]) -> dict[str, float]:
+    times = [{name: _timed(run)[0] for name, run in runs.items()} for _ in range(ROUNDS)]
+    return {name: min(round_[name] for round_ in times) for name in runs}
+
+
+def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
+    problem, dtype = workloads.load(workload)[0], workloads.WORKLOADS[workload].dtype
+    if solver not in NATIVE:
+        import jax
+
+        jax.config.update("jax_enable_x64", dtype == "float64")
+        jax.config.update("jax_compilation_cache_dir", cache)  # empty until `cold` has run
+        jax.devices()
+    # The two slow solvers get the front of the batch.
+    large = problem["q"].shape[-1] > 64
+    front = {"qpax": 32 if large else 512, "jaxopt": 2 if large else 64}.get(solver)
+    return solvers.SOLVERS[solver](workloads.select(problem, slice(front)), dtype)
+
+
+def _timed(run: solvers.Run) -> tuple[float, Any]:
+    start = time.perf_counter()
+    x = run()
+    return time.perf_counter() - start, x
+
+
+def _peak_bytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * 1024
+
+
+def _device_bytes(solver: str) -> int:
+    if solver in NATIVE:
+        return 0
+    import jax
+
+    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
