@@ -34,7 +34,8 @@ def apart(function: Callable[..., Any], *args: Any) -> Any:
 def describe() -> str:
     import jax
 
-    return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {multiprocessing.cpu_count()} cores"
+    device = jax.devices()[0].device_kind
+    return f"JAX {jax.__version__} on {device}, {multiprocessing.cpu_count()} cores"
 
 
 def reference(workload: str) -> np.ndarray:
@@ -54,7 +55,7 @@ def race(workload: str, names: list[str], cache: str) -> dict[str, float]:
 
 
 def scaling(small: int, large: int) -> tuple[float, float]:
-    """How much longer the large batch takes, and its peak memory beyond JAX's own, per data byte."""
+    """The ratio of the two times, and the peak memory beyond JAX's own per byte of data."""
     import jaxcon as jc
 
     def set_up(size: int) -> solvers.Run:

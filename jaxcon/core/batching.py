@@ -81,7 +81,8 @@ def _solve(*leaves: Array, task: Task, tree: Tree, depth: int, chunked: bool) ->
     size = math.prod(shape)
     chunk = chunk_size(size, task.footprint) if chunked and size else size
     # With 64 bits enabled, even Python's scalars would put float64 into float32 code.
-    with jax.enable_x64(any(a.dtype.itemsize == 8 for a in leaves)):
+    wide = any(a.dtype.itemsize == 8 for a in leaves)
+    with jax.enable_x64(wide), jax.numpy_rank_promotion("allow"):
         results = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), task.blank())
         if size:
             results = _attempts(task, jax.tree.unflatten(tree, leaves), shape, results, chunk)

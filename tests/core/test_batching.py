@@ -80,7 +80,7 @@ def test_shared_data_is_prepared_once_and_only_open_problems_are_retried(through
 
     task = batching.Task(prepare, solve_one, lambda: np.zeros(()), attempts=2, footprint=2**16)
     values = jnp.arange(300.0)
-    run = lambda v: batching.solve_batch(task, (jnp.array(1.0), v), (0, 0))  # noqa: E731
+    run = jax.jit(lambda v: batching.solve_batch(task, (jnp.array(1.0), v), (0, 0)))
     result = jax.vmap(run)(values) if through_vmap else run(values)
     jax.effects_barrier()
     np.testing.assert_array_equal(result, np.where(values % 100 == 7, 4, 2) * values)
