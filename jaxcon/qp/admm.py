@@ -82,7 +82,9 @@ class ADMM(Method[ADMMState]):
 
     @full_precision
     def _start(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> ADMMState:
-        iterate = self._first_iterate(problem, warm_start)
+        x, y = starting_point(problem, warm_start)
+        z = jnp.clip(problem.matrices.rows(x), problem.lower, problem.upper)
+        iterate = Iterate(x, z, y, first_penalty(problem, self.rho), jnp.int32(0))
         return ADMMState(problem, limits, problem.unsolved(), iterate, jnp.int32(0))
 
     @full_precision
@@ -98,10 +100,8 @@ class ADMM(Method[ADMMState]):
 
         # On a problem with no solution, the change in y or x tends to a certificate.
         found, point = assess(problem, new.x, new.y, tol)
-        infeasible, ray = (
-            conflict(problem, point, new.y - old.y),
-            along(problem, point, new.x - old.x),
-        )
+        infeasible = conflict(problem, point, new.y - old.y)
+        ray = along(problem, point, new.x - old.x)
         feasible = _feasible_apart_from(problem, found, ray.d)
         found = certified(problem, found, infeasible, Certificate(ray.endless & feasible, ray.d))
         status = first_that_holds(
@@ -111,11 +111,6 @@ class ADMM(Method[ADMMState]):
         found = found.replace(status=status, steps=state.solution.steps + count)
         state = state._replace(solution=found, iterate=new)
         return _finish_if_due(state, busy, ray.endless) if self.finish else state
-
-    def _first_iterate(self, problem: Prepared, warm_start: WarmStart | None) -> Iterate:
-        x, y = starting_point(problem, warm_start)
-        z = jnp.clip(problem.matrices.rows(x), problem.lower, problem.upper)
-        return Iterate(x, z, y, first_penalty(problem, self.rho), jnp.int32(0))
 
     def _advance(self, problem: Prepared, iterate: Iterate, count: Array) -> Iterate:
         """Take `count` steps with one penalty, and then adapt it."""
@@ -130,19 +125,14 @@ class ADMM(Method[ADMMState]):
             Cdx = matrices.rows(dx)
             v = z + alpha * (Cx + Cdx - z) + y / rho
             z = jnp.clip(v, lower, upper)
-            return select(
-                left > 0, (left - 1, x + alpha * dx, Cx + alpha * Cdx, z, rho * (v - z)), carry
-            )
+            new = left - 1, x + alpha * dx, Cx + alpha * Cdx, z, rho * (v - z)
+            return select(left > 0, new, carry)
 
         _, x, Cx, z, y = repeat(lambda c: c[0] > 0, one_step, (count, x, matrices.rows(x), z, y))
         penalty, steps = penalty._replace(T=T, stale=jnp.bool_(False)), steps + count
         if self.adaptive:
             penalty = adapt(problem, penalty, x, Cx, z, y, steps)
         return Iterate(x, z, y, penalty, steps)
-
-
-def _as_warm_start(problem: Prepared, iterate: Iterate) -> WarmStart:
-    return WarmStart(iterate.x, **problem.split(iterate.y), status=jnp.int32(Status.MAX_STEPS))
 
 
 def _feasible_apart_from(problem: Prepared, found: Solution, d: Array) -> Array:
@@ -172,13 +162,10 @@ def _finish_if_due(state: ADMMState, busy: Array, has_ray: Array) -> ADMMState:
     due = busy & (due | found.ok | (found.status == Status.STALLED))
 
     def finish() -> Solution:
-        method = ActiveSet()
-        allowed = jnp.minimum(
-            max_steps - found.steps, method._default_steps(*problem.matrices.A.shape[::-1])
-        )
-        exact = method._run(
-            problem, Limits(tol, jnp.where(due, allowed, 0)), _as_warm_start(problem, iterate)
-        )
+        method, (m, n) = ActiveSet(), problem.matrices.A.shape
+        allowed = jnp.minimum(max_steps - found.steps, method._default_steps(n, m))
+        start = WarmStart(iterate.x, **problem.split(iterate.y), status=Status.MAX_STEPS)
+        exact = method._run(problem, Limits(tol, jnp.where(due, allowed, 0)), start)
         gives_up = (found.status == Status.MAX_STEPS) & (finishes + 1 >= _FINISHES)
         rough = found.replace(status=jnp.where(gives_up, jnp.int32(Status.STALLED), found.status))
         return select(decided(exact), exact, rough).replace(steps=found.steps + exact.steps)

@@ -52,7 +52,8 @@ def decided(solution: Solution) -> Array:
 def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution, Point]:
     """The solution made of x and y: SOLVED if it passes, and otherwise still running.
 
-    y must be zero wherever its sign points to an absent bound.
+    y must be zero wherever its sign points to an absent bound. A `terms` array holds the sum of
+    the sizes of the terms in each entry of a product, to which its rounding error is proportional.
     """
     matrices, q, lower, upper, offset, cost, _ = problem
     sizes, unit, thresholds = matrices.absolute(), matrices.unit, precision(q.dtype)
@@ -121,11 +122,8 @@ def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> Array:
 
     Were the floor taken from all of x, one huge variable could hide errors in unrelated ones.
     """
-    size, unit, per_row = (
-        jnp.abs(matrices.A),
-        matrices.unit,
-        inverse(matrices.row_size[: len(matrices.A)]),
-    )
+    size, unit = jnp.abs(matrices.A), matrices.unit
+    per_row = inverse(matrices.row_size[: len(size)])
     (top,) = together(largest(jnp.where((matrices.presence > 0) | (Px_terms > 0), x / unit, 0)))
     beside = ratio((times(size, jnp.abs(x)) * per_row * per_row) @ size, matrices.presence)
     beside = jnp.minimum(jnp.maximum(beside, Px_terms * unit), top)

@@ -71,6 +71,7 @@ def _solve(qp: QP, method: Method[Any], limits: Limits, warm_start: WarmStart | 
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = dense_matrices(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
+    # A problem's inner loop touches J, some vectors, and its normals unless those are shared.
     own_rows = (m + n * bounded) * (P.ndim + A.ndim > 4)
     task = Task(
         prepare=lambda PA, attempt: prepare(PA[0], PA[1], bounded, retry=attempt > 0),
