@@ -64,7 +64,7 @@ class Rows(NamedTuple):
     lower: Array  # (k,)
     upper: Array  # (k,)
     size: Array  # (k,) the size of each row's terms, which sets its rounding error
-    guess: Array  # (k,) as in `Start`
+    guess: Array  # (k,) each row's likely multiplier, which is infinite for an equality
 
 
 class Pivots(NamedTuple):
