@@ -5,7 +5,6 @@ import resource
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,8 @@ import numpy as np
 
 from bench import solvers, workloads
 
-ROUNDS = 9
+ROUNDS = 5
+PATIENCE = 180  # seconds
 NATIVE = ("daqp", "moreau")
 
 
@@ -27,8 +27,17 @@ class Cold:
 
 
 def apart(function: Callable[..., Any], *args: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+    """Call `function` in a new process, and again if it hangs.
+
+    qpax's batched LAPACK calls can deadlock on a CPU with two cores.
+    """
+    for _ in range(3):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            try:
+                return pool.apply_async(function, args).get(PATIENCE)
+            except multiprocessing.TimeoutError:
+                print(f"{function.__name__}{args} hung; starting it again", file=sys.stderr)
+    raise TimeoutError(f"{function.__name__}{args} did not end in {PATIENCE} s, three times.")
 
 
 def describe() -> str:
@@ -89,7 +98,7 @@ def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
         jax.devices()
     # The two slow solvers get the front of the batch.
     large = problem["q"].shape[-1] > 64
-    front = {"qpax": 32 if large else 512, "jaxopt": 2 if large else 64}.get(solver)
+    front = {"qpax": 32 if large else 128, "jaxopt": 2 if large else 64}.get(solver)
     return solvers.SOLVERS[solver](workloads.select(problem, slice(front)), dtype)
 
 
