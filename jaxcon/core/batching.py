@@ -70,7 +70,8 @@ def _add_axis(
     leaves: Any, axes: Any, *, depth: int, **params: Any
 ) -> tuple[list[Array], list[int]]:
     leaves = [
-        a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(leaves, axes, strict=True)
+        jnp.expand_dims(a, 0) if i is None else jnp.moveaxis(a, i, 0)
+        for a, i in zip(leaves, axes, strict=True)
     ]
     results = _batch_p.bind(*leaves, depth=depth + 1, **params)
     return results, [0] * len(results)
