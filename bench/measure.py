@@ -13,7 +13,7 @@ import numpy as np
 from bench import solvers, workloads
 
 ROUNDS = 5
-PATIENCE = 180  # seconds
+PATIENCE = 300  # seconds
 NATIVE = ("daqp", "moreau")
 
 

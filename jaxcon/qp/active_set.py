@@ -21,6 +21,7 @@ from jax import Array, lax
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import full_precision, indices, signed, times
 from jaxcon.core.lockstep import select, when
+from jaxcon.core.precision import precision
 from jaxcon.core.reductions import at_once
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
@@ -28,7 +29,6 @@ from jaxcon.qp.certificates import Certificate, along, certified, conflict
 from jaxcon.qp.method import Method
 from jaxcon.qp.optimality import Point, assess, origin, worst_residual
 from jaxcon.qp.pivoting import DONE, STUCK, Pivots, Rows, pivot
-from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.start import Start, first_working_set
 from jaxcon.qp.warm_start import WarmStart, starting_point

@@ -18,17 +18,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import full_precision, ratio, times
+from jaxcon.core.linalg import full_precision, times
 from jaxcon.core.lockstep import repeat, select, when
-from jaxcon.core.reductions import largest, together
+from jaxcon.core.options import check_between, check_flag
+from jaxcon.core.precision import precision
+from jaxcon.core.reductions import every, largest, together
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.active_set import ActiveSet
 from jaxcon.qp.certificates import Certificate, along, certified, conflict
-from jaxcon.qp.method import Method, check_between, check_flag
-from jaxcon.qp.optimality import assess, decided, worst_residual
+from jaxcon.qp.method import Method
+from jaxcon.qp.optimality import Point, assess, decided, worst_residual
 from jaxcon.qp.penalty import Penalty, adapt, factor, first_penalty
-from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.warm_start import WarmStart, starting_point
 
@@ -51,6 +52,7 @@ class ADMMState(NamedTuple):
     limits: Limits
     solution: Solution
     iterate: Iterate
+    ray: Certificate  # once it holds, the steps only seek a feasible point
     finishes: Array  # how often the finish has failed
 
 
@@ -82,10 +84,14 @@ class ADMM(Method[ADMMState]):
 
     @full_precision
     def _start(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> ADMMState:
+        iterate = self._first_iterate(problem, warm_start)
+        no_ray = Certificate.none(problem.q)
+        return ADMMState(problem, limits, problem.unsolved(), iterate, no_ray, jnp.int32(0))
+
+    def _first_iterate(self, problem: Prepared, warm_start: WarmStart | None) -> Iterate:
         x, y = starting_point(problem, warm_start)
         z = jnp.clip(problem.matrices.rows(x), problem.lower, problem.upper)
-        iterate = Iterate(x, z, y, first_penalty(problem, self.rho), jnp.int32(0))
-        return ADMMState(problem, limits, problem.unsolved(), iterate, jnp.int32(0))
+        return Iterate(x, z, y, first_penalty(problem, self.rho), jnp.int32(0))
 
     @full_precision
     def _step(self, state: ADMMState) -> ADMMState:
@@ -96,21 +102,29 @@ class ADMM(Method[ADMMState]):
         warm = (old.steps == 0) & (jnp.any(old.x != 0) | jnp.any(old.y != 0))
         count = jnp.minimum(max_steps - state.solution.steps, _BLOCK)
         count = jnp.where(busy, jnp.where(warm, 1, count), 0)
-        new = self._advance(problem, old, count)
+        new = self._advance(
+            problem._replace(q=jnp.where(state.ray.holds, 0, problem.q)), old, count
+        )
 
         # On a problem with no solution, the change in y or x tends to a certificate.
         found, point = assess(problem, new.x, new.y, tol)
         infeasible = conflict(problem, point, new.y - old.y)
-        ray = along(problem, point, new.x - old.x)
-        feasible = _feasible_apart_from(problem, found, ray.d)
-        found = certified(problem, found, infeasible, Certificate(ray.endless & feasible, ray.d))
+        found = certified(problem, found, infeasible, state.ray)
         status = first_that_holds(
+            (found.ok & ~_near_its_bounds(problem, point, tol), Status.MAX_STEPS),
             (found.status != Status.MAX_STEPS, found.status),
             ((count == _BLOCK) & _at_rest(problem, old, new), Status.STALLED),
         )
         found = found.replace(status=status, steps=state.solution.steps + count)
-        state = state._replace(solution=found, iterate=new)
-        return _finish_if_due(state, busy, ray.endless) if self.finish else state
+
+        # Far out on a ray, rounding would hide an infeasibility. So the search for a feasible
+        # point starts again from the origin, without q.
+        ray = along(problem, point, new.x - old.x)
+        turns = ray.endless & ~state.ray.holds
+        new = select(turns, self._first_iterate(problem, None)._replace(steps=new.steps), new)
+        ray_so_far = select(turns, Certificate(turns, ray.d), state.ray)
+        state = state._replace(solution=found, iterate=new, ray=ray_so_far)
+        return _finish_if_due(state, busy) if self.finish else state
 
     def _advance(self, problem: Prepared, iterate: Iterate, count: Array) -> Iterate:
         """Take `count` steps with one penalty, and then adapt it."""
@@ -135,12 +149,15 @@ class ADMM(Method[ADMMState]):
         return Iterate(x, z, y, penalty, steps)
 
 
-def _feasible_apart_from(problem: Prepared, found: Solution, d: Array) -> Array:
-    """Whether x is feasible on its own scale. Going far along d shrinks any relative violation."""
-    x, d = found.x / problem.matrices.unit, d / problem.matrices.unit
-    whole, rest = together(largest(x), largest(x - ratio(x @ d, d @ d) * d))
-    scale = jnp.maximum(rest, problem.typical_bound(problem.matrices.row_size))
-    return found.primal_residual * whole <= precision(x.dtype).tol * scale
+def _near_its_bounds(problem: Prepared, point: Point, tol: Array) -> Array:
+    """Whether each row's violation is small beside its bound too, or else is only rounding.
+
+    On an infeasible LP x can drift so far that any violation is small beside the row's terms.
+    """
+    nearest, row_size = jnp.clip(point.Cx, problem.lower, problem.upper), problem.matrices.row_size
+    size = jnp.abs(nearest) + problem.typical_bound(row_size) * row_size
+    rounding = 4 * precision(tol.dtype).noise * point.Cx_terms
+    return together(every(jnp.abs(point.Cx - nearest) <= 100 * tol * size + rounding))[0]
 
 
 def _at_rest(problem: Prepared, old: Iterate, new: Iterate) -> Array:
@@ -153,10 +170,10 @@ def _at_rest(problem: Prepared, old: Iterate, new: Iterate) -> Array:
     return (dx <= noise * x) & (dy <= noise * y) & ~old.penalty.stale & ~new.penalty.stale
 
 
-def _finish_if_due(state: ADMMState, busy: Array, has_ray: Array) -> ADMMState:
+def _finish_if_due(state: ADMMState, busy: Array) -> ADMMState:
     """Run the active-set method from the iterate. If it fails, wait four times as long to retry."""
-    problem, (tol, max_steps), found, iterate, finishes = state
-    ready = (finishes == 0) & (has_ray | (worst_residual(found) <= _ROUGH))
+    problem, (tol, max_steps), found, iterate, ray, finishes = state
+    ready = (finishes == 0) & (ray.holds | (worst_residual(found) <= _ROUGH))
     overdue = iterate.steps >= _FIRST_FINISH * 4**finishes
     due = (found.status == Status.MAX_STEPS) & (ready | overdue)
     due = busy & (due | found.ok | (found.status == Status.STALLED))

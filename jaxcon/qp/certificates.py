@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.linalg import ratio
+from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.optimality import Point
-from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared
 
 

@@ -16,9 +16,9 @@ from jaxcon.core.linalg import (
     times,
 )
 from jaxcon.core.lockstep import repeat
+from jaxcon.core.precision import Precision, precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.status import Status, first_that_holds
-from jaxcon.qp.precision import Precision, precision
 from jaxcon.qp.scaling import equilibrate
 
 _CAUTION = 100

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import numbers
 from typing import Any, Generic
 
 import jax
@@ -11,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, running
+from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.qp.matrices import prepare
-from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared, assemble, dense_matrices, has_bounds
 from jaxcon.qp.problem import QP, checked_qp
 from jaxcon.qp.warm_start import WarmStart, checked_warm_start
@@ -73,15 +72,3 @@ def limits_for(
     tol = precision(qp.dtype).tol if tol is None else tol
     max_steps = method._default_steps(qp.n, qp.m) if max_steps is None else max_steps
     return checked_limits(tol, max_steps, qp.dtype)
-
-
-def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be True or False, got {value!r}.")
-
-
-def check_between(name: str, value: Any, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a Python number, got {value!r}.")
-    if not low < float(value) < high:
-        raise ValueError(f"{name} must lie strictly between {low} and {high}, got {value}.")

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.linalg import diagonal, indices, inverse, ratio, times
+from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.matrices import Matrices
-from jaxcon.qp.precision import precision
 from jaxcon.qp.prepared import Prepared
 
 _FLOOR = 0.01

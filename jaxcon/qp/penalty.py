@@ -16,6 +16,7 @@ _EQUALITY, _ACTIVE, _INACTIVE, _UNBOUNDED = 100.0, 5.0, 0.2, 1e-6
 _SIGMA = 1e-6
 _LARGEST_CHANGE = 10.0
 _RANGE = 1e6  # how far the level may drift from where it began
+_ABOVE_SHIFT = 3e4
 
 
 class Penalty(NamedTuple):
@@ -63,7 +64,11 @@ def adapt(
     dual = ratio(*together(largest((Px + problem.q + Cty) * unit), largest(terms * unit)))
     change = jnp.sqrt((primal + epsilon(x)) / (dual + epsilon(x)))
     level = penalty.level * jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-    level = jnp.clip(level, penalty.first_level / _RANGE, penalty.first_level * _RANGE)
+    # A penalty that is small beside a singular P's shift would no longer hold the rows.
+    least = jnp.maximum(1 / _RANGE, jnp.where(matrices.linear, 0, _ABOVE_SHIFT * matrices.shift))
+    level = jnp.clip(
+        level, penalty.first_level * jnp.minimum(least, 1), penalty.first_level * _RANGE
+    )
     rho = _by_row(problem, level, jnp.where(y != 0, _ACTIVE, jnp.full_like(y, _INACTIVE)))
 
     # Changes get ever rarer, so that ADMM's convergence for a fixed penalty takes over.

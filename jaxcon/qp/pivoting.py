@@ -25,8 +25,8 @@ from jax import Array
 
 from jaxcon.core.linalg import indices, pick, ratio, signed
 from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.precision import precision
 from jaxcon.core.reductions import at_once, best, entry, largest, together
-from jaxcon.qp.precision import precision
 from jaxcon.qp.working_set import (
     EQUALITY,
     FREE,

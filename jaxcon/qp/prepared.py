@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.linalg import inverse
+from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together, typical
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.matrices import Matrices
-from jaxcon.qp.precision import precision
 from jaxcon.qp.problem import QP
 
 INFINITE = 1e20

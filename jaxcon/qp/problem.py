@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.core.arrays import as_real, widest
+
 # Each field's number of axes in one problem. Axes before those are batch axes.
 RANKS = {"P": 2, "q": 1, "A": 2, "lower": 1, "upper": 1, "x_lower": 1, "x_upper": 1, "offset": 0}
 
@@ -124,7 +126,7 @@ class QP:
     @property
     def dtype(self) -> np.dtype:
         """The dtype of the solve: the widest among the data, and at least float32."""
-        return _widest(jax.tree.leaves(self))
+        return widest(jax.tree.leaves(self))
 
     def replace(self, **changes: Any) -> "QP":
         """A copy with some fields changed."""
@@ -168,18 +170,13 @@ def _summary(leaf: Any) -> str:
     return f"{leaf.dtype}{list(leaf.shape)}" if isinstance(leaf, Array) else repr(leaf)
 
 
-def _widest(arrays: Iterable[Array | np.ndarray]) -> np.dtype:
-    wide = any(a.dtype.itemsize >= 8 for a in arrays)
-    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
-
-
 def _as_arrays(given: dict[str, Any]) -> dict[str, Array]:
     """The given values as floating JAX arrays.
 
     A floating array keeps its dtype, which tells how finely it was rounded. Lists, scalars and
     integers have no precision of their own, and follow the others.
     """
-    arrays = {name: _as_real(name, value) for name, value in given.items() if value is not None}
+    arrays = {name: as_real(name, value) for name, value in given.items() if value is not None}
     typed = {
         name: a
         for name, a in arrays.items()
@@ -188,27 +185,12 @@ def _as_arrays(given: dict[str, Any]) -> dict[str, Array]:
         and not getattr(given[name], "weak_type", False)
         and not (isinstance(given[name], np.generic) and a.ndim == 0)
     }
-    common = _widest(typed.values()) if typed else jax.dtypes.canonicalize_dtype(np.float64)
+    common = widest(typed.values()) if typed else jax.dtypes.canonicalize_dtype(np.float64)
     with np.errstate(over="ignore"):  # a bound of 1e300 becomes infinite in float32, as meant
         return {
-            name: jnp.asarray(a, _widest([a]) if name in typed else common)
+            name: jnp.asarray(a, widest([a]) if name in typed else common)
             for name, a in arrays.items()
         }
-
-
-def _as_real(name: str, value: Any) -> Array | np.ndarray:
-    if hasattr(value, "todense"):
-        raise TypeError(f"{name} is sparse, and only dense data is supported; convert it first.")
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    try:
-        array = jnp.asarray(value) if traced or isinstance(value, Array) else np.asarray(value)
-        if array.dtype == object and None not in array:  # integers beyond 64 bits
-            array = array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
-    return array
 
 
 def _check_objective(arrays: dict[str, Array]) -> int:

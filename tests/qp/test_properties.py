@@ -111,7 +111,4 @@ def test_admm_without_its_finish(dtype, kind):
         assert_proves_its_status(problem, solution, accuracy)
         if solution.ok:
             assert_optimal(problem, solution.x, accuracy)
-    decided = np.mean([name(s) == STATUS[kind] for s in solutions])
-    if kind == "unbounded" and 0.5 < decided < 0.85:
-        pytest.xfail("far out on a ray, rounding keeps ADMM alone from proving that x is feasible")
-    assert decided >= 0.85
+    assert np.mean([name(s) == STATUS[kind] for s in solutions]) >= 0.85

@@ -1,0 +1,103 @@
+"""From what users pass to floating arrays, and between pytrees and flat vectors."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Tree = Any
+
+
+def is_concrete(tree: Tree) -> bool:
+    """Whether all values can be inspected now."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def widest(arrays: Iterable[Any]) -> np.dtype:
+    """The dtype to compute in: the widest of these arrays', and at least float32."""
+    wide = any(a.dtype.itemsize >= 8 for a in arrays)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def as_real(name: str, value: Any) -> Array | np.ndarray:
+    """One dense array of real numbers, or an error that names it."""
+    if hasattr(value, "todense"):
+        raise TypeError(f"{name} is sparse, and only dense data is supported; convert it first.")
+    on_device = isinstance(value, Array) or not is_concrete(value)
+    try:
+        array = jnp.asarray(value) if on_device else np.asarray(value)
+        if array.dtype == object and None not in array:  # integers beyond 64 bits
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    return array
+
+
+def as_real_tree(name: str, tree: Tree) -> Tree:
+    """A pytree of real arrays and Python numbers. A (nested) list of numbers is one array."""
+
+    def is_list(node: Any) -> bool:
+        if not isinstance(node, list) or not node:
+            return False
+        return all(isinstance(item, int | float | np.generic) or is_list(item) for item in node)
+
+    def convert(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, int | float) else as_real(name, leaf)
+
+    return jax.tree.map(convert, tree, is_leaf=is_list)
+
+
+def as_floating(name: str, tree: Tree) -> Tree:
+    """A pytree of floating JAX arrays. Integers and Python numbers follow the floating arrays."""
+
+    def has_dtype(leaf: Any) -> bool:
+        return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+    tree = as_real_tree(name, tree)
+    leaves = jax.tree.leaves(tree)
+    if not leaves:
+        raise ValueError(f"{name} holds no array: got {tree!r}.")
+    typed = [leaf for leaf in leaves if has_dtype(leaf)]
+    common = widest(typed) if typed else jax.dtypes.canonicalize_dtype(np.float64)
+    return jax.tree.map(lambda a: jnp.asarray(a, None if has_dtype(a) else common), tree)
+
+
+class Layout(NamedTuple):
+    """Where the leaves of a pytree lie in one flat vector. It is hashable."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, tree: Tree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves))
+
+    def tree(self, vector: Array) -> Tree:
+        """The pytree, in the vector's dtype."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = zip(jnp.split(vector, ends[:-1]), self.shapes, strict=True)
+        return self.structure.unflatten([part.reshape(shape) for part, shape in parts])
+
+    def cast(self, tree: Tree) -> Tree:
+        """The pytree in the original dtypes."""
+        leaves = zip(jax.tree.leaves(tree), self.dtypes, strict=True)
+        return self.structure.unflatten([a.astype(dtype) for a, dtype in leaves])
+
+    def fits(self, other: "Layout") -> bool:
+        return (self.structure, self.shapes) == (other.structure, other.shapes)
+
+    def __str__(self) -> str:
+        return str(self.structure.unflatten([list(shape) for shape in self.shapes]))
+
+
+def flat(tree: Tree) -> Array:
+    """All entries as one vector."""
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
