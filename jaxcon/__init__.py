@@ -1,10 +1,26 @@
 """Constrained solvers in pure JAX."""
 
+from jaxcon import sets
 from jaxcon.core.solution import Solution, SolveError
 from jaxcon.core.status import Status
+from jaxcon.first_order.frank_wolfe import FrankWolfe
+from jaxcon.first_order.projected_gradient import ProjectedGradient
+from jaxcon.minimize import minimize
 from jaxcon.qp.active_set import ActiveSet
 from jaxcon.qp.admm import ADMM
 from jaxcon.qp.problem import QP
 from jaxcon.qp.solve import solve_qp
 
-__all__ = ["ADMM", "QP", "ActiveSet", "Solution", "SolveError", "Status", "solve_qp"]
+__all__ = [
+    "ADMM",
+    "QP",
+    "ActiveSet",
+    "FrankWolfe",
+    "ProjectedGradient",
+    "Solution",
+    "SolveError",
+    "Status",
+    "minimize",
+    "sets",
+    "solve_qp",
+]

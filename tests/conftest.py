@@ -2,21 +2,38 @@ import importlib.util
 
 import jax
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
-from bench.workloads import DATA
+from bench.qp.workloads import DATA
 
 jax.config.update("jax_enable_x64", True)
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=6)
+# Compiling is most of the suite's time, and takes a third as long without LLVM's optimizer.
+jax.config.update("jax_disable_most_optimizations", True)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=6,
+    phases=[Phase.generate],
+)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def share_compiled_code(tmp_path_factory):
-    """Compiling is most of the suite's time, so the workers of one run do each only once."""
+    """The workers of one run compile each program only once."""
     run = tmp_path_factory.getbasetemp()
     run = run.parent if run.name.startswith("popen-gw") else run
     jax.config.update("jax_compilation_cache_dir", str(run / "compiled"))
+
+
+@pytest.fixture
+def optimized():
+    """Compile as users do, with the vectorised sums and fused products that change rounding."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

@@ -7,18 +7,56 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
+from tests.first_order.problems import BY_LMO, quadratic
+from tests.sets.catalogue import CASES
+
+PLATFORMS = pytest.mark.parametrize("platform", ["cuda", "tpu"])
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(("method", "n"), [(None, 8), (None, 70), (jc.ADMM(), 8)], ids=str)
-def test_lowered_code(platform, method, n):
-    shapes = {"P": (300, n, n), "q": (300, n), "A": (2, n), "upper": (2,), "x_lower": (n,)}
-    data = {key: jax.ShapeDtypeStruct(shape, np.float32) for key, shape in shapes.items()}
-    solve = jax.jit(lambda data: jc.solve_qp(jc.QP(**data), method))
-    code = jax.export.export(solve, platforms=[platform])(data).mlir_module()
-
+def checked_code(function, platform, *shapes):
+    code = jax.export.export(jax.jit(function), platforms=[platform])(*shapes).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", code)
     assert not re.search(r"[<x]f64>", code)  # although 64 bits are enabled
     products = re.findall(r"stablehlo\.dot_general.*", code)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "stablehlo.sort" not in code  # the queue of chunks is for CPUs only
+    return code
+
+
+@PLATFORMS
+@pytest.mark.parametrize(("method", "n"), [(None, 8), (None, 70), (jc.ADMM(), 8)], ids=str)
+def test_solve_qp(platform, method, n):
+    shapes = {"P": (300, n, n), "q": (300, n), "A": (2, n), "upper": (2,), "x_lower": (n,)}
+    data = {key: jax.ShapeDtypeStruct(shape, np.float32) for key, shape in shapes.items()}
+    solve = jax.jit(lambda data: jc.solve_qp(jc.QP(**data), method))
+    assert "stablehlo.sort" not in checked_code(solve, platform, data)  # chunks are for CPUs only
+
+
+@PLATFORMS
+@pytest.mark.parametrize(
+    ("region", "method"),
+    [
+        (jc.sets.Simplex(), None),
+        (jc.sets.L1Ball(), jc.ProjectedGradient(accelerated=True)),
+        (jc.sets.Box(0, 1), jc.FrankWolfe()),
+        (BY_LMO, jc.FrankWolfe("blended", "adaptive")),
+    ],
+    ids=["spectral", "fista", "away", "blended"],
+)
+def test_minimize(platform, region, method):
+    def solve(P, q):
+        return jc.minimize(quadratic, q, region, (P, q, 0), method)
+
+    checked_code(jax.vmap(solve), platform, np.ones((3, 8, 8), "f4"), np.ones((3, 8), "f4"))
+
+
+@PLATFORMS
+def test_sets(platform):
+    cases = [case for name, case in CASES.items() if name != "polyhedron"]  # it is solve_qp
+
+    def ask_all(points):
+        pairs = list(zip(cases, points, strict=True))
+        return [c.region.project(x) for c, x in pairs], [
+            c.region.lmo(x) for c, x in pairs if c.lowest
+        ]
+
+    checked_code(ask_all, platform, [np.ones(case.shape, "f4") for case in cases])

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import pytest
 
-from bench import workloads
+from bench.qp import workloads
 from jaxcon import demo
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "qp"]
+LAYERS = ["core", "qp", "sets", "first_order"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

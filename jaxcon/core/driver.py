@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.lockstep import repeat, select
-from jaxcon.core.solution import Solution
+from jaxcon.core.solution import History, Solution
 from jaxcon.core.status import Status
 
 _MOST_STEPS = 2**30  # as good as endless, and sums of such counts still fit an int32
@@ -51,9 +51,31 @@ def advance(step: Callable[[S], S], state: S) -> S:
     return new._replace(solution=select(running(state), new.solution, state.solution))
 
 
-def drive(step: Callable[[S], S], state: S) -> Solution:
+def drive(step: Callable[[S], S], state: S) -> S:
     """Step until there is a verdict or no step is left."""
-    return repeat(running, functools.partial(advance, step), state).solution
+    return repeat(running, functools.partial(advance, step), state)
+
+
+def drive_recording(step: Callable[[S], S], state: S, length: int, with_x: bool) -> S:
+    """`drive`, with a history of `length` rows."""
+
+    def row(solution: Solution) -> History:
+        x = solution.x if with_x else None
+        return History(solution.objective, solution.dual_residual, solution.gap, x)
+
+    def recorded(state: S, history: History) -> tuple[S, History]:
+        index = state.solution.steps
+        return state, jax.tree.map(lambda a, b: a.at[index].set(b), history, row(state.solution))
+
+    blank = jax.tree.map(
+        lambda a: jnp.full((length, *a.shape), jnp.nan, a.dtype), row(state.solution)
+    )
+    state, history = repeat(
+        lambda carry: running(carry[0]),
+        lambda carry: recorded(advance(step, carry[0]), carry[1]),
+        recorded(state, blank),
+    )
+    return state._replace(solution=state.solution.replace(history=history))
 
 
 def checked_limits(tol: Any, max_steps: Any, dtype: np.dtype) -> Limits:

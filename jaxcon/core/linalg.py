@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
     return wrapped
 
 
-def epsilon(array: Array) -> float:
+def epsilon(array: Any) -> float:
     """The spacing of this array's dtype at 1."""
     return float(jnp.finfo(array.dtype).eps)
 
@@ -86,3 +86,39 @@ def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
 def diagonal(matrix: Array) -> Array:
     """The diagonal, as a strided slice."""
     return matrix.ravel()[:: len(matrix) + 1]
+
+
+def top(v: Array) -> Array:
+    """The largest absolute entry, or 0 if there is none."""
+    return jnp.max(jnp.abs(v), initial=0)
+
+
+def polar(v: Array) -> tuple[Array, Array]:
+    """The Euclidean length of v, and v divided by it (zero for zero). No square overflows."""
+    scale = lax.stop_gradient(top(v))
+    v = v / jnp.where(scale > 0, scale, 1)
+    size = jnp.sqrt(jnp.where(scale > 0, jnp.sum(v * v), 1))
+    return scale * size, v / size
+
+
+def length(v: Array) -> Array:
+    """The Euclidean length."""
+    return polar(v)[0]
+
+
+def one_hot(like: Array, index: Array | int, value: Array | float) -> Array:
+    """A vector that is zero except at `index`."""
+    return jnp.where(indices(like) == index, value, jnp.zeros_like(like))
+
+
+def scattered(like: Array, seed: Array | int) -> Array:
+    """A vector of pseudo-random numbers, each between 1/2 and 3/2 in size and of either sign.
+
+    This is MurmurHash3's finaliser on each index: far less code than `jax.random` compiles to.
+    """
+    word = jnp.uint32
+    bits = (lax.iota(word, len(like)) + 1) * word(0x9E3779B9) + jnp.asarray(seed).astype(word)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * word(factor)
+    uniform = (bits >> 8).astype(like.dtype) / 2**23 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(like.dtype)

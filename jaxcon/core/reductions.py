@@ -16,6 +16,8 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
+_BLOCK = 512
+
 
 class Reduction(NamedTuple):
     """Entries that `combine` folds from zero, and how to `read` the result."""
@@ -40,6 +42,29 @@ def together(*reductions: Reduction, axes: tuple[int, ...] = (0,)) -> list[Array
 def total(values: Array) -> Reduction:
     """The sum."""
     return Reduction(values, lax.add)
+
+
+def sums(*vectors: Array) -> list[Array]:
+    """The sums of vectors of one length. Long ones go by blocks, so that rounding stays small."""
+    whole = len(vectors[0]) // _BLOCK * _BLOCK
+    if whole <= _BLOCK:
+        return together(*map(total, vectors))
+    blocks = together(*(total(v[:whole].reshape(-1, _BLOCK)) for v in vectors), axes=(1,))
+    rest = together(*(total(v[whole:]) for v in vectors))
+    return [
+        jnp.sum(parts, dtype=part.dtype) + part for parts, part in zip(blocks, rest, strict=True)
+    ]
+
+
+def highest(values: Array) -> Reduction:
+    """The maximum. NaN may be lost."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"u{values.dtype.itemsize}"))
+    sign = bits.dtype.type(1 << (8 * bits.dtype.itemsize - 1))
+
+    def read(key: Array) -> Array:
+        return lax.bitcast_convert_type(jnp.where(key >= sign, key ^ sign, ~key), values.dtype)
+
+    return Reduction(jnp.where(bits >= sign, ~bits, bits | sign), lax.max, read)
 
 
 def largest(values: Array) -> Reduction:

@@ -1,7 +1,7 @@
 """The one result type."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,10 +16,19 @@ class SolveError(RuntimeError):
     """Raised by `Solution.check` when a problem was not solved."""
 
 
+class History(NamedTuple):
+    """A solution's fields at the start and after each step, and NaN beyond the last."""
+
+    objective: Array
+    dual_residual: Array
+    gap: Array
+    x: Any
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Solution:
-    """The result of a solve. Every field has the batch's leading axes.
+    """A solve's result. A field has the batch's leading axes, or is None if it does not apply.
 
     Attributes:
         x: The solution, or the last iterate if the solve failed.
@@ -27,25 +36,32 @@ class Solution:
             input was refused.
         status: A `Status`, as an integer array.
         steps: The number of steps that the method took.
-        primal_residual: The worst relative violation of a constraint.
+        primal_residual: The worst violation of a constraint; relative for a QP.
         dual_residual: The worst relative error in stationarity.
-        gap: The relative duality gap.
+        gap: For a QP, the relative duality gap. For `minimize`, the Frank-Wolfe gap, which bounds
+            how far a convex objective is above its minimum; infinite if the set has no lmo.
         dual: The multipliers of the rows of `A`, positive at an upper bound, so that
             `Px + q + A'dual + bound_dual = 0`. If infeasible, a certificate of that.
         bound_dual: The same for the bounds on `x`.
         ray: If unbounded, a feasible direction of endless descent. Otherwise zero.
+        aux: What `fun` returned at `x` beside its value, with `has_aux`.
+        history: The course of the solve, if `minimize` was asked for it.
+        active_set: Frank-Wolfe's flat `atoms` and their `weights`, where it keeps a list of them.
     """
 
-    x: Array
+    x: Any
     objective: Array
     status: Array
     steps: Array
     primal_residual: Array
     dual_residual: Array
     gap: Array
-    dual: Array
-    bound_dual: Array
-    ray: Array
+    dual: Any = None
+    bound_dual: Any = None
+    ray: Any = None
+    aux: Any = None
+    history: History | None = None
+    active_set: Any = None
 
     @property
     def ok(self) -> Array:

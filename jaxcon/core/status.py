@@ -22,7 +22,10 @@ class Status(enum.IntEnum):
 
 ADVICE = {
     Status.MAX_STEPS: "the step limit came first. Raise max_steps, or loosen tol.",
-    Status.STALLED: "this precision cannot reach tol. Use float64, or loosen tol.",
+    Status.STALLED: (
+        "progress stopped short of tol. Use float64, or loosen tol. In minimize, also check that "
+        "fun is smooth, and that a fixed step is not too long."
+    ),
     Status.INFEASIBLE: (
         "no point meets the constraints. The nonzero entries of dual and bound_dual mark those "
         "that conflict; relax one of them."
@@ -32,10 +35,14 @@ ADVICE = {
     ),
     Status.NONCONVEX: "P has a negative eigenvalue. Check its sign, or add to its diagonal.",
     Status.INVALID_INPUT: (
-        "the data hold a NaN, an infinity outside the bounds, a lower bound above its upper "
-        "bound, or an unsymmetric P. Give both triangles of P."
+        "a QP holds a NaN, an infinity outside the bounds, a lower bound above its upper bound, or "
+        "an unsymmetric P (give both triangles). In minimize, the set is empty or has an invalid "
+        "parameter, or fun or its gradient is not finite at the start."
     ),
-    Status.DIVERGED: "the iterates overflowed. Rescale the data, or use float64.",
+    Status.DIVERGED: (
+        "the iterates overflowed. Rescale the data, or use float64. In minimize, fun may be "
+        "unbounded below, or a fixed step too long."
+    ),
 }
 
 

@@ -53,7 +53,7 @@ class Method(abc.ABC, Generic[S]):
         return self._start(assemble(matrices, vars(qp)), limits, warm_start)
 
     def _run(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> Solution:
-        return drive(self._step, self._start(problem, limits, warm_start))
+        return drive(self._step, self._start(problem, limits, warm_start)).solution
 
     @abc.abstractmethod
     def _start(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> S: ...

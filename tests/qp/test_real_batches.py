@@ -28,7 +28,7 @@ def test_float64(judge, name):
 
 
 @pytest.mark.parametrize("name", PORTFOLIOS + OTHERS)
-def test_float32(judge, name):
+def test_float32(judge, optimized, name):
     _, reference, solution = solved(judge, name, np.float32)
     assert solution.ok.all()
     assert judge.errors(solution.x, reference).max() <= 1e-3

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bench.workloads import Problem, batch_size, is_batched
+from bench.qp.workloads import Problem, batch_size, is_batched
 
 Run = Callable[[], Any]  # solves the batch and returns x
 

@@ -3,16 +3,15 @@
 import multiprocessing
 import resource
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bench import solvers, workloads
+from bench.qp import solvers, workloads
+from bench.timing import best_times, timed
 
-ROUNDS = 5
 PATIENCE = 300  # seconds
 NATIVE = ("daqp", "moreau")
 
@@ -40,13 +39,6 @@ def apart(function: Callable[..., Any], *args: Any) -> Any:
     raise TimeoutError(f"{function.__name__}{args} did not end in {PATIENCE} s, three times.")
 
 
-def describe() -> str:
-    import jax
-
-    device = jax.devices()[0].device_kind
-    return f"JAX {jax.__version__} on {device}, {multiprocessing.cpu_count()} cores"
-
-
 def reference(workload: str) -> np.ndarray:
     problem, x = workloads.load(workload)
     return np.array(solvers.daqp(problem, "float64", primal_tol=1e-12)()) if x is None else x
@@ -54,13 +46,13 @@ def reference(workload: str) -> np.ndarray:
 
 def cold(workload: str, solver: str, cache: str) -> Cold:
     run = _set_up(workload, solver, cache)
-    first, second = _timed(run)[0], _timed(run)
+    first, second = timed(run)[0], timed(run)
     return Cold(first, second[0], _peak_bytes(), _device_bytes(solver), np.array(second[1]))
 
 
 def race(workload: str, names: list[str], cache: str) -> dict[str, float]:
-    """Each solver's best time. They take turns, so that drift in the machine hits all alike."""
-    return _best({name: _set_up(workload, name, cache) for name in names})
+    """Each solver's best time."""
+    return best_times({name: _set_up(workload, name, cache) for name in names})
 
 
 def scaling(small: int, large: int) -> tuple[float, float]:
@@ -78,14 +70,9 @@ def scaling(small: int, large: int) -> tuple[float, float]:
     runs["small"]()
     own = _peak_bytes()
     runs["large"] = set_up(large)
-    best = _best(runs)
+    best = best_times(runs)
     data_bytes = sum(a.nbytes for a in base.values()) * (large // small)
     return best["large"] / best["small"], (_peak_bytes() - own) / data_bytes
-
-
-def _best(runs: dict[str, solvers.Run]) -> dict[str, float]:
-    times = [{name: _timed(run)[0] for name, run in runs.items()} for _ in range(ROUNDS)]
-    return {name: min(round_[name] for round_ in times) for name in runs}
 
 
 def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
@@ -100,12 +87,6 @@ def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
     large = problem["q"].shape[-1] > 64
     front = {"qpax": 32 if large else 128, "jaxopt": 2 if large else 64}.get(solver)
     return solvers.SOLVERS[solver](workloads.select(problem, slice(front)), dtype)
-
-
-def _timed(run: solvers.Run) -> tuple[float, Any]:
-    start = time.perf_counter()
-    x = run()
-    return time.perf_counter() - start, x
 
 
 def _peak_bytes() -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 Problem = dict[str, np.ndarray]
 
-DATA = Path(os.environ.get("JAXCON_DATA", Path(__file__).parents[2] / "shared" / "qp"))
+DATA = Path(os.environ.get("JAXCON_DATA", Path(__file__).parents[3] / "shared" / "qp"))
 RANKS = {"P": 2, "q": 1, "A": 2, "lower": 1, "upper": 1, "x_lower": 1, "x_upper": 1}
 
 

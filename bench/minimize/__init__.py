@@ -1,0 +1,1 @@
+"""Smooth objectives over sets, against jaxopt and copt."""

@@ -1,0 +1,1 @@
+"""Batches of QPs, against DAQP, Moreau, qpax and jaxopt."""

@@ -1,0 +1,27 @@
+"""Timing that a drifting machine cannot bias."""
+
+import multiprocessing
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+ROUNDS = 5
+
+
+def describe() -> str:
+    import jax
+
+    device = jax.devices()[0].device_kind
+    return f"JAX {jax.__version__} on {device}, {multiprocessing.cpu_count()} cores"
+
+
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = run()
+    return time.perf_counter() - start, result
+
+
+def best_times(runs: Mapping[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, float]:
+    """Each run's best time in seconds. They take turns, so that drift hits all alike."""
+    times = [{name: timed(run)[0] for name, run in runs.items()} for _ in range(rounds)]
+    return {name: min(round_[name] for round_ in times) for name in runs}

@@ -1,0 +1,68 @@
+"""A user's function as a pytree, whose leaves are the arrays that it closes over.
+
+`jit` knows a function by its identity, so it would go on using the old value of a global that has
+changed, and would compile large arrays into the code. Tracing the function on each call is cheap,
+and avoids both: compiled code is reused only for a function that still does the same operations.
+"""
+
+import dataclasses
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.record import Record
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    function: Any
+    text: str
+    output: Any
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+class Closure(Record):
+    """A traced function. It takes arguments of the shapes that it was traced with."""
+
+    program: _Program
+    values: list[Any]
+
+    _static = ("program",)
+
+    def __call__(self, *args: Tree) -> Tree:
+        run = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.values))
+        return self.program.output.unflatten(run(*jax.tree.leaves(args)))
+
+
+def trace(
+    function: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()
+) -> tuple[Closure, Tree]:
+    """`x -> function(x, *args)`, and the shapes of its result."""
+    args = jax.tree.map(_as_value, args)
+    closed, result = jax.make_jaxpr(lambda x: function(x, *args), return_shape=True)(x)
+    program = _Program(
+        _identity(function), str(closed.jaxpr), jax.tree.structure(result), closed.jaxpr
+    )
+    return Closure(program, list(closed.consts)), result
+
+
+def _as_value(arg: Any) -> Any:
+    """A number would be written into the program, and each new one would compile it again."""
+    is_numpy = isinstance(arg, np.ndarray | np.generic) and arg.dtype.kind in "fc"
+    return jax.numpy.asarray(arg) if is_numpy or isinstance(arg, float) else arg
+
+
+def _identity(function: Any) -> Any:
+    """A key for the function that does not keep alive what it closes over."""
+    try:
+        key = weakref.WeakMethod(function) if inspect.ismethod(function) else weakref.ref(function)
+        hash(key)
+    except TypeError:
+        return object()
+    return key

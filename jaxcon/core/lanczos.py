@@ -1,0 +1,56 @@
+"""The top eigenvector of a symmetric operator, by the thick-restart Lanczos method.
+
+K. Wu and H. Simon, SIAM Journal on Matrix Analysis and Applications 22 (2000). A restart keeps
+several Ritz vectors, as the top eigenvalues of a Frank-Wolfe gradient merge near the optimum.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.linalg import epsilon, indices, pick, scattered, top
+from jaxcon.core.lockstep import repeat
+
+BASIS, _KEPT = 32, 12
+_MOST_RESTARTS = 200
+
+
+class _Krylov(NamedTuple):
+    V: Array  # (BASIS + 1, n) orthonormal rows, and then zeros
+    AV: Array  # (BASIS, n)
+    error: Array  # the first row's residual, against the operator's norm
+    restarts: Array
+
+
+def top_eigenvector(apply: Callable[[Array], Array], like: Array) -> Array:
+    """A unit vector for the largest eigenvalue. The operator's norm must be 0 or at least 1."""
+    n, eps = len(like), epsilon(like)
+
+    def extend(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        V, AV = carry
+        Av = apply(pick(V, j))
+        # Noise at rounding level supplies a new direction once the Krylov space is exhausted.
+        r = Av + eps * jnp.maximum(top(Av), 1) * scattered(Av, j + 1)
+        for _ in range(2):
+            r -= (V @ r) @ V
+        return V.at[j + 1].set(r * lax.rsqrt(r @ r)), AV.at[j].set(Av)
+
+    def cycle(state: _Krylov) -> _Krylov:
+        first = jnp.where(state.restarts > 0, jnp.int32(_KEPT), jnp.int32(0))
+        V, AV = lax.fori_loop(first, jnp.int32(BASIS), extend, (state.V, state.AV))
+        values, vectors = jnp.linalg.eigh(V[:-1] @ AV.T)
+        S = vectors[:, ::-1][:, :_KEPT].T
+        U, AU = S @ V[:-1], S @ AV
+        error = jnp.linalg.norm(AU[0] - values[-1] * U[0]) / jnp.maximum(top(values), 1)
+        V = jnp.concatenate([U, V[-1:], jnp.zeros((BASIS - _KEPT, n), like.dtype)])
+        return _Krylov(V, AV.at[:_KEPT].set(AU), error, state.restarts + 1)
+
+    # The eigenvalue's error is at most the residual, and its square unless there is a cluster.
+    tol = max(32 * eps, 1e-10)
+    v = scattered(like, 0)
+    V = jnp.zeros((BASIS + 1, n), like.dtype)
+    V = jnp.where((indices(V) == 0)[:, None], v * lax.rsqrt(v @ v), V)
+    start = _Krylov(V, jnp.zeros_like(V[:-1]), jnp.ones((), like.dtype), jnp.int32(0))
+    return repeat(lambda s: (s.error > tol) & (s.restarts < _MOST_RESTARTS), cycle, start).V[0]

@@ -1,0 +1,149 @@
+"""What the first-order methods have in common: how they start, step and run."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcon.core.arrays import Layout, Tree, as_floating, flat, is_concrete, widest
+from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, drive_recording, running
+from jaxcon.core.linalg import full_precision, ratio
+from jaxcon.core.options import check_flag
+from jaxcon.core.precision import precision
+from jaxcon.core.record import Record
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.first_order.problem import Problem, state_problem
+from jaxcon.sets.base import Set
+from jaxcon.sets.combinators import as_set
+
+MAX_STEPS = 10_000
+
+
+class Start(NamedTuple):
+    x: Array  # (n,) perhaps outside the set
+    warm: Array  # whether it is an earlier solution
+    scale: Array  # what that solution's gap was measured against, or 0
+    active_set: Any  # that solution's, or None
+
+
+class FirstOrder(Record, Generic[S]):
+    """A method for `minimize`. `init`, `step` and `done` make a loop of your own."""
+
+    def init(
+        self,
+        fun: Callable[..., Any],
+        x0: Tree,
+        constraint: Any = None,
+        args: tuple[Any, ...] = (),
+        *,
+        tol: ArrayLike | None = None,
+        max_steps: ArrayLike | None = None,
+        has_aux: bool = False,
+        warm_start: Solution | None = None,
+    ) -> S:
+        """The state before the first step. The arguments are `minimize`'s."""
+        given = fun, x0, as_set(constraint), args, tol, max_steps, has_aux, warm_start
+        return self._init(*self._checked(*given))
+
+    @jax.jit
+    @full_precision
+    def step(self, state: S) -> S:
+        """The next state. Its `solution` is the result so far, and stays as it is once `done`."""
+        return advance(self._step, state)
+
+    def done(self, state: S) -> Array:
+        """Whether there is a verdict, or no step is left."""
+        return ~running(state)
+
+    def _checked(
+        self,
+        fun: Callable[..., Any],
+        x0: Tree,
+        region: Set,
+        args: Any,
+        tol: ArrayLike | None,
+        max_steps: ArrayLike | None,
+        has_aux: bool,
+        warm_start: Solution | None,
+    ) -> tuple[Problem, Limits, Tree, Solution | None]:
+        if not callable(fun):
+            raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
+        if not isinstance(args, tuple):
+            raise TypeError(f"args must be a tuple, such as (data,); got {type(args).__name__}.")
+        check_flag("has_aux", has_aux)
+        self._check_set(region)
+        x0 = as_floating("x0", x0)
+        layout, dtype = Layout.of(x0), widest(jax.tree.leaves(x0))
+        if not any(leaf.size for leaf in jax.tree.leaves(x0)):
+            raise ValueError(f"x0 needs at least one entry, got shape {layout}.")
+        if warm_start is not None:
+            if not isinstance(warm_start, Solution):
+                raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}.")
+            x = as_floating("warm_start.x", warm_start.x)
+            if not layout.fits(Layout.of(x)):
+                raise ValueError(f"warm_start.x has shape {Layout.of(x)}, but x0 has {layout}.")
+            warm_start = warm_start.replace(x=x, aux=None, history=None)
+        tol = precision(dtype).tol if tol is None else tol
+        limits = checked_limits(tol, MAX_STEPS if max_steps is None else max_steps, dtype)
+        return state_problem(fun, x0, region, args, has_aux), limits, x0, warm_start
+
+    @jax.jit
+    @full_precision
+    def _init(self, problem: Problem, limits: Limits, x0: Tree, earlier: Solution | None) -> S:
+        dtype = limits.tol.dtype
+        start = Start(flat(x0).astype(dtype), jnp.bool_(False), jnp.zeros((), dtype), None)
+        if earlier is not None:
+            x, status = flat(earlier.x).astype(dtype), earlier.status
+            is_iterate = earlier.ok | (status == Status.MAX_STEPS) | (status == Status.STALLED)
+            warm = is_iterate & jnp.all(jnp.isfinite(x))
+            scale = ratio(earlier.gap, earlier.dual_residual).astype(dtype)
+            known = warm & earlier.ok & jnp.isfinite(scale) & (earlier.dual_residual > 0)
+            x, scale = jnp.where(warm, x, start.x), jnp.where(known, scale, 0)
+            start = Start(x, warm, scale, earlier.active_set)
+        return self._start(problem, limits, start)
+
+    @functools.partial(jax.jit, static_argnames=("length", "with_x"))
+    @full_precision
+    def _run(self, *checked: Any, length: int, with_x: bool) -> Solution:
+        """A whole solve, with a history of this length unless that is 0."""
+        state = self._init(*checked)
+        if length:
+            return self._result(drive_recording(self._step, state, length, with_x))
+        return self._result(drive(self._step, state))
+
+    def _result(self, state: S) -> Solution:
+        return state.solution
+
+    def _check_set(self, region: Set) -> None:
+        """Raise unless the method can work on this set."""
+        raise NotImplementedError
+
+    def _start(self, problem: Problem, limits: Limits, start: Start) -> S:
+        raise NotImplementedError
+
+    def _step(self, state: S) -> S:
+        raise NotImplementedError
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Raise unless an option is one positive number. A traced one is checked by `is_positive`."""
+    is_array = isinstance(value, Array | np.ndarray | np.generic)
+    if (
+        isinstance(value, bool)
+        or not (is_array or isinstance(value, int | float))
+        or np.ndim(value)
+    ):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    if is_concrete(value) and not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}.")
+
+
+def is_positive(method: FirstOrder[Any]) -> Array:
+    """Whether all the method's numbers are positive and finite."""
+    return jnp.all(jnp.array([(a > 0) & (a < jnp.inf) for a in jax.tree.leaves(method)], bool))

@@ -1,0 +1,155 @@
+"""x as a weighted mean of points of the set: the active set of Frank-Wolfe.
+
+Slot 0 always holds the start, whole. So it may be any feasible point, and however many vertices it
+is made of, one step can drop it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.linalg import epsilon, indices, one_hot, pick, ratio, times, top
+from jaxcon.core.lockstep import select
+from jaxcon.first_order.problem import Problem
+
+WHOLE = -1  # the slot of x itself, as one end of a move
+
+
+class Atom(NamedTuple):
+    point: Array  # (n,)
+    weight: Array
+    slot: Array
+
+
+class Move(NamedTuple):
+    """x + t (target - source): weight flows from the source to the target."""
+
+    source: Atom
+    target: Atom
+
+    @property
+    def direction(self) -> Array:
+        return self.target.point - self.source.point
+
+    @property
+    def room(self) -> Array:
+        """The t at which the source has no weight left."""
+        weight = self.source.weight
+        return jnp.where(self.target.slot == WHOLE, ratio(weight, 1 - weight), weight)
+
+    def flows(self, weights: Array, t: Array) -> tuple[Array, Array, Array]:
+        """What each slot keeps, what is taken from that, and what is given to it."""
+        source, target = self.source.slot, self.target.slot
+        kept = weights * (1 + jnp.where(target == WHOLE, t, 0) - jnp.where(source == WHOLE, t, 0))
+        return kept, one_hot(weights, source, t), one_hot(weights, target, t)
+
+
+class Listed(NamedTuple):
+    """A list of atoms, of fixed capacity. It needs nothing from the set."""
+
+    atoms: Array  # (capacity, n)
+    weights: Array  # (capacity,) zero for a free slot
+
+    def point(self, problem: Problem) -> Array:
+        x = self.weights @ self.atoms
+        return problem.ask("settle", x, jnp.zeros_like(x))
+
+    def extremes(self, problem: Problem, g: Array) -> tuple[Atom, Atom]:
+        """The active atoms that are lowest and highest along g."""
+        heights, active = times(self.atoms, g), self.weights > 0
+        lowest = jnp.argmin(jnp.where(active, heights, jnp.inf))
+        return self._atom(lowest), self._atom(jnp.argmax(jnp.where(active, heights, -jnp.inf)))
+
+    def ready_for(self, move: Move, g: Array, is_new: Array) -> tuple["Listed", Move]:
+        """Give the move's target a slot, if it `is_new`.
+
+        If none is free, the two lowest atoms along g become their mean, which leaves x as it is.
+        Those are the likeliest to lie on the optimal face; the rest can still be dropped singly.
+        """
+        atoms, weights, vertex = self.atoms, self.weights, move.target.point
+        slots = indices(weights)
+        heights = jnp.where((weights > 0) & (slots > 0), times(atoms, g), jnp.inf)
+        first = jnp.argmin(heights).astype(jnp.int32)
+        known = (first > 0) & (top(pick(atoms, first) - vertex) <= 8 * epsilon(g) * top(vertex))
+        is_free = (weights == 0) & (slots > 0)
+        merges = is_new & ~known & ~jnp.any(is_free)
+
+        others = jnp.where(slots == move.source.slot, jnp.inf, heights)
+        into = jnp.argmin(others).astype(jnp.int32)
+        freed = jnp.argmin(jnp.where(slots == into, jnp.inf, others)).astype(jnp.int32)
+        moving = jnp.where(merges, pick(weights, freed), 0)
+        mean = pick(atoms, into)
+        mean += ratio(moving, pick(weights, into) + moving) * (pick(atoms, freed) - mean)
+        weights += one_hot(weights, into, moving) - one_hot(weights, freed, moving)
+
+        slot = jnp.where(
+            known, first, jnp.where(merges, freed, jnp.argmax(is_free).astype(jnp.int32))
+        )
+        rows = jnp.stack([mean, jnp.where(is_new & ~known, vertex, pick(atoms, slot))])
+        atoms = atoms.at[jnp.stack([into, slot])].set(rows, mode="promise_in_bounds")
+        target = move.target._replace(slot=jnp.where(is_new, slot, move.target.slot))
+        return Listed(atoms, weights), Move(move.source, target)
+
+    def moved(self, problem: Problem, move: Move, t: Array) -> "Listed":
+        weights = _net(*move.flows(self.weights, t))
+        return self._replace(weights=weights / jnp.sum(weights))
+
+    def _atom(self, slot: Array) -> Atom:
+        return Atom(pick(self.atoms, slot), pick(self.weights, slot), slot.astype(jnp.int32))
+
+
+class Pooled(NamedTuple):
+    """The start, and in slot 1 the mean of all else: O(n) memory.
+
+    Its atoms are the vertices of the smallest face that holds that mean, which the set must know
+    (D. Garber and O. Meshi, NeurIPS 2016). Vanilla Frank-Wolfe never asks for them.
+    """
+
+    start: Array  # (n,)
+    pool: Array  # (n,)
+    weights: Array  # (2,)
+
+    def point(self, problem: Problem) -> Array:
+        x = self.weights[0] * self.start + self.weights[1] * self.pool
+        return problem.ask("settle", x, jnp.zeros_like(x))
+
+    def extremes(self, problem: Problem, g: Array) -> tuple[Atom, Atom]:
+        """The active atoms that are lowest and highest along g."""
+        start, (first, rest) = Atom(self.start, self.weights[0], jnp.int32(0)), self.weights
+
+        def lowest(g: Array) -> Atom:
+            vertex = problem.ask("face_lmo", g, self.pool)
+            atom = Atom(vertex, rest * problem.ask("share", self.pool, vertex), jnp.int32(1))
+            return select(
+                (rest == 0) | ((first > 0) & (g @ (self.start - vertex) <= 0)), start, atom
+            )
+
+        return lowest(g), lowest(-g)
+
+    def ready_for(self, move: Move, g: Array, is_new: Array) -> tuple["Pooled", Move]:
+        return self, move
+
+    def moved(self, problem: Problem, move: Move, t: Array) -> "Pooled":
+        flows, eps = move.flows(self.weights, t), epsilon(t)
+        weights, (kept, taken, given) = _net(*flows), (flow[1] for flow in flows)
+        parts = kept * self.pool, -taken * move.source.point, given * move.target.point
+        slack = 4 * eps * sum(map(jnp.abs, parts))
+        pool = problem.ask("settle", sum(parts) / weights[1], slack / weights[1])
+        changed = (weights[1] > 64 * eps * kept) & (taken + given > 0)
+        return Pooled(self.start, jnp.where(changed, pool, self.pool), weights / jnp.sum(weights))
+
+
+def listed(x: Array, capacity: int) -> Listed:
+    atoms = lax.pad(x[None], jnp.zeros((), x.dtype), ((0, capacity - 1, 0), (0, 0, 0)))
+    return Listed(atoms, one_hot(atoms[:, 0], 0, 1.0))
+
+
+def pooled(x: Array, divisible: Array) -> Pooled:
+    """An earlier solution is `divisible`: it is on about the right face, so its vertices count."""
+    return Pooled(x, x, jnp.stack([~divisible, divisible]).astype(x.dtype))
+
+
+def _net(kept: Array, taken: Array, given: Array) -> Array:
+    """kept - taken + given, and exactly zero where a slot is emptied."""
+    return jnp.where(kept - taken > 4 * epsilon(kept) * taken, kept - taken, 0) + given

@@ -1,0 +1,67 @@
+"""The tests that SOLVED stands for in `minimize`.
+
+A gradient is small only against something, and at an inner minimum it has no size of its own. Both
+tests therefore measure how the gradient changes when x moves by about 1%, with one more evaluation
+inside the set. That scale follows any rescaling of f or x, and ignores a constant added to f.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.linalg import epsilon, ratio, scattered, top
+from jaxcon.core.precision import precision
+from jaxcon.core.reductions import typical
+from jaxcon.first_order.problem import Point, Problem
+
+_PROBE = 0.01
+_FLOOR = 0.01  # the least size that an entry of x counts as, against the largest
+
+
+class Verdict(NamedTuple):
+    residual: Array  # to be compared with tol
+    gap: Array
+
+
+def projection_test(problem: Problem, point: Point, seed: Array) -> Verdict:
+    """How far a projected gradient step of natural length moves x, against the size of x.
+
+    Each entry has its own scale, so that a few stiff ones cannot hide errors in the others.
+    """
+    x, g, thresholds = point.x, point.g, precision(point.x.dtype)
+    shaken = problem.ask(
+        "nearest", x + _PROBE * (jnp.abs(x) + _FLOOR * top(x)) * scattered(x, seed)
+    )
+    terms = jnp.abs(problem.evaluate(jnp.where(jnp.isnan(top(shaken)), x, shaken)).g - g) / _PROBE
+    terms = jnp.where(jnp.isfinite(terms), terms, 0)
+    usual = jnp.where(top(terms) > 0, typical(terms, terms > 0), typical(g, g != 0))
+    if not problem.region._is_convex():  # a long step would jump to another part of the set
+        usual = jnp.maximum(usual, 4 * top(jnp.where(x != 0, g, 0)))
+    # At x = 0 any step will do, as only no move at all can pass.
+    moved = problem.ask("nearest", x - jnp.where(top(x) > 0, top(x), 1) * (g / usual)) - x
+    allowance = (terms + thresholds.cancellation * jnp.abs(g)) / usual
+    residual = top(moved / jnp.clip(allowance, 1, thresholds.tol**-0.5))
+    certifies = "lmo" in problem.oracles and problem.region._is_convex()
+    gap = g @ (x - problem.ask("lmo", g)) if certifies else jnp.full_like(residual, jnp.inf)
+    return Verdict(ratio(residual, top(x)), jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0)))
+
+
+def gap_test(problem: Problem, point: Point, vertex: Array, objective_size: Array) -> Verdict:
+    """The Frank-Wolfe gap, against the smaller of the objective's size and its curvature's.
+
+    Either alone can be far too large: the first if f has a constant or began very high, and the
+    second if some variables are much stiffer than others.
+    """
+    x, g, d, thresholds = point.x, point.g, vertex - point.x, precision(point.x.dtype)
+    # x is a mean of vertices, so it is known only to their rounding.
+    size = top(x) + epsilon(x) / thresholds.tol * top(vertex)
+    t = _PROBE * jnp.minimum(ratio(size, top(d)), 1)
+    curvature = jnp.abs((problem.evaluate(x + t * d).g - g) @ d) / _PROBE
+    curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
+    terms = jnp.abs(g) @ (jnp.abs(x) + jnp.abs(vertex))
+    scale = jnp.clip(objective_size, thresholds.cancellation * curvature, curvature)
+    gap = -g @ d
+    # A gap below zero shows that x is outside the set, or that the oracle is wrong.
+    error = jnp.abs(gap) + epsilon(x) * (jnp.abs(g) @ jnp.abs(d))
+    return Verdict(ratio(error, scale + thresholds.cancellation * terms), jnp.maximum(gap, 0))

@@ -1,0 +1,82 @@
+"""An objective and a set as the methods see them: as functions of one flat vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.arrays import Layout, Tree, flat
+from jaxcon.core.closure import Closure, trace
+from jaxcon.core.linalg import epsilon, top
+from jaxcon.core.record import Record
+from jaxcon.sets.base import SCALAR_ORACLES, Set, working_shapes
+
+_ORACLES = ("project", "lmo", "violation", "lmo_within", "face_lmo")
+
+
+class Point(NamedTuple):
+    x: Array  # (n,)
+    f: Array
+    g: Array  # (n,) the gradient
+    aux: Any
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.f) & jnp.all(jnp.isfinite(self.g) & jnp.isfinite(self.x))
+
+
+class Problem(Record):
+    """minimize objective(x) subject to x in region."""
+
+    objective: Closure  # of the pytree x
+    region: Set
+    layout: Layout
+    has_aux: bool
+    oracles: tuple[str, ...]  # those that the set offers
+
+    _static = ("layout", "has_aux", "oracles")
+
+    def evaluate(self, x: Array) -> Point:
+        def value(x: Array) -> tuple[Array, Any]:
+            result = self.objective(self.layout.tree(x))
+            f, aux = result if self.has_aux else (result, None)
+            return jnp.asarray(f, x.dtype), aux
+
+        (f, aux), g = jax.value_and_grad(value, has_aux=True)(x)
+        return Point(x, f, g, aux)
+
+    def ask(self, oracle: str, *vectors: Array) -> Array:
+        """One of the set's oracles, which `sets/base.py` lists."""
+        result = self.region._apply(oracle, *map(self.layout.tree, vectors))
+        return result if oracle in SCALAR_ORACLES else flat(result)
+
+
+def state_problem(
+    fun: Callable[..., Any], x: Tree, region: Set, args: tuple[Any, ...], has_aux: bool
+) -> Problem:
+    """Trace `fun`, and check it and the set against the shapes of x."""
+    shapes = working_shapes(x)
+    objective, result = trace(fun, shapes, args)
+    if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+        raise TypeError(f"With has_aux=True, fun must return (value, aux); got {result}.")
+    value = result[0] if has_aux else result
+    if getattr(value, "shape", None) != () or jnp.issubdtype(value.dtype, jnp.complexfloating):
+        hint = " To return (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
+        raise TypeError(f"fun must return a real scalar, got {value}.{hint}")
+    oracles = tuple(oracle for oracle in _ORACLES if region._offers(oracle))
+    return Problem(objective, region._fitted(shapes), Layout.of(x), has_aux, oracles)
+
+
+def bend(old: Point, new: Point) -> Array:
+    """How far f at the new point lies above its tangent at the old one.
+
+    Near a minimum, rounding swamps differences of f long before it does those of the gradient. So
+    the trapezoid rule takes over for a short step, or where the two agree to within rounding.
+    """
+    s, eps = new.x - old.x, epsilon(old.x)
+    measured, trapezoid = new.f - old.f - old.g @ s, (new.g - old.g) @ s / 2
+    short = top(s) <= eps ** (1 / 3) * top(old.x)
+    agree = jnp.abs(measured - trapezoid) <= 32 * eps * (jnp.abs(old.f) + jnp.abs(new.f))
+    return jnp.where(short | agree, trapezoid, measured)

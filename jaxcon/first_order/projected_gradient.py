@@ -1,0 +1,204 @@
+"""Projected gradient: x <- project(x - alpha g).
+
+By default alpha is a spectral step, the inverse of the curvature along the last move, and is
+shortened until f is below the highest of its recent values (E. Birgin, J. Martinez and M. Raydan,
+SIAM Journal on Optimization 10, 2000). The accelerated form is FISTA (A. Beck and M. Teboulle,
+2009) with the gradient restart of B. O'Donoghue and E. Candes (2015).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.driver import Limits, running
+from jaxcon.core.linalg import epsilon, ratio, top
+from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.options import check_choice, check_flag
+from jaxcon.core.solution import Solution
+from jaxcon.first_order.method import FirstOrder, Start, check_positive, is_positive
+from jaxcon.first_order.monitor import Monitor, begin, conclude
+from jaxcon.first_order.optimality import Verdict, projection_test
+from jaxcon.first_order.problem import Point, Problem, bend
+from jaxcon.first_order.spectral_steps import Spectrum, first_spectrum, learn
+from jaxcon.sets.base import Set
+
+_MEMORY = 10  # how many recent values of f a spectral step is compared with
+_ARMIJO = 1e-4
+_MOST_TRIALS = 60
+_GROWTH = 1.1  # of a backtracking step, so that it follows the local curvature
+
+
+class ProjectedGradientState(NamedTuple):
+    problem: Problem
+    limits: Limits
+    solution: Solution
+    monitor: Monitor
+    point: Point
+    best: Point
+    heights: Array  # (_MEMORY + 1,) f at the best point and at the recent ones, less f at `point`
+    steps: Spectrum
+    previous: Array  # (n,) the x before, and
+    momentum: Array  # FISTA's t
+    reach: Array  # the size of x when the origin was last tried
+
+
+class _Trial(NamedTuple):
+    alpha: Array
+    point: Point
+    change: Array  # in f
+    accepted: Array
+    tries: Array
+
+
+class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
+    """Projected gradient, for any set with a projection.
+
+    Attributes:
+        step_size: "spectral", "backtracking", a number, or a function of the step count, such as
+            an optax schedule. The default is "spectral", or "backtracking" if accelerated. Any
+            step is shortened where `fun` or its gradient is not finite.
+        accelerated: Use FISTA with restart. It also evaluates `fun` outside the set.
+    """
+
+    step_size: Any = None
+    accelerated: bool = False
+
+    _static = ("accelerated",)
+
+    def __post_init__(self) -> None:
+        check_flag("accelerated", self.accelerated)
+        if isinstance(self.step_size, str | None):
+            check_choice("step_size", self.step_size, None, "spectral", "backtracking")
+        elif not callable(self.step_size):
+            check_positive("step_size", self.step_size)
+        if self.accelerated and self._rule == "spectral":
+            raise ValueError("step_size='spectral' cannot be accelerated; use 'backtracking'.")
+
+    @property
+    def _rule(self) -> str:
+        if self.step_size is None:
+            return "backtracking" if self.accelerated else "spectral"
+        return self.step_size if isinstance(self.step_size, str) else "given"
+
+    def _check_set(self, region: Set) -> None:
+        if not region._offers("project"):
+            other = " Use method=FrankWolfe(), which needs only its lmo." * region._offers("lmo")
+            raise TypeError(
+                f"ProjectedGradient needs a projection, and this {region._name} has none"
+                f"{region._why_not('project')}.{other}"
+            )
+
+    def _start(self, problem: Problem, limits: Limits, start: Start) -> ProjectedGradientState:
+        point = problem.evaluate(problem.ask("project", start.x))
+        valid = jnp.bool_(True) if callable(self.step_size) else is_positive(self)
+        solution, monitor = begin(problem, limits, point, valid)
+        size, one = top(point.x), jnp.ones_like(point.f)
+        alpha = jnp.where(top(point.g) > 0, jnp.where(size > 0, size, 1) / top(point.g), 1)
+        steps = first_spectrum(point.x, alpha)
+        heights = jnp.zeros(_MEMORY + 1, one.dtype)
+        return ProjectedGradientState(
+            problem, limits, solution, monitor, point, point, heights, steps, point.x, one, size
+        )
+
+    def _step(self, state: ProjectedGradientState) -> ProjectedGradientState:
+        problem, old, count = state.problem, state.point, state.solution.steps
+        base, momentum = _extrapolated(state) if self.accelerated else (old, state.momentum)
+        alpha = self._first_trial(state.steps, count)
+        # Where f is flat or concave the step keeps growing, but beyond this it changes nothing.
+        farthest = ratio(top(old.x), top(old.g)) / epsilon(alpha) ** 2
+        alpha = jnp.where(farthest > 0, jnp.minimum(alpha, farthest), alpha)
+        # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
+        shrunk = top(old.x) < state.limits.tol * state.reach
+        trial = self._search(state, base, alpha, shrunk)
+        new = select(trial.accepted, trial.point, old)
+
+        steps = learn(state.steps, trial.alpha, new.x - old.x, new.g - old.g)
+        distance = ratio(top(new.x - base.x), trial.alpha) * steps.longest
+        estimate = Verdict(ratio(distance, top(new.x)), jnp.full_like(distance, jnp.inf))
+        heights = state.heights - jnp.where(trial.accepted, trial.change, 0)
+        is_best = (
+            (self._rule != "spectral")
+            | (heights[0] >= 0)
+            | (estimate.residual <= state.monitor.threshold)
+        )
+        best = select(is_best, new, state.best)
+        heights = jnp.append(heights[1:], 0).at[0].set(jnp.where(is_best, 0, heights[0]))
+        if self.accelerated:
+            momentum = jnp.where((base.x - new.x) @ (new.x - old.x) > 0, 1, momentum)
+
+        solution, monitor = conclude(
+            problem,
+            state,
+            state.monitor,
+            best,
+            estimate,
+            stuck=~trial.accepted,
+            test=lambda: projection_test(problem, best, count),
+        )
+        reach = jnp.where(shrunk, top(new.x), jnp.maximum(state.reach, top(new.x)))
+        return ProjectedGradientState(
+            problem,
+            state.limits,
+            solution,
+            monitor,
+            new,
+            best,
+            heights,
+            steps,
+            old.x,
+            momentum,
+            reach,
+        )
+
+    def _first_trial(self, steps: Spectrum, count: Array) -> Array:
+        if self._rule == "spectral":
+            return steps.next
+        if self._rule == "backtracking":  # it may grow, and jumps if it was far too short
+            return jnp.maximum(_GROWTH * steps.taken, steps.next / 100)
+        given = self.step_size(count) if callable(self.step_size) else self.step_size
+        return jnp.asarray(given, steps.next.dtype)
+
+    def _search(
+        self, state: ProjectedGradientState, base: Point, alpha: Array, zero: Array
+    ) -> _Trial:
+        """Shorten alpha until project(x - alpha g) is good enough. If `zero`, try 0 first."""
+        problem, (x, _, g, _) = state.problem, base
+
+        def busy(trial: _Trial) -> Array:
+            return running(state) & ~trial.accepted & (trial.tries < _MOST_TRIALS)
+
+        def attempt(trial: _Trial) -> _Trial:
+            alpha, is_zero = trial.alpha, zero & (trial.tries == 0)
+            target = problem.ask("nearest", jnp.where(is_zero, 0, x - alpha * g))
+            projected = jnp.all(jnp.isfinite(target))
+            new = problem.evaluate(jnp.where(projected, target, state.point.x))
+            s, above = new.x - x, bend(base, new)
+            # A projection descends by at least this much, even where g's is all rounding.
+            promised = jnp.where(is_zero, 0, s @ ratio(s, alpha))
+            rounding = 4 * epsilon(x) * (jnp.abs(g) @ jnp.abs(jnp.where(s != 0, x, 0)))
+            sure = promised if problem.region._is_convex() else promised / 2
+            slope = jnp.minimum(g @ s + rounding, jnp.where(is_zero, jnp.inf, -sure))
+            good = {
+                "spectral": slope + above <= jnp.max(state.heights[1:]) + _ARMIJO * slope,
+                "backtracking": above <= promised / 2,
+                "given": jnp.bool_(True),
+            }[self._rule]
+            good = jnp.where(is_zero, slope + above < 0, good)
+            finite = projected & new.is_finite
+            # The parabola through the two points has its minimum at this fraction of the step.
+            fraction = jnp.clip(jnp.nan_to_num(promised / (2 * above)), 0.1, 0.5)
+            shorter = alpha * jnp.where(finite, fraction, jnp.where(projected, 0.25, 0.01))
+            alpha = jnp.where((good & finite) | is_zero, alpha, shorter)
+            found = _Trial(alpha, new, slope + above, good & finite, trial.tries + 1)
+            return select(busy(trial), found, trial)
+
+        return repeat(busy, attempt, _Trial(alpha, base, 0 * alpha, jnp.bool_(False), jnp.int32(0)))
+
+
+def _extrapolated(state: ProjectedGradientState) -> tuple[Point, Array]:
+    """FISTA's point beyond x, and its next t. Where `fun` is not finite, momentum is dropped."""
+    x, t = state.point.x, state.momentum
+    following = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
+    ahead = state.problem.evaluate(x + (t - 1) / following * (x - state.previous))
+    return select(ahead.is_finite, (ahead, following), (state.point, jnp.ones_like(t)))

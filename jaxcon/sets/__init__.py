@@ -1,0 +1,46 @@
+"""Constraint sets, each with `project`, `violation` and, where it is bounded, `lmo`."""
+
+from jaxcon.sets.affine import AffineSet, Halfspace, Hyperplane
+from jaxcon.sets.balls import GroupBall, L1Ball, L1Sphere, L2Ball, L2Sphere
+from jaxcon.sets.base import Set
+from jaxcon.sets.boxes import Box, CappedSimplex, Knapsack, LinfBall, NonNegative
+from jaxcon.sets.combinators import Custom, Intersection, Product
+from jaxcon.sets.cones import Monotone, SecondOrderCone
+from jaxcon.sets.polyhedra import ConvexHull, Polyhedron
+from jaxcon.sets.simplices import KSparsePolytope, Simplex, SparseSimplex
+from jaxcon.sets.spectral import NuclearBall, Orthonormal, PSDCone, SpectralBall, Spectraplex
+from jaxcon.sets.transport import Birkhoff, Transport
+
+__all__ = [
+    "AffineSet",
+    "Birkhoff",
+    "Box",
+    "CappedSimplex",
+    "ConvexHull",
+    "Custom",
+    "GroupBall",
+    "Halfspace",
+    "Hyperplane",
+    "Intersection",
+    "KSparsePolytope",
+    "Knapsack",
+    "L1Ball",
+    "L1Sphere",
+    "L2Ball",
+    "L2Sphere",
+    "LinfBall",
+    "Monotone",
+    "NonNegative",
+    "NuclearBall",
+    "Orthonormal",
+    "PSDCone",
+    "Polyhedron",
+    "Product",
+    "SecondOrderCone",
+    "Set",
+    "Simplex",
+    "SparseSimplex",
+    "SpectralBall",
+    "Spectraplex",
+    "Transport",
+]

@@ -1,0 +1,128 @@
+"""Hyperplanes, halfspaces and affine sets."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import Tree, is_concrete
+from jaxcon.core.linalg import epsilon, full_precision, polar, top
+from jaxcon.core.precision import precision
+from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SHARED, Set, excess
+from jaxcon.sets.slices import Axis, VectorSet
+
+
+class _Plane(VectorSet):
+    normal: Any
+    offset: Any = 0.0
+    axis: Axis = None
+
+    _parameters: ClassVar = {"normal": PER_ENTRY, "offset": PER_SLICE}
+
+    def _rules(self) -> dict[str, Any]:
+        entries = jax.tree.leaves(self.normal)
+        return {
+            "normal and offset must be finite": (abs(self.offset) < np.inf)
+            & (sum(abs(0 * a).sum() for a in entries) == 0),
+            "normal must not be zero": sum((a != 0).sum() for a in entries) > 0,
+        }
+
+    def _height(self, v: Array) -> Array:
+        return jnp.sum(self.normal * v) - self.offset
+
+    def _foot(self, v: Array) -> Array:
+        size, unit = polar(jnp.broadcast_to(self.normal, v.shape))
+        for _ in range(2):  # the second pass removes the rounding of a long first move
+            v -= (jnp.sum(unit * v) - self.offset / size) * unit
+        return v
+
+
+class Hyperplane(_Plane):
+    """<normal, x> = offset."""
+
+    def _project(self, v: Array) -> Array:
+        return self._foot(v)
+
+    def _violation(self, v: Array) -> Array:
+        return jnp.abs(self._height(v))
+
+
+class Halfspace(_Plane):
+    """<normal, x> <= offset."""
+
+    def _project(self, v: Array) -> Array:
+        return jnp.where(self._height(v) <= 0, v, self._foot(v))
+
+    def _violation(self, v: Array) -> Array:
+        return excess(self._height(v))
+
+
+class AffineSet(VectorSet):
+    """Ax = b. Rows may depend on each other, if b agrees."""
+
+    A: Any
+    b: Any = 0.0
+    axis: Axis = None
+
+    _parameters: ClassVar = {"A": SHARED, "b": SHARED}
+
+    def _check_options(self) -> None:
+        check_rows(self, self.A, b=self.b)
+
+    def _check_slice(self, *shape: int) -> None:
+        check_columns(self, self.A, *shape)
+
+    def _fitted(self, x: Tree) -> Set:
+        dtype = jax.tree.leaves(x)[0].dtype
+        if not is_concrete(self):
+            return self._with(inverse=_pseudo_inverse(self, dtype))
+        with jax.ensure_compile_time_eval():
+            inverse = _pseudo_inverse(self, dtype)
+        self._require({"it is empty, as Ax = b has no solution": np.isfinite(inverse)})
+        return self._with(inverse=inverse)
+
+    def _project(self, v: Array) -> Array:
+        for _ in range(2):  # the second pass is iterative refinement
+            v -= vars(self)["inverse"] @ (self.A @ v - self.b)
+        return v
+
+    def _violation(self, v: Array) -> Array:
+        return top(self.A @ v - self.b)
+
+
+@jax.jit(static_argnames="dtype")
+@full_precision
+def _pseudo_inverse(region: AffineSet, dtype: np.dtype) -> Array:
+    """The map from a residual to the shortest correction, or NaN if the rows conflict."""
+    # Rows that were rounded to float32 are dependent only to that precision.
+    given = region.A.dtype if jnp.issubdtype(region.A.dtype, jnp.floating) else dtype
+    coarsest = np.zeros((), np.float32 if min(given.itemsize, dtype.itemsize) < 8 else dtype)
+    A, b = region.A.astype(dtype), region.b.astype(dtype)
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
+    size = jnp.where(size > 0, size, 1)
+    A, b = A / size[:, None], b / size
+    inverse = jnp.linalg.pinv(jnp.nan_to_num(A), rtol=8 * epsilon(coarsest))
+    x = inverse @ b
+    x -= inverse @ (A @ x - b)
+    consistent = top(A @ x - b) <= precision(coarsest.dtype).dependence * top(
+        jnp.abs(A) @ jnp.abs(x)
+    )
+    return jnp.where(consistent, inverse / size, jnp.nan)
+
+
+def check_rows(region: Set, A: Any, **sides: Any) -> None:
+    if A.ndim != 2:
+        raise ValueError(f"{region._name}'s A must be a matrix, got shape {A.shape}.")
+    for name, side in sides.items():
+        if side.shape not in ((), A.shape[:1]):
+            raise ValueError(
+                f"{region._name}'s {name} must be a scalar or have one entry for each of the "
+                f"{len(A)} rows of A, got shape {side.shape}."
+            )
+
+
+def check_columns(region: Set, A: Any, n: int) -> None:
+    if A.shape[1] != n:
+        raise ValueError(f"{region._name}'s A has {A.shape[1]} columns, but x has {n} entries.")

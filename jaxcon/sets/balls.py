@@ -1,0 +1,209 @@
+"""Norm balls and spheres about the origin."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import Layout, Tree, as_real, flat
+from jaxcon.core.linalg import epsilon, length, one_hot, polar, ratio, signed
+from jaxcon.core.reductions import sums
+from jaxcon.sets.base import PER_SLICE, Set, excess, finite, is_size
+from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
+from jaxcon.sets.thresholds import greedy_fill, onto_simplex
+
+
+class _Round(VectorSet):
+    radius: Any = 1.0
+    axis: Axis = None
+
+    _parameters: ClassVar = {"radius": PER_SLICE}
+
+    def _rules(self) -> dict[str, Any]:
+        if self._is_convex():
+            return {"radius must not be negative": self.radius >= 0}
+        return {"radius must be finite and not negative": is_size(self.radius)}
+
+
+class L1Ball(_Round):
+    """sum(|x|) <= radius."""
+
+    def _project(self, v: Array) -> Array:
+        return onto_l1_ball(v, self.radius)
+
+    def _violation(self, v: Array) -> Array:
+        return excess(jnp.sum(jnp.abs(v)) - self.radius)
+
+    def _lmo(self, g: Array) -> Array:
+        return _l1_vertex(g, self.radius)
+
+    def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
+        start = jnp.clip(0, low, high)
+        room = jnp.where(g < 0, high - start, start - low)
+        budget = jnp.maximum(self.radius - jnp.sum(jnp.abs(start)), 0)
+        return start + signed(g < 0, greedy_fill(-jnp.abs(g), room, budget))
+
+    # An inner point is made of the vertices on its support, and the origin.
+
+    def _face_lmo(self, g: Array, x: Array) -> Array:
+        slopes = jnp.where(x != 0, g * jnp.sign(x), jnp.inf)
+        vertex = one_hot(g, jnp.argmin(slopes), self.radius) * jnp.sign(x)
+        return jnp.where(self._is_inner(x) & (jnp.min(slopes) > 0), 0, vertex)
+
+    def _share(self, x: Array, vertex: Array) -> Array:
+        size = jnp.abs(x)
+        own = jnp.sum(jnp.where(vertex != 0, size, 0))
+        part = jnp.where(jnp.any(vertex != 0), own, self.radius - jnp.sum(size))
+        return jnp.where(self.radius > 0, part / self.radius, 1)
+
+    def _settle(self, v: Array, slack: Array) -> Array:
+        v = jnp.where(jnp.abs(v) > slack, v, 0)
+        return jnp.where(self._is_inner(v), v, ratio(v, jnp.sum(jnp.abs(v))) * self.radius)
+
+    def _is_inner(self, x: Array) -> Array:
+        return jnp.sum(jnp.abs(x)) < self.radius * (1 - 4 * epsilon(x))
+
+
+class L1Sphere(_Round):
+    """sum(|x|) = radius. It is not convex."""
+
+    def _is_convex(self) -> bool:
+        return False
+
+    def _project(self, v: Array) -> Array:
+        return signed(v >= 0, onto_simplex(signed(v >= 0, v), self.radius))
+
+    def _violation(self, v: Array) -> Array:
+        return jnp.abs(jnp.sum(jnp.abs(v)) - self.radius)
+
+    def _lmo(self, g: Array) -> Array:
+        return _l1_vertex(g, self.radius)
+
+
+class L2Ball(_Round):
+    """|x| <= radius in the Euclidean norm."""
+
+    def _project(self, v: Array) -> Array:
+        size, direction = polar(v)
+        inside = size <= self.radius
+        return jnp.where(inside, v, jnp.where(inside, 0, self.radius) * direction)
+
+    def _violation(self, v: Array) -> Array:
+        return excess(length(v) - self.radius)
+
+    def _lmo(self, g: Array) -> Array:
+        return self.radius * _unit(-g)
+
+
+class L2Sphere(_Round):
+    """|x| = radius in the Euclidean norm. It is not convex."""
+
+    def _is_convex(self) -> bool:
+        return False
+
+    def _project(self, v: Array) -> Array:
+        return self.radius * _unit(v)
+
+    def _violation(self, v: Array) -> Array:
+        return jnp.abs(length(v) - self.radius)
+
+    def _lmo(self, g: Array) -> Array:
+        return self.radius * _unit(-g)
+
+
+class GroupBall(Set):
+    """The Euclidean norms of the groups add up to at most `radius`: the L1,2 ball.
+
+    Attributes:
+        axis: The axes along which a group runs, in each array. None makes each array one group.
+        groups: Instead, an integer label for each entry of x, from 0 to below their number.
+    """
+
+    radius: Any = 1.0
+    axis: Axis = -1
+    groups: Any = None
+
+    _parameters: ClassVar = {"radius": PER_SLICE}
+
+    def _check_options(self) -> None:
+        vars(self)["axis"] = checked_axis(self.axis)
+        if np.ndim(self.radius):
+            raise ValueError(f"GroupBall's radius must be one number, got {self.radius!r}.")
+        if self.groups is not None:
+            groups = vars(self)["groups"] = as_real("groups", self.groups)
+            if not jnp.issubdtype(groups.dtype, jnp.integer):
+                raise TypeError(f"groups must hold integers, got dtype {groups.dtype}.")
+
+    def _rules(self) -> dict[str, Any]:
+        rules = {"radius must not be negative": self.radius >= 0}
+        if self.groups is not None:
+            labelled = (self.groups >= 0) & (self.groups < self.groups.size)
+            rules["groups must run from 0 to below the number of entries"] = labelled
+        return rules
+
+    def _apply(self, oracle: str, *points: Tree) -> Tree:
+        x = points[0]
+        if oracle == "settle":
+            return x
+        x = jax.tree.map(finite, x)
+        norms, spread = self._by_axis(x) if self.groups is None else self._by_label(x)
+        region = self._cast(norms.dtype)
+        if oracle == "violation":
+            return region._guarded(oracle, norms)
+        # The norms lie in an L1 ball, and each group keeps its direction.
+        wanted, norms = spread(region._guarded(oracle, norms)), spread(norms)
+
+        def rescaled(v: Array, wanted: Array, norm: Array) -> Array:
+            unchanged = (wanted == norm) & (oracle != "lmo")
+            return jnp.where(unchanged, v, v / jnp.where(norm > 0, norm, 1) * wanted)
+
+        return jax.tree.map(rescaled, x, wanted, norms)
+
+    def _project(self, norms: Array) -> Array:
+        return onto_l1_ball(norms, self.radius)
+
+    def _violation(self, norms: Array) -> Array:
+        return excess(jnp.sum(norms) - self.radius)
+
+    def _lmo(self, norms: Array) -> Array:
+        return _l1_vertex(norms, self.radius)
+
+    def _by_axis(self, x: Tree) -> tuple[Array, Any]:
+        """The groups' norms, and a function that spreads such numbers over the entries."""
+
+        def norms_of(v: Array) -> Array:
+            axes = axes_in(self.axis, v.shape)
+            scale = jax.lax.stop_gradient(jnp.max(jnp.abs(v), axes, keepdims=True, initial=0))
+            squares = jnp.square(v / jnp.where(scale > 0, scale, 1)).sum(axes, keepdims=True)
+            return scale * jnp.sqrt(jnp.where(scale > 0, squares, 1))
+
+        norms = jax.tree.map(norms_of, x)
+        return flat(norms), Layout.of(norms).tree
+
+    def _by_label(self, x: Tree) -> tuple[Array, Any]:
+        v, labels = flat(x), self.groups.ravel()
+        if len(labels) != len(v):
+            raise ValueError(f"groups has {len(labels)} labels, but x has {len(v)} entries.")
+        scale = jax.lax.stop_gradient(jnp.zeros_like(v).at[labels].max(jnp.abs(v)))
+        squares = jnp.square(v / jnp.where(scale > 0, scale, 1)[labels])
+        sums = jnp.zeros_like(v).at[labels].add(squares)
+        norms = scale * jnp.sqrt(jnp.where(scale > 0, sums, 1))
+        return norms, lambda values: Layout.of(x).tree(values[labels])
+
+
+def onto_l1_ball(v: Array, radius: Array) -> Array:
+    size = jnp.abs(v)
+    inside = sums(jax.lax.stop_gradient(size))[0] <= radius
+    return jnp.where(inside, v, jnp.sign(v) * onto_simplex(size, jnp.where(inside, 0, radius)))
+
+
+def _l1_vertex(g: Array, radius: Array) -> Array:
+    return one_hot(g, jnp.argmax(jnp.abs(g)), signed(g <= 0, radius))
+
+
+def _unit(v: Array) -> Array:
+    """The direction of v. Zero has them all, and gets the first axis."""
+    size, direction = polar(v)
+    return jnp.where(size == 0, one_hot(v, 0, 1.0), direction)

@@ -1,0 +1,167 @@
+"""What every set has in common: the three public oracles, dtypes, and checks of its parameters.
+
+A set writes an oracle as a method with a leading underscore. Solvers also use these, if present:
+
+    nearest(x)                 the projection, or NaN where `project` settles for a feasible point
+    lmo_within(g, low, high)   the lmo of the part of the set inside a box
+    face_lmo(g, x)             the lmo of the smallest face that holds x
+    share(x, vertex)           the largest weight that the vertex can have in x
+    settle(x, slack)           x without its rounding: on any face that is within `slack`
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import Layout, Tree, as_floating, as_real, as_real_tree, is_concrete, widest
+from jaxcon.core.linalg import full_precision
+from jaxcon.core.record import Record
+
+# What a parameter holds: one number for each slice of x, one for each entry, or one array for all.
+PER_SLICE, PER_ENTRY, SHARED = range(3)
+
+# The oracles that return a number, and how those of several slices or parts make one.
+SCALAR_ORACLES: dict[str, Any] = {"violation": (jnp.max, 0), "share": (jnp.min, 1)}
+
+
+class Set(Record):
+    """A constraint set: an immutable pytree whose methods are pure functions.
+
+    The methods take an array or a pytree of arrays, and keep its structure and dtypes. Invalid
+    parameters raise if they are concrete, and give NaN if they are traced.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("axis",)
+    _parameters: ClassVar[dict[str, int]] = {}
+
+    def project(self, x: Tree) -> Tree:
+        """The point of the set nearest to x."""
+        return self._call("project", "x", x)
+
+    def lmo(self, g: Tree) -> Tree:
+        """A point of the set that minimizes <g, .>."""
+        return self._call("lmo", "g", g)
+
+    def violation(self, x: Tree) -> Array:
+        """The most by which x breaks one of the set's constraints; zero inside."""
+        return self._call("violation", "x", x)
+
+    def __post_init__(self) -> None:
+        for name, kind in self._parameters.items():
+            value = getattr(self, name)
+            if value is None:
+                raise TypeError(f"{self._name}'s {name} must be a number or an array, got None.")
+            vars(self)[name] = (as_real if kind == SHARED else as_real_tree)(name, value)
+        self._check_options()
+        if is_concrete(self):
+            self._require(jax.tree.map(lambda a: np.asarray(a, float), self)._rules())
+
+    def _check_options(self) -> None:
+        """Raise for a wrong type or shape."""
+
+    def _rules(self) -> dict[str, Any]:
+        """Whether each requirement holds, by operations that NumPy and JAX arrays both have."""
+        return {}
+
+    def _require(self, rules: dict[str, Any]) -> None:
+        for rule, holds in rules.items():
+            if not np.asarray(holds).all():
+                raise ValueError(f"{self._name}: {rule}.")
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _is_convex(self) -> bool:
+        return True
+
+    def _offers(self, oracle: str) -> bool:
+        if oracle in ("lmo", "lmo_within", "face_lmo") and is_concrete(self):
+            return hasattr(self, f"_{oracle}") and self._is_bounded()
+        return hasattr(self, f"_{oracle}")
+
+    def _is_bounded(self) -> bool:
+        """For concrete parameters of a set that has an lmo, whether that is finite."""
+        return all_finite(self)
+
+    def _fitted(self, x: Tree) -> "Set":
+        """This set, checked against the shapes of x and ready for many calls on such points."""
+        return self
+
+    def _apply(self, oracle: str, *points: Tree) -> Tree:
+        """Run an oracle on pytrees of one structure and one dtype."""
+        raise NotImplementedError
+
+    def _nearest(self, v: Array) -> Array:
+        return self._project(v)  # type: ignore[attr-defined]
+
+    def _settle(self, v: Array, slack: Array) -> Array:
+        return v
+
+    def _call(self, oracle: str, name: str, x: Tree) -> Tree:
+        if not self._offers(oracle):
+            raise TypeError(f"{self._name} has no {oracle}{self._why_not(oracle)}.")
+        x = as_floating(name, x)
+        return _run(self._fitted(working_shapes(x)), oracle, x)
+
+    def _why_not(self, oracle: str) -> str:
+        return ", as it is unbounded" if oracle == "lmo" else ""
+
+    def _cast(self, dtype: np.dtype) -> Self:
+        """With all parameters in the dtype of x, which they must not widen."""
+        cast = {name: getattr(self, name) for name in self._parameters}
+        return self._with(**jax.tree.map(lambda a: jnp.asarray(a, dtype), cast))
+
+    def _guarded(self, oracle: str, *points: Array) -> Array:
+        """An oracle on one slice. Infinite entries count as huge, and bad parameters give NaN."""
+        first = points[0] if oracle == "violation" else finite(points[0])
+        result = getattr(self, f"_{oracle}")(first, *points[1:])
+        valid = jnp.array([jnp.all(holds) for holds in self._rules().values()], bool).all()
+        return jnp.where(valid, result, jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnames="oracle")
+@full_precision
+def _run(region: Set, oracle: str, x: Tree) -> Tree:
+    dtype = widest(jax.tree.leaves(x))
+    result = region._apply(oracle, jax.tree.map(lambda a: a.astype(dtype), x))
+    if oracle in SCALAR_ORACLES:
+        return result.astype(jnp.result_type(*jax.tree.leaves(x)))
+    return Layout.of(x).cast(result)
+
+
+def working_shapes(x: Tree) -> Tree:
+    """The shapes of x, in the dtype that it is computed in."""
+    dtype = widest(jax.tree.leaves(x))
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), x)
+
+
+def combined(oracle: str, results: Iterable[Array]) -> Array:
+    """One number from a scalar oracle's results on several parts."""
+    reduce, neutral = SCALAR_ORACLES[oracle]
+    return reduce(jnp.stack([reduce(r, initial=neutral) for r in results]))
+
+
+def all_finite(tree: Tree) -> bool:
+    return all(np.isfinite(np.asarray(a, float)).all() for a in jax.tree.leaves(tree))
+
+
+def finite(v: Array) -> Array:
+    """v with each infinity, or mask of about the largest float, small enough to be summed."""
+    most = jnp.finfo(v.dtype).max
+    return jnp.where(jnp.abs(v) > most / 8, jnp.sign(v) * (most / 2**20), v)
+
+
+def excess(*amounts: Array) -> Array:
+    """The largest positive entry among these arrays, or 0."""
+    return combined("violation", amounts)
+
+
+def is_size(value: Any) -> Any:
+    """Whether a parameter is finite and not negative."""
+    return (value >= 0) & (value < np.inf)

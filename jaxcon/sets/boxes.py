@@ -1,0 +1,241 @@
+"""Boxes, and boxes cut by a hyperplane."""
+
+import functools
+import operator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import Tree, is_concrete
+from jaxcon.core.linalg import epsilon, ratio, top
+from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, excess, is_size
+from jaxcon.sets.slices import Axis, VectorSet
+from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack
+
+
+class _Bounded(VectorSet):
+    """lower <= x <= upper. A face is where some entries are at their bounds."""
+
+    def _bounds(self) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def _vertex(self, g: Array, lower: Array, upper: Array) -> Array:
+        return jnp.where(g < 0, upper, lower)
+
+    def _project(self, v: Array) -> Array:
+        lower, upper = self._bounds()
+        return jnp.where(v < lower, lower, jnp.where(v > upper, upper, v))
+
+    def _violation(self, v: Array) -> Array:
+        lower, upper = self._bounds()
+        return excess(lower - v, v - upper)
+
+    def _lmo(self, g: Array) -> Array:
+        return self._vertex(g, *self._bounds())
+
+    def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
+        lower, upper = self._bounds()
+        return self._vertex(g, jnp.maximum(lower, low), jnp.minimum(upper, high))
+
+    def _face_lmo(self, g: Array, x: Array) -> Array:
+        lower, upper = self._bounds()
+        return self._vertex(g, jnp.where(x < upper, lower, x), jnp.where(x > lower, upper, x))
+
+    def _share(self, x: Array, vertex: Array) -> Array:
+        lower, upper = self._bounds()
+        behind = jnp.where(vertex > x, lower, upper)  # the bound that moving away heads for
+        limits = (vertex != x) & jnp.isfinite(behind)
+        return jnp.min(jnp.where(limits, (x - behind) / (vertex - behind), 1))
+
+    def _settle(self, v: Array, slack: Array) -> Array:
+        lower, upper = self._bounds()
+        return jnp.where(v - slack <= lower, lower, jnp.where(v + slack >= upper, upper, v))
+
+
+class Box(_Bounded):
+    """lower <= x <= upper. A bound is absent where it is None or infinite."""
+
+    lower: Any = None
+    upper: Any = None
+
+    _parameters: ClassVar = {"lower": PER_ENTRY, "upper": PER_ENTRY}
+
+    def __post_init__(self) -> None:
+        fill_absent(self, lower=-np.inf, upper=np.inf)
+        super().__post_init__()
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _rules(self) -> dict[str, Any]:
+        return {"lower must not exceed upper": ordered(self.lower, self.upper)}
+
+
+class NonNegative(_Bounded):
+    """x >= 0."""
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def _offers(self, oracle: str) -> bool:
+        return oracle in ("project", "violation")
+
+
+class LinfBall(_Bounded):
+    """|x| <= radius in each entry."""
+
+    radius: Any = 1.0
+    axis: Axis = None
+
+    _parameters: ClassVar = {"radius": PER_SLICE}
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return -self.radius, self.radius
+
+    def _rules(self) -> dict[str, Any]:
+        return {"radius must not be negative": self.radius >= 0}
+
+
+class _Cut(_Bounded):
+    """A box cut by the hyperplane a'x = total."""
+
+    def _plane(self) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def _data(self, v: Array) -> tuple[Array, Array, Array, Array]:
+        """a, scaled to a largest entry of 1, the bounds, and the total."""
+        a, total = self._plane()
+        a, lower, upper = (
+            jnp.broadcast_to(jnp.asarray(p, v.dtype), v.shape) for p in (a, *self._bounds())
+        )
+        scale = jax.lax.stop_gradient(jnp.where(top(a) > 0, top(a), 1))
+        return a / scale, lower, upper, total / scale
+
+    def _reached(self, v: Array) -> Array:
+        """1 if the hyperplane meets the box, to within rounding, and NaN if not."""
+        a, lower, upper, total = jax.lax.stop_gradient(self._data(v))
+        least = jnp.where(a == 0, 0, jnp.minimum(a * lower, a * upper))
+        most = jnp.where(a == 0, 0, jnp.maximum(a * lower, a * upper))
+        slack = 4 * epsilon(v)
+        above = total >= jnp.sum(least - slack * jnp.abs(least))
+        below = total <= jnp.sum(most + slack * jnp.abs(most))
+        return jnp.where(above & below & jnp.isfinite(total), jnp.ones_like(v), jnp.nan)
+
+    def _fitted(self, x: Tree) -> Set:
+        if is_concrete(self):
+            with jax.ensure_compile_time_eval():
+                met = _all_reached(self, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), x))
+            self._require({"it is empty, as no x within the bounds adds up to total": met})
+        return self
+
+    def _project(self, v: Array) -> Array:
+        return onto_knapsack(v, *self._data(v))[0] * self._reached(v)
+
+    def _violation(self, v: Array) -> Array:
+        a, total = self._plane()
+        return excess(super()._violation(v), jnp.abs(jnp.sum(a * v) - total))
+
+    def _vertex(self, g: Array, lower: Array, upper: Array) -> Array:
+        a, _, _, total = self._data(g)
+        lower, upper = (
+            jnp.broadcast_to(bound, g.shape).astype(g.dtype) for bound in (lower, upper)
+        )
+        return knapsack_vertex(g, a, lower, upper, total) * self._reached(g)
+
+    def _settle(self, v: Array, slack: Array) -> Array:
+        a, lower, upper, total = self._data(v)
+        v = super()._settle(v, slack)
+        free = jnp.where((lower < v) & (v < upper), a, 0)
+        shift = jnp.where(free != 0, ratio(jnp.sum(a * v) - total, jnp.sum(free * free)) * free, 0)
+        return jnp.clip(v - shift, lower, upper)
+
+
+class Knapsack(_Cut):
+    """lower <= x <= upper and <weights, x> = total: the continuous quadratic knapsack."""
+
+    lower: Any
+    upper: Any
+    weights: Any = 1.0
+    total: Any = 1.0
+    axis: Axis = None
+
+    _parameters: ClassVar = {
+        "lower": PER_ENTRY,
+        "upper": PER_ENTRY,
+        "weights": PER_ENTRY,
+        "total": PER_SLICE,
+    }
+
+    def __post_init__(self) -> None:
+        fill_absent(self, lower=-np.inf, upper=np.inf)
+        super().__post_init__()
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _plane(self) -> tuple[Any, Any]:
+        return self.weights, self.total
+
+    def _rules(self) -> dict[str, Any]:
+        return {"lower must not exceed upper": ordered(self.lower, self.upper)}
+
+    def _is_bounded(self) -> bool:
+        weights = np.concatenate([np.ravel(a) for a in jax.tree.leaves(self.weights)])
+        finite_bounds = all_finite(self.lower) + all_finite(self.upper)
+        one_sign = (weights > 0).all() or (weights < 0).all()
+        return finite_bounds == 2 or (finite_bounds == 1 and bool(one_sign))
+
+
+class CappedSimplex(_Cut):
+    """0 <= x <= cap and sum(x) = total."""
+
+    total: Any = 1.0
+    cap: Any = 1.0
+    axis: Axis = None
+
+    _parameters: ClassVar = {"total": PER_SLICE, "cap": PER_ENTRY}
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return 0.0, self.cap
+
+    def _plane(self) -> tuple[Any, Any]:
+        return 1.0, self.total
+
+    def _rules(self) -> dict[str, Any]:
+        return {
+            "total must be finite and not negative": is_size(self.total),
+            "cap must not be negative": ordered(0.0, self.cap),
+        }
+
+    def _is_bounded(self) -> bool:
+        return True
+
+
+@jax.jit
+def _all_reached(region: _Cut, x: Tree) -> Array:
+    return jnp.stack([jnp.all(a == 1) for a in jax.tree.leaves(region._apply("reached", x))])
+
+
+def fill_absent(region: Set, **absent: float) -> None:
+    """Give the bounds that are None their infinite values."""
+    vars(region).update({k: value for k, value in absent.items() if vars(region)[k] is None})
+
+
+def ordered(lower: Tree, upper: Tree) -> Any:
+    """Whether bounds leave room between them. Either pytree may be a prefix of the other."""
+    try:
+        if _nodes(lower) < _nodes(upper):
+            lower = jax.tree.broadcast(lower, upper)
+        pairs = zip(*map(jax.tree.leaves, (lower, jax.tree.broadcast(upper, lower))), strict=True)
+        each = [np.all((low <= high) & (low < np.inf) & (high > -np.inf)) for low, high in pairs]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The lower and upper bounds do not match: {error}") from None
+    return functools.reduce(operator.and_, each)
+
+
+def _nodes(tree: Tree) -> int:
+    structure: Any = jax.tree.structure(tree)
+    return structure.num_nodes

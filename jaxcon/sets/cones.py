@@ -1,0 +1,89 @@
+"""Cones of vectors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.linalg import indices, length, pick, polar
+from jaxcon.core.lockstep import repeat
+from jaxcon.core.options import check_flag
+from jaxcon.sets.base import excess
+from jaxcon.sets.slices import Axis, VectorSet
+
+
+class SecondOrderCone(VectorSet):
+    """|x[:-1]| <= x[-1] in the Euclidean norm."""
+
+    axis: Axis = None
+
+    def _project(self, v: Array) -> Array:
+        (size, direction), t = polar(v[:-1]), v[-1]
+        on_surface = jnp.maximum(size / 2 + t / 2, 0) * jnp.append(direction, jnp.ones_like(t))
+        return jnp.where(size <= t, v, on_surface)
+
+    def _violation(self, v: Array) -> Array:
+        return excess(length(v[:-1]) - v[-1])
+
+
+class Monotone(VectorSet):
+    """x[0] <= x[1] <= ..., or the reverse. Projecting is isotonic regression."""
+
+    increasing: bool = True
+    axis: Axis = None
+
+    _static = ("increasing", "axis")
+
+    def _check_options(self) -> None:
+        check_flag("increasing", self.increasing)
+
+    def _project(self, v: Array) -> Array:
+        v = v if self.increasing else -v
+        block, means = _pool_adjacent_violators(lax.stop_gradient(v))
+        # This adds zero, and gives the derivative of each block's mean.
+        zeros = jnp.zeros_like(v)
+        change = (
+            zeros.at[block].add(v - lax.stop_gradient(v))[block] / zeros.at[block].add(1)[block]
+        )
+        return (means + change) if self.increasing else -(means + change)
+
+    def _violation(self, v: Array) -> Array:
+        return excess(-jnp.diff(v) if self.increasing else jnp.diff(v))
+
+
+class _Pools(NamedTuple):
+    """The blocks so far: a stack, and on top of it the newest."""
+
+    stack: Array  # (n + 1, 2) each block's mean and size, above a mean of -inf
+    height: Array
+    mean: Array
+    size: Array
+    read: Array  # how many entries of v the blocks hold
+
+
+def _pool_adjacent_violators(v: Array) -> tuple[Array, Array]:
+    """Each entry's block, and that block's mean. At most 2n steps, each on a few numbers."""
+    n = len(v)
+
+    def step(pools: _Pools) -> _Pools:
+        stack, height, mean, size, read = pools
+        row = jnp.stack([mean, size])[None]
+        stack = lax.dynamic_update_slice_in_dim(stack, row, height + 1, 0)
+        below, weight = pick(stack, height)
+        merges, busy = below > mean, read <= n
+        pooled = below * (weight / (weight + size)) + mean * (size / (weight + size))
+        return _Pools(
+            stack,
+            height + jnp.where(busy, jnp.where(merges, -1, 1), 0).astype(height.dtype),
+            jnp.where(merges, pooled, jnp.where(read < n, pick(v, read), jnp.inf)),
+            jnp.where(merges, weight + size, 1),
+            read + (busy & ~merges),
+        )
+
+    stack = jnp.full((n + 2, 2), -jnp.inf, v.dtype)
+    start = _Pools(stack, jnp.int32(0), v[0], jnp.ones_like(v[0]), jnp.int32(1))
+    stack, height, *_ = repeat(lambda pools: pools.read <= n, step, start)
+    means, sizes = stack[1:-1].T
+    ends = jnp.cumsum(jnp.where(indices(v) < height, sizes, 1).astype(jnp.int32))
+    block = jnp.cumsum(jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop"))
+    return block, means[block]

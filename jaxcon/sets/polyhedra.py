@@ -1,0 +1,174 @@
+"""General polyhedra, whose oracles are QPs and LPs."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import is_concrete
+from jaxcon.core.linalg import ratio, top
+from jaxcon.core.lockstep import repeat
+from jaxcon.core.status import Status
+from jaxcon.qp.problem import QP
+from jaxcon.qp.solve import solve_qp
+from jaxcon.sets.affine import check_columns, check_rows
+from jaxcon.sets.base import PER_ENTRY, SHARED, excess
+from jaxcon.sets.boxes import fill_absent, ordered
+from jaxcon.sets.slices import Axis, VectorSet
+
+_CLOSER = 2.0**-12  # how much nearer each retry brings a point that is too far away to project
+
+
+class Polyhedron(VectorSet):
+    """lower <= Ax <= upper and x_lower <= x <= x_upper, as in `QP`.
+
+    The lmo is NaN where its LP is unbounded.
+    """
+
+    A: Any
+    _: dataclasses.KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    x_lower: Any = None
+    x_upper: Any = None
+    axis: Axis = None
+
+    _parameters: ClassVar = {
+        "A": SHARED,
+        "lower": SHARED,
+        "upper": SHARED,
+        "x_lower": PER_ENTRY,
+        "x_upper": PER_ENTRY,
+    }
+
+    def __post_init__(self) -> None:
+        if self.lower is None and self.upper is None:
+            raise ValueError("Polyhedron's A needs lower, upper or both.")
+        fill_absent(self, lower=-np.inf, upper=np.inf, x_lower=-np.inf, x_upper=np.inf)
+        super().__post_init__()
+        if is_concrete(self):
+            self._require({"it is empty": not self._is_surely_empty()})
+
+    def _check_options(self) -> None:
+        check_rows(self, self.A, lower=self.lower, upper=self.upper)
+
+    def _check_slice(self, *shape: int) -> None:
+        check_columns(self, self.A, *shape)
+
+    def _rules(self) -> dict[str, Any]:
+        return {
+            "A must be finite": abs(self.A) < np.inf,
+            "lower must not exceed upper": ordered(self.lower, self.upper),
+            "x_lower must not exceed x_upper": ordered(self.x_lower, self.x_upper),
+        }
+
+    def _is_bounded(self) -> bool:
+        return True  # or at least in some directions
+
+    def _is_surely_empty(self) -> bool:
+        """Asks SciPy, so that stating a set compiles nothing. Rounding does not count as empty."""
+        from scipy import optimize  # slow to import
+
+        A, slack = np.asarray(self.A, float), 1e-6
+        size = np.abs(A).max(axis=1, initial=np.finfo(float).tiny ** 0.5)
+        lower, upper = (np.asarray(side, float) / size for side in (self.lower, self.upper))
+        rows = (A / size[:, None], lower - slack * np.abs(lower), upper + slack * np.abs(upper))
+        box = (self.x_lower, self.x_upper)
+        if any(
+            isinstance(b, dict | tuple | list) or np.shape(b) not in ((), A.shape[1:]) for b in box
+        ):
+            box = (-np.inf, np.inf)  # they depend on the layout of x
+        found = optimize.milp(np.zeros(A.shape[1]), constraints=rows, bounds=box)
+        return found.status == 2
+
+    def _solve(self, P: Array | None, q: Array, low: Any = -np.inf, high: Any = np.inf) -> Any:
+        box = {
+            "x_lower": jnp.maximum(self.x_lower, low),
+            "x_upper": jnp.minimum(self.x_upper, high),
+        }
+        return solve_qp(QP(P, q, A=self.A, lower=self.lower, upper=self.upper, **box))
+
+    def _nearest(self, v: Array) -> Array:
+        return _x_if_solved(self._solve(jnp.eye(len(v), dtype=v.dtype), -v))
+
+    def _project(self, v: Array) -> Array:
+        """Rounding hides the set from a point that is very far away, which is then brought in."""
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            v, _, _ = carry
+            found = self._solve(jnp.eye(len(v), dtype=v.dtype), -v)
+            refused = (found.status == Status.INVALID_INPUT) | (top(v) == 0)
+            again = ~found.ok & ~refused
+            return jnp.where(again, v * _CLOSER, v), _x_if_solved(found), again
+
+        return repeat(lambda carry: carry[2], attempt, (v, v, jnp.bool_(True)))[1]
+
+    def _violation(self, v: Array) -> Array:
+        Av = self.A @ v
+        return excess(self.lower - Av, Av - self.upper, self.x_lower - v, v - self.x_upper)
+
+    def _lmo(self, g: Array) -> Array:
+        return self._lmo_within(g, -np.inf, np.inf)
+
+    def _lmo_within(self, g: Array, low: Any, high: Any) -> Array:
+        return _x_if_solved(self._solve(None, ratio(g, top(g)), low, high))
+
+    def _settle(self, v: Array, slack: Array) -> Array:
+        return jnp.clip(v, self.x_lower, self.x_upper)
+
+
+class ConvexHull(VectorSet):
+    """The convex combinations of `points`, which lie along its first axis."""
+
+    points: Any
+    axis: Axis = None
+
+    _parameters: ClassVar = {"points": SHARED}
+
+    def _check_options(self) -> None:
+        if self.points.ndim == 0 or len(self.points) == 0:
+            raise ValueError(f"ConvexHull needs a point, but points has shape {self.points.shape}.")
+
+    def _check_slice(self, *shape: int) -> None:
+        if (math.prod(self.points.shape[1:]),) != shape:
+            raise ValueError(
+                f"ConvexHull's points have shape {self.points.shape[1:]} each, but x has "
+                f"{shape[0]} entries."
+            )
+
+    def _rules(self) -> dict[str, Any]:
+        return {"points must be finite": abs(self.points) < np.inf}
+
+    @property
+    def _rows(self) -> Array:
+        return self.points.reshape(len(self.points), -1)
+
+    def _project(self, v: Array) -> Array:
+        """The weights are the multipliers of: minimize |x|^2/2 + t subject to p'x + t >= p'v."""
+        centre = self._rows.mean(axis=0)
+        radius = jnp.where(top(self._rows - centre) > 0, top(self._rows - centre), 1)
+        points, far = (self._rows - centre) / radius, jnp.maximum(top(v - centre), radius)
+        heights = points @ ((v - centre) / far)
+        # A point whose row is this far from the highest is never used, however far that is.
+        lowest = -4 * jnp.max(jnp.sum(points * points, axis=1)) - 1
+        heights = jnp.maximum((heights - jnp.max(heights)) * far / radius, lowest)
+        if points.shape[1] > len(points):  # only their span matters
+            points = jnp.linalg.qr(points.T, mode="r").T
+        is_t = (jnp.arange(points.shape[1] + 1) == 0).astype(v.dtype)
+        A = jnp.hstack([jnp.ones_like(points[:, :1]), points])
+        found = solve_qp(QP(jnp.diag(1 - is_t), is_t, A=A, lower=heights + 1))
+        weights = jnp.where(found.ok, found.dual / jnp.sum(found.dual), jnp.nan)
+        return weights @ self._rows
+
+    def _violation(self, v: Array) -> Array:
+        return top(v - self._project(v))
+
+    def _lmo(self, g: Array) -> Array:
+        return self._rows[jnp.argmin(self._rows @ ratio(g, top(g)))]
+
+
+def _x_if_solved(solution: Any) -> Array:
+    return jnp.where(solution.ok, solution.x, jnp.nan)

@@ -1,0 +1,122 @@
+"""The simplex, and sets of sparse vectors."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.linalg import one_hot, ratio, top
+from jaxcon.core.options import check_choice, check_count
+from jaxcon.sets.base import PER_SLICE, excess, is_size
+from jaxcon.sets.slices import Axis, VectorSet
+from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_simplex
+
+
+class Simplex(VectorSet):
+    """x >= 0 and sum(x) = total.
+
+    Attributes:
+        algorithm: "sort", or "newton", which needs no sort. Both are exact. The default is
+            "newton", the faster on a CPU at every shape measured.
+    """
+
+    total: Any = 1.0
+    axis: Axis = None
+    algorithm: str | None = None
+
+    _parameters: ClassVar = {"total": PER_SLICE}
+
+    def _check_options(self) -> None:
+        check_choice("algorithm", self.algorithm, None, "newton", "sort")
+
+    def _rules(self) -> dict[str, Any]:
+        return {"total must be finite and not negative": is_size(self.total)}
+
+    def _project(self, v: Array) -> Array:
+        return onto_simplex(v, self.total, self.algorithm == "sort")
+
+    def _violation(self, v: Array) -> Array:
+        return excess(-v, jnp.abs(jnp.sum(v) - self.total))
+
+    def _lmo(self, g: Array) -> Array:
+        return one_hot(g, jnp.argmin(g), self.total)
+
+    def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
+        return knapsack_vertex(g, jnp.ones_like(g), jnp.maximum(low, 0), high, self.total)
+
+    def _face_lmo(self, g: Array, x: Array) -> Array:
+        return self._lmo(jnp.where(x > 0, g, jnp.inf))
+
+    def _share(self, x: Array, vertex: Array) -> Array:
+        return jnp.where(self.total > 0, jnp.sum(jnp.where(vertex > 0, x, 0)) / self.total, 1)
+
+    def _settle(self, v: Array, slack: Array) -> Array:
+        v = jnp.where(v > slack, v, 0)
+        return ratio(v, jnp.sum(v)) * self.total
+
+
+class SparseSimplex(VectorSet):
+    """The points of the simplex with at most k entries above zero. It is not convex.
+
+    Keeping the k largest entries is exact (A. Kyrillidis et al., ICML 2013).
+    """
+
+    k: int
+    total: Any = 1.0
+    axis: Axis = None
+
+    _static = ("k", "axis")
+    _parameters: ClassVar = {"total": PER_SLICE}
+
+    def _check_options(self) -> None:
+        check_count("k", self.k, 1)
+
+    def _rules(self) -> dict[str, Any]:
+        return {"total must be finite and not negative": is_size(self.total)}
+
+    def _is_convex(self) -> bool:
+        return False
+
+    def _project(self, v: Array) -> Array:
+        values, kept = lax.top_k(v, min(self.k, len(v)))
+        return jnp.zeros_like(v).at[kept].set(onto_simplex(values, self.total))
+
+    def _violation(self, v: Array) -> Array:
+        surplus = lax.top_k(jnp.abs(v), min(self.k + 1, len(v)))[0][self.k :]
+        return excess(-v, jnp.abs(jnp.sum(v) - self.total), surplus)
+
+    def _lmo(self, g: Array) -> Array:
+        return one_hot(g, jnp.argmin(g), self.total)
+
+
+class KSparsePolytope(VectorSet):
+    """The convex hull of the vectors with k entries of +-radius, and zeros elsewhere.
+
+    That is, |x| <= radius in each entry, and sum(|x|) <= k radius.
+    """
+
+    k: int
+    radius: Any = 1.0
+    axis: Axis = None
+
+    _static = ("k", "axis")
+    _parameters: ClassVar = {"radius": PER_SLICE}
+
+    def _check_options(self) -> None:
+        check_count("k", self.k, 1)
+
+    def _rules(self) -> dict[str, Any]:
+        return {"radius must be finite and not negative": is_size(self.radius)}
+
+    def _project(self, v: Array) -> Array:
+        clipped, ones = jnp.clip(v, -self.radius, self.radius), jnp.ones_like(v)
+        budget = min(self.k, len(v)) * self.radius
+        capped, _ = onto_knapsack(jnp.abs(v), ones, 0 * ones, self.radius * ones, budget)
+        return jnp.where(jnp.sum(jnp.abs(clipped)) <= budget, clipped, jnp.sign(v) * capped)
+
+    def _violation(self, v: Array) -> Array:
+        return excess(top(v) - self.radius, jnp.sum(jnp.abs(v)) - self.k * self.radius)
+
+    def _lmo(self, g: Array) -> Array:
+        _, kept = lax.top_k(jnp.abs(g), min(self.k, len(g)))
+        return jnp.zeros_like(g).at[kept].set(jnp.where(g[kept] > 0, -self.radius, self.radius))

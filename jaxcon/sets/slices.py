@@ -1,0 +1,152 @@
+"""How a set that is written for one vector, or one matrix, applies to arrays and pytrees."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import Layout, Tree, flat
+from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SCALAR_ORACLES, SHARED, Set, combined
+
+Axis = int | tuple[int, ...] | None
+
+
+class SlicedSet(Set):
+    """A set that constrains each slice of an array on its own."""
+
+    def _slice_axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The axes that one slice spans, none of them negative."""
+        raise NotImplementedError
+
+    def _slice_shape(self, spanned: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape in which the oracles see a slice."""
+        return spanned
+
+    def _check_slice(self, *shape: int) -> None:
+        """Raise unless the set can hold a slice of this shape."""
+
+    def _apply(self, oracle: str, *points: Tree) -> Tree:
+        results = jax.tree.map(lambda *arrays: self._on_array(oracle, *arrays), *points)
+        return combined(oracle, jax.tree.leaves(results)) if oracle in SCALAR_ORACLES else results
+
+    def _on_array(self, oracle: str, *arrays: Array) -> Array:
+        shape = arrays[0].shape
+        axes = self._slice_axes(shape)
+        others = tuple(i for i in range(len(shape)) if i not in axes)
+        outer, spanned = (tuple(shape[i] for i in group) for group in (others, axes))
+        inner = self._slice_shape(spanned)
+        if 0 in inner:
+            raise ValueError(f"{self._name} needs at least one entry, but x has shape {shape}.")
+        self._check_slice(*inner)
+
+        def sliced(array: Array) -> Array:
+            return array.transpose(others + axes).reshape(math.prod(outer), *inner)
+
+        region, own = self._cast(arrays[0].dtype), {}
+        for name, kind in self._parameters.items():
+            value = getattr(region, name)
+            if not isinstance(value, Array):
+                raise TypeError(f"{self._name}'s {name} must be an array here, not a pytree.")
+            if kind == SHARED or value.ndim == 0:
+                continue
+            if kind == PER_SLICE:  # with or without the slice's axes kept as ones
+                kept = value.ndim == len(shape) and all(value.shape[i] == 1 for i in axes)
+                value = value.squeeze(axes) if kept else value
+                own[name] = self._spread(name, value, outer).ravel()
+            elif value.shape == spanned:
+                region = region._with(**{name: value.reshape(inner)})
+            else:
+                own[name] = sliced(self._spread(name, value, shape))
+
+        def one(own: dict[str, Array], *slices: Array) -> Array:
+            return region._with(**own)._guarded(oracle, *slices)
+
+        if outer:
+            result = jax.vmap(one)(own, *map(sliced, arrays))
+        else:
+            own, slices = jax.tree.map(lambda a: a[0], (own, [sliced(a) for a in arrays]))
+            result = one(own, *slices)
+        if oracle in SCALAR_ORACLES:
+            return result
+        return result.reshape(outer + spanned).transpose(np.argsort(others + axes).tolist())
+
+    def _spread(self, name: str, value: Array, shape: tuple[int, ...]) -> Array:
+        try:
+            return jnp.broadcast_to(value, shape)
+        except ValueError:
+            each = "slice" if self._parameters[name] == PER_SLICE else "entry"
+            raise ValueError(
+                f"{self._name}'s {name} has shape {value.shape}, but must broadcast to {shape}: "
+                f"one number for each {each} of x."
+            ) from None
+
+
+class VectorSet(SlicedSet):
+    """A set of vectors: the slices along `axis`, or without one, all of x, even as a pytree."""
+
+    def __post_init__(self) -> None:
+        vars(self)["axis"] = checked_axis(getattr(self, "axis", None))
+        super().__post_init__()
+
+    def _slice_axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return axes_in(vars(self)["axis"], shape)
+
+    def _slice_shape(self, spanned: tuple[int, ...]) -> tuple[int, ...]:
+        return (math.prod(spanned),)
+
+    def _apply(self, oracle: str, *points: Tree) -> Tree:
+        x = points[0]
+        if vars(self)["axis"] is not None or isinstance(x, Array):
+            return super()._apply(oracle, *points)
+        per_entry = [name for name, kind in self._parameters.items() if kind == PER_ENTRY]
+        region = self._with(**{name: self._joined(name, x) for name in per_entry})
+        result = region._on_array(oracle, *map(flat, points))
+        return result if oracle in SCALAR_ORACLES else Layout.of(x).tree(result)
+
+    def _joined(self, name: str, x: Tree) -> Any:
+        """A parameter for the flat x. It may be a pytree like x, or a prefix of one."""
+        value = getattr(self, name)
+        if jax.tree_util.all_leaves([value]):
+            return value
+
+        def spread(part: Any, subtree: Tree) -> Tree:
+            return jax.tree.map(lambda a: self._spread(name, jnp.asarray(part), a.shape), subtree)
+
+        return flat(jax.tree.map(spread, value, x))
+
+
+class MatrixSet(SlicedSet):
+    """A set of matrices, in the last two axes of each array."""
+
+    def _slice_axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        if len(shape) < 2:
+            raise ValueError(f"{self._name} holds matrices, but x has shape {shape}.")
+        return len(shape) - 2, len(shape) - 1
+
+    def _require_square(self, rows: int, columns: int) -> None:
+        if rows != columns:
+            raise ValueError(f"{self._name} holds square matrices, but x is {rows} by {columns}.")
+
+
+def checked_axis(axis: Any) -> Axis:
+    if axis is None:
+        return None
+    several = isinstance(axis, tuple | list)
+    axes = axis if several else [axis]
+    if not all(isinstance(i, numbers.Integral) and not isinstance(i, bool) for i in axes):
+        raise TypeError(f"axis must be None, an integer or a tuple of integers, got {axis!r}.")
+    return tuple(map(int, axes)) if several else int(axis)
+
+
+def axes_in(axis: Axis, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """`axis` as a tuple of axes of this shape, none of them negative."""
+    rank = len(shape)
+    given = range(rank) if axis is None else (axis,) if isinstance(axis, int) else axis
+    axes = tuple(i % rank for i in given if -rank <= i < rank)
+    if len(set(axes)) < len(given):
+        raise ValueError(f"axis={axis} does not name distinct axes of an array of shape {shape}.")
+    return axes

@@ -1,0 +1,188 @@
+"""Sets of matrices that constrain only the eigenvalues or the singular values."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.lanczos import BASIS, top_eigenvector
+from jaxcon.core.linalg import epsilon, one_hot, polar, ratio, top
+from jaxcon.core.lockstep import when
+from jaxcon.sets.balls import onto_l1_ball
+from jaxcon.sets.base import PER_SLICE, excess, is_size
+from jaxcon.sets.slices import MatrixSet
+from jaxcon.sets.thresholds import onto_simplex
+
+_LARGEST_FULL = 2 * BASIS  # beyond this size, the oracles avoid a full SVD
+
+
+class PSDCone(MatrixSet):
+    """Symmetric matrices with no negative eigenvalue."""
+
+    def _check_slice(self, *shape: int) -> None:
+        self._require_square(*shape)
+
+    def _project(self, X: Array) -> Array:
+        return _map_eigenvalues(lambda values: jnp.maximum(values, 0), X)
+
+    def _violation(self, X: Array) -> Array:
+        return _semidefinite_violation(X)
+
+
+class Spectraplex(MatrixSet):
+    """Positive semidefinite matrices with this trace."""
+
+    trace: Any = 1.0
+
+    _parameters: ClassVar = {"trace": PER_SLICE}
+
+    def _check_slice(self, *shape: int) -> None:
+        self._require_square(*shape)
+
+    def _rules(self) -> dict[str, Any]:
+        return {"trace must be finite and not negative": is_size(self.trace)}
+
+    def _project(self, X: Array) -> Array:
+        return _map_eigenvalues(lambda values: onto_simplex(values, self.trace), X)
+
+    def _violation(self, X: Array) -> Array:
+        return excess(_semidefinite_violation(X), jnp.abs(jnp.trace(X) - self.trace))
+
+    def _lmo(self, G: Array) -> Array:
+        S = -_normalised(_symmetric(G))
+        if len(S) <= _LARGEST_FULL:
+            v = jnp.linalg.eigh(S)[1][:, -1]
+        else:
+            v = top_eigenvector(lambda v: v @ S, S[0])
+        v = polar(v)[1]
+        return self.trace * jnp.outer(v, v)
+
+
+class _Ball(MatrixSet):
+    radius: Any = 1.0
+
+    _parameters: ClassVar = {"radius": PER_SLICE}
+
+    def _rules(self) -> dict[str, Any]:
+        return {"radius must not be negative": self.radius >= 0}
+
+
+class NuclearBall(_Ball):
+    """The singular values add up to at most `radius`."""
+
+    def _project(self, X: Array) -> Array:
+        def by_svd() -> Array:
+            return _map_singular_values(lambda values: onto_l1_ball(values, self.radius), X)
+
+        if min(X.shape) <= _LARGEST_FULL:
+            return by_svd()
+        shrunk, accurate = _shrunk_by_gram(X, self.radius)
+        return when(~accurate, by_svd, shrunk)
+
+    def _violation(self, X: Array) -> Array:
+        values = jnp.linalg.svd(_normalised(X), compute_uv=False)
+        return excess(jnp.sum(values) * top(X) - self.radius)
+
+    def _lmo(self, G: Array) -> Array:
+        u, _, v = _top_singular_triple(G)
+        return -self.radius * jnp.outer(u, v)
+
+
+class SpectralBall(_Ball):
+    """No singular value exceeds `radius`."""
+
+    def _project(self, X: Array) -> Array:
+        return _map_singular_values(lambda values: jnp.minimum(values, self.radius), X)
+
+    def _violation(self, X: Array) -> Array:
+        return excess(_top_singular_triple(X)[1] - self.radius)
+
+    def _lmo(self, G: Array) -> Array:
+        """The polar factor. It needs all singular vectors, so for a large G it comes from QDWH."""
+        if min(G.shape) <= _LARGEST_FULL:
+            return -self.radius * _map_singular_values(jnp.ones_like, G)
+        tall = _normalised(G if len(G) >= G.shape[1] else G.T)
+        factor = lax.linalg.qdwh(
+            jnp.where(top(G) == 0, jnp.eye(len(tall), tall.shape[1], dtype=G.dtype), tall)
+        )[0]
+        return -self.radius * (factor if len(G) >= G.shape[1] else factor.T)
+
+
+class Orthonormal(MatrixSet):
+    """Matrices with orthonormal columns: the Stiefel manifold. It is not convex."""
+
+    def _check_slice(self, *shape: int) -> None:
+        if shape[0] < shape[1]:
+            raise ValueError(
+                f"Orthonormal is empty: {shape[1]} columns of length {shape[0]} cannot all be "
+                "orthogonal. Transpose x."
+            )
+
+    def _is_convex(self) -> bool:
+        return False
+
+    def _project(self, X: Array) -> Array:
+        return _map_singular_values(jnp.ones_like, X)
+
+    def _violation(self, X: Array) -> Array:
+        return top(X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype))
+
+    def _lmo(self, G: Array) -> Array:
+        return self._project(-G)
+
+
+def _normalised(X: Array) -> Array:
+    return ratio(X, lax.stop_gradient(top(X)))
+
+
+def _symmetric(X: Array) -> Array:
+    return X / 2 + X.T / 2
+
+
+def _map_eigenvalues(function: Callable[[Array], Array], X: Array) -> Array:
+    values, U = jnp.linalg.eigh(_normalised(_symmetric(X)), symmetrize_input=False)
+    return _symmetric(U * function(values * lax.stop_gradient(top(_symmetric(X)))) @ U.T)
+
+
+def _map_singular_values(function: Callable[[Array], Array], X: Array) -> Array:
+    U, values, Vt = jnp.linalg.svd(_normalised(X), full_matrices=False)
+    values *= lax.stop_gradient(top(X))
+    wanted = function(values)
+    return jnp.where(jnp.all(wanted == values), X, U * wanted @ Vt)
+
+
+def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
+    """The projection onto the nuclear ball from X'X, which is cheaper than an SVD.
+
+    Squaring blurs the small singular values, so it is accurate only if all those are cut to zero.
+    """
+    if len(X) < X.shape[1]:
+        shrunk, accurate = _shrunk_by_gram(X.T, radius)
+        return shrunk.T, accurate
+    Y, scale = _normalised(X), lax.stop_gradient(top(X))
+    squares, V = jnp.linalg.eigh(Y.T @ Y)
+    values = jnp.sqrt(jnp.maximum(squares, epsilon(X) * squares[-1]))
+    wanted = onto_l1_ball(values * scale, radius)
+    # The error is eps / cut, against the largest singular value.
+    cut = 1 - wanted[-1] / (values[-1] * scale)
+    return Y @ (V * (wanted / values) @ V.T), cut > epsilon(X) ** (1 / 7)
+
+
+def _semidefinite_violation(X: Array) -> Array:
+    return excess(X - X.T, -jnp.linalg.eigvalsh(_normalised(X))[0] * top(X))
+
+
+def _top_singular_triple(X: Array) -> tuple[Array, Array, Array]:
+    """u, s and v with Xv = su, for the largest singular value s."""
+    if len(X) < X.shape[1]:
+        v, value, u = _top_singular_triple(X.T)
+        return u, value, v
+    Y = _normalised(X)
+    if X.shape[1] <= _LARGEST_FULL:
+        v = jnp.linalg.eigh(Y.T @ Y)[1][:, -1]
+    else:
+        v = top_eigenvector(lambda v: (Y @ v) @ Y, Y[0])
+    v = polar(v)[1]
+    value, u = polar(Y @ v)
+    return jnp.where(value == 0, one_hot(u, 0, 1.0), u), value * top(X), v

@@ -1,0 +1,166 @@
+"""Non-negative matrices with given row and column sums."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from jaxcon.core.linalg import epsilon, ratio, top
+from jaxcon.core.lockstep import repeat, select
+from jaxcon.sets.base import SHARED, excess, is_size
+from jaxcon.sets.slices import MatrixSet
+from jaxcon.sets.thresholds import onto_knapsack, onto_simplex
+
+_BALANCED = 1e-6  # how far the two totals may differ, as marginals are often made in float32
+_SHRINK = 8  # the factor between two stages
+_ROUGH = 0.01  # the error at which a stage ends, at first
+_PATIENCE = 25  # steps that a stage may take
+
+
+class Transport(MatrixSet):
+    """X >= 0 with row sums `rows` and column sums `columns`: the transport polytope."""
+
+    rows: Any
+    columns: Any
+
+    _parameters: ClassVar = {"rows": SHARED, "columns": SHARED}
+
+    def _check_options(self) -> None:
+        if self.rows.ndim != 1 or self.columns.ndim != 1:
+            raise ValueError(
+                f"Transport's rows and columns must be vectors, got shapes {self.rows.shape} and "
+                f"{self.columns.shape}."
+            )
+
+    def _check_slice(self, *shape: int) -> None:
+        if shape != (len(self.rows), len(self.columns)):
+            raise ValueError(
+                f"Transport has {len(self.rows)} rows and {len(self.columns)} columns, but x has "
+                f"shape {shape}."
+            )
+
+    def _rules(self) -> dict[str, Any]:
+        mass, other = self.rows.sum(), self.columns.sum()
+        return {
+            "rows must be finite and not negative": is_size(self.rows),
+            "columns must be finite and not negative": is_size(self.columns),
+            "it is empty, as rows and columns have different totals": (
+                abs(mass - other) <= _BALANCED * mass
+            ),
+        }
+
+    def _project(self, X: Array) -> Array:
+        return _onto_transport(X, self.rows, self.columns)
+
+    def _violation(self, X: Array) -> Array:
+        return _marginal_violation(X, self.rows, self.columns)
+
+    def _lmo(self, G: Array) -> Array:
+        """From far enough along -G, the nearest point is the lowest."""
+        far = jnp.sum(self.rows) / epsilon(G)
+        return self._project(-ratio(G, top(G)) * far)
+
+
+class Birkhoff(MatrixSet):
+    """Doubly stochastic matrices: X >= 0, with all row and column sums 1."""
+
+    def _check_slice(self, *shape: int) -> None:
+        self._require_square(*shape)
+
+    def _project(self, X: Array) -> Array:
+        return _onto_transport(X, jnp.ones_like(X[0]), jnp.ones_like(X[0]))
+
+    def _violation(self, X: Array) -> Array:
+        return _marginal_violation(X, 1.0, 1.0)
+
+    def _lmo(self, G: Array) -> Array:
+        from optax.assignment import hungarian_algorithm  # slow to import
+
+        rows, columns = hungarian_algorithm(jnp.nan_to_num(ratio(G, top(G))))
+        return jnp.zeros_like(G).at[rows, columns].set(1)
+
+
+def _marginal_violation(X: Array, rows: Any, columns: Any) -> Array:
+    return excess(-X, jnp.abs(X.sum(axis=1) - rows), jnp.abs(X.sum(axis=0) - columns))
+
+
+class _Dual(NamedTuple):
+    Y: Array  # (m, n) V less a multiplier for each row and column; the primal point is max(Y, 0)
+    scale: Array  # the factor on the marginals at this stage
+    error: Array  # in the marginals, against the largest
+    rough: Array  # the error at which this stage ends
+    waited: Array  # steps at this stage
+    close: Array  # steps whose error was near rounding level
+    steps: Array
+
+
+def _onto_transport(V: Array, rows: Array, columns: Array) -> Array:
+    """Ascent on the dual: exact steps for the rows and for the columns, and then a Newton step.
+
+    Far from the polytope the problem is nearly an LP, on which that finds the support slowly. The
+    marginals are then scaled up until it is quick, and shrunk back in stages.
+    """
+    if len(rows) < len(columns):
+        return _onto_transport(V.T, columns, rows).T
+    info = jnp.finfo(V.dtype)
+    unit = jnp.maximum(jnp.maximum(top(rows), top(columns)), info.tiny)
+    columns = columns * ratio(jnp.sum(rows), jnp.sum(columns))
+    widest, tol = jnp.clip(top(V) / unit, 1, info.max / 2**20), 8 * epsilon(V)
+
+    def step(state: _Dual) -> _Dual:
+        scale, r, c = state.scale, state.scale * rows, state.scale * columns
+        Y = _newton_step(_with_row_sums(_with_row_sums(state.Y, r).T, c).T, r, c)
+        error = _marginal_violation(jnp.maximum(Y, 0) / scale, rows, columns) / unit
+        ends = (error < state.rough) & (scale > 1)
+        slow = ~ends & (state.waited >= _PATIENCE) & (scale < widest)
+        scale = jnp.where(slow, jnp.minimum(_SHRINK**2 * scale**2, widest), scale)
+        error = jnp.where(state.scale > 1, 1, error)
+        new = _Dual(
+            Y,
+            jnp.where(ends, jnp.maximum(scale / _SHRINK, 1), scale),
+            error,
+            # A slow stage may have inherited too large an error from the one before.
+            jnp.where(slow, jnp.maximum(state.rough / 4, 4 * tol), state.rough),
+            jnp.where(ends | slow, 0, state.waited + 1),
+            jnp.where(error <= 16 * tol, state.close + 1, 0),
+            state.steps + 1,
+        )
+        return select(busy(state), new, state)
+
+    def busy(state: _Dual) -> Array:
+        return (state.error > tol) & (state.close < 3) & (state.steps < 4000)
+
+    one, none = jnp.ones((), V.dtype), jnp.int32(0)
+    found = repeat(busy, step, _Dual(V, one, one, _ROUGH * one, none, none, none))
+    return jnp.where(found.error <= 16 * tol, jnp.maximum(found.Y, 0), jnp.nan)
+
+
+def _with_row_sums(Y: Array, sums: Array) -> Array:
+    """Y with each row shifted so that its positive part has this sum."""
+    peaks = jax.vmap(onto_simplex)(Y, sums).max(axis=1, keepdims=True)
+    return (Y - Y.max(axis=1, keepdims=True)) + peaks
+
+
+def _newton_step(Y: Array, rows: Array, columns: Array) -> Array:
+    """A Newton step with an exact line search."""
+    X, eps = jnp.maximum(Y, 0), 16 * epsilon(Y)
+    by_row, by_column = X.sum(axis=1) - rows, X.sum(axis=0) - columns
+    size = jnp.maximum(top(by_row), top(by_column))
+    by_row, by_column = ratio(by_row, size), ratio(by_column, size)
+    # The true Hessian is singular where the support falls apart. So an entry outside it counts
+    # too, by how near it is to joining.
+    W = jnp.square(ratio(size, size + 3 * jnp.maximum(-Y, 0)))
+    per_row = 1 / (W.sum(axis=1) * (1 + eps) + eps**2)
+    schur = jnp.diag(W.sum(axis=0) * (1 + eps) + eps**2) - W.T * per_row @ W
+    dv = cho_solve(cho_factor(schur), by_column - (per_row * by_row) @ W)
+    dv -= ratio(dv @ columns, jnp.sum(columns))  # a constant would only cancel against du
+    du = per_row * (by_row - W @ dv)
+
+    # Along D, the dual's optimum is where <D, X> has the value that the marginals imply.
+    D = du[:, None] + dv
+    D, total = ratio(D, top(D)), ratio(du @ rows + dv @ columns, top(D))
+    zeros = jnp.zeros(Y.size, Y.dtype)
+    _, t = onto_knapsack(Y.ravel(), D.ravel(), zeros, zeros + jnp.inf, total)
+    return jnp.where(jnp.isfinite(t) & (t > 0), Y - t * D, Y)
