@@ -1,4 +1,4 @@
-"""Run one benchmark, or all three. `python -m bench qp --help` has the QP race's options."""
+"""Run one benchmark, or all of them. `python -m bench NAME --help` has its options."""
 
 import importlib
 import sys
@@ -7,6 +7,8 @@ SUITES = {
     "qp": "bench.qp.race",
     "projections": "bench.projections",
     "minimize": "bench.minimize.race",
+    "gradients": "bench.gradients",
+    "optimizers": "bench.optimizers",
 }
 
 

@@ -1,6 +1,6 @@
 """Constrained solvers in pure JAX."""
 
-from jaxcon import sets
+from jaxcon import optim, sets
 from jaxcon.core.solution import Solution, SolveError
 from jaxcon.core.status import Status
 from jaxcon.first_order.frank_wolfe import FrankWolfe
@@ -21,6 +21,7 @@ __all__ = [
     "SolveError",
     "Status",
     "minimize",
+    "optim",
     "sets",
     "solve_qp",
 ]

@@ -1,4 +1,5 @@
 import importlib.util
+import os
 
 import jax
 import pytest
@@ -7,8 +8,11 @@ from hypothesis import Phase, settings
 from bench.qp.workloads import DATA
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 # Compiling is most of the suite's time, and takes a third as long without LLVM's optimizer.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # whose older code generator halves that again
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 settings.register_profile(
     "seeded",
     derandomize=True,

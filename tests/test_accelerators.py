@@ -16,7 +16,9 @@ PLATFORMS = pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def checked_code(function, platform, *shapes):
     code = jax.export.export(jax.jit(function), platforms=[platform])(*shapes).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", code)
-    assert not re.search(r"[<x]f64>", code)  # although 64 bits are enabled
+    # 64 bits are enabled, so Python's scalars arrive as float64; nothing may compute with them.
+    wide = re.findall(r"= (stablehlo\.\w+).*[<x]f64>", code)
+    assert set(wide) <= {"stablehlo.constant", "stablehlo.convert", "stablehlo.broadcast_in_dim"}
     products = re.findall(r"stablehlo\.dot_general.*", code)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     return code
@@ -28,7 +30,9 @@ def test_solve_qp(platform, method, n):
     shapes = {"P": (300, n, n), "q": (300, n), "A": (2, n), "upper": (2,), "x_lower": (n,)}
     data = {key: jax.ShapeDtypeStruct(shape, np.float32) for key, shape in shapes.items()}
     solve = jax.jit(lambda data: jc.solve_qp(jc.QP(**data), method))
-    assert "stablehlo.sort" not in checked_code(solve, platform, data)  # chunks are for CPUs only
+    code = checked_code(solve, platform, data)
+    assert not re.search(r"[<x]f64>", code)
+    assert "stablehlo.sort" not in code  # the queue of chunks is for CPUs only
 
 
 @PLATFORMS
@@ -44,8 +48,9 @@ def test_solve_qp(platform, method, n):
 )
 def test_minimize(platform, region, method):
     def solve(P, q):
-        return jc.minimize(quadratic, q, region, (P, q, 0), method)
+        return jc.minimize(quadratic, q, region, (P, q, 0), method).x[0]
 
+    solve = solve if region is BY_LMO else jax.value_and_grad(solve)
     checked_code(jax.vmap(solve), platform, np.ones((3, 8, 8), "f4"), np.ones((3, 8), "f4"))
 
 

@@ -11,7 +11,7 @@ from bench.qp import workloads
 from jaxcon import demo
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "qp", "sets", "first_order"]
+LAYERS = ["core", "qp", "sets", "first_order", "optim"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

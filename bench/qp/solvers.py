@@ -66,7 +66,7 @@ def moreau(problem: Problem, dtype: str) -> Run:
     import moreau
     import scipy.sparse
 
-    size, form = batch_size(problem), _standard_form(problem)
+    size, form = batch_size(problem), standard_form(problem)
     A, b = _join(form["A"], form["G"], 2), _join(form["b"], form["h"], 1)
     patterns, values = [], []
     for matrix in (problem["P"], A):
@@ -96,7 +96,7 @@ def moreau(problem: Problem, dtype: str) -> Run:
 def qpax(problem: Problem, dtype: str) -> Run:
     import qpax
 
-    data = {"Q": problem["P"], "q": problem["q"]} | _standard_form(problem)
+    data = {"Q": problem["P"], "q": problem["q"]} | standard_form(problem)
     axes = {k: 0 if a.ndim > (2 if k.isupper() else 1) else None for k, a in data.items()}
     tol = 1e-5 if dtype == "float32" else 1e-9
     return _vmapped(lambda **data: qpax.solve_qp(**data, solver_tol=tol)[0], data, axes, dtype)
@@ -156,7 +156,7 @@ def _all_bounds(problem: Problem) -> list[np.ndarray]:
     ]
 
 
-def _standard_form(problem: Problem) -> Problem:
+def standard_form(problem: Problem) -> Problem:
     """Ax = b and Gx <= h, without infinite bounds. All problems of a batch have one pattern."""
     rows, (lower, upper) = _all_rows(problem), _all_bounds(problem)
     low, high = (a.reshape(-1, a.shape[-1])[0] for a in (lower, upper))

@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxcon.core.arrays import Tree
+from jaxcon.core.linalg import full_precision
 from jaxcon.core.record import Record
 
 
@@ -40,6 +41,7 @@ class Closure(Record):
         return self.program.output.unflatten(run(*jax.tree.leaves(args)))
 
 
+@full_precision
 def trace(
     function: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()
 ) -> tuple[Closure, Tree]:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.core.reductions import sums
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -93,17 +95,27 @@ def top(v: Array) -> Array:
     return jnp.max(jnp.abs(v), initial=0)
 
 
-def polar(v: Array) -> tuple[Array, Array]:
-    """The Euclidean length of v, and v divided by it (zero for zero). No square overflows."""
-    scale = lax.stop_gradient(top(v))
-    v = v / jnp.where(scale > 0, scale, 1)
-    size = jnp.sqrt(jnp.where(scale > 0, jnp.sum(v * v), 1))
-    return scale * size, v / size
-
-
+@jax.custom_jvp
 def length(v: Array) -> Array:
-    """The Euclidean length."""
-    return polar(v)[0]
+    """The Euclidean length, in one pass. Squares may overflow, so three scales are summed."""
+    big = 2.0 ** (jnp.finfo(v.dtype).maxexp * 5 // 8)
+    if not len(v):
+        return jnp.zeros((), v.dtype)
+    high, plain, low = sums(jnp.square(v * (1 / big)), jnp.square(v), jnp.square(v * big))
+    scaled = jnp.where(plain > 1, jnp.sqrt(high) * big, jnp.sqrt(low) / big)
+    return jnp.where((plain > 1 / big) & (plain < jnp.inf), jnp.sqrt(plain), scaled)
+
+
+@length.defjvp
+def _length_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    size, direction = polar(*primals)
+    return size, jnp.sum(direction * tangents[0])
+
+
+def polar(v: Array) -> tuple[Array, Array]:
+    """The length of v, and v divided by it (zero for zero)."""
+    size = length(v)
+    return size, v / jnp.where(size > 0, size, 1)
 
 
 def one_hot(like: Array, index: Array | int, value: Array | float) -> Array:
@@ -121,4 +133,4 @@ def scattered(like: Array, seed: Array | int) -> Array:
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * word(factor)
     uniform = (bits >> 8).astype(like.dtype) / 2**23 - 1
-    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(like.dtype)
+    return uniform + signed(uniform >= 0, jnp.full_like(uniform, 0.5))

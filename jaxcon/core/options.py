@@ -3,6 +3,11 @@
 import numbers
 from typing import Any
 
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import is_concrete
+
 
 def check_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool):
@@ -26,3 +31,27 @@ def check_count(name: str, value: Any, least: int) -> None:
 def check_choice(name: str, value: Any, *choices: str | None) -> None:
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if _is_known_number(name, value) and not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}.")
+
+
+def check_rate(name: str, value: Any) -> None:
+    """A schedule, or a number that is not negative."""
+    if not callable(value) and _is_known_number(name, value) and not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, got {value}.")
+
+
+def check_fraction(name: str, value: Any) -> None:
+    if _is_known_number(name, value) and not 0 <= float(value) < 1:
+        raise ValueError(f"{name} must be at least 0 and below 1, got {value}.")
+
+
+def _is_known_number(name: str, value: Any) -> bool:
+    """Whether an option that may be traced can be inspected now. Raises if it is no number."""
+    is_number = isinstance(value, Array | np.ndarray | np.generic | int | float)
+    if isinstance(value, bool) or not is_number or np.ndim(value):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    return is_concrete(value)

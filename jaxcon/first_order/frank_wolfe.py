@@ -20,12 +20,12 @@ from jax import Array
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import epsilon, indices, ratio, top
 from jaxcon.core.lockstep import select, when
-from jaxcon.core.options import check_choice, check_count
+from jaxcon.core.options import check_choice, check_count, check_positive
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.first_order import line_search
 from jaxcon.first_order.line_search import Line, Step
-from jaxcon.first_order.method import FirstOrder, Start, check_positive, is_positive
+from jaxcon.first_order.method import FirstOrder, Start, is_positive
 from jaxcon.first_order.mixtures import WHOLE, Atom, Listed, Move, Pooled, listed, pooled
 from jaxcon.first_order.monitor import Monitor, begin, conclude
 from jaxcon.first_order.optimality import Verdict, gap_test

@@ -6,11 +6,10 @@ from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcon.core.arrays import Layout, Tree, as_floating, flat, is_concrete, widest
+from jaxcon.core.arrays import Layout, Tree, as_floating, flat, widest
 from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, drive_recording, running
 from jaxcon.core.linalg import full_precision, ratio
 from jaxcon.core.options import check_flag
@@ -18,6 +17,7 @@ from jaxcon.core.precision import precision
 from jaxcon.core.record import Record
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
+from jaxcon.first_order.derivative import with_derivative
 from jaxcon.first_order.problem import Problem, state_problem
 from jaxcon.sets.base import Set
 from jaxcon.sets.combinators import as_set
@@ -110,12 +110,15 @@ class FirstOrder(Record, Generic[S]):
 
     @functools.partial(jax.jit, static_argnames=("length", "with_x"))
     @full_precision
-    def _run(self, *checked: Any, length: int, with_x: bool) -> Solution:
+    def _run(self, problem: Problem, *rest: Any, length: int, with_x: bool) -> Solution:
         """A whole solve, with a history of this length unless that is 0."""
-        state = self._init(*checked)
+        method, *checked = jax.lax.stop_gradient((self, problem, *rest))
+        state = method._init(*checked)
         if length:
-            return self._result(drive_recording(self._step, state, length, with_x))
-        return self._result(drive(self._step, state))
+            state = drive_recording(method._step, state, length, with_x)
+        else:
+            state = drive(method._step, state)
+        return with_derivative(problem, method._result(state))
 
     def _result(self, state: S) -> Solution:
         return state.solution
@@ -129,19 +132,6 @@ class FirstOrder(Record, Generic[S]):
 
     def _step(self, state: S) -> S:
         raise NotImplementedError
-
-
-def check_positive(name: str, value: Any) -> None:
-    """Raise unless an option is one positive number. A traced one is checked by `is_positive`."""
-    is_array = isinstance(value, Array | np.ndarray | np.generic)
-    if (
-        isinstance(value, bool)
-        or not (is_array or isinstance(value, int | float))
-        or np.ndim(value)
-    ):
-        raise TypeError(f"{name} must be a number, got {value!r}.")
-    if is_concrete(value) and not 0 < float(value) < np.inf:
-        raise ValueError(f"{name} must be positive and finite, got {value}.")
 
 
 def is_positive(method: FirstOrder[Any]) -> Array:

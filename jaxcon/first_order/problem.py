@@ -38,13 +38,13 @@ class Problem(Record):
 
     _static = ("layout", "has_aux", "oracles")
 
-    def evaluate(self, x: Array) -> Point:
-        def value(x: Array) -> tuple[Array, Any]:
-            result = self.objective(self.layout.tree(x))
-            f, aux = result if self.has_aux else (result, None)
-            return jnp.asarray(f, x.dtype), aux
+    def value(self, x: Array) -> tuple[Array, Any]:
+        result = self.objective(self.layout.tree(x))
+        f, aux = result if self.has_aux else (result, None)
+        return jnp.asarray(f, x.dtype), aux
 
-        (f, aux), g = jax.value_and_grad(value, has_aux=True)(x)
+    def evaluate(self, x: Array) -> Point:
+        (f, aux), g = jax.value_and_grad(self.value, has_aux=True)(x)
         return Point(x, f, g, aux)
 
     def ask(self, oracle: str, *vectors: Array) -> Array:

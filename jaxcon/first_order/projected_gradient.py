@@ -14,9 +14,9 @@ from jax import Array
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import epsilon, ratio, top
 from jaxcon.core.lockstep import repeat, select
-from jaxcon.core.options import check_choice, check_flag
+from jaxcon.core.options import check_choice, check_flag, check_positive
 from jaxcon.core.solution import Solution
-from jaxcon.first_order.method import FirstOrder, Start, check_positive, is_positive
+from jaxcon.first_order.method import FirstOrder, Start, is_positive
 from jaxcon.first_order.monitor import Monitor, begin, conclude
 from jaxcon.first_order.optimality import Verdict, projection_test
 from jaxcon.first_order.problem import Point, Problem, bend
@@ -188,7 +188,9 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
             finite = projected & new.is_finite
             # The parabola through the two points has its minimum at this fraction of the step.
             fraction = jnp.clip(jnp.nan_to_num(promised / (2 * above)), 0.1, 0.5)
-            shorter = alpha * jnp.where(finite, fraction, jnp.where(projected, 0.25, 0.01))
+            shorter = jnp.where(
+                finite, fraction * alpha, jnp.where(projected, alpha / 4, alpha / 100)
+            )
             alpha = jnp.where((good & finite) | is_zero, alpha, shorter)
             found = _Trial(alpha, new, slope + above, good & finite, trial.tries + 1)
             return select(busy(trial), found, trial)

@@ -51,7 +51,7 @@ def learn(old: Spectrum, alpha: Array, s: Array, y: Array) -> Spectrum:
         next=jnp.where(mixed, jnp.min(shorts), long),
         longest=jnp.maximum(0.9 * old.longest, jnp.maximum(long, alpha)),
         shorts=shorts,
-        switch=jnp.minimum(old.switch * jnp.where(mixed, 0.9, 1.1), 1),
+        switch=jnp.minimum(jnp.where(mixed, 0.9 * old.switch, 1.1 * old.switch), 1),
         velocity=velocity,
         sy=uy * top(s),
         y_length=length(jnp.where(s != 0, y, 0)),

@@ -69,6 +69,13 @@ class Matrices(NamedTuple):
         return self._replace(P=jnp.abs(self.P), A=jnp.abs(self.A))
 
 
+def footprint(P: Array, A: Array, has_bounds: bool) -> int:
+    """The bytes that one problem's pivots touch: J, some vectors, and its normals unless shared."""
+    m, n = A.shape[-2:]
+    own_rows = (m + n * has_bounds) * (P.ndim + A.ndim > 4)
+    return A.dtype.itemsize * (n * (n + own_rows) + 16 * (n + m))
+
+
 @full_precision
 def prepare(P: Array, A: Array, has_bounds: bool, retry: Array) -> Matrices:
     """Check, scale and factor. A has the dtype of the solve; P has the one it was given in.

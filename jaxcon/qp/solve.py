@@ -11,11 +11,13 @@ from jax.typing import ArrayLike
 from jaxcon.core.batching import Task, solve_batch
 from jaxcon.core.driver import Limits
 from jaxcon.core.lockstep import select
+from jaxcon.core.options import check_positive
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.qp.active_set import ActiveSet
 from jaxcon.qp.admm import ADMM
-from jaxcon.qp.matrices import Matrices, prepare
+from jaxcon.qp.derivative import with_derivative
+from jaxcon.qp.matrices import Matrices, footprint, prepare
 from jaxcon.qp.method import Method, limits_for
 from jaxcon.qp.optimality import decided, worst_residual
 from jaxcon.qp.prepared import assemble, blank, dense_matrices, has_bounds
@@ -32,6 +34,8 @@ def solve_qp(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     warm_start: Solution | None = None,
+    *,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Solve a convex QP, or a batch of them.
 
@@ -43,6 +47,8 @@ def solve_qp(
             1e-8 in float64. The active-set method, and so the default, goes on to rounding level.
         max_steps: The most steps for one problem, over all attempts.
         warm_start: An earlier solution of a similar problem. Its failed members are ignored.
+        smoothing: Differentiate x and the duals as if the inequalities were logarithmic barriers
+            of this weight, in the units of the objective. The values stay exact.
 
     Returns:
         A `Solution` with the batch's leading axes. Bad values in one problem give that problem a
@@ -53,9 +59,10 @@ def solve_qp(
         method = ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else ADMM()
     if not isinstance(method, Method):
         raise TypeError(f"method must be None, ActiveSet() or ADMM(), got {method!r}.")
-    return _solve(
-        qp, method, limits_for(method, qp, tol, max_steps), checked_warm_start(qp, warm_start)
-    )
+    if smoothing is not None:
+        check_positive("smoothing", smoothing)
+    limits, start = limits_for(method, qp, tol, max_steps), checked_warm_start(qp, warm_start)
+    return _solve(qp, method, limits, start, smoothing)
 
 
 class _Rest(NamedTuple):
@@ -67,18 +74,25 @@ class _Rest(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def _solve(qp: QP, method: Method[Any], limits: Limits, warm_start: WarmStart | None) -> Solution:
+def _solve(
+    qp: QP, method: Method[Any], limits: Limits, warm_start: WarmStart | None, smoothing: Any
+) -> Solution:
+    solution = _search(method, *jax.lax.stop_gradient((qp, limits, warm_start)))
+    return with_derivative(
+        qp, solution, smoothing if smoothing is None else smoothing.astype(qp.dtype)
+    )
+
+
+def _search(method: Method[Any], qp: QP, limits: Limits, warm_start: WarmStart | None) -> Solution:
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = dense_matrices(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
-    # A problem's inner loop touches J, some vectors, and its normals unless those are shared.
-    own_rows = (m + n * bounded) * (P.ndim + A.ndim > 4)
     task = Task(
         prepare=lambda PA, attempt: prepare(PA[0], PA[1], bounded, retry=attempt > 0),
         solve=functools.partial(_attempt, method),
         blank=lambda: blank(n, m, dtype),
         attempts=2,
-        footprint=dtype.itemsize * (n * (n + own_rows) + 16 * (n + m)),
+        footprint=footprint(P, A, bounded),
     )
     ranks = _Rest(
         {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS

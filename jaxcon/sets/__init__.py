@@ -4,8 +4,9 @@ from jaxcon.sets.affine import AffineSet, Halfspace, Hyperplane
 from jaxcon.sets.balls import GroupBall, L1Ball, L1Sphere, L2Ball, L2Sphere
 from jaxcon.sets.base import Set
 from jaxcon.sets.boxes import Box, CappedSimplex, Knapsack, LinfBall, NonNegative
-from jaxcon.sets.combinators import Custom, Intersection, Product
+from jaxcon.sets.combinators import Custom, Product
 from jaxcon.sets.cones import Monotone, SecondOrderCone
+from jaxcon.sets.intersection import Intersection
 from jaxcon.sets.polyhedra import ConvexHull, Polyhedron
 from jaxcon.sets.simplices import KSparsePolytope, Simplex, SparseSimplex
 from jaxcon.sets.spectral import NuclearBall, Orthonormal, PSDCone, SpectralBall, Spectraplex

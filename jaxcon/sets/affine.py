@@ -77,11 +77,11 @@ class AffineSet(VectorSet):
     def _fitted(self, x: Tree) -> Set:
         dtype = jax.tree.leaves(x)[0].dtype
         if not is_concrete(self):
-            return self._with(inverse=_pseudo_inverse(self, dtype))
+            return super()._fitted(x)._with(inverse=_pseudo_inverse(self, dtype))
         with jax.ensure_compile_time_eval():
             inverse = _pseudo_inverse(self, dtype)
         self._require({"it is empty, as Ax = b has no solution": np.isfinite(inverse)})
-        return self._with(inverse=inverse)
+        return super()._fitted(x)._with(inverse=inverse)
 
     def _project(self, v: Array) -> Array:
         for _ in range(2):  # the second pass is iterative refinement

@@ -9,10 +9,16 @@ from jax import Array
 
 from jaxcon.core.arrays import Layout, Tree, as_real, flat
 from jaxcon.core.linalg import epsilon, length, one_hot, polar, ratio, signed
+from jaxcon.core.lockstep import repeat
 from jaxcon.core.reductions import sums
 from jaxcon.sets.base import PER_SLICE, Set, excess, finite, is_size
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
-from jaxcon.sets.thresholds import greedy_fill, onto_simplex
+from jaxcon.sets.thresholds import (
+    greedy_fill,
+    onto_knapsack_in_metric,
+    onto_simplex,
+    relative_weights,
+)
 
 
 class _Round(VectorSet):
@@ -38,6 +44,13 @@ class L1Ball(_Round):
 
     def _lmo(self, g: Array) -> Array:
         return _l1_vertex(g, self.radius)
+
+    def _project_in_metric(self, v: Array, d: Array) -> Array:
+        inside = jnp.sum(jnp.abs(v)) <= self.radius
+        size = onto_knapsack_in_metric(
+            jnp.abs(v), d, 1.0, 0.0, jnp.inf, jnp.where(inside, 0, self.radius)
+        )
+        return jnp.where(inside, v, self._settle(jnp.sign(v) * size, jnp.zeros_like(v)))
 
     def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
         start = jnp.clip(0, low, high)
@@ -86,9 +99,29 @@ class L2Ball(_Round):
     """|x| <= radius in the Euclidean norm."""
 
     def _project(self, v: Array) -> Array:
-        size, direction = polar(v)
+        size = length(v)
         inside = size <= self.radius
-        return jnp.where(inside, v, jnp.where(inside, 0, self.radius) * direction)
+        return jnp.where(
+            inside, v, v / jnp.where(inside, 1, size) * jnp.where(inside, 0, self.radius)
+        )
+
+    def _project_in_metric(self, v: Array, d: Array) -> Array:
+        """x = d v / (d + tau), by Newton's method on 1 / |x|, which is concave in tau."""
+        d = relative_weights(d)
+
+        def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            tau, _, steps = carry
+            size, unit = polar(v * (d / (d + tau)))
+            excess = jnp.maximum(ratio(size, self.radius) - 1, 0)
+            step = jnp.where(excess > 0, excess / jnp.sum(unit * unit / (d + tau)), 0)
+            return tau + step, excess, steps + 1
+
+        start = jnp.zeros((), v.dtype), jnp.ones((), v.dtype), jnp.int32(0)
+        tau, _, _ = repeat(lambda c: (c[1] > 8 * epsilon(v)) & (c[2] < 50), newton, start)
+        return self._project(v * (d / (d + tau)))
+
+    def _settle(self, v: Array, slack: Array) -> Array:
+        return self._project(v)
 
     def _violation(self, v: Array) -> Array:
         return excess(length(v) - self.radius)
@@ -153,10 +186,11 @@ class GroupBall(Set):
         if oracle == "violation":
             return region._guarded(oracle, norms)
         # The norms lie in an L1 ball, and each group keeps its direction.
-        wanted, norms = spread(region._guarded(oracle, norms)), spread(norms)
+        wanted = region._guarded(oracle, norms)
+        unchanged = (jnp.sum(norms) <= region.radius) & (oracle != "lmo")
+        wanted, norms = spread(wanted), spread(norms)
 
         def rescaled(v: Array, wanted: Array, norm: Array) -> Array:
-            unchanged = (wanted == norm) & (oracle != "lmo")
             return jnp.where(unchanged, v, v / jnp.where(norm > 0, norm, 1) * wanted)
 
         return jax.tree.map(rescaled, x, wanted, norms)

@@ -3,6 +3,7 @@
 A set writes an oracle as a method with a leading underscore. Solvers also use these, if present:
 
     nearest(x)                 the projection, or NaN where `project` settles for a feasible point
+    project_in_metric(x, d)    the point that minimizes sum(d (. - x)^2)
     lmo_within(g, low, high)   the lmo of the part of the set inside a box
     face_lmo(g, x)             the lmo of the smallest face that holds x
     share(x, vertex)           the largest weight that the vertex can have in x
@@ -80,6 +81,14 @@ class Set(Record):
     def _is_convex(self) -> bool:
         return True
 
+    def _is_box(self) -> bool:
+        """Whether each entry is constrained on its own."""
+        return False
+
+    def _is_separable(self) -> bool:
+        """Whether the same set constrains each leaf of a pytree on its own."""
+        return False
+
     def _offers(self, oracle: str) -> bool:
         if oracle in ("lmo", "lmo_within", "face_lmo") and is_concrete(self):
             return hasattr(self, f"_{oracle}") and self._is_bounded()
@@ -91,7 +100,13 @@ class Set(Record):
 
     def _fitted(self, x: Tree) -> "Set":
         """This set, checked against the shapes of x and ready for many calls on such points."""
-        return self
+        dtype = jax.tree.leaves(x)[0].dtype
+
+        def narrowed(value: Any) -> Any:  # on the host, so that no float64 enters float32 code
+            with np.errstate(over="ignore"):
+                return value if isinstance(value, Array) else np.asarray(value, dtype)
+
+        return self._with(**jax.tree.map(narrowed, {k: vars(self)[k] for k in self._parameters}))
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         """Run an oracle on pytrees of one structure and one dtype."""

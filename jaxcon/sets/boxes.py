@@ -13,7 +13,7 @@ from jaxcon.core.arrays import Tree, is_concrete
 from jaxcon.core.linalg import epsilon, ratio, top
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, excess, is_size
 from jaxcon.sets.slices import Axis, VectorSet
-from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack
+from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_knapsack_in_metric
 
 
 class _Bounded(VectorSet):
@@ -22,8 +22,14 @@ class _Bounded(VectorSet):
     def _bounds(self) -> tuple[Any, Any]:
         raise NotImplementedError
 
+    def _is_box(self) -> bool:
+        return True
+
     def _vertex(self, g: Array, lower: Array, upper: Array) -> Array:
         return jnp.where(g < 0, upper, lower)
+
+    def _project_in_metric(self, v: Array, d: Array) -> Array:
+        return self._project(v)
 
     def _project(self, v: Array) -> Array:
         lower, upper = self._bounds()
@@ -81,7 +87,7 @@ class NonNegative(_Bounded):
         return 0.0, np.inf
 
     def _offers(self, oracle: str) -> bool:
-        return oracle in ("project", "violation")
+        return oracle in ("project", "project_in_metric", "violation")
 
 
 class LinfBall(_Bounded):
@@ -104,6 +110,13 @@ class _Cut(_Bounded):
 
     def _plane(self) -> tuple[Any, Any]:
         raise NotImplementedError
+
+    def _is_box(self) -> bool:
+        return False
+
+    def _project_in_metric(self, v: Array, d: Array) -> Array:
+        x = onto_knapsack_in_metric(v, d, *self._data(v))
+        return self._settle(x, jnp.zeros_like(x)) * self._reached(v)
 
     def _data(self, v: Array) -> tuple[Array, Array, Array, Array]:
         """a, scaled to a largest entry of 1, the bounds, and the total."""
@@ -129,7 +142,7 @@ class _Cut(_Bounded):
             with jax.ensure_compile_time_eval():
                 met = _all_reached(self, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), x))
             self._require({"it is empty, as no x within the bounds adds up to total": met})
-        return self
+        return super()._fitted(x)
 
     def _project(self, v: Array) -> Array:
         return onto_knapsack(v, *self._data(v))[0] * self._reached(v)
@@ -141,7 +154,7 @@ class _Cut(_Bounded):
     def _vertex(self, g: Array, lower: Array, upper: Array) -> Array:
         a, _, _, total = self._data(g)
         lower, upper = (
-            jnp.broadcast_to(bound, g.shape).astype(g.dtype) for bound in (lower, upper)
+            jnp.broadcast_to(jnp.asarray(bound, g.dtype), g.shape) for bound in (lower, upper)
         )
         return knapsack_vertex(g, a, lower, upper, total) * self._reached(g)
 

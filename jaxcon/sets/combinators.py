@@ -1,20 +1,18 @@
-"""Sets made of other sets, or of a user's functions."""
+"""Products of sets, and sets made of a user's functions."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import Layout, Tree, flat, is_concrete
+from jaxcon.core.arrays import Layout, Tree, flat
 from jaxcon.core.closure import trace
-from jaxcon.core.linalg import epsilon, top
-from jaxcon.core.lockstep import repeat, select
-from jaxcon.core.options import check_count, check_flag
-from jaxcon.sets.base import SCALAR_ORACLES, Set, combined, finite
+from jaxcon.core.linalg import top
+from jaxcon.core.options import check_flag
+from jaxcon.sets.base import SCALAR_ORACLES, Set, combined
 
 
 class Product(Set):
@@ -27,8 +25,8 @@ class Product(Set):
     parts: Any
 
     def _check_options(self) -> None:
-        for path, part in jax.tree.leaves_with_path(self.parts, _is_part):
-            if not _is_part(part):
+        for path, part in jax.tree.leaves_with_path(self.parts, is_part):
+            if not is_part(part):
                 where = f" at {jax.tree_util.keystr(path)}" if path else ""
                 raise TypeError(
                     "A constraint must be a set from jaxcon.sets, None, or a pytree of those; "
@@ -36,7 +34,7 @@ class Product(Set):
                 )
 
     def _members(self) -> list[Set | None]:
-        return jax.tree.leaves(self.parts, _is_part)
+        return jax.tree.leaves(self.parts, is_part)
 
     def _is_convex(self) -> bool:
         return all(part is None or part._is_convex() for part in self._members())
@@ -48,7 +46,7 @@ class Product(Set):
         )
 
     def _why_not(self, oracle: str) -> str:
-        for path, part in jax.tree.leaves_with_path(self.parts, _is_part):
+        for path, part in jax.tree.leaves_with_path(self.parts, is_part):
             where = f"x{jax.tree_util.keystr(path)}"
             if part is None and oracle not in ("project", "violation"):
                 return f", as {where} is free"
@@ -58,11 +56,11 @@ class Product(Set):
 
     def _fitted(self, x: Tree) -> Set:
         try:
-            jax.tree.map(lambda part, x: None, self.parts, x, is_leaf=_is_part)
+            jax.tree.map(lambda part, x: None, self.parts, x, is_leaf=is_part)
         except (TypeError, ValueError) as error:
             raise ValueError(f"The pytree of sets does not match x: {error}") from None
         fit = lambda part, x: None if part is None else part._fitted(x)  # noqa: E731
-        return self._with(parts=jax.tree.map(fit, self.parts, x, is_leaf=_is_part))
+        return self._with(parts=jax.tree.map(fit, self.parts, x, is_leaf=is_part))
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         def on_part(part: Set | None, x: Tree, *others: Tree) -> Tree:
@@ -70,7 +68,7 @@ class Product(Set):
                 return part._apply(oracle, x, *others)
             return top(0 * flat(x)) if oracle == "violation" else x
 
-        results = jax.tree.map(on_part, self.parts, *points, is_leaf=_is_part)
+        results = jax.tree.map(on_part, self.parts, *points, is_leaf=is_part)
         return combined(oracle, jax.tree.leaves(results)) if oracle in SCALAR_ORACLES else results
 
 
@@ -79,96 +77,8 @@ def as_set(constraint: Any) -> Set:
     return constraint if isinstance(constraint, Set) else Product(constraint)
 
 
-def _is_part(node: Any) -> bool:
+def is_part(node: Any) -> bool:
     return node is None or isinstance(node, Set)
-
-
-class _Sweep(NamedTuple):
-    x: Array
-    corrections: tuple[Array, ...]
-    settled: Array
-    sweeps: Array
-
-
-class Intersection(Set):
-    """The points that lie in all these convex sets, projected on by Dykstra's algorithm.
-
-    It is slow from far away, or where the sets meet at a narrow angle. After `max_steps` sweeps
-    `project` settles for a feasible point that is not the nearest, and gives NaN if it finds none.
-    """
-
-    sets: tuple[Set, ...]
-    max_steps: int
-
-    _static = ("max_steps",)
-
-    def __init__(self, *sets: Any, max_steps: int = 10_000) -> None:
-        if len(sets) == 1 and isinstance(sets[0], list | tuple):
-            sets = tuple(sets[0])
-        check_count("max_steps", max_steps, 1)
-        vars(self).update(sets=tuple(map(as_set, sets)), max_steps=max_steps)
-        if not sets:
-            raise ValueError("Intersection needs at least one set.")
-        for part in self.sets:
-            members = jax.tree.leaves(part.parts, _is_part) if isinstance(part, Product) else [part]
-            convex = (
-                m.convex is not False if isinstance(m, Custom) else m._is_convex()
-                for m in members
-                if m
-            )
-            if not part._offers("project") or not all(convex):
-                raise TypeError(
-                    f"Intersection needs convex sets with a projection; {part._name} is not one."
-                )
-
-    def project(self, x: Tree) -> Tree:
-        """The point of the set nearest to x."""
-        nearest = super().project(x)
-        if is_concrete(nearest) and np.isnan(flat(nearest)).any() and not np.isnan(flat(x)).any():
-            raise ValueError(
-                f"Intersection: no common point in {self.max_steps} sweeps. It is empty, or needs "
-                "a larger max_steps."
-            )
-        return nearest
-
-    def _offers(self, oracle: str) -> bool:
-        if oracle == "violation":
-            return all(part._offers(oracle) for part in self.sets)
-        return oracle == "project"
-
-    def _why_not(self, oracle: str) -> str:
-        return ""
-
-    def _fitted(self, x: Tree) -> Set:
-        return self._with(sets=tuple(part._fitted(x) for part in self.sets))
-
-    def _apply(self, oracle: str, *points: Tree) -> Tree:
-        if oracle == "violation":
-            return combined(oracle, [part._apply(oracle, *points) for part in self.sets])
-        layout, v = Layout.of(points[0]), finite(flat(points[0]))
-
-        def sweep(state: _Sweep) -> _Sweep:
-            # Without their corrections these are alternating projections, which only seek a point.
-            exact = state.sweeps < self.max_steps
-            x, corrections, moves, size = state.x, [], [], top(state.x)
-            for part, old in zip(self.sets, state.corrections, strict=True):
-                shifted = x + jnp.where(exact, old, 0)
-                new = flat(part._apply("nearest", layout.tree(shifted)))
-                corrections.append(shifted - new)
-                moves.append(top(new - x))
-                x = new
-            size = jnp.maximum(top(x), epsilon(v) * jnp.minimum(size, top(x) + top(v)))
-            # Each move is the change in a correction, so once all vanish x is the projection.
-            settled = ~(functools.reduce(jnp.maximum, moves) > 16 * epsilon(v) * size)
-            new_state = _Sweep(x, tuple(corrections), settled, state.sweeps + 1)
-            return select(busy(state), new_state, state)
-
-        def busy(state: _Sweep) -> Array:
-            return ~state.settled & (state.sweeps < self.max_steps * (1 + (oracle == "project")))
-
-        start = _Sweep(v, (jnp.zeros_like(v),) * len(self.sets), jnp.bool_(False), jnp.int32(0))
-        found = repeat(busy, sweep, start)
-        return layout.tree(jnp.where(found.settled, found.x, jnp.nan))
 
 
 class Custom(Set):

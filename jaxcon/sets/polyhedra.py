@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcon.core.arrays import is_concrete
 from jaxcon.core.linalg import ratio, top
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.status import Status
+from jaxcon.qp.derivative import with_derivative
+from jaxcon.qp.prepared import blank
 from jaxcon.qp.problem import QP
 from jaxcon.qp.solve import solve_qp
 from jaxcon.sets.affine import check_columns, check_rows
@@ -84,27 +86,30 @@ class Polyhedron(VectorSet):
         found = optimize.milp(np.zeros(A.shape[1]), constraints=rows, bounds=box)
         return found.status == 2
 
-    def _solve(self, P: Array | None, q: Array, low: Any = -np.inf, high: Any = np.inf) -> Any:
+    def _qp(self, P: Array | None, q: Array, low: Any = -np.inf, high: Any = np.inf) -> QP:
         box = {
             "x_lower": jnp.maximum(self.x_lower, low),
             "x_upper": jnp.minimum(self.x_upper, high),
         }
-        return solve_qp(QP(P, q, A=self.A, lower=self.lower, upper=self.upper, **box))
+        return QP(P, q, A=self.A, lower=self.lower, upper=self.upper, **box)
 
     def _nearest(self, v: Array) -> Array:
-        return _x_if_solved(self._solve(jnp.eye(len(v), dtype=v.dtype), -v))
+        return _x_if_solved(solve_qp(self._qp(jnp.eye(len(v), dtype=v.dtype), -v)))
 
     def _project(self, v: Array) -> Array:
         """Rounding hides the set from a point that is very far away, which is then brought in."""
 
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            v, _, _ = carry
-            found = self._solve(jnp.eye(len(v), dtype=v.dtype), -v)
-            refused = (found.status == Status.INVALID_INPUT) | (top(v) == 0)
-            again = ~found.ok & ~refused
-            return jnp.where(again, v * _CLOSER, v), _x_if_solved(found), again
+        def attempt(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+            shrink = carry[0]
+            found = solve_qp(region._qp(identity, -shrink * target))
+            hopeless = (found.status == Status.INVALID_INPUT) | (top(shrink * target) == 0)
+            again = ~found.ok & ~hopeless
+            return jnp.where(again, shrink * _CLOSER, shrink), found, again
 
-        return repeat(lambda carry: carry[2], attempt, (v, v, jnp.bool_(True)))[1]
+        (region, target), identity = lax.stop_gradient((self, v)), jnp.eye(len(v), dtype=v.dtype)
+        start = (jnp.ones((), v.dtype), blank(len(v), len(self.A), v.dtype), jnp.bool_(True))
+        shrink, found, _ = repeat(lambda carry: carry[2], attempt, start)
+        return _x_if_solved(with_derivative(self._qp(identity, -shrink * v), found, None))
 
     def _violation(self, v: Array) -> Array:
         Av = self.A @ v
@@ -114,7 +119,7 @@ class Polyhedron(VectorSet):
         return self._lmo_within(g, -np.inf, np.inf)
 
     def _lmo_within(self, g: Array, low: Any, high: Any) -> Array:
-        return _x_if_solved(self._solve(None, ratio(g, top(g)), low, high))
+        return _x_if_solved(solve_qp(self._qp(None, ratio(g, top(g)), low, high)))
 
     def _settle(self, v: Array, slack: Array) -> Array:
         return jnp.clip(v, self.x_lower, self.x_upper)
@@ -147,27 +152,36 @@ class ConvexHull(VectorSet):
         return self.points.reshape(len(self.points), -1)
 
     def _project(self, v: Array) -> Array:
-        """The weights are the multipliers of: minimize |x|^2/2 + t subject to p'x + t >= p'v."""
-        centre = self._rows.mean(axis=0)
-        radius = jnp.where(top(self._rows - centre) > 0, top(self._rows - centre), 1)
-        points, far = (self._rows - centre) / radius, jnp.maximum(top(v - centre), radius)
+        centre = lax.stop_gradient(self._rows.mean(axis=0))
+        radius, distance = lax.stop_gradient((top(self._rows - centre), top(v - centre)))
+        radius = jnp.where(radius > 0, radius, 1)
+        points, far = (self._rows - centre) / radius, jnp.maximum(distance, radius)
         heights = points @ ((v - centre) / far)
-        # A point whose row is this far from the highest is never used, however far that is.
+        # A point that is this far below the highest is never used, however far that is.
         lowest = -4 * jnp.max(jnp.sum(points * points, axis=1)) - 1
-        heights = jnp.maximum((heights - jnp.max(heights)) * far / radius, lowest)
-        if points.shape[1] > len(points):  # only their span matters
-            points = jnp.linalg.qr(points.T, mode="r").T
-        is_t = (jnp.arange(points.shape[1] + 1) == 0).astype(v.dtype)
-        A = jnp.hstack([jnp.ones_like(points[:, :1]), points])
-        found = solve_qp(QP(jnp.diag(1 - is_t), is_t, A=A, lower=heights + 1))
-        weights = jnp.where(found.ok, found.dual / jnp.sum(found.dual), jnp.nan)
-        return weights @ self._rows
+        heights = jnp.maximum((heights - jnp.max(heights)) * (far / radius), lowest) + 1
+        return _hull_weights(points, heights) @ self._rows
 
     def _violation(self, v: Array) -> Array:
         return top(v - self._project(v))
 
     def _lmo(self, g: Array) -> Array:
         return self._rows[jnp.argmin(self._rows @ ratio(g, top(g)))]
+
+
+def _hull_weights(points: Array, heights: Array) -> Array:
+    """The weights w that minimize |w'points|^2 / 2 - w'heights, by that QP or its dual."""
+    count, n = points.shape
+    if count <= n:
+        ones = jnp.ones_like(heights)[None]
+        qp = QP(points @ points.T, -heights, A=ones, lower=1, upper=1, x_lower=0)
+        weights = _x_if_solved(solve_qp(qp))
+    else:  # minimize |x|^2 / 2 + t subject to t + points x >= heights
+        is_t = (jnp.arange(n + 1) == 0).astype(points.dtype)
+        A = jnp.hstack([jnp.ones_like(points[:, :1]), points])
+        found = solve_qp(QP(jnp.diag(1 - is_t), is_t, A=A, lower=heights))
+        weights = jnp.where(found.ok, -found.dual, jnp.nan)
+    return weights / jnp.sum(weights)
 
 
 def _x_if_solved(solution: Any) -> Array:

@@ -9,7 +9,12 @@ from jaxcon.core.linalg import one_hot, ratio, top
 from jaxcon.core.options import check_choice, check_count
 from jaxcon.sets.base import PER_SLICE, excess, is_size
 from jaxcon.sets.slices import Axis, VectorSet
-from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_simplex
+from jaxcon.sets.thresholds import (
+    knapsack_vertex,
+    onto_knapsack,
+    onto_knapsack_in_metric,
+    onto_simplex,
+)
 
 
 class Simplex(VectorSet):
@@ -40,6 +45,10 @@ class Simplex(VectorSet):
 
     def _lmo(self, g: Array) -> Array:
         return one_hot(g, jnp.argmin(g), self.total)
+
+    def _project_in_metric(self, v: Array, d: Array) -> Array:
+        x = onto_knapsack_in_metric(v, d, 1.0, 0.0, jnp.inf, self.total)
+        return self._settle(x, jnp.zeros_like(x))
 
     def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
         return knapsack_vertex(g, jnp.ones_like(g), jnp.maximum(low, 0), high, self.total)

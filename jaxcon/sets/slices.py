@@ -29,6 +29,9 @@ class SlicedSet(Set):
     def _check_slice(self, *shape: int) -> None:
         """Raise unless the set can hold a slice of this shape."""
 
+    def _is_separable(self) -> bool:
+        return True
+
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         results = jax.tree.map(lambda *arrays: self._on_array(oracle, *arrays), *points)
         return combined(oracle, jax.tree.leaves(results)) if oracle in SCALAR_ORACLES else results
@@ -96,11 +99,18 @@ class VectorSet(SlicedSet):
         return axes_in(vars(self)["axis"], shape)
 
     def _slice_shape(self, spanned: tuple[int, ...]) -> tuple[int, ...]:
-        return (math.prod(spanned),)
+        return spanned if self._is_box() else (math.prod(spanned),)
+
+    def _is_separable(self) -> bool:
+        uniform = all(
+            jax.tree_util.all_leaves([p]) and np.ndim(p) == 0
+            for p in map(vars(self).get, self._parameters)
+        )
+        return vars(self)["axis"] is not None or (self._is_box() and uniform)
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         x = points[0]
-        if vars(self)["axis"] is not None or isinstance(x, Array):
+        if self._is_separable() or isinstance(x, Array):
             return super()._apply(oracle, *points)
         per_entry = [name for name, kind in self._parameters.items() if kind == PER_ENTRY]
         region = self._with(**{name: self._joined(name, x) for name in per_entry})

@@ -1,16 +1,17 @@
 """Sets of matrices that constrain only the eigenvalues or the singular values."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.core.implicit import as_if
 from jaxcon.core.lanczos import BASIS, top_eigenvector
-from jaxcon.core.linalg import epsilon, one_hot, polar, ratio, top
+from jaxcon.core.linalg import epsilon, one_hot, polar, top
 from jaxcon.core.lockstep import when
 from jaxcon.sets.balls import onto_l1_ball
 from jaxcon.sets.base import PER_SLICE, excess, is_size
+from jaxcon.sets.matrix_functions import map_eigenvalues, map_singular_values, normalised, symmetric
 from jaxcon.sets.slices import MatrixSet
 from jaxcon.sets.thresholds import onto_simplex
 
@@ -24,7 +25,7 @@ class PSDCone(MatrixSet):
         self._require_square(*shape)
 
     def _project(self, X: Array) -> Array:
-        return _map_eigenvalues(lambda values: jnp.maximum(values, 0), X)
+        return map_eigenvalues(_positive_part, X, ())
 
     def _violation(self, X: Array) -> Array:
         return _semidefinite_violation(X)
@@ -44,13 +45,13 @@ class Spectraplex(MatrixSet):
         return {"trace must be finite and not negative": is_size(self.trace)}
 
     def _project(self, X: Array) -> Array:
-        return _map_eigenvalues(lambda values: onto_simplex(values, self.trace), X)
+        return map_eigenvalues(_onto_simplex, X, self.trace)
 
     def _violation(self, X: Array) -> Array:
         return excess(_semidefinite_violation(X), jnp.abs(jnp.trace(X) - self.trace))
 
     def _lmo(self, G: Array) -> Array:
-        S = -_normalised(_symmetric(G))
+        S = -normalised(symmetric(G))
         if len(S) <= _LARGEST_FULL:
             v = jnp.linalg.eigh(S)[1][:, -1]
         else:
@@ -72,16 +73,10 @@ class NuclearBall(_Ball):
     """The singular values add up to at most `radius`."""
 
     def _project(self, X: Array) -> Array:
-        def by_svd() -> Array:
-            return _map_singular_values(lambda values: onto_l1_ball(values, self.radius), X)
-
-        if min(X.shape) <= _LARGEST_FULL:
-            return by_svd()
-        shrunk, accurate = _shrunk_by_gram(X, self.radius)
-        return when(~accurate, by_svd, shrunk)
+        return _onto_nuclear_ball(X, self.radius)
 
     def _violation(self, X: Array) -> Array:
-        values = jnp.linalg.svd(_normalised(X), compute_uv=False)
+        values = jnp.linalg.svd(normalised(X), compute_uv=False)
         return excess(jnp.sum(values) * top(X) - self.radius)
 
     def _lmo(self, G: Array) -> Array:
@@ -93,7 +88,7 @@ class SpectralBall(_Ball):
     """No singular value exceeds `radius`."""
 
     def _project(self, X: Array) -> Array:
-        return _map_singular_values(lambda values: jnp.minimum(values, self.radius), X)
+        return map_singular_values(_capped, X, self.radius)
 
     def _violation(self, X: Array) -> Array:
         return excess(_top_singular_triple(X)[1] - self.radius)
@@ -101,8 +96,8 @@ class SpectralBall(_Ball):
     def _lmo(self, G: Array) -> Array:
         """The polar factor. It needs all singular vectors, so for a large G it comes from QDWH."""
         if min(G.shape) <= _LARGEST_FULL:
-            return -self.radius * _map_singular_values(jnp.ones_like, G)
-        tall = _normalised(G if len(G) >= G.shape[1] else G.T)
+            return -self.radius * map_singular_values(_ones, G, ())
+        tall = normalised(G if len(G) >= G.shape[1] else G.T)
         factor = lax.linalg.qdwh(
             jnp.where(top(G) == 0, jnp.eye(len(tall), tall.shape[1], dtype=G.dtype), tall)
         )[0]
@@ -123,7 +118,7 @@ class Orthonormal(MatrixSet):
         return False
 
     def _project(self, X: Array) -> Array:
-        return _map_singular_values(jnp.ones_like, X)
+        return map_singular_values(_ones, X, ())
 
     def _violation(self, X: Array) -> Array:
         return top(X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype))
@@ -132,24 +127,37 @@ class Orthonormal(MatrixSet):
         return self._project(-G)
 
 
-def _normalised(X: Array) -> Array:
-    return ratio(X, lax.stop_gradient(top(X)))
+def _positive_part(values: Array, _: Any) -> tuple[Array, Array]:
+    return jnp.where(values > 0, values, 0), values > 0
 
 
-def _symmetric(X: Array) -> Array:
-    return X / 2 + X.T / 2
+def _onto_simplex(values: Array, trace: Array) -> tuple[Array, Array]:
+    wanted = onto_simplex(values, trace)
+    return wanted, wanted > 0
 
 
-def _map_eigenvalues(function: Callable[[Array], Array], X: Array) -> Array:
-    values, U = jnp.linalg.eigh(_normalised(_symmetric(X)), symmetrize_input=False)
-    return _symmetric(U * function(values * lax.stop_gradient(top(_symmetric(X)))) @ U.T)
+def _onto_l1_ball(values: Array, radius: Array) -> tuple[Array, Array]:
+    wanted = onto_l1_ball(values, radius)
+    return wanted, (wanted > 0) | (jnp.sum(values) < radius)
 
 
-def _map_singular_values(function: Callable[[Array], Array], X: Array) -> Array:
-    U, values, Vt = jnp.linalg.svd(_normalised(X), full_matrices=False)
-    values *= lax.stop_gradient(top(X))
-    wanted = function(values)
-    return jnp.where(jnp.all(wanted == values), X, U * wanted @ Vt)
+def _capped(values: Array, radius: Array) -> tuple[Array, Array]:
+    return jnp.where(values < radius, values, radius), values < radius
+
+
+def _ones(values: Array, _: Any) -> tuple[Array, Array]:
+    return jnp.ones_like(values), jnp.zeros_like(values, bool)
+
+
+def _onto_nuclear_ball(X: Array, radius: Array) -> Array:
+    def by_svd(data: tuple[Array, Array], _: Any = None) -> Array:
+        return map_singular_values(_onto_l1_ball, *data)
+
+    if min(X.shape) <= _LARGEST_FULL:
+        return by_svd((X, radius))
+    fixed = lax.stop_gradient((X, radius))
+    shrunk, accurate = _shrunk_by_gram(*fixed)
+    return as_if(by_svd, when(~accurate, lambda: by_svd(fixed), shrunk), (X, radius), (), None)
 
 
 def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
@@ -160,7 +168,7 @@ def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
     if len(X) < X.shape[1]:
         shrunk, accurate = _shrunk_by_gram(X.T, radius)
         return shrunk.T, accurate
-    Y, scale = _normalised(X), lax.stop_gradient(top(X))
+    Y, scale = normalised(X), lax.stop_gradient(top(X))
     squares, V = jnp.linalg.eigh(Y.T @ Y)
     values = jnp.sqrt(jnp.maximum(squares, epsilon(X) * squares[-1]))
     wanted = onto_l1_ball(values * scale, radius)
@@ -170,7 +178,7 @@ def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
 
 
 def _semidefinite_violation(X: Array) -> Array:
-    return excess(X - X.T, -jnp.linalg.eigvalsh(_normalised(X))[0] * top(X))
+    return excess(X - X.T, -jnp.linalg.eigvalsh(normalised(X))[0] * top(X))
 
 
 def _top_singular_triple(X: Array) -> tuple[Array, Array, Array]:
@@ -178,7 +186,7 @@ def _top_singular_triple(X: Array) -> tuple[Array, Array, Array]:
     if len(X) < X.shape[1]:
         v, value, u = _top_singular_triple(X.T)
         return u, value, v
-    Y = _normalised(X)
+    Y = normalised(X)
     if X.shape[1] <= _LARGEST_FULL:
         v = jnp.linalg.eigh(Y.T @ Y)[1][:, -1]
     else:

@@ -41,8 +41,12 @@ def onto_simplex(v: Array, total: Array, sort: bool = False) -> Array:
         descending = -jnp.sort(jnp.minimum(peak - v, total))
         low = jnp.max((jnp.cumsum(descending) - total) / (indices(v) + 1).astype(v.dtype))
 
+    def above(tau: _Threshold) -> Array:
+        # The minimum keeps a product that made v from fusing with the subtraction, unrounded.
+        return (jnp.minimum(v, peak) - tau.high) - tau.low
+
     def newton(tau: _Threshold) -> _Threshold:
-        y = (v - tau.high) - tau.low
+        y = above(tau)
         support, mass = sums((y > 0).astype(jnp.int32), jnp.maximum(y, 0))
         excess = mass - total
         high, low = _two_sum(tau.high, tau.low + excess / jnp.maximum(support, 1))
@@ -51,7 +55,7 @@ def onto_simplex(v: Array, total: Array, sort: bool = False) -> Array:
 
     start = _Threshold(*_two_sum(peak, low), jnp.int32(-1), jnp.bool_(False), jnp.int32(0))
     tau = repeat(lambda tau: ~tau.settled & (tau.passes < _MOST_PASSES), newton, start)
-    return jnp.maximum((v - tau.high) - tau.low, 0)
+    return jnp.maximum(above(tau), 0)
 
 
 @onto_simplex.defjvp
@@ -72,7 +76,7 @@ class _Bracket(NamedTuple):
     tau: Array
     left: Array
     right: Array
-    coarse: Array  # whether the spacing of floats near tau is what keeps the sum from its total
+    coarse: Array  # whether tau is so large that its rounding matters
     settled: Array
     passes: Array
 
@@ -111,6 +115,22 @@ def _onto_knapsack_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (x, tau), (dx - jnp.where(free, a * dtau, 0), dtau)
 
 
+def onto_knapsack_in_metric(
+    v: Array, d: Array, a: Any, lower: Any, upper: Any, total: Array
+) -> Array:
+    """The x that minimizes sum(d (x - v)^2): the plain projection, in units of 1 / sqrt(d)."""
+    scale = jnp.sqrt(relative_weights(d))
+    most = top(a / scale)
+    low, high = lower * scale, upper * scale
+    z, _ = onto_knapsack(v * scale, a / scale / most, low, high, total / most)
+    return jnp.where(z <= low, lower, jnp.where(z >= high, upper, z / scale))
+
+
+def relative_weights(d: Array) -> Array:
+    """A metric with a largest weight of 1, and none lost in its rounding."""
+    return jnp.where(top(d) > 0, jnp.maximum(d / top(d), epsilon(d)), 1)
+
+
 def _knapsack_multiplier(
     v: Array, a: Array, lower: Array, upper: Array, total: Array, needed: Array
 ) -> _Bracket:
@@ -126,7 +146,7 @@ def _knapsack_multiplier(
         new = jnp.where(trusted & (left < newton) & (newton < right), newton, _halfway(left, right))
         met = ~(jnp.abs(excess) > 2 * epsilon(v) * size) & ~jnp.isinf(excess)
         settled = met | (newton == tau) | (new == left) | (new == right)
-        coarse = ~met & (jnp.abs(tau) * jnp.maximum(slope, 1) > size)
+        coarse = jnp.abs(tau) * jnp.maximum(slope, 1) > jnp.where(met, 16 * size, size)
         found = _Bracket(
             jnp.where(settled, tau, new), left, right, coarse, settled, state.passes + 1
         )

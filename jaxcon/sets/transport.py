@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxcon.core.linalg import epsilon, ratio, top
+from jaxcon.core.linalg import epsilon, inverse, ratio, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.sets.base import SHARED, excess, is_size
 from jaxcon.sets.slices import MatrixSet
@@ -78,7 +78,8 @@ class Birkhoff(MatrixSet):
     def _lmo(self, G: Array) -> Array:
         from optax.assignment import hungarian_algorithm  # slow to import
 
-        rows, columns = hungarian_algorithm(jnp.nan_to_num(ratio(G, top(G))))
+        with jax.enable_x64(G.dtype.itemsize == 8):  # it works in the default dtype
+            rows, columns = hungarian_algorithm(jnp.nan_to_num(ratio(G, top(G))))
         return jnp.zeros_like(G).at[rows, columns].set(1)
 
 
@@ -96,6 +97,7 @@ class _Dual(NamedTuple):
     steps: Array
 
 
+@jax.custom_jvp
 def _onto_transport(V: Array, rows: Array, columns: Array) -> Array:
     """Ascent on the dual: exact steps for the rows and for the columns, and then a Newton step.
 
@@ -135,6 +137,23 @@ def _onto_transport(V: Array, rows: Array, columns: Array) -> Array:
     one, none = jnp.ones((), V.dtype), jnp.int32(0)
     found = repeat(busy, step, _Dual(V, one, one, _ROUGH * one, none, none, none))
     return jnp.where(found.error <= 16 * tol, jnp.maximum(found.Y, 0), jnp.nan)
+
+
+@_onto_transport.defjvp
+def _onto_transport_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """On the support, the projection onto the marginals' equations."""
+    X, (dV, drows, dcolumns) = _onto_transport(*primals), tangents
+    if len(X) < X.shape[1]:
+        swapped = (primals[0].T, primals[2], primals[1]), (dV.T, dcolumns, drows)
+        return X, _onto_transport_jvp(*swapped)[1].T
+    support = (X > 0).astype(X.dtype)
+    per_row, dV = inverse(support.sum(axis=1)), support * dV
+    by_row, by_column = dV.sum(axis=1) - drows, dV.sum(axis=0) - dcolumns
+    degrees = support.sum(axis=0)
+    values, U = jnp.linalg.eigh(jnp.diag(degrees) - support.T * per_row @ support)
+    values = jnp.where(values > 16 * epsilon(X) * top(degrees), values, 0)
+    dv = U @ (inverse(values) * ((by_column - (per_row * by_row) @ support) @ U))
+    return X, dV - support * ((per_row * (by_row - support @ dv))[:, None] + dv)
 
 
 def _with_row_sums(Y: Array, sums: Array) -> Array:

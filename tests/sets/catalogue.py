@@ -156,7 +156,5 @@ CASES = {
         box=(LOW, HIGH),
         bounded=False,
     ),
-    "custom": linear(
-        sets.Custom(lambda x: x.clip(-1, 1), lambda g: 1 - 2.0 * (g > 0)), box=(-1, 1)
-    ),
+    "custom": linear(sets.Custom(lambda x: x.clip(-1, 1), lambda g: 1 - 2 * (g > 0)), box=(-1, 1)),
 }

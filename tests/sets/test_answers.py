@@ -148,3 +148,14 @@ def test_a_larger_transport_projection_is_optimal(scale):
     assert X.min() == 0 and np.abs(np.append(X.sum(0), X.sum(1)) - 1).max() < 1e-13
     cost = np.where(np.eye(30), 1e9, X - V)
     assert np.vdot(cost, X) - cost[optimize.linear_sum_assignment(cost)].sum() < 1e-11 * (1 + scale)
+
+
+@pytest.mark.parametrize(
+    "region", [sets.Simplex(), sets.L1Ball(), sets.CappedSimplex(1, 0.9)], ids=str
+)
+def test_a_huge_product_that_the_compiler_may_fuse(optimized, region):
+    v = np.random.default_rng(0).random((50, 5), np.float32)
+    found = jax.jit(jax.vmap(lambda v, scale: region.project(v * scale), (0, None)))(
+        v, np.float32(3e20)
+    )
+    np.testing.assert_allclose(found.sum(axis=1), 1, rtol=1e-6)

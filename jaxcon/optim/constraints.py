@@ -1,0 +1,178 @@
+"""Which set each part of the parameters lies in, and updates that land inside it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import keystr
+
+from jaxcon.core.arrays import Layout, Tree, as_floating, widest
+from jaxcon.core.linalg import epsilon, full_precision
+from jaxcon.sets.base import SCALAR_ORACLES, Set, working_shapes
+from jaxcon.sets.combinators import Product, is_part
+
+
+class Part(NamedTuple):
+    """A subtree of the parameters that one set constrains."""
+
+    name: str
+    region: Set
+    params: Tree
+
+    def require(self, oracle: str, needs: str, otherwise: str) -> None:
+        if not self.region._offers(oracle):
+            raise TypeError(
+                f"{needs}, and the {self.region._name} of {self.name} has none"
+                f"{self.region._why_not(oracle)}. {otherwise}"
+            )
+
+    def working(self, tree: Tree) -> Tree:
+        """A tree like the parameters, in the dtype that they are computed in."""
+        dtype = widest(jax.tree.leaves(self.params))
+        return jax.tree.map(lambda a: jnp.asarray(a, dtype), tree)
+
+    @full_precision
+    def ask(self, oracle: str, *trees: Tree) -> Tree:
+        """One of the set's oracles, with a result that is sharded like the parameters."""
+        region = self.region._fitted(working_shapes(self.params))
+
+        def apply(region: Set, *trees: Tree) -> Tree:
+            return region._apply(oracle, *trees)
+
+        shardings = jax.tree.map(lambda a: jax.typeof(a).sharding, self.params)
+        explicit = [s for s in jax.tree.leaves(shardings) if any(s.spec)]
+        if explicit:  # the oracles reshape and reduce, so the compiler has to choose within them
+            whole = explicit[0].update(spec=jax.P())
+            each = jax.tree.map(lambda s: s if any(s.spec) else whole, shardings)
+            apply = jax.sharding.auto_axes(
+                apply, out_sharding=whole if oracle in SCALAR_ORACLES else each
+            )
+        return apply(region, *map(self.working, trees))
+
+    def rounded(self, target: Tree) -> Tree:
+        """A point of the set in the parameters' dtypes. A box is rounded inwards."""
+        if any(
+            p.dtype != t.dtype
+            for p, t in zip(*map(jax.tree.leaves, (self.params, target)), strict=True)
+        ):
+            target = self._inwards(target, self.params, lambda t: t)
+        return Layout.of(self.params).cast(target)
+
+    def update_to(self, target: Tree, like: Tree) -> Tree:
+        """The update, in the dtypes of `like`, that takes the parameters to a point of the set.
+
+        Adding it rounds, which could end a unit in the last place outside a box.
+        """
+        start = self.working(self.params)
+        update = jax.tree.map(jnp.subtract, self.working(self.rounded(target)), start)
+
+        def landing(update: Tree) -> Tree:
+            return _as_precise_as(jax.tree.map(jnp.add, start, update), self.params)
+
+        return Layout.of(like).cast(self._inwards(update, like, landing))
+
+    def _inwards(self, values: Tree, like: Tree, outcome: Callable[[Tree], Tree]) -> Tree:
+        """`values` as precise as `like`, and moved a unit where their `outcome` is outside."""
+        values = _as_precise_as(values, like)
+        if not self.region._is_box():
+            return values
+        point = outcome(values)
+
+        def moved(v: Array, at: Array, inside: Array, like: Array) -> Array:
+            unit = epsilon(like) * jnp.abs(v)
+            return jnp.where(inside > at, v + unit, jnp.where(inside < at, v - unit, v))
+
+        return _as_precise_as(
+            jax.tree.map(moved, values, point, self.ask("project", point), like), like
+        )
+
+
+def _as_precise_as(tree: Tree, like: Tree) -> Tree:
+    """Rounded in place: XLA may skip a cast to a narrow dtype and back."""
+
+    def rounded(a: Array, like: Array) -> Array:
+        info = jnp.finfo(like.dtype)
+        return lax.reduce_precision(a, info.nexp, info.nmant) if info.bits < 8 * a.itemsize else a
+
+    return jax.tree.map(rounded, tree, like)
+
+
+def map_parts(
+    constrained: Callable[..., Tree],
+    free: Callable[..., Tree],
+    constraints: Any,
+    params: Tree,
+    *trees: Tree,
+) -> Tree:
+    """Map `constrained(part, *subtrees)` or `free(params, *subtrees)` over the parts."""
+    if params is None:
+        raise ValueError(
+            "A constrained optimizer needs the parameters: update(grads, state, params)."
+        )
+    if callable(constraints):
+        constraints = jax.tree.map_with_path(lambda path, _: constraints(path), params)
+    constraints = (
+        constraints.parts if isinstance(constraints, Product) else Product(constraints).parts
+    )
+    # Paths are matched by name, so that plain dicts can stand for any containers.
+    table = {
+        _names(path): (path, part) for path, part in jax.tree.leaves_with_path(constraints, is_part)
+    }
+    found, structure = jax.tree.flatten_with_path(
+        params, lambda path, _: _names(path) in table, True
+    )
+    seen = {_names(path) for path, _ in found}
+    for names, (path, _) in table.items():
+        if names not in seen:
+            raise ValueError(f"constraints{keystr(path)} matches nothing in the parameters.")
+
+    results = []
+    for (path, subtree), *others in zip(found, *map(structure.flatten_up_to, trees), strict=True):
+        name = f"params{keystr(path)}"
+        if _names(path) not in table:
+            raise ValueError(f"constraints has no entry for {name}; give None to leave it free.")
+        region = table[_names(path)][1]
+        if region is None or not jax.tree.leaves(subtree):
+            results.append(free(subtree, *others))
+            continue
+        try:
+            results.append(constrained(Part(name, region, as_floating(name, subtree)), *others))
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return structure.unflatten(results)
+
+
+def _names(path: Any) -> tuple[str, ...]:
+    return tuple(keystr((key,), simple=True) for key in path)
+
+
+def make_feasible(params: Tree, constraints: Any) -> Tree:
+    """The nearest parameters that meet the constraints.
+
+    A set with only an lmo gives its point that is most aligned with them.
+    """
+
+    def feasible(part: Part) -> Tree:
+        if part.region._offers("project"):
+            return part.rounded(part.ask("project", part.params))
+        return part.rounded(part.ask("lmo", jax.tree.map(jnp.negative, part.params)))
+
+    return map_parts(feasible, lambda params: params, constraints, params)
+
+
+def violations(params: Tree, constraints: Any) -> Tree:
+    """A pytree like `params`, with the `violation` of the set that each leaf lies in."""
+
+    def measured(part: Part) -> Tree:
+        part.require("violation", "violations needs a set's violation", "")
+        if part.region._is_separable() and not jax.tree_util.all_leaves([part.params]):
+            return jax.tree.map(lambda a: part._replace(params=a).ask("violation", a), part.params)
+        amount = part.ask("violation", part.params)
+        return jax.tree.map(lambda _: amount, part.params)
+
+    def free(params: Tree) -> Tree:
+        return jax.tree.map(lambda _: jnp.zeros((), jnp.float32), params)
+
+    return map_parts(measured, free, constraints, params)

@@ -1,0 +1,116 @@
+"""Constraints on functions of the model, by descent in the parameters and ascent in multipliers.
+
+With c the constraints' values and e their running average, the gradient gets the term w'dc/dx, for
+
+    w = multipliers + penalty e,    multipliers <- multipliers + dual_learning_rate c
+
+and both are kept non-negative for an inequality. With e = c this is the augmented Lagrangian. It is
+also a PI controller (M. Sohrabi et al., ICML 2024), whose average smooths out minibatch noise.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.options import check_fraction, check_rate
+from jaxcon.optim.projection import checked_optimizer
+
+
+class Constrained(NamedTuple):
+    """A pytree for the equalities and one for the inequalities; None where there are none."""
+
+    eq: Tree
+    ineq: Tree
+
+
+class LagrangianState(NamedTuple):
+    count: Array
+    multipliers: Constrained
+    values: Constrained  # the constraints' running average
+    inner: Any
+
+
+def lagrangian(
+    inner: optax.GradientTransformation,
+    *,
+    eq: Callable[..., Tree] | None = None,
+    ineq: Callable[..., Tree] | None = None,
+    dual_learning_rate: optax.ScalarOrSchedule = 0.01,
+    penalty: optax.ScalarOrSchedule = 1.0,
+    decay: ArrayLike = 0.0,
+    example_args: tuple[Any, ...] = (),
+) -> optax.GradientTransformationExtraArgs:
+    """`inner`, steered towards `eq(params, *args) = 0` and `ineq(params, *args) <= 0`.
+
+    Pass the loss's gradient, and any data, as `update(grads, state, params, args=(batch,))`.
+
+    Args:
+        inner: The optimizer of the parameters, which may itself be `projected`.
+        eq, ineq: Functions that return an array or a pytree.
+        dual_learning_rate: The multipliers' step, or integral gain.
+        penalty: The weight of the augmented term, or proportional gain. It damps oscillation.
+        decay: The decay of the running average that `penalty` acts on; 0 for none.
+        example_args: Arrays shaped like `args`, from which `init` finds the multipliers' shapes.
+    """
+    inner, functions = checked_optimizer(inner), Constrained(eq, ineq)
+    if not all(f is None or callable(f) for f in functions) or functions == (None, None):
+        raise TypeError("lagrangian needs eq, ineq or both, as functions of the parameters.")
+    check_rate("dual_learning_rate", dual_learning_rate)
+    check_rate("penalty", penalty)
+    check_fraction("decay", decay)
+
+    def evaluate(params: Tree, args: tuple[Any, ...]) -> Constrained:
+        values = Constrained(*(None if f is None else f(params, *args) for f in functions))
+        return jax.tree.map(
+            lambda c: jnp.asarray(c, jnp.promote_types(jnp.result_type(c), "float32")), values
+        )
+
+    def init(params: Tree) -> LagrangianState:
+        try:
+            shapes = jax.eval_shape(evaluate, params, example_args)
+        except TypeError as error:
+            error.add_note("If the constraints take data, give lagrangian example_args=(batch,).")
+            raise
+        multipliers, values = (
+            jax.tree.map(lambda c: jnp.zeros(c.shape, c.dtype), shapes) for _ in range(2)
+        )
+        return LagrangianState(jnp.zeros((), jnp.int32), multipliers, values, inner.init(params))
+
+    def update(
+        updates: Tree,
+        state: LagrangianState,
+        params: Tree = None,
+        *,
+        args: tuple[Any, ...] = (),
+        **extra_args: Any,
+    ) -> tuple[Tree, LagrangianState]:
+        if params is None:
+            raise ValueError("lagrangian needs the parameters: update(grads, state, params).")
+        step, gain = (r(state.count) if callable(r) else r for r in (dual_learning_rate, penalty))
+        values, pull_back = jax.vjp(lambda params: evaluate(params, args), params)
+        kept = jnp.where(state.count > 0, decay, 0)
+        average = jax.tree.map(
+            lambda e, c: (kept * e + (1 - kept) * c).astype(e.dtype), state.values, values
+        )
+        (extra,) = pull_back(
+            optax.tree.cast_like(_ascended(state.multipliers, gain, average), values)
+        )
+        updates = jax.tree.map(lambda g, more: (g + more).astype(g.dtype), updates, extra)
+        updates, inner_state = inner.update(updates, state.inner, params, **extra_args)
+        multipliers = _ascended(state.multipliers, step, values)
+        return updates, LagrangianState(
+            optax.safe_increment(state.count), multipliers, average, inner_state
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _ascended(multipliers: Constrained, rate: Any, values: Constrained) -> Constrained:
+    eq, ineq = jax.tree.map(lambda m, c: (m + rate * c).astype(m.dtype), multipliers, values)
+    return Constrained(eq, jax.tree.map(lambda m: jnp.maximum(m, 0), ineq))

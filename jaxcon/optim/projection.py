@@ -1,0 +1,91 @@
+"""Any optax optimizer, followed by a projection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.options import check_choice
+from jaxcon.optim.constraints import Part, map_parts
+
+_SECOND_MOMENTS = ("nu_max", "nu", "sum_of_squares")  # of AMSGrad, Adam and RMSProp, and Adagrad
+_EPS = 1e-8  # optax's default
+
+
+def projected(
+    inner: optax.GradientTransformation,
+    constraints: Any,
+    metric: str | Callable[[Any], Tree] = "euclidean",
+) -> optax.GradientTransformationExtraArgs:
+    """`inner`, with updates that leave the parameters feasible. Its state is that of `inner`.
+
+    Args:
+        inner: An optimizer, with its learning rate. Nothing may change the updates afterwards.
+        constraints: A set, a pytree prefix of sets with None for free parts, or a function from a
+            leaf's key path to its set or None.
+        metric: "euclidean"; "diagonal", to project in the metric by which Adam, RMSProp or Adagrad
+            divides its steps; or a function from the state of `inner` to such weights.
+    """
+    if not callable(metric):
+        check_choice("metric", metric, "euclidean", "diagonal")
+    inner = checked_optimizer(inner)
+    weights_of = metric if callable(metric) else _root_of_second_moment
+    euclidean = metric == "euclidean"
+
+    def check(part: Part) -> None:
+        part.require("project", "projected needs a projection", "Use optim.frank_wolfe.")
+        if not euclidean:
+            part.require(
+                "project_in_metric",
+                "A metric needs a weighted projection",
+                "Use metric='euclidean'.",
+            )
+
+    def init(params: Tree) -> Any:
+        state = inner.init(params)
+        map_parts(check, lambda _: None, constraints, params)
+        if not euclidean:
+            weights_of(state)
+        return state
+
+    def corrected(part: Part, update: Tree, *weights: Tree) -> Tree:
+        check(part)
+        moved = jax.tree.map(jnp.add, part.working(part.params), part.working(update))
+        target = part.ask("project" if euclidean else "project_in_metric", moved, *weights)
+        return part.update_to(target, update)
+
+    def update(
+        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, Any]:
+        updates, state = inner.update(updates, state, params, **extra_args)
+        weights = () if euclidean else (weights_of(state),)
+        return map_parts(
+            corrected, lambda _, u, *w: u, constraints, params, updates, *weights
+        ), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def checked_optimizer(inner: Any) -> optax.GradientTransformationExtraArgs:
+    if not (hasattr(inner, "init") and hasattr(inner, "update")):
+        raise TypeError(
+            f"inner must be an optax optimizer, such as optax.adam(1e-3); got {inner!r}."
+        )
+    return optax.with_extra_args_support(inner)
+
+
+def _root_of_second_moment(state: Any) -> Tree:
+    for name in _SECOND_MOMENTS:
+        found = optax.tree.get_all_with_path(state, name)
+        if len(found) == 1:
+            return jax.tree.map(
+                lambda nu: jnp.sqrt(nu.astype(jnp.promote_types(nu.dtype, "float32"))) + _EPS,
+                found[0][1],
+            )
+    raise ValueError(
+        "metric='diagonal' needs an optimizer with one second moment, such as Adam. For any other, "
+        "pass a function from its state to the weights."
+    )

@@ -1,0 +1,124 @@
+"""The derivative of a QP's solution: that of the KKT equations of its active rows.
+
+    Px + q + C'y = 0,    (Cx)_i = bound_i if row i is active,    y_i = 0 if not
+
+A row is active if it is an equality or has a multiplier. Arrays here have the batch's leading axes
+or are shared, so a shared array's gradient is summed by a matrix product, never stored per problem.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.implicit import as_if, root
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.qp.kkt import solve_kkt_batch
+from jaxcon.qp.prepared import INFINITE, dense_matrices, has_bounds
+from jaxcon.qp.problem import QP
+from jaxcon.qp.smoothing import smoothed
+
+
+class _Data(NamedTuple):
+    qp: QP
+    side: Array  # (..., k) +1 for a row held at its upper bound, -1 at its lower, 0 if inactive
+    alive: Array  # (...)
+
+
+def with_derivative(qp: QP, solution: Solution, smoothing: Array | None) -> Solution:
+    """The same solution, as a differentiable function of `qp`."""
+    alive = solution.ok | (solution.status == Status.STALLED)
+    y = jnp.append(solution.dual, solution.bound_dual, -1) if has_bounds(qp) else solution.dual
+    x, y = (jnp.where(alive[..., None], v, 0) for v in (solution.x, y))
+    lower, upper = _bounds(jax.lax.stop_gradient(qp))
+    side = jnp.where(y != 0, jnp.sign(y), (lower == upper) & alive[..., None]).astype(jnp.int8)
+    data = _Data(qp, side, alive)
+
+    exact = jnp.split(root(_residual, _solvers, jnp.append(x, y, -1), data, None), [qp.n], -1)
+    objective = as_if(_lagrangian, solution.objective, data, exact, None)
+    if smoothing is None:
+        x, y = exact
+    else:
+        x, y = as_if(_smoothed, (x, y), qp, jax.lax.stop_gradient((x, y, alive, smoothing)), None)
+    found = {"x": x, "dual": y[..., : qp.m]} | (
+        {"bound_dual": y[..., qp.m :]} if has_bounds(qp) else {}
+    )
+    kept = {
+        name: jnp.where(alive[..., None], v, getattr(solution, name)) for name, v in found.items()
+    }
+    return solution.replace(objective=objective, **kept)
+
+
+def _residual(z: Array, data: _Data) -> Array:
+    (x, y), (qp, side, _) = jnp.split(z, [data.qp.n], -1), data
+    P, A = _matrices(qp)
+    active = jnp.where(side != 0, y, 0)
+    gradient = _times(P, x) + qp.q.astype(x.dtype) + _times(A.mT, active[..., : qp.m])
+    gradient += active[..., qp.m :] if has_bounds(qp) else 0
+    return jnp.where(_is_held(data), jnp.append(gradient, _excess(x, data), -1), z)
+
+
+def _lagrangian(data: _Data, z: list[Array]) -> Array:
+    (x, y), qp = z, data.qp
+    value = jnp.sum(x * (_times(_matrices(qp)[0], x) / 2 + qp.q.astype(x.dtype)), -1)
+    value += jnp.sum(y * _excess(x, data), -1) + (
+        0 if qp.offset is None else qp.offset.astype(x.dtype)
+    )
+    return jnp.where(data.alive, value, 0)
+
+
+def _solvers(z: Array, data: _Data) -> tuple[Any, Any]:
+    def solve(b: Array) -> Array:
+        r, s = jnp.split(b, [data.qp.n], -1)
+        dx, dy = solve_kkt_batch(*dense_matrices(data.qp), data.side != 0, r, s)
+        return jnp.where(_is_held(data), jnp.append(dx, dy, -1), b)
+
+    return solve, solve
+
+
+def _is_held(data: _Data) -> Array:
+    """Which entries of (x, y) have a KKT equation. The others are zero."""
+    alive = jnp.repeat(data.alive[..., None], data.qp.n, -1)
+    return jnp.append(alive, data.side != 0, -1)
+
+
+def _smoothed(qp: QP, held: Any) -> tuple[Array, Array]:
+    """The point of the central path, with the rows of C written out."""
+    x, y, alive, smoothing = held
+    P, C = _matrices(qp)
+    if has_bounds(qp):
+        identity = jnp.broadcast_to(jnp.eye(qp.n, dtype=x.dtype), (*C.shape[:-2], qp.n, qp.n))
+        C = jnp.concatenate([C, identity], -2)
+    each = jnp.vectorize(smoothed, signature="(n,n),(n),(k,n),(k),(k),(n),(k),(),()->(n),(k)")
+    return each(P, qp.q.astype(x.dtype), C, *_bounds(qp), x, y, alive, smoothing)
+
+
+def _excess(x: Array, data: _Data) -> Array:
+    """Cx less the bound at which each row is held."""
+    qp, (lower, upper) = data.qp, _bounds(data.qp)
+    Cx = _times(_matrices(qp)[1], x)
+    Cx = jnp.append(Cx, x, -1) if has_bounds(qp) else Cx
+    return Cx - jnp.where(data.side > 0, upper, jnp.where(data.side < 0, lower, 0))
+
+
+def _matrices(qp: QP) -> tuple[Array, Array]:
+    P, A = dense_matrices(qp)
+    return (P + P.mT).astype(qp.dtype) / 2, A
+
+
+def _bounds(qp: QP) -> list[Array]:
+    """The lower and upper bounds of C, infinite where absent."""
+    sides = []
+    for name, absent in (("lower", -jnp.inf), ("upper", jnp.inf)):
+        given = [(vars(qp)[name], qp.m), (vars(qp)[f"x_{name}"], qp.n)][: 1 + has_bounds(qp)]
+        parts = [jnp.full(size, absent, qp.dtype) if a is None else a for a, size in given]
+        batch = jnp.broadcast_shapes(*(a.shape[:-1] for a in parts))
+        bound = jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-1:]) for a in parts], -1)
+        sides.append(jnp.where(jnp.abs(bound) < INFINITE, bound.astype(qp.dtype), absent))
+    return sides
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.einsum("...ij,...j->...i", matrix, vector)

@@ -1,0 +1,98 @@
+"""The linear system of a derivative: Px + C'y = r, with Cx = s on the active rows.
+
+The active rows are loaded as the active-set method would load them, which leaves out any that
+depend on others. Directions along which a singular P leaves x undetermined are left out too. So the
+solve is a symmetric generalised inverse: finite, and its own transpose.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon.core.batching import Task, solve_batch
+from jaxcon.core.linalg import full_precision, scattered, times
+from jaxcon.core.lockstep import when
+from jaxcon.core.status import Status
+from jaxcon.qp.matrices import Matrices, footprint, prepare
+from jaxcon.qp.pivoting import Rows, pivot
+from jaxcon.qp.prepared import Prepared
+from jaxcon.qp.start import first_working_set
+from jaxcon.qp.working_set import EQUALITY, WorkingSet
+
+_PROXIMAL_STEPS = 8
+
+
+@jax.jit
+def solve_kkt_batch(P: Array, A: Array, active: Array, r: Array, s: Array) -> tuple[Array, Array]:
+    """x and y for each problem. The rows of C beyond those of A are the identity's."""
+    (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
+    task = Task(
+        prepare=lambda PA, attempt: prepare(PA[0], PA[1], k > m, retry=jnp.bool_(False)),
+        solve=lambda matrices, rest, *_: (_solve(matrices, *rest), jnp.bool_(False)),
+        blank=lambda: (np.zeros(n, dtype), np.zeros(k, dtype)),
+        attempts=1,
+        footprint=footprint(P, A, k > m),
+    )
+    return solve_batch(task, ((P, A), (active, r, s)), ((2, 2), (1, 1, 1)))
+
+
+@full_precision
+def _solve(matrices: Matrices, active: Array, r: Array, s: Array) -> tuple[Array, Array]:
+    working = _loaded(matrices, active)
+
+    def refine(_: Array, z: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = z
+        dx, dy = _solve_once(
+            matrices, working, r - x @ matrices.P - matrices.combine(y), s - matrices.rows(x)
+        )
+        return x + dx, y + dy
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(2), refine, (jnp.zeros_like(r), jnp.zeros_like(s)))
+
+
+def _loaded(matrices: Matrices, active: Array) -> WorkingSet:
+    """A working set that spans the active rows: that of the point nearest 0 on a generic flat."""
+    zeros, one = jnp.zeros_like(matrices.unit), jnp.ones((), matrices.unit.dtype)
+    values = scattered(zeros, 0) @ matrices.N
+    lower, upper = jnp.where(active, values, -jnp.inf), jnp.where(active, values, jnp.inf)
+    problem = Prepared(matrices, zeros, lower, upper, one, one, jnp.int32(Status.MAX_STEPS))
+    working, role, guess = first_working_set(problem, active.astype(one.dtype), one)
+    w, u = working.solve_kkt(zeros, working.by_slot(values))
+    rows = Rows(matrices.N, lower, upper, jnp.ones_like(values), guess)
+    return pivot(rows, working, role, w, u, jnp.int32(0), jnp.int32(2 * len(active))).working
+
+
+def _solve_once(matrices: Matrices, working: WorkingSet, r: Array, s: Array) -> tuple[Array, Array]:
+    """In the coordinates w, the Hessian is the identity less the shift that made P definite."""
+    J, T, held = working.J, matrices.T, working.kind == EQUALITY
+
+    def pull(w: Array) -> Array:
+        """What is left of r at w, for each slot."""
+        return J @ times(T, r - (w @ T) @ matrices.P)
+
+    def reduced(z: Array) -> Array:
+        return jnp.where(held, 0, J @ times(T, ((z @ J) @ T) @ matrices.P))
+
+    w = jnp.where(held, working.by_slot(s / matrices.length), 0) @ J
+    b = jnp.where(held, 0, pull(w))
+    w += when(matrices.singular, functools.partial(_without_shift, reduced, b), b) @ J
+    return w @ T, working.by_row(pull(w), len(s)) / matrices.length
+
+
+def _without_shift(reduced: Any, b: Array) -> Array:
+    """R^+ b, for an R with eigenvalues near 1, or near 0 where P is flat.
+
+    Proximal steps make S, which is R's inverse on the former and bounded on the latter. S R S R S
+    is then the same inverse, and vanishes on the latter.
+    """
+
+    def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        b, z = carry
+        Rz, restarts = reduced(z), i % _PROXIMAL_STEPS == _PROXIMAL_STEPS - 1
+        return jnp.where(restarts, Rz, b), jnp.where(restarts, Rz, z + b - Rz)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(3 * _PROXIMAL_STEPS - 1), step, (b, b))[1]

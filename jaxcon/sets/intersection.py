@@ -1,0 +1,143 @@
+"""The intersection of convex sets, by Dykstra's algorithm."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon.core.arrays import Layout, Tree, flat, is_concrete
+from jaxcon.core.implicit import as_if, root
+from jaxcon.core.krylov import conjugate_gradient
+from jaxcon.core.linalg import epsilon, top
+from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.options import check_count
+from jaxcon.sets.base import Set, combined, finite
+from jaxcon.sets.combinators import Custom, Product, as_set
+
+_MOST_ROUNDING = 16
+
+
+class Intersection(Set):
+    """The points that lie in all these convex sets, projected on by Dykstra's algorithm.
+
+    It is slow from far away, or where the sets meet at a narrow angle. After `max_steps` sweeps
+    `project` settles for a feasible point that is not the nearest, and gives NaN if it finds none.
+    """
+
+    sets: tuple[Set, ...]
+    max_steps: int
+
+    _static = ("max_steps",)
+
+    def __init__(self, *sets: Any, max_steps: int = 10_000) -> None:
+        if len(sets) == 1 and isinstance(sets[0], list | tuple):
+            sets = tuple(sets[0])
+        check_count("max_steps", max_steps, 1)
+        vars(self).update(sets=tuple(map(as_set, sets)), max_steps=max_steps)
+        if not sets:
+            raise ValueError("Intersection needs at least one set.")
+        for part in self.sets:
+            members = part._members() if isinstance(part, Product) else [part]
+            convex = (
+                m.convex is not False if isinstance(m, Custom) else m._is_convex()
+                for m in members
+                if m
+            )
+            if not part._offers("project") or not all(convex):
+                raise TypeError(
+                    f"Intersection needs convex sets with a projection; {part._name} is not one."
+                )
+
+    def project(self, x: Tree) -> Tree:
+        """The point of the set nearest to x."""
+        nearest = super().project(x)
+        if is_concrete(nearest) and np.isnan(flat(nearest)).any() and not np.isnan(flat(x)).any():
+            raise ValueError(
+                f"Intersection: no common point in {self.max_steps} sweeps. It is empty, or needs "
+                "a larger max_steps."
+            )
+        return nearest
+
+    def _offers(self, oracle: str) -> bool:
+        if oracle == "violation":
+            return all(part._offers(oracle) for part in self.sets)
+        return oracle == "project"
+
+    def _why_not(self, oracle: str) -> str:
+        return ""
+
+    def _fitted(self, x: Tree) -> Set:
+        return self._with(sets=tuple(part._fitted(x) for part in self.sets))
+
+    def _apply(self, oracle: str, *points: Tree) -> Tree:
+        if oracle == "violation":
+            return combined(oracle, [part._apply(oracle, *points) for part in self.sets])
+        if len(self.sets) == 1:
+            return self.sets[0]._apply(oracle, *points)
+        layout, data = Layout.of(points[0]), (self.sets, finite(flat(points[0])))
+        most = self.max_steps * (1 + (oracle == "project"))
+        found = _dykstra(layout, *lax.stop_gradient(data), self.max_steps, most)
+        inputs = found.x + jnp.stack(found.corrections)
+        x = as_if(functools.partial(_at_fixed_point, layout), found.x, data, inputs, None)
+        return layout.tree(jnp.where(found.settled, x, jnp.nan))
+
+
+class _Sweep(NamedTuple):
+    x: Array
+    corrections: tuple[Array, ...]
+    settled: Array
+    sweeps: Array
+
+
+def _dykstra(layout: Layout, sets: tuple[Set, ...], v: Array, exact: int, most: int) -> _Sweep:
+    """After `exact` sweeps the corrections are dropped, and the rest only seek a common point."""
+
+    def sweep(state: _Sweep) -> _Sweep:
+        x, corrections, moves = state.x, [], []
+        for part, old in zip(sets, state.corrections, strict=True):
+            shifted = x + jnp.where(state.sweeps < exact, old, 0)
+            new = _nearest(layout, part, shifted)
+            corrections.append(shifted - new)
+            moves.append(top(new - x))
+            x = new
+        # Each move is the change in a correction, so once all vanish x is the projection. They
+        # cannot get below the corrections' rounding, which is forgiven up to a point.
+        rounding = top(jnp.stack(corrections))
+        size = top(x) + jnp.minimum(rounding, _MOST_ROUNDING * top(x))
+        settled = ~(top(jnp.stack(moves)) > 4 * epsilon(v) * size)
+        return select(busy(state), _Sweep(x, tuple(corrections), settled, state.sweeps + 1), state)
+
+    def busy(state: _Sweep) -> Array:
+        return ~state.settled & (state.sweeps < most)
+
+    start = _Sweep(v, (jnp.zeros_like(v),) * len(sets), jnp.bool_(False), jnp.int32(0))
+    return repeat(busy, sweep, start)
+
+
+def _nearest(layout: Layout, part: Set, v: Array) -> Array:
+    return flat(part._apply("nearest", layout.tree(v)))
+
+
+def _at_fixed_point(layout: Layout, data: Any, inputs: Array) -> Array:
+    """x, where each set projects its input to x, and the corrections add up to v - x."""
+
+    def residual(inputs: Array, data: Any) -> Array:
+        sets, v = data
+        outputs = [_nearest(layout, part, w) for part, w in zip(sets, inputs, strict=True)]
+        return jnp.stack(outputs) - (inputs.sum(axis=0) - v) / (len(sets) - 1)
+
+    def solvers(inputs: Array, data: Any) -> tuple[Any, Any]:
+        K = jax.linearize(
+            lambda w: residual(w.reshape(inputs.shape), data).ravel(), inputs.ravel()
+        )[1]
+
+        def solve(b: Array) -> Array:  # K is symmetric, but indefinite and perhaps singular
+            return conjugate_gradient(lambda u: K(K(u)), K(b.ravel())).reshape(b.shape)
+
+        return solve, solve
+
+    inputs = root(residual, solvers, inputs, data, None)
+    return (inputs.sum(axis=0) - data[1]) / (len(inputs) - 1)
