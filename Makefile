@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-all lint bench clean
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m jaxcon.demo
 
 test: $(VENV)/has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/has-lint

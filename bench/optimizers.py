@@ -25,6 +25,7 @@ SETS = {
     "L2 ball, columns": (sets.L2Ball(axis=0), jax.vmap(theirs.projection_l2_ball, 1, 1)),
     "simplex": (sets.Simplex(), theirs.projection_simplex),
     "simplex, rows": (sets.Simplex(axis=1), jax.vmap(theirs.projection_simplex)),
+    "simplex, columns": (sets.Simplex(axis=0), jax.vmap(theirs.projection_simplex, 1, 1)),
     "L1 ball": (sets.L1Ball(), theirs.projection_l1_ball),
     "L1 ball, rows": (sets.L1Ball(axis=1), jax.vmap(theirs.projection_l1_ball)),
 }

@@ -5,6 +5,7 @@ import operator
 import clarabel
 import jax
 import numpy as np
+import pytest
 import scipy.sparse
 
 import jaxcon as jc
@@ -151,3 +152,10 @@ def reference(problem):
     ).solve()
     names = {"Solved": "SOLVED", "PrimalInfeasible": "INFEASIBLE", "DualInfeasible": "UNBOUNDED"}
     return names.get(str(result.status).removeprefix("Almost")), np.array(result.x)
+
+
+def quick(chosen, among):
+    """Parameters for a test, of which all but the chosen are marked as slow."""
+    return [
+        pytest.param(value, marks=[pytest.mark.slow] * (value not in chosen)) for value in among
+    ]

@@ -78,6 +78,7 @@ as_if.defjvp(_as_if_jvp, symbolic_zeros=True)
 
 def _tangent(function: Callable[[Tree], Tree], data: Tree, tangents: Tree, alive: Any) -> Tree:
     """The function's tangent. Leaves that do not vary cost nothing."""
+    structure: Any
     leaves, structure = jax.tree.flatten(data)
     varied = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if _varies(t)}
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.reductions import sums
+from jaxcon.core.lockstep import when
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -97,13 +97,13 @@ def top(v: Array) -> Array:
 
 @jax.custom_jvp
 def length(v: Array) -> Array:
-    """The Euclidean length, in one pass. Squares may overflow, so three scales are summed."""
-    big = 2.0 ** (jnp.finfo(v.dtype).maxexp * 5 // 8)
-    if not len(v):
-        return jnp.zeros((), v.dtype)
-    high, plain, low = sums(jnp.square(v * (1 / big)), jnp.square(v), jnp.square(v * big))
-    scaled = jnp.where(plain > 1, jnp.sqrt(high) * big, jnp.sqrt(low) / big)
-    return jnp.where((plain > 1 / big) & (plain < jnp.inf), jnp.sqrt(plain), scaled)
+    """The Euclidean length. It takes one pass, unless squares overflow or vanish."""
+
+    def scaled() -> Array:
+        return top(v) * jnp.sqrt(jnp.sum(jnp.square(ratio(v, top(v)))))
+
+    squares, info = jnp.sum(v * v), jnp.finfo(v.dtype)
+    return when(~((squares > info.tiny**0.5) & (squares < info.max)), scaled, jnp.sqrt(squares))
 
 
 @length.defjvp

@@ -112,8 +112,8 @@ class FirstOrder(Record, Generic[S]):
     @full_precision
     def _run(self, problem: Problem, *rest: Any, length: int, with_x: bool) -> Solution:
         """A whole solve, with a history of this length unless that is 0."""
-        method, *checked = jax.lax.stop_gradient((self, problem, *rest))
-        state = method._init(*checked)
+        method = jax.lax.stop_gradient(self)
+        state = method._init(*jax.lax.stop_gradient((problem, *rest)))
         if length:
             state = drive_recording(method._step, state, length, with_x)
         else:

@@ -120,6 +120,7 @@ def map_parts(
     table = {
         _names(path): (path, part) for path, part in jax.tree.leaves_with_path(constraints, is_part)
     }
+    structure: Any
     found, structure = jax.tree.flatten_with_path(
         params, lambda path, _: _names(path) in table, True
     )

@@ -30,7 +30,7 @@ class Constrained(NamedTuple):
 
 
 class LagrangianState(NamedTuple):
-    count: Array
+    steps: Array
     multipliers: Constrained
     values: Constrained  # the constraints' running average
     inner: Any
@@ -92,9 +92,9 @@ def lagrangian(
     ) -> tuple[Tree, LagrangianState]:
         if params is None:
             raise ValueError("lagrangian needs the parameters: update(grads, state, params).")
-        step, gain = (r(state.count) if callable(r) else r for r in (dual_learning_rate, penalty))
+        step, gain = (r(state.steps) if callable(r) else r for r in (dual_learning_rate, penalty))
         values, pull_back = jax.vjp(lambda params: evaluate(params, args), params)
-        kept = jnp.where(state.count > 0, decay, 0)
+        kept = jnp.where(state.steps > 0, decay, 0)
         average = jax.tree.map(
             lambda e, c: (kept * e + (1 - kept) * c).astype(e.dtype), state.values, values
         )
@@ -105,7 +105,7 @@ def lagrangian(
         updates, inner_state = inner.update(updates, state.inner, params, **extra_args)
         multipliers = _ascended(state.multipliers, step, values)
         return updates, LagrangianState(
-            optax.safe_increment(state.count), multipliers, average, inner_state
+            optax.safe_increment(state.steps), multipliers, average, inner_state
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

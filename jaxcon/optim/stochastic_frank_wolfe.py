@@ -21,7 +21,7 @@ from jaxcon.optim.constraints import Part, map_parts
 
 
 class FrankWolfeState(NamedTuple):
-    count: Array
+    steps: Array
     momentum: Tree
 
 
@@ -59,8 +59,8 @@ def frank_wolfe(
     def update(
         updates: Tree, state: FrankWolfeState, params: Tree = None, **_: Any
     ) -> tuple[Tree, FrankWolfeState]:
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        decay = jnp.where(state.count > 0, momentum, 0)  # the average starts at the first gradient
+        rate = learning_rate(state.steps) if callable(learning_rate) else learning_rate
+        decay = jnp.where(state.steps > 0, momentum, 0)  # the average starts at the first gradient
         average = jax.tree.map(
             lambda g, m: (decay * m + (1 - decay) * g).astype(m.dtype), updates, state.momentum
         )
@@ -69,12 +69,10 @@ def frank_wolfe(
             x, size = part.working(part.params), optax.tree.norm(part.working(m))
             d = optax.tree.sub(part.ask("lmo", m), x)
             gamma = jnp.asarray(rate, size.dtype)
-            if rescale is not None:
-                gamma *= (
-                    ratio(1.0, _width(part))
-                    if rescale == "diameter"
-                    else ratio(size, optax.tree.norm(d))
-                )
+            if rescale == "diameter":
+                gamma = ratio(gamma, _width(part))
+            elif rescale == "gradient":
+                gamma = ratio(gamma * size, optax.tree.norm(d))
             gamma = jnp.where(
                 size == 0, 0, jnp.clip(gamma, 0, 1)
             )  # every vertex is the lmo of zero
@@ -85,7 +83,7 @@ def frank_wolfe(
             return jax.tree.map(lambda a: (-rate * a).astype(a.dtype), m)
 
         updates = map_parts(toward_vertex, downhill, constraints, params, average)
-        return updates, FrankWolfeState(optax.safe_increment(state.count), average)
+        return updates, FrankWolfeState(optax.safe_increment(state.steps), average)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

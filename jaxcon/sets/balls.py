@@ -101,9 +101,8 @@ class L2Ball(_Round):
     def _project(self, v: Array) -> Array:
         size = length(v)
         inside = size <= self.radius
-        return jnp.where(
-            inside, v, v / jnp.where(inside, 1, size) * jnp.where(inside, 0, self.radius)
-        )
+        # One factor would underflow for a far point and a small ball.
+        return v * (1 / jnp.where(inside, 1, size)) * jnp.where(inside, 1, self.radius)
 
     def _project_in_metric(self, v: Array, d: Array) -> Array:
         """x = d v / (d + tau), by Newton's method on 1 / |x|, which is concave in tau."""

@@ -46,7 +46,12 @@ class SlicedSet(Set):
             raise ValueError(f"{self._name} needs at least one entry, but x has shape {shape}.")
         self._check_slice(*inner)
 
+        # Columns are mapped where they lie, as a transpose can cost ten times the oracle.
+        by_column = bool(outer) and len(inner) == 1 and axes == tuple(range(len(axes)))
+
         def sliced(array: Array) -> Array:
+            if by_column:
+                return array.reshape(*inner, math.prod(outer))
             return array.transpose(others + axes).reshape(math.prod(outer), *inner)
 
         region, own = self._cast(arrays[0].dtype), {}
@@ -69,12 +74,20 @@ class SlicedSet(Set):
             return region._with(**own)._guarded(oracle, *slices)
 
         if outer:
-            result = jax.vmap(one)(own, *map(sliced, arrays))
+            along = int(by_column)
+            own_axes = {name: along * (value.ndim > 1) for name, value in own.items()}
+            in_axes, out_axis = (
+                (own_axes, *[along] * len(arrays)),
+                along * (oracle not in SCALAR_ORACLES),
+            )
+            result = jax.vmap(one, in_axes, out_axis)(own, *map(sliced, arrays))
         else:
             own, slices = jax.tree.map(lambda a: a[0], (own, [sliced(a) for a in arrays]))
             result = one(own, *slices)
         if oracle in SCALAR_ORACLES:
             return result
+        if by_column:
+            return result.reshape(shape)
         return result.reshape(outer + spanned).transpose(np.argsort(others + axes).tolist())
 
     def _spread(self, name: str, value: Array, shape: tuple[int, ...]) -> Array:
@@ -102,10 +115,8 @@ class VectorSet(SlicedSet):
         return spanned if self._is_box() else (math.prod(spanned),)
 
     def _is_separable(self) -> bool:
-        uniform = all(
-            jax.tree_util.all_leaves([p]) and np.ndim(p) == 0
-            for p in map(vars(self).get, self._parameters)
-        )
+        values = [vars(self)[name] for name in self._parameters]
+        uniform = jax.tree_util.all_leaves(values) and not any(map(np.ndim, values))
         return vars(self)["axis"] is not None or (self._is_box() and uniform)
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:

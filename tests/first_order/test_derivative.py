@@ -11,10 +11,19 @@ from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.first_order.problems import BY_LMO, distance
 from tests.sets.catalogue import CASES
 
-# A set enters only through its projection's derivative, which has its own tests. These are one of
-# each sort: polyhedral, curved, not convex, spectral and iterative.
-SORTS = ["knapsack", "l2 ball", "l2 sphere", "nuclear ball", "intersection"]
-METHODS = [jc.FrankWolfe(), jc.ProjectedGradient(accelerated=True)]
+# A set enters only through its projection's derivative, which has its own tests. So a quick run
+# takes one of each sort: polyhedral, curved and not convex, and spectral.
+SORTS = ["knapsack", "l2 sphere", "nuclear ball"]
+PAIRS = [pytest.param(name, None, marks=[pytest.mark.slow] * (name not in SORTS)) for name in CASES]
+PAIRS += [("simplex", jc.FrankWolfe())]
+PAIRS += [
+    pytest.param("l1 ball", method, marks=pytest.mark.slow)
+    for method in (
+        *map(jc.FrankWolfe, ("pairwise", "blended")),
+        jc.ProjectedGradient(accelerated=True),
+        jc.ProjectedGradient(step_size="backtracking"),
+    )
+]
 
 
 def slopes_through(name, method):
@@ -36,9 +45,7 @@ def slopes_through(name, method):
     return slopes_of(outputs)
 
 
-@pytest.mark.parametrize(
-    ("name", "method"), [*((s, None) for s in SORTS), *(("simplex", m) for m in METHODS)], ids=str
-)
+@pytest.mark.parametrize(("name", "method"), PAIRS, ids=str)
 def test_args_closures_and_parameters(name, method):
     assert np.any(assert_slopes_agree(slopes_through(name, method), h=1e-5))
 

@@ -7,6 +7,7 @@ import pytest
 import jaxcon as jc
 from jaxcon import sets
 from tests.first_order.problems import CENTRE, N, hessian, name, planted, quadratic, solve
+from tests.generators import quick
 
 RULES = {
     "spectral": jc.ProjectedGradient(),
@@ -97,7 +98,7 @@ def test_rosenbrock_in_a_disc():
     np.testing.assert_allclose(found.x, [1, 1], atol=1e-5)
 
 
-@pytest.mark.parametrize("form", ["polyhedron", "intersection"])
+@pytest.mark.parametrize("form", quick(["intersection"], among=["polyhedron", "intersection"]))
 def test_linear_constraints_against_solve_qp(form):
     (P, q, _), a = planted(0), np.linspace(-1, 2, N)
     region = {

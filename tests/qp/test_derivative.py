@@ -10,7 +10,8 @@ from scipy import optimize
 
 import jaxcon as jc
 from tests.derivatives import assert_slopes_agree, slopes_of
-from tests.generators import BATCH, M, N, random_problems, stacked
+from tests.generators import BATCH, M, N, quick, random_problems, stacked
+from tests.qp.test_real_batches import ILL_CONDITIONED, OTHERS, PORTFOLIOS
 
 
 def direction(data, seed=0, keys=None):
@@ -46,7 +47,7 @@ def regular(rank):
     return {"P": F @ F.mT, "q": 3 * rng.standard_normal((BATCH, N)), **rows, **box}
 
 
-@pytest.mark.parametrize("method", [None, jc.ADMM()], ids=["default", "admm"])
+@pytest.mark.parametrize("method", quick([None], among=[None, jc.ADMM()]), ids=["default", "admm"])
 @pytest.mark.parametrize("rank", [N, 4, 0])
 def test_every_output_in_every_input(method, rank):
     data = regular(rank)
@@ -73,10 +74,10 @@ def test_repeated_rows_and_flat_directions():
     np.testing.assert_allclose(reverse, forward, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["mpc_walk", "portfolio_31"])
+@pytest.mark.parametrize("name", quick(["mpc_walk"], among=ILL_CONDITIONED + PORTFOLIOS + OTHERS))
 def test_real_batches(judge, name):
     data = judge.real_batch(name, 24)[0]
-    assert np.any(assert_slopes_agree(slopes(None, fields=("x",)), data, direction(data), h=1e-7))
+    assert np.any(assert_slopes_agree(slopes(None, fields=("x",)), data, direction(data)))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcon import sets
+from tests.generators import quick
 from tests.sets.catalogue import CASES
 
 COUNT = 12
@@ -118,7 +119,7 @@ def test_nan_stays_in_its_own_problem(name):
     np.testing.assert_allclose(mixed[1:], clean[1:], atol=1e-13)
 
 
-@EVERY_SET
+@pytest.mark.parametrize("name", quick(set(CASES) - {"polyhedron", "convex hull"}, among=CASES))
 def test_vmap_equals_a_loop(name):
     case, points = CASES[name], draw(name, 0, np.float64)[1::2].repeat(2, axis=0)
     for oracle in ("project", "lmo") if case.lowest else ("project",):
