@@ -103,7 +103,7 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         elif "violation" in problem.oracles:
             doubted = ~(problem.ask("violation", x) <= limits.tol * top(x))
         else:
-            doubted = ~start.warm
+            doubted = ~start.solved
         mixture: Listed | Pooled = pooled(x, start.warm & ~doubted)
         if self.variant != "vanilla" and "face_lmo" not in problem.oracles:
             mixture = listed(x, self.capacity or min(2 * n + 4, 512, max(_LIST_ENTRIES // n, 8)))

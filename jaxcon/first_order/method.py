@@ -28,6 +28,7 @@ MAX_STEPS = 10_000
 class Start(NamedTuple):
     x: Array  # (n,) perhaps outside the set
     warm: Array  # whether it is an earlier solution
+    solved: Array  # whether that was SOLVED
     scale: Array  # what that solution's gap was measured against, or 0
     active_set: Any  # that solution's, or None
 
@@ -97,7 +98,9 @@ class FirstOrder(Record, Generic[S]):
     @full_precision
     def _init(self, problem: Problem, limits: Limits, x0: Tree, earlier: Solution | None) -> S:
         dtype = limits.tol.dtype
-        start = Start(flat(x0).astype(dtype), jnp.bool_(False), jnp.zeros((), dtype), None)
+        start = Start(
+            flat(x0).astype(dtype), jnp.bool_(False), jnp.bool_(False), jnp.zeros((), dtype), None
+        )
         if earlier is not None:
             x, status = flat(earlier.x).astype(dtype), earlier.status
             is_iterate = earlier.ok | (status == Status.MAX_STEPS) | (status == Status.STALLED)
@@ -105,7 +108,7 @@ class FirstOrder(Record, Generic[S]):
             scale = ratio(earlier.gap, earlier.dual_residual).astype(dtype)
             known = warm & earlier.ok & jnp.isfinite(scale) & (earlier.dual_residual > 0)
             x, scale = jnp.where(warm, x, start.x), jnp.where(known, scale, 0)
-            start = Start(x, warm, scale, earlier.active_set)
+            start = Start(x, warm, warm & earlier.ok, scale, earlier.active_set)
         return self._start(problem, limits, start)
 
     @functools.partial(jax.jit, static_argnames=("length", "with_x"))

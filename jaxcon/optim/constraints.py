@@ -1,6 +1,7 @@
 """Which set each part of the parameters lies in, and updates that land inside it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -33,14 +34,10 @@ class Part(NamedTuple):
         dtype = widest(jax.tree.leaves(self.params))
         return jax.tree.map(lambda a: jnp.asarray(a, dtype), tree)
 
-    @full_precision
     def ask(self, oracle: str, *trees: Tree) -> Tree:
         """One of the set's oracles, with a result that is sharded like the parameters."""
         region = self.region._fitted(working_shapes(self.params))
-
-        def apply(region: Set, *trees: Tree) -> Tree:
-            return region._apply(oracle, *trees)
-
+        apply: Callable[..., Tree] = partial(_apply, oracle)
         shardings = jax.tree.map(lambda a: jax.typeof(a).sharding, self.params)
         explicit = [s for s in jax.tree.leaves(shardings) if any(s.spec)]
         if explicit:  # the oracles reshape and reduce, so the compiler has to choose within them
@@ -53,10 +50,7 @@ class Part(NamedTuple):
 
     def rounded(self, target: Tree) -> Tree:
         """A point of the set in the parameters' dtypes. A box is rounded inwards."""
-        if any(
-            p.dtype != t.dtype
-            for p, t in zip(*map(jax.tree.leaves, (self.params, target)), strict=True)
-        ):
+        if Layout.of(target) != Layout.of(self.params):
             target = self._inwards(target, self.params, lambda t: t)
         return Layout.of(self.params).cast(target)
 
@@ -89,6 +83,12 @@ class Part(NamedTuple):
         )
 
 
+@partial(jax.jit, static_argnums=0)
+@full_precision
+def _apply(oracle: str, region: Set, *trees: Tree) -> Tree:
+    return region._apply(oracle, *trees)
+
+
 def _as_precise_as(tree: Tree, like: Tree) -> Tree:
     """Rounded in place: XLA may skip a cast to a narrow dtype and back."""
 
@@ -113,12 +113,11 @@ def map_parts(
         )
     if callable(constraints):
         constraints = jax.tree.map_with_path(lambda path, _: constraints(path), params)
-    constraints = (
-        constraints.parts if isinstance(constraints, Product) else Product(constraints).parts
-    )
+    product = constraints if isinstance(constraints, Product) else Product(constraints)
     # Paths are matched by name, so that plain dicts can stand for any containers.
     table = {
-        _names(path): (path, part) for path, part in jax.tree.leaves_with_path(constraints, is_part)
+        _names(path): (path, part)
+        for path, part in jax.tree.leaves_with_path(product.parts, is_part)
     }
     structure: Any
     found, structure = jax.tree.flatten_with_path(

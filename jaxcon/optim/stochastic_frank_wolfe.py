@@ -73,9 +73,8 @@ def frank_wolfe(
                 gamma = ratio(gamma, _width(part))
             elif rescale == "gradient":
                 gamma = ratio(gamma * size, optax.tree.norm(d))
-            gamma = jnp.where(
-                size == 0, 0, jnp.clip(gamma, 0, 1)
-            )  # every vertex is the lmo of zero
+            # Every vertex is the lmo of zero, and an lmo would hide a NaN.
+            gamma = jnp.where(size > 0, jnp.clip(gamma, 0, 1), size)
             target = part.ask("settle", optax.tree.add_scale(x, gamma, d), optax.tree.zeros_like(x))
             return part.update_to(target, m)
 

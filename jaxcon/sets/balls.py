@@ -72,7 +72,7 @@ class L1Ball(_Round):
         return jnp.where(self.radius > 0, part / self.radius, 1)
 
     def _settle(self, v: Array, slack: Array) -> Array:
-        v = jnp.where(jnp.abs(v) > slack, v, 0)
+        v = jnp.where(jnp.abs(v) <= slack, 0, v)
         return jnp.where(self._is_inner(v), v, ratio(v, jnp.sum(jnp.abs(v))) * self.radius)
 
     def _is_inner(self, x: Array) -> Array:

@@ -60,7 +60,7 @@ class Simplex(VectorSet):
         return jnp.where(self.total > 0, jnp.sum(jnp.where(vertex > 0, x, 0)) / self.total, 1)
 
     def _settle(self, v: Array, slack: Array) -> Array:
-        v = jnp.where(v > slack, v, 0)
+        v = jnp.where(v <= slack, 0, v)
         return ratio(v, jnp.sum(v)) * self.total
 
 

@@ -132,3 +132,6 @@ def test_an_infeasible_start_is_not_trusted_where_only_an_lmo_is_known(variant, 
     found = solve(np.eye(N), -target, BY_LMO, jc.FrankWolfe(variant), x0)
     assert found.ok
     np.testing.assert_allclose(found.x, target + (1 - target.sum()) / N, atol=1e-6)
+    unfinished = found.replace(x=jnp.asarray(x0), status=jnp.int32(jc.Status.MAX_STEPS))
+    resumed = solve(np.eye(N), -target, BY_LMO, jc.FrankWolfe(variant), x0, warm_start=unfinished)
+    np.testing.assert_allclose(resumed.x, found.x, atol=1e-6)

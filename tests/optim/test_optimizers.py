@@ -106,6 +106,7 @@ def test_the_step_rescalings():
         optimizer = optim.frank_wolfe(0.1, sets.L1Ball(2.0), rescale=rescale)
         np.testing.assert_allclose(optimizer.update(g, optimizer.init(x), x)[0], gamma * d)
         assert not np.any(optimizer.update(0 * g, optimizer.init(x), x)[0])
+        assert np.isnan(optimizer.update(np.nan * g, optimizer.init(x), x)[0]).all()
 
 
 @pytest.mark.parametrize("decay", [0.0, 0.9])
