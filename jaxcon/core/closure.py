@@ -37,8 +37,8 @@ class Closure(Record):
     _static = ("program",)
 
     def __call__(self, *args: Tree) -> Tree:
-        run = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.values))
-        return self.program.output.unflatten(run(*jax.tree.leaves(args)))
+        results = jaxpr_as_fun(self.program.jaxpr)(*self.values, *jax.tree.leaves(args))
+        return self.program.output.unflatten(results)
 
 
 @full_precision
@@ -48,10 +48,14 @@ def trace(
     """`x -> function(x, *args)`, and the shapes of its result."""
     args = jax.tree.map(_as_value, args)
     closed, result = jax.make_jaxpr(lambda x: function(x, *args), return_shape=True)(x)
-    program = _Program(
-        _identity(function), str(closed.jaxpr), jax.tree.structure(result), closed.jaxpr
-    )
-    return Closure(program, list(closed.consts)), result
+
+    def opened(values: list[Any], x: Tree) -> list[Any]:
+        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, values))(*jax.tree.leaves(x))
+
+    values = list(closed.consts)
+    jaxpr = jax.make_jaxpr(opened)(values, x)
+    program = _Program(_identity(function), str(jaxpr), jax.tree.structure(result), jaxpr)
+    return Closure(program, values), result
 
 
 def _as_value(arg: Any) -> Any:

@@ -38,10 +38,10 @@ def with_derivative(qp: QP, solution: Solution, smoothing: Array | None) -> Solu
 
     exact = jnp.split(root(_residual, _solvers, jnp.append(x, y, -1), data, None), [qp.n], -1)
     objective = as_if(_lagrangian, solution.objective, data, exact, None)
-    if smoothing is None:
-        x, y = exact
-    else:
-        x, y = as_if(_smoothed, (x, y), qp, jax.lax.stop_gradient((x, y, alive, smoothing)), None)
+    if smoothing is not None:
+        held = jax.lax.stop_gradient((x, y, alive, smoothing))
+        exact = as_if(_smoothed, exact, (qp, exact), held, None)
+    x, y = exact
     found = {"x": x, "dual": y[..., : qp.m]} | (
         {"bound_dual": y[..., qp.m :]} if has_bounds(qp) else {}
     )
@@ -84,15 +84,16 @@ def _is_held(data: _Data) -> Array:
     return jnp.append(alive, data.side != 0, -1)
 
 
-def _smoothed(qp: QP, held: Any) -> tuple[Array, Array]:
-    """The point of the central path, with the rows of C written out."""
-    x, y, alive, smoothing = held
+def _smoothed(data: tuple[QP, list[Array]], held: Any) -> list[Array]:
+    """The point of the central path, or the exact solution where there is no such path."""
+    (qp, exact), (x, y, alive, smoothing) = data, held
     P, C = _matrices(qp)
     if has_bounds(qp):
         identity = jnp.broadcast_to(jnp.eye(qp.n, dtype=x.dtype), (*C.shape[:-2], qp.n, qp.n))
         C = jnp.concatenate([C, identity], -2)
-    each = jnp.vectorize(smoothed, signature="(n,n),(n),(k,n),(k),(k),(n),(k),(),()->(n),(k)")
-    return each(P, qp.q.astype(x.dtype), C, *_bounds(qp), x, y, alive, smoothing)
+    each = jnp.vectorize(smoothed, signature="(n,n),(n),(k,n),(k),(k),(n),(k),(),()->(n),(k),()")
+    *central, found = each(P, qp.q.astype(x.dtype), C, *_bounds(qp), x, y, alive, smoothing)
+    return [jnp.where(found[..., None], a, b) for a, b in zip(central, exact, strict=True)]
 
 
 def _excess(x: Array, data: _Data) -> Array:

@@ -14,12 +14,14 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxcon.core.arrays import Layout, flat
 from jaxcon.core.implicit import root
-from jaxcon.core.linalg import epsilon, inverse, ratio, top
+from jaxcon.core.linalg import epsilon, inverse, ratio, scattered, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.reductions import typical
 
 _MOST_STEPS = 40
 _TO_BOUNDARY = 0.99
+_THIN = 1e-8  # a slack, against its terms, below which a row is really an equality
+_SETTLED = 0.1  # a relative error that only a missing or singular path leaves
 
 
 class _Data(NamedTuple):
@@ -53,13 +55,14 @@ def smoothed(
     y: Array,
     alive: Array,
     mu: Array,
-) -> tuple[Array, Array]:
-    """x and y on the central path, for one problem whose solution they are."""
+) -> tuple[Array, Array, Array]:
+    """From one problem's solution: x and y on the central path, and whether they were found."""
     bounds, equal = jnp.stack([upper, lower]), lower == upper
     present = jnp.isfinite(bounds)
     has = present & ~equal & jnp.any(C != 0, axis=1)
     data = _Data(P, q, C, jnp.where(present, bounds, 0), has, equal, mu)
-    point = _centre(lax.stop_gradient(data), x, y, alive)
+    point, found = _centre(lax.stop_gradient(data), x, y, alive)
+    found &= alive & _is_regular(point, lax.stop_gradient(data))
     layout = Layout.of(point)
 
     def residual(z: Array, data: _Data) -> Array:
@@ -73,8 +76,8 @@ def smoothed(
 
         return solve, lambda b: jax.linear_transpose(solve, b)(b)[0]
 
-    point = layout.tree(root(residual, solvers, flat(point), data, alive & (mu > 0)))
-    return point.x, point.y
+    point = layout.tree(root(residual, solvers, flat(point), data, found))
+    return point.x, point.y, found
 
 
 def _both(v: Array) -> Array:
@@ -114,7 +117,10 @@ def _newton_solver(point: _Point, data: _Data) -> Any:
         known = jnp.where(has, (b.z - z * b.s) / s, b.z)
         free_nu = jnp.where(equal, 0, b.nu)
         r = unit * (b.x - (known[0] - known[1] + free_nu) @ C)
-        found = lu_solve(factors, jnp.append(r, jnp.where(equal, per_row * b.nu, 0)))
+        r = jnp.append(r, jnp.where(equal, per_row * b.nu, 0))
+        found = lu_solve(factors, r)
+        for _ in range(2):  # refinement takes the regularisation out again
+            found += lu_solve(factors, r - K @ found)
         dx, dy = unit * found[:n], per_row * found[n:]
         Cdx = jnp.where(equal, 0, dy * inverse(D))  # more accurate than the product, on a stiff row
         ds, dz = b.s - jnp.where(has, _both(Cdx), 0), known + weights * _both(Cdx)
@@ -123,7 +129,7 @@ def _newton_solver(point: _Point, data: _Data) -> Any:
     return solve
 
 
-def _centre(data: _Data, x: Array, y: Array, alive: Array) -> _Point:
+def _centre(data: _Data, x: Array, y: Array, alive: Array) -> tuple[_Point, Array]:
     has, mu = data.has, data.mu
     excess = data.C @ x - data.bounds
     s, z = jnp.maximum(jnp.stack([-excess[0], excess[1]]), 0), jnp.maximum(_both(y), 0)
@@ -141,9 +147,19 @@ def _centre(data: _Data, x: Array, y: Array, alive: Array) -> _Point:
         falls = jnp.where(has, jnp.stack([ratio(d.s, point.s), ratio(d.z, point.z)]), 0)
         t = _TO_BOUNDARY / jnp.maximum(jnp.max(falls), _TO_BOUNDARY)
         new = jax.tree.map(lambda a, b: a - t * b, point, d)
-        # Rows with no interior have no central path. Their multipliers run away, and are stopped.
-        sound = top(falls) < 1 / epsilon(x)
-        moved = select(sound, new, point), jnp.where(sound, top(falls), 0), carry[2] + 1
-        return select(busy(carry), moved, carry)
+        return select(busy(carry), (new, top(falls), carry[2] + 1), carry)
 
-    return repeat(busy, step, (start, jnp.ones_like(mu), jnp.int32(0)))[0]
+    point, change, _ = repeat(busy, step, (start, jnp.ones_like(mu), jnp.int32(0)))
+    # Along a flat direction the barrier pushes x on, until the rounding of P holds it.
+    moved = jnp.abs(point.x - x)
+    drifted = epsilon(x) * (moved @ jnp.abs(data.P) @ moved) > _SETTLED * mu
+    return point, (change < _SETTLED) & ~drifted
+
+
+def _is_regular(point: _Point, data: _Data) -> Array:
+    """Whether the set has an interior beyond rounding, and the barrier no flat direction."""
+    terms = jnp.abs(data.C) @ jnp.abs(point.x) + jnp.abs(data.bounds)
+    roomy = jnp.all(~data.has | (point.s > max(8 * epsilon(terms), _THIN) * terms))
+    push = jax.tree.map(jnp.zeros_like, point)._replace(x=scattered(point.x, 0))
+    d = _newton_solver(point, data)(push)
+    return roomy & (top(data.P @ d.x + d.y @ data.C - push.x) < _SETTLED)

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxcon as jc
 from tests.derivatives import assert_slopes_agree, slopes_of
-from tests.generators import BATCH, M, N, quick, random_problems, stacked
+from tests.generators import BATCH, STATUS, M, N, quick, random_problems, stacked
 from tests.qp.test_real_batches import ILL_CONDITIONED, OTHERS, PORTFOLIOS
 
 
@@ -77,7 +77,8 @@ def test_repeated_rows_and_flat_directions():
 @pytest.mark.parametrize("name", quick(["mpc_walk"], among=ILL_CONDITIONED + PORTFOLIOS + OTHERS))
 def test_real_batches(judge, name):
     data = judge.real_batch(name, 24)[0]
-    assert np.any(assert_slopes_agree(slopes(None, fields=("x",)), data, direction(data)))
+    h = 1e-8 if name == "ik_stretch" else 1e-6  # its active rows change within 1e-7
+    assert np.any(assert_slopes_agree(slopes(None, fields=("x",)), data, direction(data), h=h))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -132,3 +133,14 @@ def test_the_smoothed_derivative_of_an_lp_is_that_of_its_barrier_problem(dtype, 
     for q, jacobian in zip(costs[:2], found, strict=False):
         wanted = np.array([on_path(q + h) - on_path(q - h) for h in 1e-6 * np.eye(4)]).T / 2e-6
         np.testing.assert_allclose(jacobian, wanted, atol=accuracy * np.abs(wanted).max())
+
+
+def test_smoothing_stays_finite_where_there_is_no_central_path():
+    def loss(data):
+        return jnp.sum(jnp.sin(jc.solve_qp(jc.QP(**data), smoothing=1e-3).x))
+
+    gradient = jax.jit(jax.grad(loss))
+    for kind in STATUS:
+        assert all(
+            np.abs(g).max() < 1e5 for g in gradient(stacked(random_problems(kind, 0))).values()
+        )
