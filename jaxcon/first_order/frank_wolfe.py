@@ -26,7 +26,7 @@ from jaxcon.core.status import Status, first_that_holds
 from jaxcon.first_order import line_search
 from jaxcon.first_order.line_search import Line, Step
 from jaxcon.first_order.method import FirstOrder, Start, is_positive
-from jaxcon.first_order.mixtures import WHOLE, Atom, Listed, Move, Pooled, listed, pooled
+from jaxcon.first_order.mixtures import Listed, Move, Pooled, listed, pooled, towards
 from jaxcon.first_order.monitor import Monitor, begin, conclude
 from jaxcon.first_order.optimality import Verdict, gap_test
 from jaxcon.first_order.problem import Point, Problem
@@ -173,9 +173,8 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         if self.trust_region is not None:
             radius = jnp.asarray(self.trust_region, x.dtype)
             s = problem.ask("lmo_within", g, x - radius, x + radius)
-        one = jnp.ones((), x.dtype)
-        whole, vertex = Atom(x, one, jnp.int32(WHOLE)), Atom(s, 0 * one, jnp.int32(1))
-        toward = Move(whole, vertex)
+        toward = towards(x, s)
+        whole, vertex = toward
         if self.variant == "vanilla":
             return toward, jnp.bool_(True)
         lowest, highest = state.mixture.extremes(problem, g)
@@ -190,12 +189,9 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
             return line_search.secant(line, curvature)
         if self.step_size == "adaptive":
             return line_search.adaptive(line, curvature)
-        t = (
-            line.minimum(curvature)
-            if self.step_size == "short"
-            else 2 / (count + 2).astype(curvature.dtype)
-        )
-        return line_search.given(line, t, curvature)
+        if self.step_size == "short":
+            return line_search.given(line, line.minimum(curvature), curvature)
+        return line_search.given(line, 2 / (count + 2).astype(curvature.dtype), curvature)
 
 
 def _resumed(problem: Problem, start: Start, fresh: Listed, x: Array) -> Listed:
@@ -223,16 +219,12 @@ def _without_doubtful_start(state: FrankWolfeState) -> FrankWolfeState:
     needed = state.doubted & ends & (weights[0] > 0)
     rest = jnp.where(indices(weights) > 0, weights, 0)
     # With nothing else to keep, go all the way to the vertex.
-    alone, one = jnp.sum(rest) == 0, jnp.ones_like(weights[0])
-    start, vertex = (
-        Atom(state.point.x, one, jnp.int32(WHOLE)),
-        Atom(state.vertex, 0 * one, jnp.int32(1)),
-    )
-    mixture, move = state.mixture.ready_for(Move(start, vertex), state.point.g, needed & alone)
+    alone, move = jnp.sum(rest) == 0, towards(state.point.x, state.vertex)
+    mixture, move = state.mixture.ready_for(move, state.point.g, needed & alone)
 
     def restart() -> tuple[Any, ...]:
         without = mixture._replace(weights=jnp.where(alone, weights, ratio(rest, jnp.sum(rest))))
-        without = without.moved(problem, move, jnp.where(alone, one, 0))
+        without = without.moved(problem, move, alone.astype(rest.dtype))
         point = problem.evaluate(without.point(problem))
         _, monitor = begin(problem, state.limits, point, jnp.bool_(True))
         status = first_that_holds((~point.is_finite, Status.STALLED))

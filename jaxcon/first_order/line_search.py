@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.linalg import epsilon, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.first_order.problem import Point, bend
 
@@ -26,6 +27,11 @@ class Line(NamedTuple):
     @property
     def slope(self) -> Array:
         return self.origin.g @ self.d
+
+    @property
+    def is_negligible(self) -> Array:
+        """Whether the line only drops a weight that is too small to change x, or f."""
+        return self.room * top(self.d) <= 4 * epsilon(self.d) * top(self.origin.x)
 
     def minimum(self, curvature: Array) -> Array:
         """The best t if f has this curvature."""
@@ -65,10 +71,12 @@ def secant(line: Line, curvature: Array) -> Step:
         t, (before, slope_before) = state.t, state.last
         point = line.at(t)
         slope = point.g @ line.d
-        lowers = point.is_finite & (t * first + bend(line.origin, point) <= 0)
+        lowers = point.is_finite & (
+            line.is_negligible | (t * first + bend(line.origin, point) <= 0)
+        )
         short = lowers & (slope < 0)
-        flat = (jnp.abs(slope) <= -_FLAT * first) | (short & (t >= line.room))
-        resolved = slope - first > -1e-3 * first
+        flat = (jnp.abs(slope) <= -_FLAT * first) | (short & (t >= line.room)) | line.is_negligible
+        resolved = (slope - first > -1e-3 * first) & ~line.is_negligible
         found = Step(t, point, jnp.where(resolved, line.curvature(t, point), curvature))
 
         low, high = jnp.where(short, t, state.low), jnp.where(short, state.high, t)
@@ -104,7 +112,7 @@ def adaptive(line: Line, curvature: Array) -> Step:
         t, point, curvature = step
         bounded = bend(line.origin, point) <= curvature * t * t * squared / 2
         raised = 2 * jnp.maximum(curvature, -line.slope / (t * squared))
-        return bounded, Step(line.minimum(raised), point, raised)
+        return bounded | line.is_negligible, Step(line.minimum(raised), point, raised)
 
     # The estimate is at least the one that reaches the end, and so never zero.
     curvature *= 0.9

@@ -45,6 +45,12 @@ class Move(NamedTuple):
         return kept, one_hot(weights, source, t), one_hot(weights, target, t)
 
 
+def towards(x: Array, vertex: Array) -> Move:
+    """The plain Frank-Wolfe move. The vertex goes to slot 1, unless `ready_for` finds another."""
+    one = jnp.ones((), x.dtype)
+    return Move(Atom(x, one, jnp.int32(WHOLE)), Atom(vertex, 0 * one, jnp.int32(1)))
+
+
 class Listed(NamedTuple):
     """A list of atoms, of fixed capacity. It needs nothing from the set."""
 

@@ -42,9 +42,9 @@ def with_derivative(qp: QP, solution: Solution, smoothing: Array | None) -> Solu
         held = jax.lax.stop_gradient((x, y, alive, smoothing))
         exact = as_if(_smoothed, exact, (qp, exact), held, None)
     x, y = exact
-    found = {"x": x, "dual": y[..., : qp.m]} | (
-        {"bound_dual": y[..., qp.m :]} if has_bounds(qp) else {}
-    )
+    found = {"x": x, "dual": y[..., : qp.m]}
+    if has_bounds(qp):
+        found["bound_dual"] = y[..., qp.m :]
     kept = {
         name: jnp.where(alive[..., None], v, getattr(solution, name)) for name, v in found.items()
     }
@@ -63,9 +63,8 @@ def _residual(z: Array, data: _Data) -> Array:
 def _lagrangian(data: _Data, z: list[Array]) -> Array:
     (x, y), qp = z, data.qp
     value = jnp.sum(x * (_times(_matrices(qp)[0], x) / 2 + qp.q.astype(x.dtype)), -1)
-    value += jnp.sum(y * _excess(x, data), -1) + (
-        0 if qp.offset is None else qp.offset.astype(x.dtype)
-    )
+    value += jnp.sum(y * _excess(x, data), -1)
+    value += 0 if qp.offset is None else qp.offset.astype(x.dtype)
     return jnp.where(data.alive, value, 0)
 
 

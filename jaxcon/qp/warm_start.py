@@ -28,6 +28,8 @@ def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
         return None
     if not isinstance(solution, Solution):
         raise TypeError(f"warm_start must be a Solution, got {type(solution).__name__}.")
+    if solution.dual is None:
+        raise TypeError("warm_start must come from solve_qp, but this Solution has no multipliers.")
     start = WarmStart(*(jnp.asarray(getattr(solution, name)) for name in WarmStart._fields))
     for name, array, core in zip(
         start._fields, start, ((qp.n,), (qp.m,), (qp.n,), ()), strict=True

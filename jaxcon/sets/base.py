@@ -134,7 +134,9 @@ class Set(Record):
 
     def _guarded(self, oracle: str, *points: Array) -> Array:
         """An oracle on one slice. Infinite entries count as huge, and bad parameters give NaN."""
-        first = points[0] if oracle == "violation" else finite(points[0])
+        first, most = points[0], jnp.finfo(points[0].dtype).max
+        if oracle != "violation":  # a box sums nothing, so it gets away with less
+            first = jnp.clip(first, -most, most) if self._is_box() else finite(first)
         result = getattr(self, f"_{oracle}")(first, *points[1:])
         valid = jnp.array([jnp.all(holds) for holds in self._rules().values()], bool).all()
         return jnp.where(valid, result, jnp.nan)

@@ -76,11 +76,9 @@ class SlicedSet(Set):
         if outer:
             along = int(by_column)
             own_axes = {name: along * (value.ndim > 1) for name, value in own.items()}
-            in_axes, out_axis = (
-                (own_axes, *[along] * len(arrays)),
-                along * (oracle not in SCALAR_ORACLES),
-            )
-            result = jax.vmap(one, in_axes, out_axis)(own, *map(sliced, arrays))
+            out_axis = 0 if oracle in SCALAR_ORACLES else along
+            mapped = jax.vmap(one, (own_axes, *[along] * len(arrays)), out_axis)
+            result = mapped(own, *map(sliced, arrays))
         else:
             own, slices = jax.tree.map(lambda a: a[0], (own, [sliced(a) for a in arrays]))
             result = one(own, *slices)
