@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.core.decompositions import eigh
 from jaxcon.core.linalg import epsilon, indices, pick, scattered, top
 from jaxcon.core.lockstep import repeat
 
@@ -40,7 +41,7 @@ def top_eigenvector(apply: Callable[[Array], Array], like: Array) -> Array:
     def cycle(state: _Krylov) -> _Krylov:
         first = jnp.where(state.restarts > 0, jnp.int32(_KEPT), jnp.int32(0))
         V, AV = lax.fori_loop(first, jnp.int32(BASIS), extend, (state.V, state.AV))
-        values, vectors = jnp.linalg.eigh(V[:-1] @ AV.T)
+        values, vectors = eigh(V[:-1] @ AV.T)
         S = vectors[:, ::-1][:, :_KEPT].T
         U, AU = S @ V[:-1], S @ AV
         error = jnp.linalg.norm(AU[0] - values[-1] * U[0]) / jnp.maximum(top(values), 1)

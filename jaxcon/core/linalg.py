@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.core.decompositions import one_at_a_time
 from jaxcon.core.lockstep import when
 
 Arguments = ParamSpec("Arguments")
@@ -72,8 +73,7 @@ def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
     """The lower triangular L with LL' = K, and its inverse. Not finite unless K is definite."""
     n = len(K)
     if n > _LARGEST_ELIMINATION:
-        L, identity = lax.linalg.cholesky(K, symmetrize_input=False), jnp.eye(n, dtype=K.dtype)
-        return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+        return _by_lapack(K)
 
     # Row k of [L' | inverse] is row k of [K | I] less a mix of the rows above it (Crout).
     def next_row(k: Array, R: Array) -> Array:
@@ -83,6 +83,12 @@ def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
 
     R = lax.fori_loop(jnp.int32(0), jnp.int32(n), next_row, jnp.zeros((n, 2 * n), K.dtype))
     return R[:, :n].T, R[:, n:]
+
+
+@one_at_a_time
+def _by_lapack(K: Array) -> tuple[Array, Array]:
+    L, identity = lax.linalg.cholesky(K, symmetrize_input=False), jnp.eye(len(K), dtype=K.dtype)
+    return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
 
 
 def diagonal(matrix: Array) -> Array:

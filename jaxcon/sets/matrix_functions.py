@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.core.decompositions import eigh, svd
 from jaxcon.core.linalg import epsilon, full_precision, ratio, top
 
 Map = Callable[[Array, Any], tuple[Array, Array]]
@@ -88,10 +89,10 @@ def _quotient(part: Array, whole: Array, noise: Any, limit: Any) -> Array:
 
 
 def _eigh(X: Array) -> tuple[Array, Array]:
-    values, U = jnp.linalg.eigh(normalised(symmetric(X)), symmetrize_input=False)
+    values, U = eigh(normalised(symmetric(X)))
     return values * lax.stop_gradient(top(symmetric(X))), U
 
 
 def _svd(X: Array) -> tuple[Array, Array, Array]:
-    U, values, Vt = jnp.linalg.svd(normalised(X), full_matrices=False)
+    U, values, Vt = svd(normalised(X))
     return U, values * lax.stop_gradient(top(X)), Vt

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.core.decompositions import eigh, one_at_a_time, singular_values
 from jaxcon.core.implicit import as_if
 from jaxcon.core.lanczos import BASIS, top_eigenvector
 from jaxcon.core.linalg import epsilon, one_hot, polar, top
@@ -52,11 +53,8 @@ class Spectraplex(MatrixSet):
 
     def _lmo(self, G: Array) -> Array:
         S = -normalised(symmetric(G))
-        if len(S) <= _LARGEST_FULL:
-            v = jnp.linalg.eigh(S)[1][:, -1]
-        else:
-            v = top_eigenvector(lambda v: v @ S, S[0])
-        v = polar(v)[1]
+        small = len(S) <= _LARGEST_FULL
+        _, v = polar(eigh(S)[1][:, -1] if small else top_eigenvector(lambda v: v @ S, S[0]))
         return self.trace * jnp.outer(v, v)
 
 
@@ -76,7 +74,7 @@ class NuclearBall(_Ball):
         return _onto_nuclear_ball(X, self.radius)
 
     def _violation(self, X: Array) -> Array:
-        values = jnp.linalg.svd(normalised(X), compute_uv=False)
+        values = singular_values(normalised(X))
         return excess(jnp.sum(values) * top(X) - self.radius)
 
     def _lmo(self, G: Array) -> Array:
@@ -98,7 +96,7 @@ class SpectralBall(_Ball):
         if min(G.shape) <= _LARGEST_FULL:
             return -self.radius * map_singular_values(_ones, G, ())
         tall = normalised(G if len(G) >= G.shape[1] else G.T)
-        factor = lax.linalg.qdwh(
+        factor = one_at_a_time(lambda X: lax.linalg.qdwh(X))(
             jnp.where(top(G) == 0, jnp.eye(len(tall), tall.shape[1], dtype=G.dtype), tall)
         )[0]
         return -self.radius * (factor if len(G) >= G.shape[1] else factor.T)
@@ -169,7 +167,7 @@ def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
         shrunk, accurate = _shrunk_by_gram(X.T, radius)
         return shrunk.T, accurate
     Y, scale = normalised(X), lax.stop_gradient(top(X))
-    squares, V = jnp.linalg.eigh(Y.T @ Y)
+    squares, V = eigh(Y.T @ Y)
     values = jnp.sqrt(jnp.maximum(squares, epsilon(X) * squares[-1]))
     wanted = onto_l1_ball(values * scale, radius)
     # The error is eps / cut, against the largest singular value.
@@ -178,7 +176,7 @@ def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
 
 
 def _semidefinite_violation(X: Array) -> Array:
-    return excess(X - X.T, -jnp.linalg.eigvalsh(normalised(X))[0] * top(X))
+    return excess(X - X.T, -eigh(normalised(X))[0][0] * top(X))
 
 
 def _top_singular_triple(X: Array) -> tuple[Array, Array, Array]:
@@ -188,7 +186,7 @@ def _top_singular_triple(X: Array) -> tuple[Array, Array, Array]:
         return u, value, v
     Y = normalised(X)
     if X.shape[1] <= _LARGEST_FULL:
-        v = jnp.linalg.eigh(Y.T @ Y)[1][:, -1]
+        v = eigh(Y.T @ Y)[1][:, -1]
     else:
         v = top_eigenvector(lambda v: (Y @ v) @ Y, Y[0])
     v = polar(v)[1]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from jaxcon.core.decompositions import eigh, one_at_a_time
 from jaxcon.core.linalg import epsilon, inverse, ratio, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.sets.base import SHARED, excess, is_size
@@ -150,7 +151,7 @@ def _onto_transport_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     per_row, dV = inverse(support.sum(axis=1)), support * dV
     by_row, by_column = dV.sum(axis=1) - drows, dV.sum(axis=0) - dcolumns
     degrees = support.sum(axis=0)
-    values, U = jnp.linalg.eigh(jnp.diag(degrees) - support.T * per_row @ support)
+    values, U = eigh(jnp.diag(degrees) - support.T * per_row @ support)
     values = jnp.where(values > 16 * epsilon(X) * top(degrees), values, 0)
     dv = U @ (inverse(values) * ((by_column - (per_row * by_row) @ support) @ U))
     return X, dV - support * ((per_row * (by_row - support @ dv))[:, None] + dv)
@@ -160,6 +161,11 @@ def _with_row_sums(Y: Array, sums: Array) -> Array:
     """Y with each row shifted so that its positive part has this sum."""
     peaks = jax.vmap(onto_simplex)(Y, sums).max(axis=1, keepdims=True)
     return (Y - Y.max(axis=1, keepdims=True)) + peaks
+
+
+@one_at_a_time
+def _solve_definite(S: Array, b: Array) -> Array:
+    return cho_solve(cho_factor(S), b)
 
 
 def _newton_step(Y: Array, rows: Array, columns: Array) -> Array:
@@ -173,7 +179,7 @@ def _newton_step(Y: Array, rows: Array, columns: Array) -> Array:
     W = jnp.square(ratio(size, size + 3 * jnp.maximum(-Y, 0)))
     per_row = 1 / (W.sum(axis=1) * (1 + eps) + eps**2)
     schur = jnp.diag(W.sum(axis=0) * (1 + eps) + eps**2) - W.T * per_row @ W
-    dv = cho_solve(cho_factor(schur), by_column - (per_row * by_row) @ W)
+    dv = _solve_definite(schur, by_column - (per_row * by_row) @ W)
     dv -= ratio(dv @ columns, jnp.sum(columns))  # a constant would only cancel against du
     du = per_row * (by_row - W @ dv)
 

@@ -159,3 +159,11 @@ def test_a_huge_product_that_the_compiler_may_fuse(optimized, region):
         v, np.float32(3e20)
     )
     np.testing.assert_allclose(found.sum(axis=1), 1, rtol=1e-6)
+
+
+def test_batches_of_decompositions_side_by_side_are_loops_on_cpu():
+    """Batched LAPACK calls that run at once can deadlock."""
+    region = sets.Product([sets.SpectralBall(), sets.PSDCone(), sets.Birkhoff()])
+    code = jax.jit(region.project).lower([np.ones((7, 5, 5))] * 3).as_text()
+    calls = [line for line in code.splitlines() if "custom_call @lapack" in line]
+    assert len(calls) >= 3 and not any("tensor<7x" in line for line in calls)
