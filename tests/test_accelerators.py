@@ -64,4 +64,6 @@ def test_sets(platform):
             c.region.lmo(x) for c, x in pairs if c.lowest
         ]
 
-    checked_code(ask_all, platform, [np.ones(case.shape, "f4") for case in cases])
+    # With 64 bits enabled, JAX's own SVD for TPUs keeps some float64 scalars.
+    with jax.enable_x64(platform != "tpu"):
+        checked_code(ask_all, platform, [np.ones(case.shape, "f4") for case in cases])

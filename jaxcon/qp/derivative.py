@@ -31,7 +31,7 @@ def with_derivative(qp: QP, solution: Solution, smoothing: Array | None) -> Solu
     """The same solution, as a differentiable function of `qp`."""
     alive = solution.ok | (solution.status == Status.STALLED)
     y = jnp.append(solution.dual, solution.bound_dual, -1) if has_bounds(qp) else solution.dual
-    x, y = (jnp.where(alive[..., None], v, 0) for v in (solution.x, y))
+    x, y = (jnp.where(alive[..., None], v, jnp.zeros_like(v)) for v in (solution.x, y))
     lower, upper = _bounds(jax.lax.stop_gradient(qp))
     side = jnp.where(y != 0, jnp.sign(y), (lower == upper) & alive[..., None]).astype(jnp.int8)
     data = _Data(qp, side, alive)
@@ -111,7 +111,8 @@ def _matrices(qp: QP) -> tuple[Array, Array]:
 def _bounds(qp: QP) -> list[Array]:
     """The lower and upper bounds of C, infinite where absent."""
     sides = []
-    for name, absent in (("lower", -jnp.inf), ("upper", jnp.inf)):
+    infinity = qp.dtype.type(jnp.inf)
+    for name, absent in (("lower", -infinity), ("upper", infinity)):
         given = [(vars(qp)[name], qp.m), (vars(qp)[f"x_{name}"], qp.n)][: 1 + has_bounds(qp)]
         parts = [jnp.full(size, absent, qp.dtype) if a is None else a for a, size in given]
         batch = jnp.broadcast_shapes(*(a.shape[:-1] for a in parts))

@@ -154,6 +154,7 @@ def sudokus():
     return np.eye(4, dtype="f4")[boards[(blocks == np.arange(4)).all(axis=(1, 2))]].reshape(-1, 64)
 
 
+@pytest.mark.slow
 def test_a_qp_layer_learns_the_rules_of_sudoku(optimized):
     """As in B. Amos and Z. Kolter's OptNet: the equality constraints start random."""
     boards, rng = sudokus(), np.random.default_rng(0)

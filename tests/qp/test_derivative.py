@@ -74,14 +74,14 @@ def test_repeated_rows_and_flat_directions():
     np.testing.assert_allclose(reverse, forward, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", quick(["mpc_walk"], among=ILL_CONDITIONED + PORTFOLIOS + OTHERS))
+@pytest.mark.parametrize("name", quick([], among=ILL_CONDITIONED + PORTFOLIOS + OTHERS))
 def test_real_batches(judge, name):
     data = judge.real_batch(name, 24)[0]
     h = 1e-8 if name == "ik_stretch" else 1e-6  # its active rows change within 1e-7
     assert np.any(assert_slopes_agree(slopes(None, fields=("x",)), data, direction(data), h=h))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", quick([np.float32], among=[np.float32, np.float64]))
 def test_failed_problems_add_nothing_to_a_shared_gradient(dtype):
     def loss(P, q, upper):
         def one(q, upper):
@@ -135,6 +135,7 @@ def test_the_smoothed_derivative_of_an_lp_is_that_of_its_barrier_problem(dtype, 
         np.testing.assert_allclose(jacobian, wanted, atol=accuracy * np.abs(wanted).max())
 
 
+@pytest.mark.slow
 def test_smoothing_stays_finite_where_there_is_no_central_path():
     def loss(data):
         return jnp.sum(jnp.sin(jc.solve_qp(jc.QP(**data), smoothing=1e-3).x))

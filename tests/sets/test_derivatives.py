@@ -7,6 +7,7 @@ import pytest
 
 from jaxcon import sets
 from tests.derivatives import assert_slopes_agree, nudged, slopes_of
+from tests.generators import quick
 from tests.sets.catalogue import CASES
 
 MORE = {
@@ -16,7 +17,7 @@ MORE = {
 SETS = {name: (case.region, case.shape) for name, case in CASES.items()} | MORE
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", quick(set(SETS) - {"convex hull", "few points"}, among=SETS))
 def test_against_finite_differences_and_finite_at_ties(name):
     (region, shape), rng = SETS[name], np.random.default_rng(0)
     coupled = name in ("affine set", "transport")  # other changes would make them empty
