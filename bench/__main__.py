@@ -5,6 +5,8 @@ import sys
 
 SUITES = {
     "qp": "bench.qp.race",
+    "maros": "bench.sparse.maros",
+    "large": "bench.sparse.large",
     "projections": "bench.projections",
     "minimize": "bench.minimize.race",
     "gradients": "bench.gradients",

@@ -1,6 +1,7 @@
 """Constrained solvers in pure JAX."""
 
 from jaxcon import optim, sets
+from jaxcon.core.operators import Diagonal, LowRank
 from jaxcon.core.solution import Solution, SolveError
 from jaxcon.core.status import Status
 from jaxcon.first_order.frank_wolfe import FrankWolfe
@@ -8,6 +9,7 @@ from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.minimize import minimize
 from jaxcon.qp.active_set import ActiveSet
 from jaxcon.qp.admm import ADMM
+from jaxcon.qp.interior_point import InteriorPoint
 from jaxcon.qp.problem import QP
 from jaxcon.qp.solve import solve_qp
 
@@ -15,7 +17,10 @@ __all__ = [
     "ADMM",
     "QP",
     "ActiveSet",
+    "Diagonal",
     "FrankWolfe",
+    "InteriorPoint",
+    "LowRank",
     "ProjectedGradient",
     "Solution",
     "SolveError",

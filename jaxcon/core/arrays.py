@@ -26,7 +26,7 @@ def widest(arrays: Iterable[Any]) -> np.dtype:
 def as_real(name: str, value: Any) -> Array | np.ndarray:
     """One dense array of real numbers, or an error that names it."""
     if hasattr(value, "todense"):
-        raise TypeError(f"{name} is sparse, and only dense data is supported; convert it first.")
+        raise TypeError(f"{name} must be dense, but is sparse; convert it first.")
     on_device = isinstance(value, Array) or not is_concrete(value)
     try:
         array = jnp.asarray(value) if on_device else np.asarray(value)

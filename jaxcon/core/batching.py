@@ -6,6 +6,7 @@ a further attempt is spent only on the problems that ask for it.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxcon.core.linalg import IN_RANGE
 from jaxcon.core.lockstep import select
 
 Tree = Any
@@ -55,6 +57,26 @@ def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -
     leaves, tree = jax.tree.flatten(data)
     results = _batch_p.bind(*leaves, task=task, tree=tree, depth=depth)
     return jax.tree.unflatten(jax.tree.structure(task.blank()), results)
+
+
+def over_batch(function: Callable[..., Tree], arguments: tuple[Tree, ...], ranks: Tree) -> Tree:
+    """A function of one problem, on arguments whose leaves have batch axes that broadcast."""
+    depth = max(jax.tree.leaves(jax.tree.map(lambda a, rank: a.ndim - rank, arguments, ranks)))
+    if depth == 0:
+        return function(*arguments)
+    leaves, tree = jax.tree.flatten(arguments)
+    outer = [a.ndim - rank == depth for a, rank in zip(leaves, jax.tree.leaves(ranks), strict=True)]
+    size = np.broadcast_shapes(*(a.shape[:1] for a in itertools.compress(leaves, outer)))
+    axes = [
+        0 if has and a.shape[:1] == size else None for a, has in zip(leaves, outer, strict=True)
+    ]
+    leaves = [
+        a[0] if has and axis is None else a
+        for a, has, axis in zip(leaves, outer, axes, strict=True)
+    ]
+    return jax.vmap(
+        lambda *leaves: over_batch(function, jax.tree.unflatten(tree, leaves), ranks), axes
+    )(*leaves)
 
 
 # The batch is one primitive whose operands all have `depth` batch axes. `vmap` only adds an axis,
@@ -120,6 +142,10 @@ def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk
             return task.solve(prepared, rest, attempt, previous)
 
         solve_all: Callable[..., Tree] = jax.vmap(solve, (matrix_axes, rest_axes, 0))
+        if size == 1:
+            matrices, rest = _take(data, shape, None)
+            new, again = solve(matrices, rest, jax.tree.map(lambda a: a[0], results))
+            return attempt + 1, jax.tree.map(lambda a: a[None], new), again[None]
         if chunk == size:
             new, again = solve_all(*_take(data, shape, None), results)
             return attempt + 1, jax.vmap(select)(is_open, new, results), again & is_open
@@ -132,7 +158,7 @@ def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk
             index = queue[jnp.minimum(i * chunk + jnp.arange(chunk, dtype=jnp.int32), count - 1)]
             previous = jax.tree.map(lambda a: _rows(a, index), outcome[0])
             new = solve_all(*_take(data, shape, index), previous)
-            return jax.tree.map(lambda a, b: a.at[index].set(b, **_IN_RANGE), outcome, new)
+            return jax.tree.map(lambda a, b: a.at[index].set(b, **IN_RANGE), outcome, new)
 
         chunks = (count + chunk - 1) // chunk
         results, is_open = lax.fori_loop(jnp.int32(0), chunks, one_chunk, (results, is_open))
@@ -142,11 +168,8 @@ def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk
     return lax.while_loop(lambda c: (c[0] < task.attempts) & jnp.any(c[2]), one_pass, start)[1]
 
 
-_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
 def _rows(array: Array, index: Array) -> Array:
-    return array.at[index].get(**_IN_RANGE)
+    return array.at[index].get(**IN_RANGE)
 
 
 def _positions(mask: Array) -> Array:

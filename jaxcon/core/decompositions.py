@@ -37,3 +37,6 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 eigh = one_at_a_time(lambda S: tuple(jnp.linalg.eigh(S)))
 svd = one_at_a_time(lambda X: tuple(jnp.linalg.svd(X, full_matrices=False)))
 singular_values = one_at_a_time(lambda X: jnp.linalg.svd(X, compute_uv=False))
+# LAPACK stores by columns. A symmetric K and an upper factor let it work with no transposition.
+cholesky = one_at_a_time(lambda K: lax.linalg.cholesky(K.T, symmetrize_input=False).T)
+cholesky_solve = one_at_a_time(lambda U, b: jax.scipy.linalg.cho_solve((U.T, True), b))

@@ -1,4 +1,4 @@
-"""Conjugate gradients, for systems that may be singular."""
+"""Krylov methods, for symmetric systems that may be singular."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -43,3 +43,45 @@ def conjugate_gradient(apply: Callable[[Array], Array], b: Array) -> Array:
     zero = jnp.zeros_like(b)
     start = _Iterate(zero, b, b, zero, b @ b, jnp.bool_(False), jnp.int32(0))
     return size * repeat(busy, step, start).best
+
+
+class _Lanczos(NamedTuple):
+    x: Array
+    v: tuple[Array, Array]  # the last two vectors of the basis, and
+    w: tuple[Array, Array]  # of the directions that x moves in
+    beta: Array
+    rotations: tuple[Array, Array, Array, Array]  # the last two cosines, and sines
+    residual: Array  # its length, with a sign
+    optimal: Array  # whether what is left of it lies in the null space
+    steps: Array
+
+
+def minimum_residual(apply: Callable[[Array], Array], b: Array, tol: float) -> Array:
+    """Solve Ax = b for a symmetric A with a norm of about 1, or else minimize |Ax - b|.
+
+    This is MINRES (C. Paige and M. Saunders, SIAM Journal on Numerical Analysis 12, 1975).
+    """
+    size, b = polar(b)
+
+    def busy(state: _Lanczos) -> Array:
+        most = min(50 * len(b) + 100, 100_000)
+        return (jnp.abs(state.residual) > tol) & ~state.optimal & (state.steps < most)
+
+    def step(state: _Lanczos) -> _Lanczos:
+        x, (before, v), (older, old), beta, (c0, c1, s0, s1), residual, _, steps = state
+        r = apply(v) - beta * before
+        alpha = r @ v
+        following, r = polar(r - alpha * v)
+        # The new column of the tridiagonal matrix, after the last two rotations and a new one.
+        above, on = s1 * alpha + c0 * c1 * beta, c1 * alpha - c0 * s1 * beta
+        pivot = jnp.hypot(on, following)
+        optimal = jnp.hypot(on, c1 * following) <= epsilon(b) ** 0.55
+        c, s, w = on / pivot, following / pivot, (v - above * old - s0 * beta * older) / pivot
+        x = jnp.where(optimal, x, x + c * residual * w)
+        new = x, (v, r), (old, w), following, (c1, c, s1, s), -s * residual, optimal, steps + 1
+        return select(busy(state), _Lanczos(*new), state)
+
+    zero, one = jnp.zeros_like(b), jnp.ones_like(size)
+    rotations = one, one, 0 * one, 0 * one
+    start = zero, (zero, b), (zero, zero), 0 * one, rotations, one, size == 0, jnp.int32(0)
+    return size * repeat(busy, step, _Lanczos(*start)).x

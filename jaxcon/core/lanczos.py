@@ -1,17 +1,18 @@
-"""The top eigenvector of a symmetric operator, by the thick-restart Lanczos method.
+"""The ends of a symmetric operator's spectrum, by the Lanczos method.
 
-K. Wu and H. Simon, SIAM Journal on Matrix Analysis and Applications 22 (2000). A restart keeps
-several Ritz vectors, as the top eigenvalues of a Frank-Wolfe gradient merge near the optimum.
+The top eigenvector uses the thick restarts of K. Wu and H. Simon, SIAM Journal on Matrix Analysis
+and Applications 22 (2000). A restart keeps several Ritz vectors, as the top eigenvalues of a
+Frank-Wolfe gradient merge near the optimum.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.decompositions import eigh
-from jaxcon.core.linalg import epsilon, indices, pick, scattered, top
+from jaxcon.core.linalg import epsilon, indices, inverse, pick, scattered, top
 from jaxcon.core.lockstep import repeat
 
 BASIS, _KEPT = 32, 12
@@ -55,3 +56,23 @@ def top_eigenvector(apply: Callable[[Array], Array], like: Array) -> Array:
     V = jnp.where((indices(V) == 0)[:, None], v * lax.rsqrt(v @ v), V)
     start = _Krylov(V, jnp.zeros_like(V[:-1]), jnp.ones((), like.dtype), jnp.int32(0))
     return repeat(lambda s: (s.error > tol) & (s.restarts < _MOST_RESTARTS), cycle, start).V[0]
+
+
+def spectrum(apply: Callable[[Array], Array], like: Array, steps: int) -> tuple[Array, Array]:
+    """Estimates, from within, of the lowest and highest eigenvalue. No basis is stored."""
+
+    def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        before, v, beta = carry
+        r = apply(v) - beta * before
+        alpha = r @ v
+        r -= alpha * v
+        size = jnp.sqrt(r @ r)
+        # Once the Krylov space is exhausted, the rest of the matrix is zero.
+        size = jnp.where(size > 32 * epsilon(v) * (jnp.abs(alpha) + beta), size, 0)
+        return (v, r * inverse(size), size), (alpha, size)
+
+    v = scattered(like, 0)
+    start = jnp.zeros_like(v), v * lax.rsqrt(v @ v), jnp.zeros((), v.dtype)
+    alphas, betas = lax.scan(step, start, length=steps)[1]
+    values = eigh(jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1))[0]
+    return values[0], values[-1]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.decompositions import one_at_a_time
+from jaxcon.core.decompositions import cholesky, cholesky_solve, one_at_a_time
 from jaxcon.core.lockstep import when
 
 Arguments = ParamSpec("Arguments")
@@ -16,6 +16,8 @@ Result = TypeVar("Result")
 
 # Up to this size a loop over the rows of the batch beats a LAPACK call per matrix.
 _LARGEST_ELIMINATION = 48
+# For `array.at[index]`, to leave out the code that checks an index.
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -44,8 +46,10 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
     )
 
 
-def times(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector`, but a batch with a shared matrix comes out batch first, not transposed."""
+def times(matrix: Any, vector: Array) -> Array:
+    """`matrix @ vector`, but a batch with a shared array comes out batch first, not transposed."""
+    if not isinstance(matrix, Array):
+        return matrix @ vector
     return lax.dot_general(vector, matrix, (((0,), (1,)), ((), ())))
 
 
@@ -66,7 +70,9 @@ def signed(positive: Array, size: Array) -> Array:
 
 def ratio(part: Array, whole: Array) -> Array:
     """`part / whole` for a `whole` that is never negative, with 0/0 = 0."""
-    return part / jnp.maximum(whole, jnp.finfo(whole.dtype).tiny)
+    tiny = jnp.finfo(whole.dtype).tiny
+    # The floor alone would not do: XLA may turn (a / b) / tiny into a / (b tiny), which underflows.
+    return jnp.where((part == 0) & (whole < tiny), 0, part / jnp.maximum(whole, tiny))
 
 
 def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
@@ -91,14 +97,30 @@ def _by_lapack(K: Array) -> tuple[Array, Array]:
     return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
 
 
-def diagonal(matrix: Array) -> Array:
-    """The diagonal, as a strided slice."""
-    return matrix.ravel()[:: len(matrix) + 1]
+def factor_definite(K: Array) -> Array:
+    """A factor for `solve_definite`. It is not finite unless K is definite."""
+    return cholesky(K) if len(K) > _LARGEST_ELIMINATION else cholesky_and_inverse(K)[1]
+
+
+def solve_definite(factor: Array, b: Array) -> Array:
+    """K^-1 b, from K's factor."""
+    return cholesky_solve(factor, b) if len(b) > _LARGEST_ELIMINATION else times(factor, b) @ factor
+
+
+def diagonal(matrix: Any) -> Array:
+    """The diagonal; of an array, as a strided slice."""
+    return matrix.ravel()[:: len(matrix) + 1] if isinstance(matrix, Array) else matrix.diagonal()
 
 
 def top(v: Array) -> Array:
     """The largest absolute entry, or 0 if there is none."""
     return jnp.max(jnp.abs(v), initial=0)
+
+
+def typical_size(v: Array) -> Array:
+    """The root mean square of the entries that are not zero, or 0 if there is none."""
+    squares = jnp.sum(jnp.square(ratio(v, top(v))))
+    return top(v) * jnp.sqrt(ratio(squares, jnp.sum(v != 0, dtype=v.dtype)))
 
 
 @jax.custom_jvp

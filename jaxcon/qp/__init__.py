@@ -1,1 +1,1 @@
-"""Convex quadratic programs with dense data."""
+"""Convex quadratic programs."""

@@ -21,22 +21,26 @@ from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import full_precision, times
 from jaxcon.core.lockstep import repeat, select, when
 from jaxcon.core.options import check_between, check_flag
-from jaxcon.core.precision import precision
-from jaxcon.core.reductions import every, largest, together
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.active_set import ActiveSet
-from jaxcon.qp.certificates import Certificate, along, certified, conflict
+from jaxcon.qp.certificates import Certificate
+from jaxcon.qp.linearized import Linearized, LinearizedState
 from jaxcon.qp.method import Method
-from jaxcon.qp.optimality import Point, assess, decided, worst_residual
+from jaxcon.qp.optimality import decided, worst_residual
 from jaxcon.qp.penalty import Penalty, adapt, factor, first_penalty
 from jaxcon.qp.prepared import Prepared
+from jaxcon.qp.problem import QP, has_operators
+from jaxcon.qp.review import at_rest, review
 from jaxcon.qp.warm_start import WarmStart, starting_point
 
 _BLOCK = 25  # steps between two tests, each of which costs a few steps
 _ROUGH = 1e-3  # residuals at which the active rows are mostly known
 _FIRST_FINISH = 200  # steps after which the finish is tried whatever the residuals
 _FINISHES = 3
+_FIRST_RHO = 0.1
+# The most entries of P and A together for which factoring pays, if they are operators or arrays.
+_FEW_ENTRIES, _MANY_ENTRIES = 3e6, 5e7
 
 
 class Iterate(NamedTuple):
@@ -66,18 +70,33 @@ class ADMM(Method[ADMMState]):
         rho: The first penalty, relative to the equilibrated problem.
         adaptive: Adapt each row's penalty as the solve goes. Each change costs a factorisation.
         alpha: The over-relaxation, between 0 and 2.
+        linearized: Only multiply by P and A, and never form or factor a matrix. There is then no
+            finish. By default, large QPs are solved so.
+
+    `minimize` and `minimize_sum` take it too, and heed `rho`, `adaptive` and `alpha`.
     """
 
     finish: bool = True
-    rho: float = 0.1
+    rho: float = _FIRST_RHO
     adaptive: bool = True
     alpha: float = 1.6
+    linearized: bool | None = None
 
     def __post_init__(self) -> None:
         check_flag("finish", self.finish)
         check_flag("adaptive", self.adaptive)
         check_between("rho", self.rho, 0, float("inf"))
         check_between("alpha", self.alpha, 0, 2)
+        if self.linearized is not None:
+            check_flag("linearized", self.linearized)
+
+    def _for(self, qp: QP) -> Method[Any]:
+        large = qp.n * (qp.n + qp.m) > (_FEW_ENTRIES if has_operators(qp) else _MANY_ENTRIES)
+        chosen = large if self.linearized is None else self.linearized
+        return self._linearized() if chosen else self
+
+    def _linearized(self) -> Linearized:
+        return Linearized(self.rho / _FIRST_RHO, self.adaptive, self.alpha)
 
     def _default_steps(self, n: int, m: int) -> int:
         return 10_000 + self.finish * ActiveSet()._default_steps(n, m)
@@ -96,6 +115,8 @@ class ADMM(Method[ADMMState]):
     @full_precision
     def _step(self, state: ADMMState) -> ADMMState:
         """A block of steps, the tests, and the finish if it is due."""
+        if isinstance(state, LinearizedState):
+            return self._linearized()._step(state)
         problem, (tol, max_steps), old = state.problem, state.limits, state.iterate
         busy = running(state)
         # A warm start may be right already, so it is tested after one step.
@@ -106,24 +127,17 @@ class ADMM(Method[ADMMState]):
             problem._replace(q=jnp.where(state.ray.holds, 0, problem.q)), old, count
         )
 
-        # On a problem with no solution, the change in y or x tends to a certificate.
-        found, point = assess(problem, new.x, new.y, tol)
-        infeasible = conflict(problem, point, new.y - old.y)
-        found = certified(problem, found, infeasible, state.ray)
+        dx, dy = new.x - old.x, new.y - old.y
+        found, ray = review(problem, new.x, new.y, dx, dy, state.ray, tol)
+        settled = (count == _BLOCK) & ~old.penalty.stale & ~new.penalty.stale
         status = first_that_holds(
-            (found.ok & ~_near_its_bounds(problem, point, tol), Status.MAX_STEPS),
             (found.status != Status.MAX_STEPS, found.status),
-            ((count == _BLOCK) & _at_rest(problem, old, new), Status.STALLED),
+            (settled & at_rest(problem, new.x, new.y, dx, dy), Status.STALLED),
         )
         found = found.replace(status=status, steps=state.solution.steps + count)
-
-        # Far out on a ray, rounding would hide an infeasibility. So the search for a feasible
-        # point starts again from the origin, without q.
-        ray = along(problem, point, new.x - old.x)
-        turns = ray.endless & ~state.ray.holds
-        new = select(turns, self._first_iterate(problem, None)._replace(steps=new.steps), new)
-        ray_so_far = select(turns, Certificate(turns, ray.d), state.ray)
-        state = state._replace(solution=found, iterate=new, ray=ray_so_far)
+        afresh = self._first_iterate(problem, None)._replace(steps=new.steps)
+        new = select(ray.holds & ~state.ray.holds, afresh, new)
+        state = state._replace(solution=found, iterate=new, ray=ray)
         return _finish_if_due(state, busy) if self.finish else state
 
     def _advance(self, problem: Prepared, iterate: Iterate, count: Array) -> Iterate:
@@ -147,27 +161,6 @@ class ADMM(Method[ADMMState]):
         if self.adaptive:
             penalty = adapt(problem, penalty, x, Cx, z, y, steps)
         return Iterate(x, z, y, penalty, steps)
-
-
-def _near_its_bounds(problem: Prepared, point: Point, tol: Array) -> Array:
-    """Whether each row's violation is small beside its bound too, or else is only rounding.
-
-    On an infeasible LP x can drift so far that any violation is small beside the row's terms.
-    """
-    nearest, row_size = jnp.clip(point.Cx, problem.lower, problem.upper), problem.matrices.row_size
-    size = jnp.abs(nearest) + problem.typical_bound(row_size) * row_size
-    rounding = 4 * precision(tol.dtype).noise * point.Cx_terms
-    return together(every(jnp.abs(point.Cx - nearest) <= 100 * tol * size + rounding))[0]
-
-
-def _at_rest(problem: Prepared, old: Iterate, new: Iterate) -> Array:
-    """Whether a whole block changed nothing beyond rounding."""
-    noise, matrices = precision(new.x.dtype).noise, problem.matrices
-    dx, x = together(largest((new.x - old.x) / matrices.unit), largest(new.x / matrices.unit))
-    dy, y = together(
-        largest((new.y - old.y) * matrices.row_size), largest(new.y * matrices.row_size)
-    )
-    return (dx <= noise * x) & (dy <= noise * y) & ~old.penalty.stale & ~new.penalty.stale
 
 
 def _finish_if_due(state: ADMMState, busy: Array) -> ADMMState:

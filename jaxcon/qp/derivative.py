@@ -6,17 +6,22 @@ A row is active if it is an equality or has a multiplier. Arrays here have the b
 or are shared, so a shared array's gradient is summed by a matrix product, never stored per problem.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.batching import over_batch
 from jaxcon.core.implicit import as_if, root
+from jaxcon.core.linalg import times
+from jaxcon.core.operators import Matrix, dense, ranks, transposed_times
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.qp.kkt import solve_kkt_batch
-from jaxcon.qp.prepared import INFINITE, dense_matrices, has_bounds
+from jaxcon.qp.prepared import INFINITE, has_bounds, matrices_of
 from jaxcon.qp.problem import QP
 from jaxcon.qp.smoothing import smoothed
 
@@ -27,8 +32,10 @@ class _Data(NamedTuple):
     alive: Array  # (...)
 
 
-def with_derivative(qp: QP, solution: Solution, smoothing: Array | None) -> Solution:
-    """The same solution, as a differentiable function of `qp`."""
+def with_derivative(
+    qp: QP, solution: Solution, smoothing: Array | None = None, by_products: bool = False
+) -> Solution:
+    """The same solution, as a differentiable function of `qp`. `by_products` forms no matrix."""
     alive = solution.ok | (solution.status == Status.STALLED)
     y = jnp.append(solution.dual, solution.bound_dual, -1) if has_bounds(qp) else solution.dual
     x, y = (jnp.where(alive[..., None], v, jnp.zeros_like(v)) for v in (solution.x, y))
@@ -36,7 +43,8 @@ def with_derivative(qp: QP, solution: Solution, smoothing: Array | None) -> Solu
     side = jnp.where(y != 0, jnp.sign(y), (lower == upper) & alive[..., None]).astype(jnp.int8)
     data = _Data(qp, side, alive)
 
-    exact = jnp.split(root(_residual, _solvers, jnp.append(x, y, -1), data, None), [qp.n], -1)
+    solvers = functools.partial(_solvers, by_products)
+    exact = jnp.split(root(_residual, solvers, jnp.append(x, y, -1), data, None), [qp.n], -1)
     objective = as_if(_lagrangian, solution.objective, data, exact, None)
     if smoothing is not None:
         held = jax.lax.stop_gradient((x, y, alive, smoothing))
@@ -53,25 +61,25 @@ def with_derivative(qp: QP, solution: Solution, smoothing: Array | None) -> Solu
 
 def _residual(z: Array, data: _Data) -> Array:
     (x, y), (qp, side, _) = jnp.split(z, [data.qp.n], -1), data
-    P, A = _matrices(qp)
     active = jnp.where(side != 0, y, 0)
-    gradient = _times(P, x) + qp.q.astype(x.dtype) + _times(A.mT, active[..., : qp.m])
+    gradient = _curvature(qp, x) + qp.q.astype(x.dtype)
+    gradient += _each(lambda A, y: y @ A, matrices_of(qp)[1], active[..., : qp.m])
     gradient += active[..., qp.m :] if has_bounds(qp) else 0
     return jnp.where(_is_held(data), jnp.append(gradient, _excess(x, data), -1), z)
 
 
 def _lagrangian(data: _Data, z: list[Array]) -> Array:
     (x, y), qp = z, data.qp
-    value = jnp.sum(x * (_times(_matrices(qp)[0], x) / 2 + qp.q.astype(x.dtype)), -1)
+    value = jnp.sum(x * (_curvature(qp, x) / 2 + qp.q.astype(x.dtype)), -1)
     value += jnp.sum(y * _excess(x, data), -1)
     value += 0 if qp.offset is None else qp.offset.astype(x.dtype)
     return jnp.where(data.alive, value, 0)
 
 
-def _solvers(z: Array, data: _Data) -> tuple[Any, Any]:
+def _solvers(by_products: bool, z: Array, data: _Data) -> tuple[Any, Any]:
     def solve(b: Array) -> Array:
         r, s = jnp.split(b, [data.qp.n], -1)
-        dx, dy = solve_kkt_batch(*dense_matrices(data.qp), data.side != 0, r, s)
+        dx, dy = solve_kkt_batch(*matrices_of(data.qp), data.side != 0, r, s, by_products)
         return jnp.where(_is_held(data), jnp.append(dx, dy, -1), b)
 
     return solve, solve
@@ -86,7 +94,8 @@ def _is_held(data: _Data) -> Array:
 def _smoothed(data: tuple[QP, list[Array]], held: Any) -> list[Array]:
     """The point of the central path, or the exact solution where there is no such path."""
     (qp, exact), (x, y, alive, smoothing) = data, held
-    P, C = _matrices(qp)
+    P, C = (_each(lambda M, _: dense(M), M.astype(x.dtype), jnp.zeros(0)) for M in matrices_of(qp))
+    P = (P + P.mT) / 2
     if has_bounds(qp):
         identity = jnp.broadcast_to(jnp.eye(qp.n, dtype=x.dtype), (*C.shape[:-2], qp.n, qp.n))
         C = jnp.concatenate([C, identity], -2)
@@ -98,14 +107,17 @@ def _smoothed(data: tuple[QP, list[Array]], held: Any) -> list[Array]:
 def _excess(x: Array, data: _Data) -> Array:
     """Cx less the bound at which each row is held."""
     qp, (lower, upper) = data.qp, _bounds(data.qp)
-    Cx = _times(_matrices(qp)[1], x)
+    Cx = _each(times, matrices_of(qp)[1], x)
     Cx = jnp.append(Cx, x, -1) if has_bounds(qp) else Cx
     return Cx - jnp.where(data.side > 0, upper, jnp.where(data.side < 0, lower, 0))
 
 
-def _matrices(qp: QP) -> tuple[Array, Array]:
-    P, A = dense_matrices(qp)
-    return (P + P.mT).astype(qp.dtype) / 2, A
+def _curvature(qp: QP, x: Array) -> Array:
+    """The symmetric part of P, times x."""
+    P = matrices_of(qp)[0].astype(x.dtype)
+    if isinstance(P, Array):
+        return _each(times, (P + P.mT) / 2, x)
+    return _each(lambda P, x: (P @ x + transposed_times(P, x)) / 2, P, x)
 
 
 def _bounds(qp: QP) -> list[Array]:
@@ -121,5 +133,5 @@ def _bounds(qp: QP) -> list[Array]:
     return sides
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.einsum("...ij,...j->...i", matrix, vector)
+def _each(function: Callable[[Any, Array], Array], matrix: Matrix, vector: Array) -> Array:
+    return over_batch(function, (matrix, vector), (ranks(matrix), 1))

@@ -16,8 +16,10 @@ from jax import Array, lax
 from jaxcon.core.batching import Task, solve_batch
 from jaxcon.core.linalg import full_precision, scattered, times
 from jaxcon.core.lockstep import when
+from jaxcon.core.operators import Matrix, ranks
 from jaxcon.core.status import Status
-from jaxcon.qp.matrices import Matrices, footprint, prepare
+from jaxcon.qp.iterative_kkt import solve_by_products
+from jaxcon.qp.matrices import Matrices, factored, footprint, unfactored
 from jaxcon.qp.pivoting import Rows, pivot
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.start import first_working_set
@@ -26,18 +28,27 @@ from jaxcon.qp.working_set import EQUALITY, WorkingSet
 _PROXIMAL_STEPS = 8
 
 
-@jax.jit
-def solve_kkt_batch(P: Array, A: Array, active: Array, r: Array, s: Array) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames="by_products")
+def solve_kkt_batch(
+    P: Matrix, A: Matrix, active: Array, r: Array, s: Array, by_products: bool
+) -> tuple[Array, Array]:
     """x and y for each problem. The rows of C beyond those of A are the identity's."""
     (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
+
+    def prepare(PA: tuple[Matrix, Matrix], attempt: Array) -> Matrices:
+        if by_products:
+            return unfactored(*PA, k > m, by_products=True)
+        return factored(*PA, k > m, retry=jnp.bool_(False))
+
+    solve = solve_by_products if by_products else _solve
     task = Task(
-        prepare=lambda PA, attempt: prepare(PA[0], PA[1], k > m, retry=jnp.bool_(False)),
-        solve=lambda matrices, rest, *_: (_solve(matrices, *rest), jnp.bool_(False)),
+        prepare=prepare,
+        solve=lambda matrices, rest, *_: (solve(matrices, *rest), jnp.bool_(False)),
         blank=lambda: (np.zeros(n, dtype), np.zeros(k, dtype)),
         attempts=1,
         footprint=footprint(P, A, k > m),
     )
-    return solve_batch(task, ((P, A), (active, r, s)), ((2, 2), (1, 1, 1)))
+    return solve_batch(task, ((P, A), (active, r, s)), ((ranks(P), ranks(A)), (1, 1, 1)))
 
 
 @full_precision

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcon.core.linalg import (
@@ -14,12 +15,15 @@ from jaxcon.core.linalg import (
     inverse,
     pick,
     times,
+    top,
 )
 from jaxcon.core.lockstep import repeat
+from jaxcon.core.operators import Matrix, Operator, dense
 from jaxcon.core.precision import Precision, precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.status import Status, first_that_holds
-from jaxcon.qp.scaling import equilibrate
+from jaxcon.qp.probes import probe
+from jaxcon.qp.scaling import balance, equilibrate, natural_units
 
 _CAUTION = 100
 # With more rows than this per variable, freeing a corner's bounds one by one sets off so many
@@ -28,28 +32,30 @@ _FEW_ROWS = 1 / 4
 
 
 class Matrices(NamedTuple):
-    """P and A in the user's units, their scaling, and a factorisation.
+    """P and A in the user's units, their scaling, and for dense data a factorisation.
 
     Methods see one list of k constraint rows, C: those of A and then, if x has bounds, those of
     the identity. In the coordinates w of x = T'w, the shifted P is the identity.
     """
 
-    P: Array  # (n, n), exactly symmetric
-    A: Array  # (m, n)
+    P: Any  # (n, n) an array that is exactly symmetric, or an operator
+    A: Any  # (m, n)
+    curvature: Array  # (n,) the diagonal of P
     unit: Array  # (n,) the natural size of each variable
     row_size: Array  # (k,) |C| unit
     presence: Array  # (n,) the column sums of |A|, with each row divided by its size
     linear: Array  # whether P is zero
-    shift: Array  # what makes P definite, in those units; zero if it already is
-    L: Array | None  # (n, n) LL' = P + shift / unit^2; kept only to start at a corner
-    T: Array  # (n, n) the inverse of L
-    N: Array  # (n, k) the rows' normals in those coordinates, T C', scaled to unit length
-    length: Array  # (k,) their lengths before that
     status: Array  # INVALID_INPUT, NONCONVEX, or MAX_STEPS if there is nothing wrong
+
+    shift: Any = None  # what makes P definite, in those units; zero if it already is
+    L: Any = None  # (n, n) LL' = P + shift / unit^2; kept only to start at a corner
+    T: Any = None  # (n, n) the inverse of L
+    N: Any = None  # (n, k) the rows' normals in those coordinates, T C', scaled to unit length
+    length: Any = None  # (k,) their lengths before that
 
     @property
     def has_bounds(self) -> bool:
-        return len(self.length) > len(self.A)
+        return len(self.row_size) > len(self.A)
 
     @property
     def singular(self) -> Array:
@@ -66,10 +72,10 @@ class Matrices(NamedTuple):
 
     def absolute(self) -> "Matrices":
         """With |P| and |A|, whose products give the size of the terms in those of P and A."""
-        return self._replace(P=jnp.abs(self.P), A=jnp.abs(self.A))
+        return self._replace(P=abs(self.P), A=abs(self.A))
 
 
-def footprint(P: Array, A: Array, has_bounds: bool) -> int:
+def footprint(P: Matrix, A: Matrix, has_bounds: bool) -> int:
     """The bytes that one problem's pivots touch: J, some vectors, and its normals unless shared."""
     m, n = A.shape[-2:]
     own_rows = (m + n * has_bounds) * (P.ndim + A.ndim > 4)
@@ -77,52 +83,83 @@ def footprint(P: Array, A: Array, has_bounds: bool) -> int:
 
 
 @full_precision
-def prepare(P: Array, A: Array, has_bounds: bool, retry: Array) -> Matrices:
-    """Check, scale and factor. A has the dtype of the solve; P has the one it was given in.
+def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
+    """Check, scale and factor, as arrays. A has the dtype of the solve, and P its own.
 
     A `retry` is for the problems that stalled. It trusts P less: the units come from A, and a
     singular P gets a larger shift, which is slower but keeps the rows better apart.
     """
-    given, P = precision(P.dtype), P.astype(A.dtype)
-    (top,) = together(largest(diagonal(P)))
-    symmetric, plausible = _inspect(P, top, given)
-    P = (P + P.T) / 2
+    A = dense(A)
+    given, P, linear, status = _checked(dense(P), A.dtype)
     unit = equilibrate(P, A, from_curvature=~retry)
-    caution = jnp.where(retry, _CAUTION, jnp.ones_like(top))
+    caution = jnp.where(retry, _CAUTION, jnp.ones((), A.dtype))
     L, T, shift, convex = _factor(P * jnp.outer(unit, unit), given, caution)
     L, T = L / unit[:, None], T * unit
 
-    row_size, N = times(jnp.abs(A), unit), jnp.inner(T, A)
-    presence = inverse(row_size) @ jnp.abs(A)
-    if has_bounds:
-        row_size, N = jnp.append(row_size, unit), jnp.hstack([N, T])
+    N = jnp.hstack([jnp.inner(T, A), T]) if has_bounds else jnp.inner(T, A)
     length = jnp.sqrt(jnp.ones_like(unit) @ jnp.square(N))
     length = jnp.where(length > 0, length, 1)
-    return Matrices(
-        P=P,
-        A=A,
-        unit=unit,
-        row_size=row_size,
-        presence=presence,
-        linear=top == 0,
+    return _measured(P, A, has_bounds, diagonal(P), unit, linear, status, convex)._replace(
         shift=shift,
         L=L if has_bounds and len(A) <= _FEW_ROWS * len(P) else None,
         T=T,
         N=N * (1 / length),
         length=length,
-        status=first_that_holds(
-            (~symmetric, Status.INVALID_INPUT), (~plausible | ~convex, Status.NONCONVEX)
-        ),
     )
 
 
-def _inspect(P: Array, top: Array, given: Precision) -> list[Array]:
+@full_precision
+def unfactored(P: Matrix, A: Matrix, has_bounds: bool, by_products: bool) -> Matrices:
+    """Check and scale, and leave operators as they are.
+
+    Checking P `by_products` never forms it, but can miss a small negative eigenvalue.
+    """
+    if by_products:
+        given, P = precision(P.dtype), P.astype(A.dtype)
+        curvature = diagonal(P)
+        linear, status = top(curvature) == 0, probe(P, A, curvature, given)
+        convex = jnp.bool_(True)
+    else:
+        given, array, linear, status = _checked(dense(P), A.dtype)
+        P, curvature = P.astype(A.dtype) if isinstance(P, Operator) else array, diagonal(array)
+        unit = natural_units(curvature)
+        convex = _factor(array * jnp.outer(unit, unit), given, jnp.ones((), A.dtype))[3]
+    return _measured(P, A, has_bounds, curvature, balance(curvature, A), linear, status, convex)
+
+
+def _measured(
+    P: Matrix,
+    A: Any,
+    has_bounds: bool,
+    curvature: Array,
+    unit: Array,
+    linear: Array,
+    status: Array,
+    convex: Array,
+) -> Matrices:
+    row_size = times(abs(A), unit)
+    presence = inverse(row_size) @ abs(A)
+    row_size = jnp.append(row_size, unit) if has_bounds else row_size
+    status = first_that_holds((status != Status.MAX_STEPS, status), (~convex, Status.NONCONVEX))
+    return Matrices(P, A, curvature, unit, row_size, presence, linear, status)
+
+
+def _checked(P: Array, dtype: np.dtype) -> tuple[Precision, Array, Array, Array]:
+    """P's own precision, its symmetric part in this dtype, whether that is zero, and a status."""
+    given, P = precision(P.dtype), P.astype(dtype)
+    (most,) = together(largest(diagonal(P)))
+    symmetric, plausible = _inspect(P, most, given)
+    status = first_that_holds((~symmetric, Status.INVALID_INPUT), (~plausible, Status.NONCONVEX))
+    return given, (P + P.T) / 2, most == 0, status
+
+
+def _inspect(P: Array, most: Array, given: Precision) -> list[Array]:
     """Whether P is finite and symmetric, and whether its diagonal could be that of a convex P.
 
     The second catches what scaling would hide from the factorisation: entries beside a diagonal
     that is zero or negative, where there is no curvature to scale by.
     """
-    curvature, rounding = diagonal(P), given.noise * top
+    curvature, rounding = diagonal(P), given.noise * most
     root = jnp.sqrt(jnp.abs(curvature) + rounding)
     reach = jnp.outer(root, root)
     symmetric = jnp.abs(P - P.T) - given.asymmetry * reach <= rounding  # false for NaN and inf

@@ -10,10 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, running
+from jaxcon.core.memory import check_fits
+from jaxcon.core.operators import Matrix
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
-from jaxcon.qp.matrices import prepare
-from jaxcon.qp.prepared import Prepared, assemble, dense_matrices, has_bounds
+from jaxcon.qp.matrices import Matrices, factored
+from jaxcon.qp.prepared import Prepared, assemble, has_bounds, matrices_of
 from jaxcon.qp.problem import QP, checked_qp
 from jaxcon.qp.warm_start import WarmStart, checked_warm_start
 
@@ -34,9 +36,9 @@ class Method(abc.ABC, Generic[S]):
             raise ValueError(
                 f"init takes one problem, but qp has batch axes {qp.batch_shape}; use jax.vmap."
             )
-        return self._init(
-            qp, limits_for(self, qp, tol, max_steps), checked_warm_start(qp, warm_start)
-        )
+        method = fitted(self, qp)
+        limits = limits_for(method, qp, tol, max_steps)
+        return method._init(qp, limits, checked_warm_start(qp, warm_start))
 
     @functools.partial(jax.jit, static_argnums=0)
     def step(self, state: S) -> S:
@@ -49,11 +51,26 @@ class Method(abc.ABC, Generic[S]):
 
     @functools.partial(jax.jit, static_argnums=0)
     def _init(self, qp: QP, limits: Limits, warm_start: WarmStart | None) -> S:
-        matrices = prepare(*dense_matrices(qp), has_bounds(qp), retry=jnp.bool_(False))
+        matrices = self._prepare(*matrices_of(qp), has_bounds(qp), retry=jnp.bool_(False))
         return self._start(assemble(matrices, vars(qp)), limits, warm_start)
 
     def _run(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> Solution:
         return drive(self._step, self._start(problem, limits, warm_start)).solution
+
+    def _for(self, qp: QP) -> "Method[Any]":
+        """The form of this method that suits the problem."""
+        return self
+
+    def _prepare(self, P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
+        return factored(P, A, has_bounds, retry)
+
+    def _attempts(self) -> int:
+        """2 if a problem that stalls is worth a `retry`."""
+        return 2
+
+    def _dense_entries(self, n: int, m: int) -> int:
+        """About how many entries of dense matrices one problem needs at once."""
+        return n * (8 * n + 4 * m)
 
     @abc.abstractmethod
     def _start(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> S: ...
@@ -63,6 +80,14 @@ class Method(abc.ABC, Generic[S]):
 
     @abc.abstractmethod
     def _default_steps(self, n: int, m: int) -> int: ...
+
+
+def fitted(method: Method[Any], qp: QP) -> Method[Any]:
+    """The form of the method that suits the problem, if that fits in memory."""
+    chosen = method._for(qp)
+    size = chosen._dense_entries(qp.n, qp.m) * qp.dtype.itemsize
+    check_fits(f"{type(method).__name__}'s dense matrices, for n = {qp.n} and m = {qp.m},", size)
+    return chosen
 
 
 def limits_for(

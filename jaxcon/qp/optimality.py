@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import diagonal, indices, inverse, ratio, times
+from jaxcon.core.linalg import indices, inverse, ratio, times
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.solution import Solution
@@ -60,7 +60,7 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
     x = problem.clip(x)
     Px, Px_terms = x @ matrices.P, jnp.abs(x) @ sizes.P
     x_size = _magnitude(matrices, x, Px_terms)
-    Px_terms += (x_size - jnp.abs(x)) * diagonal(sizes.P)
+    Px_terms += (x_size - jnp.abs(x)) * jnp.abs(matrices.curvature)
     y, Cty = _with_best_bound_duals(problem, y, Px + q)
     Cx, Cx_terms = matrices.rows(x), sizes.rows(x_size)
     nearest, bound = jnp.clip(Cx, lower, upper), problem.bound(y)
@@ -122,7 +122,7 @@ def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> Array:
 
     Were the floor taken from all of x, one huge variable could hide errors in unrelated ones.
     """
-    size, unit = jnp.abs(matrices.A), matrices.unit
+    size, unit = abs(matrices.A), matrices.unit
     per_row = inverse(matrices.row_size[: len(size)])
     (top,) = together(largest(jnp.where((matrices.presence > 0) | (Px_terms > 0), x / unit, 0)))
     beside = ratio((times(size, jnp.abs(x)) * per_row * per_row) @ size, matrices.presence)

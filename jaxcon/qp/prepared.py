@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.linalg import inverse
+from jaxcon.core.linalg import inverse, top, typical_size
+from jaxcon.core.operators import Diagonal, Matrix
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together, typical
 from jaxcon.core.solution import Solution
@@ -17,6 +18,7 @@ from jaxcon.qp.matrices import Matrices
 from jaxcon.qp.problem import QP
 
 INFINITE = 1e20
+_NOISE = 1e-12
 
 
 class Prepared(NamedTuple):
@@ -43,6 +45,19 @@ class Prepared(NamedTuple):
         """The usual size of a bound, with each row measured in its `unit`."""
         size = _bound_size(self.lower, self.upper) * inverse(unit)
         return typical(size, size > 0)
+
+    def scales(self) -> tuple[Array, Array]:
+        """Guesses at the sizes of x and y, in equilibrated units."""
+        matrices, per_row = self.matrices, inverse(self.matrices.row_size)
+        needed = jnp.clip(0, self.lower, self.upper) * per_row
+        bounds = _bound_size(self.lower, self.upper) * per_row
+        # Real data has bounds such as 1e-16 where zero is meant.
+        noise = _NOISE * top(bounds)
+        x = jnp.where(top(needed) > noise, typical_size(needed), typical(bounds, bounds > noise))
+        curved = x * typical_size(matrices.curvature * matrices.unit**2)
+        y = jnp.where(self.cost > 0, typical_size(self.q * matrices.unit), curved)
+        x = jnp.where((top(bounds) == 0) & (curved > 0), x * y / curved, x)
+        return x, jnp.where(y > 0, y, x)
 
     def admissible(self, y: Array) -> Array:
         """y without any multiplier of an absent bound."""
@@ -83,9 +98,9 @@ def has_bounds(qp: QP) -> bool:
     return qp.x_lower is not None or qp.x_upper is not None or qp.m == 0
 
 
-def dense_matrices(qp: QP) -> tuple[Array, Array]:
+def matrices_of(qp: QP) -> tuple[Matrix, Matrix]:
     """P in its own dtype and A in that of the solve, with zeros for absent ones."""
-    P = jnp.zeros((qp.n, qp.n), qp.dtype) if qp.P is None else qp.P
+    P: Matrix = Diagonal(jnp.zeros(qp.n, qp.dtype)) if qp.P is None else qp.P
     return P, jnp.zeros((0, qp.n), qp.dtype) if qp.A is None else qp.A.astype(qp.dtype)
 
 

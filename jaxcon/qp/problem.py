@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import as_real, widest
+from jaxcon.core.arrays import widest
+from jaxcon.core.operators import Matrix, Operator
+from jaxcon.qp.conversion import converted, stacked
 
 # Each field's number of axes in one problem. Axes before those are batch axes.
 RANKS = {"P": 2, "q": 1, "A": 2, "lower": 1, "upper": 1, "x_lower": 1, "x_upper": 1, "offset": 0}
@@ -25,9 +27,11 @@ class QP:
     may be a scalar, and is absent where it is None, infinite, or 1e20 or more in size.
 
     Args:
-        P: (n, n), symmetric and positive semidefinite, with both triangles. None for an LP.
+        P: (n, n), symmetric and positive semidefinite, with both triangles. None for an LP. It may
+            be an array, a SciPy sparse matrix, a JAX BCOO or BCSR, a `Diagonal`, a `LowRank`, or a
+            function `x -> Px`.
         q: (n,).
-        A: (m, n).
+        A: (m, n), in any of the same forms.
         lower, upper: (m,). A row on which they are equal is an equality.
         x_lower, x_upper: (n,).
         offset: A constant added to the objective.
@@ -36,9 +40,9 @@ class QP:
         TypeError, ValueError: for a wrong type or shape. Wrong values get a status instead.
     """
 
-    P: Array | None
+    P: Matrix | None
     q: Array
-    A: Array | None
+    A: Matrix | None
     lower: Array | None
     upper: Array | None
     x_lower: Array | None
@@ -64,7 +68,7 @@ class QP:
                 else "A needs lower, upper or both."
             )
         given = dict(zip(RANKS, (P, q, A, lower, upper, x_lower, x_upper, offset), strict=True))
-        arrays = _as_arrays(given)
+        arrays = converted(given)
         n = _check_objective(arrays)
         _check_rows(arrays, n, "A", "lower", "upper")
         _check_bounds(arrays, n, "entry of q", "x_lower", "x_upper")
@@ -88,7 +92,7 @@ class QP:
 
         Its rows, and so the entries of `Solution.dual`, are those of G and then those of A.
         """
-        arrays = _as_arrays({"P": P, "q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub})
+        arrays = converted({"P": P, "q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub})
         n = _check_objective(arrays)
         for matrix, side in ("Gh", "Ab"):
             if (matrix in arrays) != (side in arrays):
@@ -101,9 +105,9 @@ class QP:
         return cls(
             get("P"),
             arrays["q"],
-            A=_stack([get("G"), get("A")], rank=2),
-            lower=_stack([no_lower, get("b")], rank=1) if b is not None else None,
-            upper=_stack([get("h"), get("b")], rank=1),
+            A=stacked([get("G"), get("A")], rank=2),
+            lower=stacked([no_lower, get("b")], rank=1) if b is not None else None,
+            upper=stacked([get("h"), get("b")], rank=1),
             x_lower=get("lb"),
             x_upper=get("ub"),
         )
@@ -126,7 +130,7 @@ class QP:
     @property
     def dtype(self) -> np.dtype:
         """The dtype of the solve: the widest among the data, and at least float32."""
-        return widest(jax.tree.leaves(self))
+        return widest(a for a in vars(self).values() if a is not None)
 
     def replace(self, **changes: Any) -> "QP":
         """A copy with some fields changed."""
@@ -156,7 +160,12 @@ def checked_qp(qp: Any) -> QP:
     return qp
 
 
-def batch_shape(arrays: dict[str, Array], ranks: dict[str, int]) -> tuple[int, ...]:
+def has_operators(qp: QP) -> bool:
+    """Whether P or A was given as something other than an array."""
+    return isinstance(qp.P, Operator) or isinstance(qp.A, Operator)
+
+
+def batch_shape(arrays: dict[str, Any], ranks: dict[str, int]) -> tuple[int, ...]:
     """The shape to which the arrays' batch axes broadcast."""
     shapes = {name: a.shape[: a.ndim - ranks[name]] for name, a in arrays.items()}
     try:
@@ -170,36 +179,9 @@ def _summary(leaf: Any) -> str:
     return f"{leaf.dtype}{list(leaf.shape)}" if isinstance(leaf, Array) else repr(leaf)
 
 
-def _as_arrays(given: dict[str, Any]) -> dict[str, Array]:
-    """The given values as floating JAX arrays.
-
-    A floating array keeps its dtype, which tells how finely it was rounded. Lists, scalars and
-    integers have no precision of their own, and follow the others.
-    """
-    arrays = {name: as_real(name, value) for name, value in given.items() if value is not None}
-    typed = {
-        name: a
-        for name, a in arrays.items()
-        if hasattr(given[name], "dtype")
-        and jnp.issubdtype(a.dtype, jnp.floating)
-        and not getattr(given[name], "weak_type", False)
-        and not (isinstance(given[name], np.generic) and a.ndim == 0)
-    }
-    common = widest(typed.values()) if typed else jax.dtypes.canonicalize_dtype(np.float64)
-    with np.errstate(over="ignore"):  # a bound of 1e300 becomes infinite in float32, as meant
-        return {
-            name: jnp.asarray(a, widest([a]) if name in typed else common)
-            for name, a in arrays.items()
-        }
-
-
-def _check_objective(arrays: dict[str, Array]) -> int:
+def _check_objective(arrays: dict[str, Any]) -> int:
     """Check P and q, and return the number of variables."""
-    if "q" not in arrays:
-        raise TypeError("q is required; pass zeros if there is no linear term.")
     q, P = arrays["q"], arrays.get("P")
-    if q.ndim == 0 or q.shape[-1] == 0:
-        raise ValueError(f"q must have shape (..., n) with n >= 1, got {q.shape}.")
     n = q.shape[-1]
     if P is not None and P.shape[-2:] != (n, n):
         raise ValueError(
@@ -208,7 +190,7 @@ def _check_objective(arrays: dict[str, Array]) -> int:
     return n
 
 
-def _check_rows(arrays: dict[str, Array], n: int, matrix: str, *sides: str) -> None:
+def _check_rows(arrays: dict[str, Any], n: int, matrix: str, *sides: str) -> None:
     if matrix not in arrays:
         return
     shape = arrays[matrix].shape
@@ -217,7 +199,7 @@ def _check_rows(arrays: dict[str, Array], n: int, matrix: str, *sides: str) -> N
     _check_bounds(arrays, shape[-2], f"row of {matrix}", *sides)
 
 
-def _check_bounds(arrays: dict[str, Array], count: int, each: str, *names: str) -> None:
+def _check_bounds(arrays: dict[str, Any], count: int, each: str, *names: str) -> None:
     """Check that bounds have `count` entries, and spread a scalar over all."""
     for name in (name for name in names if name in arrays):
         shape = arrays[name].shape
@@ -227,12 +209,3 @@ def _check_bounds(arrays: dict[str, Array], count: int, each: str, *names: str) 
                 f"{each}, got {shape}."
             )
         arrays[name] = jnp.broadcast_to(arrays[name], (*shape[:-1], count))
-
-
-def _stack(blocks: list[Any], rank: int) -> Array | None:
-    """Join the rows of those blocks that are present, broadcasting their batch axes."""
-    blocks = [block for block in blocks if block is not None]
-    if not blocks:
-        return None
-    batch = np.broadcast_shapes(*(block.shape[:-rank] for block in blocks))
-    return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-rank:]) for a in blocks], -rank)

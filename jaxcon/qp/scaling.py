@@ -1,13 +1,17 @@
 """Equilibration: the units of x in which P and A have entries of like size."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import diagonal, inverse
-from jaxcon.core.lockstep import when
+from jaxcon.core.linalg import diagonal, inverse, times
+from jaxcon.core.lockstep import repeat, select, when
+from jaxcon.core.operators import Matrix, lone_columns, squared
 from jaxcon.core.reductions import every, largest, together, typical
 
 _SWEEPS = 24
+_EVEN = 2.5  # l + 1/l, for a column's squared length l against the typical one
 
 
 def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
@@ -41,3 +45,36 @@ def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
         return d * lax.rsqrt(jnp.where((top > 0) & ~from_curvature, top, 1))
 
     return when(~together(every(fixed))[0], balanced, natural)
+
+
+def balance(curvature: Array, A: Matrix) -> Array:
+    """The units in which the rows and columns of A have like lengths, found by products alone.
+
+    This is D. Ruiz's iteration (2001), from the units that make the curvature 1. A row with one
+    entry is a bound, which says nothing about its variable's unit.
+    """
+    start, general = natural_units(curvature), (lone_columns(A) < 0).astype(curvature.dtype)
+    # Only ratios matter. Taking out the overall size keeps the squares in range.
+    overall = typical(start, start > 0)
+
+    def sweep(carry: Any) -> Any:
+        rows, columns, _, count = carry
+        across, down = rows * times(squared(A), columns), columns * (rows @ squared(A))
+        down = jnp.where(down > 0, down / typical(down, down > 0), 1)
+        rows *= lax.rsqrt(jnp.where(across > 0, across, 1))
+        new = rows, columns * lax.rsqrt(down), jnp.max(down + 1 / down), count + 1
+        return select(uneven(carry), new, carry)
+
+    def uneven(carry: tuple[Array, ...]) -> Array:
+        return (carry[2] > _EVEN) & (carry[3] < _SWEEPS)
+
+    columns = jnp.square(start / overall)
+    rows = general * inverse(times(squared(A), columns))
+    columns = repeat(uneven, sweep, (rows, columns, overall + jnp.inf, jnp.int32(0)))[1]
+    return overall * jnp.sqrt(columns)
+
+
+def natural_units(curvature: Array) -> Array:
+    """The units that make each curvature 1, and a typical one of those where there is none."""
+    natural = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
+    return jnp.where(curvature > 0, natural, typical(natural, curvature > 0))

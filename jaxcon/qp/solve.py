@@ -11,21 +11,26 @@ from jax.typing import ArrayLike
 from jaxcon.core.batching import Task, solve_batch
 from jaxcon.core.driver import Limits
 from jaxcon.core.lockstep import select
+from jaxcon.core.operators import ranks
 from jaxcon.core.options import check_positive
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.qp.active_set import ActiveSet
 from jaxcon.qp.admm import ADMM
 from jaxcon.qp.derivative import with_derivative
-from jaxcon.qp.matrices import Matrices, footprint, prepare
-from jaxcon.qp.method import Method, limits_for
+from jaxcon.qp.interior_point import InteriorPoint
+from jaxcon.qp.linearized import Linearized
+from jaxcon.qp.matrices import Matrices, footprint
+from jaxcon.qp.method import Method, fitted, limits_for
 from jaxcon.qp.optimality import decided, worst_residual
-from jaxcon.qp.prepared import assemble, blank, dense_matrices, has_bounds
-from jaxcon.qp.problem import QP, RANKS, checked_qp
+from jaxcon.qp.prepared import assemble, blank, has_bounds, matrices_of
+from jaxcon.qp.problem import QP, RANKS, checked_qp, has_operators
 from jaxcon.qp.warm_start import WARM_RANKS, WarmStart, checked_warm_start
 
-# About here ADMM, whose steps do not grow in number with the active rows, catches up.
+# The active-set method takes a step for each active row, and the other methods catch up about here.
 _LARGEST_FOR_ACTIVE_SET = 500
+# The interior-point method is the surest beyond that, while n^3 and an m by n array are cheap.
+_LARGEST_FOR_INTERIOR_POINT, _MOST_DENSE_ENTRIES = 3000, 2e7
 
 
 def solve_qp(
@@ -41,10 +46,10 @@ def solve_qp(
 
     Args:
         qp: The problem. Leading axes on its arrays make a batch, and so does `jax.vmap`.
-        method: `ActiveSet()` or `ADMM()`. By default, small problems go to the first and large
-            ones to the second, and any that stalls gets a second attempt with another scaling.
+        method: `ActiveSet()`, `InteriorPoint()` or `ADMM()`. By default small problems go to the
+            first, large ones to the last, and those between to the second if they are float64.
         tol: The relative residuals and gap that count as solved: by default 1e-4 in float32 and
-            1e-8 in float64. The active-set method, and so the default, goes on to rounding level.
+            1e-8 in float64. The active-set method goes on to rounding level.
         max_steps: The most steps for one problem, over all attempts.
         warm_start: An earlier solution of a similar problem. Its failed members are ignored.
         smoothing: Differentiate x and the duals as if the inequalities were logarithmic barriers
@@ -55,14 +60,27 @@ def solve_qp(
         status; they never raise, and leave the others as they would be.
     """
     checked_qp(qp)
-    if method is None:
-        method = ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else ADMM()
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be None, ActiveSet() or ADMM(), got {method!r}.")
+    if not isinstance(method, Method | None):
+        raise TypeError(
+            f"method must be None, ActiveSet(), ADMM() or InteriorPoint(), got {method!r}."
+        )
+    method = fitted(method or _default(qp), qp)
     if smoothing is not None:
         check_positive("smoothing", smoothing)
+        if isinstance(method, Linearized):
+            raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
     limits, start = limits_for(method, qp, tol, max_steps), checked_warm_start(qp, warm_start)
     return _solve(qp, method, limits, start, smoothing)
+
+
+def _default(qp: QP) -> Method[Any]:
+    if has_operators(qp) and qp.m * qp.n > _MOST_DENSE_ENTRIES:
+        return ADMM()
+    if qp.n <= _LARGEST_FOR_ACTIVE_SET:
+        return ActiveSet()
+    if qp.n <= _LARGEST_FOR_INTERIOR_POINT and qp.dtype == jnp.float64:
+        return InteriorPoint()
+    return ADMM()
 
 
 class _Rest(NamedTuple):
@@ -78,26 +96,27 @@ def _solve(
     qp: QP, method: Method[Any], limits: Limits, warm_start: WarmStart | None, smoothing: Any
 ) -> Solution:
     solution = _search(method, *jax.lax.stop_gradient((qp, limits, warm_start)))
-    return with_derivative(
-        qp, solution, smoothing if smoothing is None else smoothing.astype(qp.dtype)
-    )
+    smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
+    return with_derivative(qp, solution, smoothing, by_products=isinstance(method, Linearized))
 
 
 def _search(method: Method[Any], qp: QP, limits: Limits, warm_start: WarmStart | None) -> Solution:
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
-    P, A = dense_matrices(qp)
+    P, A = matrices_of(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
     task = Task(
-        prepare=lambda PA, attempt: prepare(PA[0], PA[1], bounded, retry=attempt > 0),
+        prepare=lambda PA, attempt: method._prepare(PA[0], PA[1], bounded, attempt > 0),
         solve=functools.partial(_attempt, method),
         blank=lambda: blank(n, m, dtype),
-        attempts=2,
+        attempts=method._attempts(),
         footprint=footprint(P, A, bounded),
     )
-    ranks = _Rest(
+    rest = _Rest(
         {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS
     )
-    return solve_batch(task, ((P, A), _Rest(vectors, limits, warm_start)), ((2, 2), ranks))
+    return solve_batch(
+        task, ((P, A), _Rest(vectors, limits, warm_start)), ((ranks(P), ranks(A)), rest)
+    )
 
 
 def _attempt(

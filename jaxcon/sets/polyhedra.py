@@ -109,7 +109,7 @@ class Polyhedron(VectorSet):
         (region, target), identity = lax.stop_gradient((self, v)), jnp.eye(len(v), dtype=v.dtype)
         start = (jnp.ones((), v.dtype), blank(len(v), len(self.A), v.dtype), jnp.bool_(True))
         shrink, found, _ = repeat(lambda carry: carry[2], attempt, start)
-        return _x_if_solved(with_derivative(self._qp(identity, -shrink * v), found, None))
+        return _x_if_solved(with_derivative(self._qp(identity, -shrink * v), found))
 
     def _violation(self, v: Array) -> Array:
         Av = self.A @ v

@@ -1,0 +1,32 @@
+"""The linear system of a derivative, as in `kkt`, but by products with P and A alone."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.krylov import minimum_residual
+from jaxcon.core.linalg import epsilon, full_precision, inverse, times
+from jaxcon.core.operators import squared
+from jaxcon.core.reductions import typical
+from jaxcon.qp.matrices import Matrices
+
+
+@full_precision
+def solve_by_products(matrices: Matrices, active: Array, r: Array, s: Array) -> tuple[Array, Array]:
+    """x and y. The variables at a bound are eliminated, and the rest of the system equilibrated."""
+    P, A, (m, n) = matrices.P, matrices.A, matrices.A.shape
+    fixed = active[m:] if matrices.has_bounds else jnp.zeros(n, bool)
+    known = jnp.where(fixed, s[m:], 0) if matrices.has_bounds else jnp.zeros_like(r)
+
+    curvature, rows = matrices.curvature, active[:m]
+    level = typical(curvature * matrices.unit**2, ~fixed & (curvature > 0))
+    squares = jnp.where(fixed, 0, 1 / (curvature + level / matrices.unit**2))
+    scale = jnp.sqrt(jnp.append(squares, jnp.where(rows, inverse(times(squared(A), squares)), 0)))
+
+    def product(z: Array) -> Array:
+        return jnp.append(times(P, z[:n]) + z[n:] @ A, times(A, z[:n]))
+
+    start = jnp.append(known, jnp.zeros(m, r.dtype))
+    b = scale * (jnp.append(r, s[:m]) - product(start))
+    z = start + scale * minimum_residual(lambda z: scale * product(scale * z), b, epsilon(r) ** 0.7)
+    bound_dual = jnp.where(fixed, r - product(z)[:n], 0)
+    return z[:n], jnp.append(z[n:], bound_dual) if matrices.has_bounds else z[n:]
