@@ -10,6 +10,8 @@ from jaxcon.core.solution import Solution
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.method import MAX_STEPS, FirstOrder
 from jaxcon.first_order.projected_gradient import ProjectedGradient
+from jaxcon.first_order.splitting.over_sets import OverSets
+from jaxcon.qp.admm import ADMM
 from jaxcon.sets.combinators import as_set
 
 
@@ -18,7 +20,7 @@ def minimize(
     x0: Tree,
     constraint: Any = None,
     args: tuple[Any, ...] = (),
-    method: FirstOrder[Any] | None = None,
+    method: FirstOrder[Any] | ADMM | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     *,
@@ -35,6 +37,7 @@ def minimize(
         constraint: A set from `jaxcon.sets`, a pytree of sets with None for a free part, or None.
         args: Further arguments of `fun`.
         method: `ProjectedGradient()`, the default if the set has a projection, or `FrankWolfe()`.
+            `ADMM()` suits an `Intersection`, as it projects only on each of its sets.
         tol: The relative error that counts as solved: by default 1e-4 in float32 and 1e-8 in
             float64.
         max_steps: The most steps; 10,000 by default.
@@ -48,9 +51,11 @@ def minimize(
     region = as_set(constraint)
     if method is None:
         method = ProjectedGradient() if region._offers("project") else FrankWolfe()
+    if isinstance(method, ADMM):
+        method = OverSets(method.rho, method.adaptive, method.alpha)
     if not isinstance(method, FirstOrder):
         raise TypeError(
-            f"method must be None, ProjectedGradient() or FrankWolfe(), got {method!r}."
+            f"method must be None, ProjectedGradient(), FrankWolfe() or ADMM(), got {method!r}."
         )
     if not isinstance(history, bool | str) or history not in (False, True, "x"):
         raise ValueError(f"history must be False, True or 'x', got {history!r}.")

@@ -47,7 +47,7 @@ def reference(workload: str) -> np.ndarray:
 def cold(workload: str, solver: str, cache: str) -> Cold:
     run = _set_up(workload, solver, cache)
     first, second = timed(run)[0], timed(run)
-    return Cold(first, second[0], _peak_bytes(), _device_bytes(solver), np.array(second[1]))
+    return Cold(first, second[0], peak_bytes(), _device_bytes(solver), np.array(second[1]))
 
 
 def race(workload: str, names: list[str], cache: str) -> dict[str, float]:
@@ -68,11 +68,11 @@ def scaling(small: int, large: int) -> tuple[float, float]:
     base = {k: a.astype("float32") for k, a in workloads.generate(small, 8, 2, 12).items()}
     runs = {"small": set_up(small)}
     runs["small"]()
-    own = _peak_bytes()
+    own = peak_bytes()
     runs["large"] = set_up(large)
     best = best_times(runs)
     data_bytes = sum(a.nbytes for a in base.values()) * (large // small)
-    return best["large"] / best["small"], (_peak_bytes() - own) / data_bytes
+    return best["large"] / best["small"], (peak_bytes() - own) / data_bytes
 
 
 def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
@@ -89,7 +89,7 @@ def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
     return solvers.SOLVERS[solver](workloads.select(problem, slice(front)), dtype)
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else peak * 1024
 

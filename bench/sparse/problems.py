@@ -45,7 +45,7 @@ def kkt_error(problem: Problem, x: np.ndarray, y: np.ndarray) -> float:
 
 
 def random_qp(n: int) -> Problem:
-    """10n nonzeros at random places: half in P, and half in n/2 rows, a fifth of them equalities."""
+    """10n nonzeros at random places: half in P, and half in n/2 rows, some of them equalities."""
     rng, m = np.random.default_rng(0), n // 2
     above = _scattered(rng, n, n, 2)
     above = above + above.T

@@ -1,4 +1,4 @@
-"""Each solver as `run(tol, steps) -> (x, y, whether it claims success)`, compiled if it needs it."""
+"""Each solver as `run(tol, steps) -> (x, y, whether it claims success)`, ready to be timed."""
 
 import os
 import time

@@ -1,8 +1,7 @@
-"""From what users pass to floating arrays, and between pytrees and flat vectors."""
+"""From what users pass to floating arrays."""
 
-import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -66,38 +65,3 @@ def as_floating(name: str, tree: Tree) -> Tree:
     typed = [leaf for leaf in leaves if has_dtype(leaf)]
     common = widest(typed) if typed else jax.dtypes.canonicalize_dtype(np.float64)
     return jax.tree.map(lambda a: jnp.asarray(a, None if has_dtype(a) else common), tree)
-
-
-class Layout(NamedTuple):
-    """Where the leaves of a pytree lie in one flat vector. It is hashable."""
-
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[np.dtype, ...]
-
-    @classmethod
-    def of(cls, tree: Tree) -> "Layout":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves))
-
-    def tree(self, vector: Array) -> Tree:
-        """The pytree, in the vector's dtype."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        parts = zip(jnp.split(vector, ends[:-1]), self.shapes, strict=True)
-        return self.structure.unflatten([part.reshape(shape) for part, shape in parts])
-
-    def cast(self, tree: Tree) -> Tree:
-        """The pytree in the original dtypes."""
-        leaves = zip(jax.tree.leaves(tree), self.dtypes, strict=True)
-        return self.structure.unflatten([a.astype(dtype) for a, dtype in leaves])
-
-    def fits(self, other: "Layout") -> bool:
-        return (self.structure, self.shapes) == (other.structure, other.shapes)
-
-    def __str__(self) -> str:
-        return str(self.structure.unflatten([list(shape) for shape in self.shapes]))
-
-
-def flat(tree: Tree) -> Array:
-    """All entries as one vector."""
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])

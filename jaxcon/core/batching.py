@@ -2,7 +2,8 @@
 
 On CPU a batch is solved in chunks that fit the cache, so a slow problem holds up only its own
 chunk. An accelerator takes the whole batch at once. Either way, shared data is prepared once, and
-a further attempt is spent only on the problems that ask for it.
+a further attempt is spent only on the problems that ask for it. Over a mesh, each device solves its
+own part of the batch.
 """
 
 import functools
@@ -20,6 +21,7 @@ from jax.interpreters import batching, mlir
 
 from jaxcon.core.linalg import IN_RANGE
 from jaxcon.core.lockstep import select
+from jaxcon.core.sharding import batch_type, on_each_device, unvarying
 
 Tree = Any
 
@@ -85,7 +87,7 @@ def over_batch(function: Callable[..., Tree], arguments: tuple[Tree, ...], ranks
 
 def _result_types(*leaves: Any, task: Task, tree: Tree, depth: int) -> list[Any]:
     shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
-    return [jax.core.ShapedArray(shape + a.shape, a.dtype) for a in jax.tree.leaves(task.blank())]
+    return [batch_type(leaves, shape, a) for a in jax.tree.leaves(task.blank())]
 
 
 def _add_axis(
@@ -99,7 +101,23 @@ def _add_axis(
     return results, [0] * len(results)
 
 
-def _solve(*leaves: Array, task: Task, tree: Tree, depth: int, chunked: bool) -> list[Array]:
+def _spread(*leaves: Array, depth: int, **options: Any) -> list[Array]:
+    shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
+    return on_each_device(functools.partial(_solve, depth=depth, **options), list(leaves), shape)
+
+
+def _lowering(chunked: bool) -> Any:
+    lower = mlir.lower_fun(functools.partial(_spread, chunked=chunked))
+
+    def rule(context: Any, *operands: Any, **params: Any) -> Any:
+        # Inside a user's shard_map, no loop here needs to know what varies between devices.
+        types = {k: list(map(unvarying, getattr(context, k))) for k in ("avals_in", "avals_out")}
+        return lower(context.replace(**types), *operands, **params)
+
+    return rule
+
+
+def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, chunked: bool) -> list[Array]:
     shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
     size = math.prod(shape)
     chunk = chunk_size(size, task.footprint) if chunked and size else size
@@ -114,11 +132,11 @@ def _solve(*leaves: Array, task: Task, tree: Tree, depth: int, chunked: bool) ->
 
 _batch_p = Primitive("solve_batch")
 _batch_p.multiple_results = True
-_batch_p.def_impl(functools.partial(_solve, chunked=False))
+_batch_p.def_impl(functools.partial(_spread, chunked=False))
 _batch_p.def_abstract_eval(_result_types)
 batching.primitive_batchers[_batch_p] = _add_axis
-mlir.register_lowering(_batch_p, mlir.lower_fun(functools.partial(_solve, chunked=False)))
-mlir.register_lowering(_batch_p, mlir.lower_fun(functools.partial(_solve, chunked=True)), "cpu")
+mlir.register_lowering(_batch_p, _lowering(chunked=False))
+mlir.register_lowering(_batch_p, _lowering(chunked=True), "cpu")
 
 
 def chunk_size(size: int, footprint: int) -> int:

@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxcon.core.arrays import Tree
 from jaxcon.core.linalg import full_precision
 from jaxcon.core.record import Record
+from jaxcon.core.sharding import as_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,15 +38,19 @@ class Closure(Record):
     _static = ("program",)
 
     def __call__(self, *args: Tree) -> Tree:
-        results = jaxpr_as_fun(self.program.jaxpr)(*self.values, *jax.tree.leaves(args))
+        jaxpr, arrays = self.program.jaxpr, (*self.values, *jax.tree.leaves(args))
+        results = as_traced(jaxpr_as_fun(jaxpr), jaxpr.in_avals, *arrays)
         return self.program.output.unflatten(results)
 
 
 @full_precision
 def trace(
-    function: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()
+    function: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = (), key: Any = None
 ) -> tuple[Closure, Tree]:
-    """`x -> function(x, *args)`, and the shapes of its result."""
+    """`x -> function(x, *args)`, and the shapes of its result.
+
+    If the function only wraps the user's, that one is the `key` by which compiled code is found.
+    """
     args = jax.tree.map(_as_value, args)
     closed, result = jax.make_jaxpr(lambda x: function(x, *args), return_shape=True)(x)
 
@@ -54,7 +59,7 @@ def trace(
 
     values = list(closed.consts)
     jaxpr = jax.make_jaxpr(opened)(values, x)
-    program = _Program(_identity(function), str(jaxpr), jax.tree.structure(result), jaxpr)
+    program = _Program(_identity(key or function), str(jaxpr), jax.tree.structure(result), jaxpr)
     return Closure(program, values), result
 
 

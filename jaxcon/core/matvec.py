@@ -54,12 +54,17 @@ class Matvec(Operator):
 
 
 def traced(
-    name: str, function: Callable[[Array], Array], n: int, dtype: np.dtype, symmetric: bool
+    name: str,
+    function: Callable[[Array], Array],
+    n: int,
+    dtype: np.dtype,
+    symmetric: bool = False,
+    key: Any = None,
 ) -> Matvec:
     """The operator of a function of vectors of length n."""
     if hasattr(function, "rmatvec"):
         raise TypeError(f"{name} must be a function that JAX can trace, not a SciPy operator.")
-    closure, result = trace(function, jax.ShapeDtypeStruct((n,), dtype))
+    closure, result = trace(function, jax.ShapeDtypeStruct((n,), dtype), key=key)
     if len(getattr(result, "shape", ())) != 1 or not jnp.issubdtype(result.dtype, jnp.floating):
         raise ValueError(f"{name} must map a vector of length {n} to a real vector, got {result}.")
     closure = jax.tree.map(jnp.asarray, closure)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcon.core.sharding import mesh_of
+
 T = TypeVar("T")
 
 _BLOCK = 512
@@ -46,6 +48,8 @@ def total(values: Array) -> Reduction:
 
 def sums(*vectors: Array) -> list[Array]:
     """The sums of vectors of one length. Long ones go by blocks, so that rounding stays small."""
+    if mesh_of(vectors) is not None:  # blocks would straddle the devices
+        return [jnp.sum(v, dtype=v.dtype) for v in vectors]
     whole = len(vectors[0]) // _BLOCK * _BLOCK
     if whole <= _BLOCK:
         return together(*map(total, vectors))

@@ -47,6 +47,7 @@ class Solution:
         aux: What `fun` returned at `x` beside its value, with `has_aux`.
         history: The course of the solve, if `minimize` was asked for it.
         active_set: Frank-Wolfe's flat `atoms` and their `weights`, where it keeps a list of them.
+        z: ADMM's second variable, from `minimize_sum` and `consensus`.
     """
 
     x: Any
@@ -62,6 +63,7 @@ class Solution:
     aux: Any = None
     history: History | None = None
     active_set: Any = None
+    z: Any = None
 
     @property
     def ok(self) -> Array:
@@ -85,6 +87,18 @@ class Solution:
         lines = [f"{np.count_nonzero(status)} of {status.size} problems were not solved."]
         lines += [f"{s.name} at {_positions(status == s)}: {ADVICE[s]}" for s in failures]
         raise SolveError("\n".join(lines))
+
+
+def checked_solution(warm_start: Any) -> Solution:
+    if not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}.")
+    return warm_start
+
+
+def holds_iterate(solution: Solution) -> Array:
+    """Whether x is a point that the method reached, and neither a proof nor a placeholder."""
+    status = solution.status
+    return solution.ok | (status == Status.MAX_STEPS) | (status == Status.STALLED)
 
 
 def _positions(mask: np.ndarray) -> str:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.arrays import Tree, flat, widest
+from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.implicit import as_if, root
 from jaxcon.core.krylov import conjugate_gradient
 from jaxcon.core.linalg import polar, ratio, scattered, top
@@ -25,12 +25,10 @@ _POWER_STEPS = 5
 def with_derivative(problem: Problem, solution: Solution) -> Solution:
     """The same solution, as a differentiable function of `problem`."""
     alive = (solution.status != Status.INVALID_INPUT) & (solution.status != Status.DIVERGED)
-    x = flat(solution.x).astype(widest(jax.tree.leaves(solution.x)))
+    x = problem.layout.flat(solution.x).astype(widest(jax.tree.leaves(solution.x)))
     x = as_if(_minimizer, x, problem, (x, alive), None)
     objective, aux = as_if(_outputs, (solution.objective, solution.aux), (problem, x), (), alive)
-    return solution.replace(
-        x=problem.layout.cast(problem.layout.tree(x)), objective=objective, aux=aux
-    )
+    return solution.replace(x=problem.layout.as_given(x), objective=objective, aux=aux)
 
 
 def _outputs(data: tuple[Problem, Array], _: Any) -> tuple[Array, Tree]:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcon.core.arrays import Layout, Tree, as_floating, flat, widest
+from jaxcon.core.arrays import Tree, as_floating, widest
 from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, drive_recording, running
+from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import full_precision, ratio
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import precision
 from jaxcon.core.record import Record
-from jaxcon.core.solution import Solution
-from jaxcon.core.status import Status
+from jaxcon.core.sharding import automatically
+from jaxcon.core.solution import Solution, checked_solution, holds_iterate
 from jaxcon.first_order.derivative import with_derivative
 from jaxcon.first_order.problem import Problem, state_problem
 from jaxcon.sets.base import Set
@@ -84,9 +85,7 @@ class FirstOrder(Record, Generic[S]):
         if not any(leaf.size for leaf in jax.tree.leaves(x0)):
             raise ValueError(f"x0 needs at least one entry, got shape {layout}.")
         if warm_start is not None:
-            if not isinstance(warm_start, Solution):
-                raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}.")
-            x = as_floating("warm_start.x", warm_start.x)
+            x = as_floating("warm_start.x", checked_solution(warm_start).x)
             if not layout.fits(Layout.of(x)):
                 raise ValueError(f"warm_start.x has shape {Layout.of(x)}, but x0 has {layout}.")
             warm_start = warm_start.replace(x=x, aux=None, history=None)
@@ -99,12 +98,15 @@ class FirstOrder(Record, Generic[S]):
     def _init(self, problem: Problem, limits: Limits, x0: Tree, earlier: Solution | None) -> S:
         dtype = limits.tol.dtype
         start = Start(
-            flat(x0).astype(dtype), jnp.bool_(False), jnp.bool_(False), jnp.zeros((), dtype), None
+            problem.layout.flat(x0).astype(dtype),
+            jnp.bool_(False),
+            jnp.bool_(False),
+            jnp.zeros((), dtype),
+            None,
         )
         if earlier is not None:
-            x, status = flat(earlier.x).astype(dtype), earlier.status
-            is_iterate = earlier.ok | (status == Status.MAX_STEPS) | (status == Status.STALLED)
-            warm = is_iterate & jnp.all(jnp.isfinite(x))
+            x = problem.layout.flat(earlier.x).astype(dtype)
+            warm = holds_iterate(earlier) & jnp.all(jnp.isfinite(x))
             scale = ratio(earlier.gap, earlier.dual_residual).astype(dtype)
             known = warm & earlier.ok & jnp.isfinite(scale) & (earlier.dual_residual > 0)
             x, scale = jnp.where(warm, x, start.x), jnp.where(known, scale, 0)
@@ -113,15 +115,29 @@ class FirstOrder(Record, Generic[S]):
 
     @functools.partial(jax.jit, static_argnames=("length", "with_x"))
     @full_precision
-    def _run(self, problem: Problem, *rest: Any, length: int, with_x: bool) -> Solution:
+    def _run(
+        self,
+        problem: Problem,
+        limits: Limits,
+        x0: Tree,
+        earlier: Solution | None,
+        length: int,
+        with_x: bool,
+    ) -> Solution:
         """A whole solve, with a history of this length unless that is 0."""
-        method = jax.lax.stop_gradient(self)
-        state = method._init(*jax.lax.stop_gradient((problem, *rest)))
-        if length:
-            state = drive_recording(method._step, state, length, with_x)
-        else:
-            state = drive(method._step, state)
-        return with_derivative(problem, method._result(state))
+
+        def solve(method: FirstOrder[S], problem: Problem, *rest: Any) -> tuple[Tree, Solution]:
+            method = jax.lax.stop_gradient(method)
+            state = method._init(*jax.lax.stop_gradient((problem, *rest)))
+            if length:
+                state = drive_recording(method._step, state, length, with_x)
+            else:
+                state = drive(method._step, state)
+            found = with_derivative(problem, method._result(state))
+            return found.x, found.replace(x=None)
+
+        x, found = automatically(solve, self, problem, limits, x0, earlier, like=(x0, None))
+        return found.replace(x=x)
 
     def _result(self, state: S) -> Solution:
         return state.solution

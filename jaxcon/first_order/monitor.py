@@ -29,7 +29,7 @@ def begin(problem: Problem, limits: Limits, point: Point, valid: Array) -> tuple
     valid &= point.is_finite
     unknown = jnp.full_like(point.f, jnp.inf)
     solution = Solution(
-        x=_as_given(problem, jnp.where(jnp.isfinite(point.x), point.x, 0)),
+        x=problem.layout.as_given(jnp.where(jnp.isfinite(point.x), point.x, 0)),
         objective=jnp.where(valid, point.f, jnp.nan),
         status=first_that_holds((~valid, Status.INVALID_INPUT)),
         steps=jnp.int32(0),
@@ -69,7 +69,7 @@ def conclude(
     verdict, violation = when(due, tested, (estimate, state.solution.primal_residual))
     overflows = jnp.maximum(top(point.x), jnp.abs(point.f)) > jnp.finfo(guess.dtype).max ** 0.8
     solution = state.solution.replace(
-        x=_as_given(problem, point.x),
+        x=problem.layout.as_given(point.x),
         objective=point.f,
         status=first_that_holds(
             (due & (verdict.residual <= tol), Status.SOLVED),
@@ -91,7 +91,3 @@ def conclude(
         jnp.where(lower, point.f, monitor.objective),
         idle,
     )
-
-
-def _as_given(problem: Problem, x: Array) -> Array:
-    return problem.layout.cast(problem.layout.tree(x))

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.arrays import Layout, Tree, flat
+from jaxcon.core.arrays import Tree
 from jaxcon.core.closure import Closure, trace
+from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import epsilon, top
 from jaxcon.core.record import Record
 from jaxcon.sets.base import SCALAR_ORACLES, Set, working_shapes
@@ -50,11 +51,16 @@ class Problem(Record):
     def ask(self, oracle: str, *vectors: Array) -> Array:
         """One of the set's oracles, which `sets/base.py` lists."""
         result = self.region._apply(oracle, *map(self.layout.tree, vectors))
-        return result if oracle in SCALAR_ORACLES else flat(result)
+        return result if oracle in SCALAR_ORACLES else self.layout.flat(result)
 
 
 def state_problem(
-    fun: Callable[..., Any], x: Tree, region: Set, args: tuple[Any, ...], has_aux: bool
+    fun: Callable[..., Any],
+    x: Tree,
+    region: Set,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    layout: Callable[[Tree], Layout] = Layout.by_device,
 ) -> Problem:
     """Trace `fun`, and check it and the set against the shapes of x."""
     shapes = working_shapes(x)
@@ -66,7 +72,7 @@ def state_problem(
         hint = " To return (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
         raise TypeError(f"fun must return a real scalar, got {value}.{hint}")
     oracles = tuple(oracle for oracle in _ORACLES if region._offers(oracle))
-    return Problem(objective, region._fitted(shapes), Layout.of(x), has_aux, oracles)
+    return Problem(objective, region._fitted(shapes), layout(x), has_aux, oracles)
 
 
 def bend(old: Point, new: Point) -> Array:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import keystr
 
-from jaxcon.core.arrays import Layout, Tree, as_floating, widest
+from jaxcon.core.arrays import Tree, as_floating, widest
+from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import epsilon, full_precision
-from jaxcon.sets.base import SCALAR_ORACLES, Set, working_shapes
+from jaxcon.sets.base import Set, ask, working_shapes
 from jaxcon.sets.combinators import Product, is_part
 
 
@@ -37,16 +38,7 @@ class Part(NamedTuple):
     def ask(self, oracle: str, *trees: Tree) -> Tree:
         """One of the set's oracles, with a result that is sharded like the parameters."""
         region = self.region._fitted(working_shapes(self.params))
-        apply: Callable[..., Tree] = partial(_apply, oracle)
-        shardings = jax.tree.map(lambda a: jax.typeof(a).sharding, self.params)
-        explicit = [s for s in jax.tree.leaves(shardings) if any(s.spec)]
-        if explicit:  # the oracles reshape and reduce, so the compiler has to choose within them
-            whole = explicit[0].update(spec=jax.P())
-            each = jax.tree.map(lambda s: s if any(s.spec) else whole, shardings)
-            apply = jax.sharding.auto_axes(
-                apply, out_sharding=whole if oracle in SCALAR_ORACLES else each
-            )
-        return apply(region, *map(self.working, trees))
+        return _apply(oracle, region, *map(self.working, trees))
 
     def rounded(self, target: Tree) -> Tree:
         """A point of the set in the parameters' dtypes. A box is rounded inwards."""
@@ -86,7 +78,7 @@ class Part(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 @full_precision
 def _apply(oracle: str, region: Set, *trees: Tree) -> Tree:
-    return region._apply(oracle, *trees)
+    return ask(region, oracle, *trees)
 
 
 def _as_precise_as(tree: Tree, like: Tree) -> Tree:

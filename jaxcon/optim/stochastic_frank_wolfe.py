@@ -14,7 +14,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcon.core.arrays import Layout, Tree
+from jaxcon.core.arrays import Tree
+from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import ratio, scattered
 from jaxcon.core.options import check_choice, check_fraction, check_rate
 from jaxcon.optim.constraints import Part, map_parts

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxcon.core.arrays import Layout, flat
 from jaxcon.core.implicit import root
+from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, inverse, ratio, scattered, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.reductions import typical

@@ -1,6 +1,7 @@
 """`solve_qp`: the choice of method, the second attempt, and the batch."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,10 @@ from jax.typing import ArrayLike
 from jaxcon.core.batching import Task, solve_batch
 from jaxcon.core.driver import Limits
 from jaxcon.core.lockstep import select
+from jaxcon.core.memory import check_fits
 from jaxcon.core.operators import ranks
 from jaxcon.core.options import check_positive
+from jaxcon.core.sharding import automatically, mesh_of
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.qp.active_set import ActiveSet
@@ -60,17 +63,31 @@ def solve_qp(
         status; they never raise, and leave the others as they would be.
     """
     checked_qp(qp)
-    if not isinstance(method, Method | None):
-        raise TypeError(
-            f"method must be None, ActiveSet(), ADMM() or InteriorPoint(), got {method!r}."
-        )
-    method = fitted(method or _default(qp), qp)
+    method, mesh = _chosen(qp, method), mesh_of(qp)
+    # A CPU works on a few problems at a time, so there only the solutions add up.
+    each = bytes_per_problem(qp, method, working=jax.default_backend() != "cpu")
+    count = math.prod(qp.batch_shape)
+    check_fits(f"Solving {count:,} QPs at once", count * each // (mesh.size if mesh else 1))
     if smoothing is not None:
         check_positive("smoothing", smoothing)
         if isinstance(method, Linearized):
             raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
     limits, start = limits_for(method, qp, tol, max_steps), checked_warm_start(qp, warm_start)
     return _solve(qp, method, limits, start, smoothing)
+
+
+def bytes_per_problem(qp: QP, method: Method[Any] | None, working: bool = True) -> int:
+    """About how much memory a problem's solution takes, and perhaps the work on it."""
+    entries = _chosen(qp, method)._dense_entries(qp.n, qp.m) + 50 * (qp.n + qp.m)
+    return (3 * qp.n + qp.m + 5 + working * entries) * qp.dtype.itemsize
+
+
+def _chosen(qp: QP, method: Any) -> Method[Any]:
+    if not isinstance(method, Method | None):
+        raise TypeError(
+            f"method must be None, ActiveSet(), ADMM() or InteriorPoint(), got {method!r}."
+        )
+    return fitted(method or _default(qp), qp)
 
 
 def _default(qp: QP) -> Method[Any]:
@@ -97,7 +114,8 @@ def _solve(
 ) -> Solution:
     solution = _search(method, *jax.lax.stop_gradient((qp, limits, warm_start)))
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
-    return with_derivative(qp, solution, smoothing, by_products=isinstance(method, Linearized))
+    finish = functools.partial(with_derivative, by_products=isinstance(method, Linearized))
+    return automatically(finish, qp, solution, smoothing, like=solution)
 
 
 def _search(method: Method[Any], qp: QP, limits: Limits, warm_start: WarmStart | None) -> Solution:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import Layout, Tree, as_real, flat
+from jaxcon.core.arrays import Tree, as_real
+from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, length, one_hot, polar, ratio, signed
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.reductions import sums
@@ -26,6 +27,7 @@ class _Round(VectorSet):
     axis: Axis = None
 
     _parameters: ClassVar = {"radius": PER_SLICE}
+    _ignores_order = True
 
     def _rules(self) -> dict[str, Any]:
         if self._is_convex():
@@ -35,6 +37,8 @@ class _Round(VectorSet):
 
 class L1Ball(_Round):
     """sum(|x|) <= radius."""
+
+    _ignores_zeros = True
 
     def _project(self, v: Array) -> Array:
         return onto_l1_ball(v, self.radius)
@@ -97,6 +101,8 @@ class L1Sphere(_Round):
 
 class L2Ball(_Round):
     """|x| <= radius in the Euclidean norm."""
+
+    _ignores_zeros = True
 
     def _project(self, v: Array) -> Array:
         size = length(v)

@@ -19,9 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import Layout, Tree, as_floating, as_real, as_real_tree, is_concrete, widest
+from jaxcon.core.arrays import Tree, as_floating, as_real, as_real_tree, is_concrete, widest
+from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import full_precision
 from jaxcon.core.record import Record
+from jaxcon.core.sharding import automatically, shape_of
 
 # What a parameter holds: one number for each slice of x, one for each entry, or one array for all.
 PER_SLICE, PER_ENTRY, SHARED = range(3)
@@ -146,16 +148,24 @@ class Set(Record):
 @full_precision
 def _run(region: Set, oracle: str, x: Tree) -> Tree:
     dtype = widest(jax.tree.leaves(x))
-    result = region._apply(oracle, jax.tree.map(lambda a: a.astype(dtype), x))
+    result = ask(region, oracle, jax.tree.map(lambda a: a.astype(dtype), x))
     if oracle in SCALAR_ORACLES:
         return result.astype(jnp.result_type(*jax.tree.leaves(x)))
     return Layout.of(x).cast(result)
 
 
+def ask(region: Set, oracle: str, *points: Tree) -> Tree:
+    """An oracle of a fitted set, with a result that is sharded like the first point."""
+    like = None if oracle in SCALAR_ORACLES else points[0]
+    return automatically(
+        lambda region, *points: region._apply(oracle, *points), region, *points, like=like
+    )
+
+
 def working_shapes(x: Tree) -> Tree:
     """The shapes of x, in the dtype that it is computed in."""
     dtype = widest(jax.tree.leaves(x))
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), x)
+    return jax.tree.map(lambda a: shape_of(a, dtype), x)
 
 
 def combined(oracle: str, results: Iterable[Array]) -> Array:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import Layout, Tree, flat
+from jaxcon.core.arrays import Tree
 from jaxcon.core.closure import trace
+from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import top
 from jaxcon.core.options import check_flag
 from jaxcon.sets.base import SCALAR_ORACLES, Set, combined

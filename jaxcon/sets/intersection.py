@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.core.arrays import Layout, Tree, flat, is_concrete
+from jaxcon.core.arrays import Tree, is_concrete
 from jaxcon.core.implicit import as_if, root
 from jaxcon.core.krylov import conjugate_gradient
+from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.options import check_count

@@ -30,6 +30,7 @@ class Simplex(VectorSet):
     algorithm: str | None = None
 
     _parameters: ClassVar = {"total": PER_SLICE}
+    _ignores_order = True
 
     def _check_options(self) -> None:
         check_choice("algorithm", self.algorithm, None, "newton", "sort")

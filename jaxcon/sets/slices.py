@@ -2,14 +2,15 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import Layout, Tree, flat
+from jaxcon.core.arrays import Tree
+from jaxcon.core.layout import Layout, flat
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SCALAR_ORACLES, SHARED, Set, combined
 
 Axis = int | tuple[int, ...] | None
@@ -102,6 +103,11 @@ class SlicedSet(Set):
 class VectorSet(SlicedSet):
     """A set of vectors: the slices along `axis`, or without one, all of x, even as a pytree."""
 
+    _static: ClassVar[tuple[str, ...]] = ("axis", "_layout")
+    # Such a set can leave the entries of a sharded x where they are.
+    _ignores_order: ClassVar[bool] = False
+    _ignores_zeros: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         vars(self)["axis"] = checked_axis(getattr(self, "axis", None))
         super().__post_init__()
@@ -117,8 +123,19 @@ class VectorSet(SlicedSet):
         uniform = jax.tree_util.all_leaves(values) and not any(map(np.ndim, values))
         return vars(self)["axis"] is not None or (self._is_box() and uniform)
 
+    def _fitted(self, x: Tree) -> Set:
+        region, layout = super()._fitted(x), Layout.by_device(x)
+        if not self._ignores_order or vars(self)["axis"] is not None or layout.parts == 1:
+            return region
+        is_filled = None in layout.cuts and not self._ignores_zeros
+        has_axes = any(np.ndim(vars(self)[name]) for name in self._parameters)
+        return region if is_filled or has_axes else region._with(_layout=layout)
+
     def _apply(self, oracle: str, *points: Tree) -> Tree:
-        x = points[0]
+        x, layout = points[0], vars(self).get("_layout")
+        if layout is not None:
+            result = self._on_array(oracle, *map(layout.flat, points))
+            return result if oracle in SCALAR_ORACLES else layout.tree(result)
         if self._is_separable() or isinstance(x, Array):
             return super()._apply(oracle, *points)
         per_entry = [name for name, kind in self._parameters.items() if kind == PER_ENTRY]

@@ -1,0 +1,1 @@
+"""General ADMM: minimize f(x) + g(z) subject to Ax + Bz = c."""

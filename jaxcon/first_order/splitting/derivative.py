@@ -1,0 +1,68 @@
+"""The derivative of ADMM's solution: that of each side's stationarity, and of Ax + Bz = c."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.implicit import as_if, root
+from jaxcon.core.krylov import conjugate_gradient
+from jaxcon.core.layout import Layout, flat
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.first_order.splitting.admm import Split, SplittingState
+
+
+def with_derivative(problem: Split, state: SplittingState) -> Solution:
+    """The state's solution, as a differentiable function of `problem`."""
+    solution = state.solution
+    alive = (solution.status != Status.INVALID_INPUT) & (solution.status != Status.DIVERGED)
+    x, z, y = as_if(
+        _optimum, (solution.x, solution.z, solution.dual), problem, (state, alive), None
+    )
+    objective = as_if(_objective, solution.objective, (problem, x, z, y), (), alive)
+    return solution.replace(x=x, z=z, dual=y, objective=objective)
+
+
+def _objective(data: tuple[Split, Array, Array, Array], _: Any) -> Array:
+    (f, g, A, B, _), x, z, y = data
+    return f._value(x, -A.transposed(y)) + g._value(z, -B.transposed(y))
+
+
+def _optimum(problem: Split, held: tuple[SplittingState, Array]) -> tuple[Array, Array, Array]:
+    (state, alive), solution = held, held[0].solution
+    # In these units all three parts are of like size, and so are the blocks of the Jacobian.
+    units = (*(lax.rsqrt(norm) for norm in state.norms), state.penalty.rho)
+    point = jax.tree.map(jnp.divide, (solution.x, solution.z, solution.dual), units)
+    layout = Layout.of(point)
+    residual = functools.partial(_residual, layout)
+    found = root(
+        residual, functools.partial(_solvers, residual), flat(point), (problem, units), alive
+    )
+    return jax.tree.map(jnp.multiply, layout.tree(found), units)
+
+
+def _residual(layout: Layout, point: Array, data: tuple[Split, Any]) -> Array:
+    (f, g, A, B, c), (a, b, rho) = data
+    x, z, y = jax.tree.map(jnp.multiply, layout.tree(point), (a, b, rho))
+    first = f._stationarity(x, A.transposed(y), a * a / rho) / a
+    second = g._stationarity(z, B.transposed(y), b * b / rho) / b
+    return flat((first, second, A.times(x) + B.times(z) - c))
+
+
+def _solvers(residual: Any, point: Array, data: Any) -> tuple[Any, Any]:
+    """The Jacobian's pseudo-inverse, as the multipliers need not be unique."""
+    J = jax.linearize(lambda point: residual(point, data), point)[1]
+
+    def Jt(v: Array) -> Array:
+        return jax.linear_transpose(J, point)(v)[0]
+
+    def inverse(forth: Any, back: Any, b: Array) -> Array:
+        def refine(_: Array, u: Array) -> Array:
+            return u + conjugate_gradient(lambda v: back(forth(v)), back(b - forth(u)))
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(2), refine, jnp.zeros_like(b))
+
+    return functools.partial(inverse, J, Jt), functools.partial(inverse, Jt, J)

@@ -1,0 +1,75 @@
+"""Norms. The proximal point of each is what is left of v after projecting it on the dual ball."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import Tree, as_real_tree, is_concrete
+from jaxcon.core.layout import flat
+from jaxcon.first_order.problem import Point
+from jaxcon.first_order.splitting.proximal import Proximal
+from jaxcon.sets.balls import GroupBall
+from jaxcon.sets.base import is_size, working_shapes
+from jaxcon.sets.boxes import Box
+from jaxcon.sets.slices import Axis
+from jaxcon.sets.spectral import SpectralBall
+
+
+class _Norm(Proximal):
+    weight: Any = 1.0
+
+    def __post_init__(self) -> None:
+        weight = vars(self)["weight"] = as_real_tree("weight", self.weight)
+        leaves, name = jax.tree.leaves(weight), type(self).__name__
+        if not leaves or (not isinstance(self, L1) and (len(leaves) > 1 or np.ndim(leaves[0]))):
+            raise ValueError(f"{name}'s weight must be one number, got {weight!r}.")
+        if is_concrete(weight) and not all(np.all(is_size(np.asarray(a))) for a in leaves):
+            raise ValueError(f"{name}'s weight must be finite and not negative.")
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        radius = jax.tree.map(lambda w: t * jnp.asarray(w, v.dtype), self.weight)
+        taken = flat(self._onto_dual_ball(self._tree(v), radius))
+        return Point(v - taken, self._value(v - taken, taken / t), taken / t, None)
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        return x @ subgradient
+
+    def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
+        raise NotImplementedError
+
+
+class L1(_Norm):
+    """The sum of weight |x|. The weight is a number, or shaped like x."""
+
+    def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
+        return Box(jax.tree.map(jnp.negative, radius), radius)._apply("project", v)
+
+
+class GroupL1(_Norm):
+    """`weight` times the sum of the groups' Euclidean norms. Groups are as in `sets.GroupBall`."""
+
+    axis: Axis = -1
+    groups: Any = None
+
+    _static = ("_layout", "axis")
+
+    def _fitted(self, x: Tree) -> Proximal:
+        ball = GroupBall(1.0, self.axis, self.groups)._fitted(working_shapes(x))
+        return super()._fitted(x)._with(axis=None, groups=ball)
+
+    def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
+        ball = self.groups
+        norms, spread = ball._by_axis(v) if ball.groups is None else ball._by_label(v)
+        long = norms > radius
+        share = jnp.where(long, radius / jnp.where(long, norms, 1), 1)
+        return jax.tree.map(jnp.multiply, v, spread(jnp.where(radius >= 0, share, jnp.nan)))
+
+
+class NuclearNorm(_Norm):
+    """`weight` times the sum of the singular values of the matrices in the last two axes."""
+
+    def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
+        return SpectralBall(radius)._apply("project", v)

@@ -1,0 +1,64 @@
+"""ADMM as a method of `minimize`: each set of an intersection gets its own copy of x."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxcon.core.driver import Limits
+from jaxcon.core.solution import Solution
+from jaxcon.first_order.method import FirstOrder, Start
+from jaxcon.first_order.problem import Problem
+from jaxcon.first_order.splitting import admm
+from jaxcon.first_order.splitting.couplings import Multiple
+from jaxcon.first_order.splitting.proximal import Indicator
+from jaxcon.first_order.splitting.smooth import Objective
+from jaxcon.first_order.splitting.stacks import Several
+from jaxcon.sets.base import Set
+from jaxcon.sets.intersection import Intersection
+
+
+class OverSets(FirstOrder[admm.SplittingState]):
+    """It is made from an `ADMM`'s options."""
+
+    rho: float
+    adaptive: bool
+    alpha: float
+
+    _static = ("rho", "adaptive", "alpha")
+
+    def _check_set(self, region: Set) -> None:
+        Indicator(region)  # which refuses a set with no projection
+
+    def _start(self, problem: Problem, limits: Limits, start: Start) -> admm.SplittingState:
+        parts = tuple(
+            Indicator(part)._with(_layout=problem.layout) for part in _parts(problem.region)
+        )
+        A, B = Multiple(1, len(parts)), Multiple(-1)
+        split = admm.Split(Objective(problem), Several(parts), A, B, jnp.zeros((), start.x.dtype))
+        x = start.x  # `fun` is likelier to be finite in the sets
+        for part in parts:
+            x = part._prox(x, jnp.ones_like(split.c), part._start(x)).x
+        return admm.start(split, limits, x, A.times(x), A.times(0 * x), self.rho)
+
+    def _step(self, state: admm.SplittingState) -> admm.SplittingState:
+        return admm.step(self.alpha, self.adaptive, state)
+
+    def _result(self, state: admm.SplittingState) -> Solution:
+        problem, solution = vars(state.problem.f)["problem"], state.solution
+        x, history = solution.x, solution.history
+        if history is not None and history.x is not None:
+            history = history._replace(x=jax.vmap(problem.layout.as_given)(history.x))
+        violation = problem.ask("violation", x) if "violation" in problem.oracles else 0
+        return solution.replace(
+            x=problem.layout.as_given(x),
+            primal_residual=jnp.where(solution.steps > 0, violation, solution.primal_residual),
+            dual_residual=jnp.maximum(solution.primal_residual, solution.dual_residual),
+            z=None,
+            dual=None,
+            history=history,
+        )
+
+
+def _parts(region: Set) -> list[Set]:
+    if isinstance(region, Intersection):
+        return [part for member in region.sets for part in _parts(member)]
+    return [region]

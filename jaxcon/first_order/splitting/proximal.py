@@ -1,0 +1,127 @@
+"""Functions that are known by their proximal map: argmin f(x) + |x - v|^2 / 2t."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.closure import trace
+from jaxcon.core.layout import Layout, flat
+from jaxcon.core.linalg import epsilon, scattered, top
+from jaxcon.core.record import Record
+from jaxcon.first_order.problem import Point
+from jaxcon.sets.base import Set, working_shapes
+
+PROBE = 0.01
+
+
+class Proximal(Record):
+    """A term of the objective. Once `_fitted` to the shapes of x, it works on flat vectors."""
+
+    _static: ClassVar[tuple[str, ...]] = ("_layout",)
+    _is_set: ClassVar[bool] = False
+
+    def _fitted(self, x: Tree) -> "Proximal":
+        return self._with(_layout=Layout.of(x))
+
+    def _prepared(self) -> "Proximal":
+        """With whatever all proximal steps share."""
+        return self
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        """The proximal point, or one nearer to it than the `last`, with a subgradient there."""
+        raise NotImplementedError
+
+    def _start(self, x: Array) -> Point:
+        return Point(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), None)
+
+    def _at_zero(self, point: Point) -> Point:
+        """The point x = 0 if its subgradient is known, and else this point."""
+        return point
+
+    def _doubt(self, point: Point, t: Array) -> tuple[Array, Array]:
+        """The subgradient's rounding error, and its size were it not for cancellation."""
+        return jnp.zeros_like(t), jnp.zeros_like(t)
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        raise NotImplementedError
+
+    def _stationarity(self, x: Array, force: Array, t: Array) -> Array:
+        """A differentiable residual that is zero where -force is a subgradient at x."""
+        return x - self._prox(x - t * force, t, self._start(x)).x
+
+    def _tree(self, v: Array) -> Tree:
+        return vars(self)["_layout"].tree(v)
+
+
+class Indicator(Proximal):
+    """Zero on a set, and infinite outside it."""
+
+    region: Set
+
+    _is_set = True
+
+    def __post_init__(self) -> None:
+        if not self.region._offers("project"):
+            name, why = self.region._name, self.region._why_not("project")
+            raise TypeError(f"ADMM needs a projection, and this {name} has none{why}.")
+
+    def _fitted(self, x: Tree) -> Proximal:
+        return super()._fitted(x)._with(region=self.region._fitted(working_shapes(x)))
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        x = vars(self)["_layout"].flat(self.region._apply("nearest", self._tree(v)))
+        return Point(x, jnp.zeros_like(t), (v - x) / t, None)
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+
+class Custom(Proximal):
+    """A convex function given by your own pure functions of an array or a pytree.
+
+    Args:
+        prox: (v, t) -> the x that minimizes f(x) + |x - v|^2 / 2t.
+        value: x -> f(x). Without it, the solution's objective is NaN.
+    """
+
+    prox: Callable[[Tree, Array], Tree]
+    value: Callable[[Tree], Array] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.prox) or not (self.value is None or callable(self.value)):
+            raise TypeError("Custom's prox and value must be functions.")
+
+    def _fitted(self, x: Tree) -> Proximal:
+        shapes = working_shapes(x)
+        t = jax.ShapeDtypeStruct((), jax.tree.leaves(shapes)[0].dtype)
+        prox, result = trace(lambda pair: self.prox(*pair), (shapes, t), key=self.prox)
+        if not Layout.of(x).fits(Layout.of(result)):
+            raise ValueError(
+                f"Custom's prox must return shape {Layout.of(x)}, got {Layout.of(result)}."
+            )
+        value, result = trace(self.value or _unknown, shapes)
+        if np.shape(result) != ():
+            raise ValueError(f"Custom's value must return a scalar, got {result}.")
+        return super()._fitted(x)._with(prox=prox, value=value)
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        x = flat(self.prox(self._tree(v), t)).astype(v.dtype)
+        return Point(x, self._value(x, x), (v - x) / t, None)
+
+    def _doubt(self, point: Point, t: Array) -> tuple[Array, Array]:
+        # A step too short to move x would show no slope at all.
+        v = point.x + t * point.g
+        shaken = self._prox(v + PROBE * point.x * scattered(v, 0), t, point)
+        return epsilon(v) * top(v) / t, top(shaken.g - point.g) / PROBE
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        return jnp.asarray(vars(self)["value"](self._tree(x)), x.dtype)
+
+
+def _unknown(x: Any) -> float:
+    return np.nan

@@ -1,0 +1,67 @@
+"""Terms that each have their own copy of the variable, as one term of the stacked copies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.sharding import on_each_device
+from jaxcon.first_order.problem import Point
+from jaxcon.first_order.splitting.proximal import Proximal
+
+
+class _Stack(Proximal):
+    def _each(self, call: Callable[..., Any], stacked: tuple[Any, ...], *shared: Array) -> Any:
+        """`call(term, *rows of stacked, *shared)` for each term, stacked."""
+        raise NotImplementedError
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        return self._each(lambda term, v, last, t: term._prox(v, t, last), (v, last), t)
+
+    def _start(self, x: Array) -> Point:
+        return self._each(lambda term, x: term._start(x), (x,))
+
+    def _at_zero(self, point: Point) -> Point:
+        return self._each(lambda term, point: term._at_zero(point), (point,))
+
+    def _doubt(self, point: Point, t: Array) -> tuple[Array, Array]:
+        error, terms = self._each(lambda term, point, t: term._doubt(point, t), (point,), t)
+        return jnp.max(error), jnp.max(terms)
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        return jnp.sum(self._each(lambda term, *point: term._value(*point), (x, subgradient)))
+
+    def _stationarity(self, x: Array, force: Array, t: Array) -> Array:
+        return self._each(lambda term, *rest: term._stationarity(*rest), (x, force), t)
+
+
+class Blocks(_Stack):
+    """One kind of term, with a leading axis on all its arrays. Each device runs its own blocks."""
+
+    terms: Any
+    shared: dict[str, Any]  # further fields, which all the terms have in common
+
+    def _prepared(self) -> Proximal:
+        return self if self.shared else self._with(terms=self._each(lambda t: t._prepared(), ()))
+
+    def _each(self, call: Callable[..., Any], stacked: tuple[Any, ...], *shared: Array) -> Any:
+        leaves, tree = jax.tree.flatten((self.terms, *stacked))
+
+        def on_own(leaves: list[Array], fields: dict[str, Any], *shared: Array) -> Any:
+            one = jax.vmap(lambda term, *rows: call(term._with(**fields), *rows, *shared))
+            return one(*jax.tree.unflatten(tree, leaves))
+
+        return on_each_device(on_own, leaves, leaves[0].shape[:1], self.shared, *shared)
+
+
+class Several(_Stack):
+    """Terms of different kinds."""
+
+    terms: tuple[Proximal, ...]
+
+    def _each(self, call: Callable[..., Any], stacked: tuple[Any, ...], *shared: Array) -> Any:
+        rows = [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(len(self.terms))]
+        results = [call(term, *row, *shared) for term, row in zip(self.terms, rows, strict=True)]
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *results)

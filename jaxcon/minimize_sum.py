@@ -1,0 +1,193 @@
+"""`minimize_sum` and `consensus`: sums of terms that are each simple on their own, by ADMM."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcon.core.arrays import Tree, as_floating, as_real_tree, widest
+from jaxcon.core.closure import trace
+from jaxcon.core.driver import Limits, checked_limits, drive
+from jaxcon.core.layout import Layout, flat
+from jaxcon.core.linalg import full_precision
+from jaxcon.core.precision import precision
+from jaxcon.core.sharding import automatically, without_mesh
+from jaxcon.core.solution import Solution, checked_solution, holds_iterate
+from jaxcon.first_order.method import MAX_STEPS
+from jaxcon.first_order.splitting import admm
+from jaxcon.first_order.splitting.couplings import Multiple, as_coupling
+from jaxcon.first_order.splitting.derivative import with_derivative
+from jaxcon.first_order.splitting.proximal import Indicator, Proximal
+from jaxcon.first_order.splitting.smooth import OnBlock, Smooth
+from jaxcon.first_order.splitting.stacks import Blocks
+from jaxcon.qp.admm import ADMM
+from jaxcon.sets.base import working_shapes
+from jaxcon.sets.combinators import as_set
+
+
+def minimize_sum(
+    f: Any,
+    g: Any,
+    x0: Tree,
+    z0: Tree = None,
+    *,
+    A: Any = 1,
+    B: Any = -1,
+    c: Any = 0,
+    method: ADMM | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    warm_start: Solution | None = None,
+) -> Solution:
+    """Minimize f(x) + g(z) subject to Ax + Bz = c, which by default says that z = x.
+
+    Args:
+        f, g: Each is a term from `jaxcon.prox`, a smooth function, a set or pytree of sets with a
+            projection, or None for zero.
+        x0: The start, an array or a pytree.
+        z0: The same for z. It is needed only for its shape, and only if B is not a number.
+        A, B: Each is a number, a matrix for the flat variable in any form that `QP` takes, or a
+            linear function of the variable.
+        c: A number, or shaped like Ax.
+        method: An `ADMM`, for its options.
+        tol, max_steps, warm_start: As in `minimize`.
+
+    Returns:
+        A `Solution` with `x`, `z`, and the constraint's multiplier `dual`. Each variable has the
+        structure that its own term gives it: exact zeros, say, or a place in a set.
+    """
+    x0 = as_floating("x0", x0)
+    dtype, (first, image) = widest(jax.tree.leaves(x0)), as_coupling("A", A, x0)
+    zeros = image.tree(jnp.zeros(image.size, dtype))
+    if z0 is None and (callable(B) or hasattr(B, "todense") or np.ndim(B)):
+        raise ValueError("z0 is needed where B is not a number, to give z its shape.")
+    z0 = as_floating("z0", zeros if z0 is None else z0)
+    if widest(jax.tree.leaves(z0)) != dtype:
+        raise TypeError(f"z0 must have the precision of x0, {dtype}.")
+    second, other = as_coupling("B", B, z0)
+    c = flat(as_real_tree("c", c)).astype(dtype)
+    if other.size != image.size or len(c) not in (1, image.size):
+        raise ValueError(f"Ax has {image.size} entries, but Bz has {other.size} and c {len(c)}.")
+
+    problem = admm.Split(_as_term("f", f, x0), _as_term("g", g, z0), first, second, c)
+    start = _start({"x": x0, "z": z0, "dual": zeros}, warm_start, dtype)
+    found = _solve(problem, *_options(method, tol, max_steps, dtype), start)
+    x, z = Layout.of(x0).as_given(found.x), Layout.of(z0).as_given(found.z)
+    return found.replace(x=x, z=z, dual=image.tree(found.dual))
+
+
+def consensus(
+    f: Callable[..., Any],
+    x0: Tree,
+    blocks: tuple[Any, ...],
+    g: Any = None,
+    *,
+    method: ADMM | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    warm_start: Solution | None = None,
+) -> Solution:
+    """Minimize the sum over blocks of data of f(x, *block), plus g(x).
+
+    Each block fits its own copy of x, and only those copies are averaged. If the blocks are
+    sharded over a mesh, each device works on its own, and the data never moves.
+
+    Args:
+        f: A smooth function, or a class from `jaxcon.prox` that takes a block as its arguments.
+        x0: The start, an array or a pytree.
+        blocks: A tuple of arrays or pytrees, all with one leading axis that counts the blocks.
+        g, method, tol, max_steps, warm_start: As in `minimize_sum`.
+
+    Returns:
+        A `Solution` with the common `x`, and with each block's copy `z` and multiplier `dual`.
+    """
+    x0 = as_floating("x0", x0)
+    if not callable(f):
+        raise TypeError(f"f must be a function or a class from jaxcon.prox, got {f!r}.")
+    if not isinstance(blocks, tuple):
+        raise TypeError(f"blocks must be a tuple, such as (X, y); got {type(blocks).__name__}.")
+    blocks = jax.tree.map(jnp.asarray, as_real_tree("blocks", blocks))
+    counts = {a.shape[:1] for a in jax.tree.leaves(blocks)}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        shapes = [a.shape for a in jax.tree.leaves(blocks)]
+        raise ValueError(f"blocks must hold arrays with one common leading axis, got {shapes}.")
+
+    ((count,),), dtype = counts, widest(jax.tree.leaves(x0))
+    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), x0)
+    terms, A, B = _as_blocks(f, blocks, x0), Multiple(1), Multiple(-1, count)
+    problem = admm.Split(terms, _as_term("g", g, x0), A, B, np.zeros((), dtype))
+    given = {"z": copies, "x": x0, "dual": jax.tree.map(jnp.zeros_like, copies)}
+    start = _start(given, warm_start, dtype, stacked=("z", "dual"))
+    found = _solve(problem, *_options(method, tol, max_steps, dtype), start)
+    shaped = Layout.of(x0).as_given
+    z, dual = jax.vmap(shaped)(found.x), jax.vmap(shaped)(found.dual)
+    return found.replace(x=shaped(found.z), z=z, dual=dual)
+
+
+def _as_term(name: str, term: Any, x: Tree) -> Proximal:
+    if isinstance(term, type):
+        raise TypeError(f"{name} must be a term such as {term.__name__}(...), not its class.")
+    if not isinstance(term, Proximal):
+        term = Smooth(term) if callable(term) else Indicator(as_set(term))
+    return term._fitted(x)
+
+
+def _as_blocks(f: Callable[..., Any], blocks: tuple[Any, ...], x: Tree) -> Blocks:
+    if isinstance(f, type):
+        return Blocks(jax.vmap(lambda *block: _as_term("f", f(*block), x))(*blocks), {})
+    shapes = (
+        working_shapes(x),
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), blocks),
+    )
+    with without_mesh():  # it will run on one device at a time
+        function, value = trace(lambda pair: f(pair[0], *pair[1]), shapes, key=f)
+    if getattr(value, "shape", None) != ():
+        raise TypeError(f"f must return a real scalar, got {value}.")
+    return Blocks(OnBlock(blocks)._fitted(x), {"function": function})
+
+
+def _options(method: Any, tol: Any, max_steps: Any, dtype: np.dtype) -> tuple[ADMM, Limits]:
+    if not isinstance(method, ADMM | None):
+        raise TypeError(f"method must be None or ADMM(), got {method!r}.")
+    tol = precision(dtype).tol if tol is None else tol
+    return method or ADMM(), checked_limits(
+        tol, MAX_STEPS if max_steps is None else max_steps, dtype
+    )
+
+
+def _start(
+    given: dict[str, Tree], earlier: Any, dtype: np.dtype, stacked: tuple[str, ...] = ()
+) -> list[Array]:
+    """The flat iterates: the earlier solution's if it holds any, and else the given ones."""
+
+    def flats(trees: dict[str, Tree]) -> list[Array]:
+        each = ((jax.vmap(flat) if name in stacked else flat)(trees[name]) for name in given)
+        return [v.astype(dtype) for v in each]
+
+    if earlier is None:
+        return flats(given)
+    for name, tree in given.items():
+        found = Layout.of(getattr(checked_solution(earlier), name))
+        if not found.fits(Layout.of(tree)):
+            raise ValueError(
+                f"warm_start.{name} has shape {found}, but must have {Layout.of(tree)}."
+            )
+    warm = flats(vars(earlier))
+    usable = holds_iterate(earlier) & jnp.all(jnp.array([jnp.isfinite(v).all() for v in warm]))
+    return [jnp.where(usable, a, b) for a, b in zip(warm, flats(given), strict=True)]
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _solve(problem: admm.Split, method: ADMM, limits: Limits, start: list[Array]) -> Solution:
+    @full_precision
+    def run(problem: admm.Split, limits: Limits, start: list[Array]) -> Solution:
+        fixed, limits, (x, z, y) = jax.lax.stop_gradient((problem, limits, start))
+        step = functools.partial(admm.step, method.alpha, method.adaptive)
+        return with_derivative(problem, drive(step, admm.start(fixed, limits, x, z, y, method.rho)))
+
+    return automatically(run, problem, limits, start)
