@@ -5,6 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxcon as jc
 from tests.first_order.problems import BY_LMO, quadratic
@@ -33,6 +34,23 @@ def test_solve_qp(platform, method, n):
     code = checked_code(solve, platform, data)
     assert not re.search(r"[<x]f64>", code)
     assert "stablehlo.sort" not in code  # the queue of chunks is for CPUs only
+
+
+@PLATFORMS
+@pytest.mark.parametrize("method", [jc.ADMM(linearized=True), jc.InteriorPoint()], ids=str)
+def test_a_sparse_qp(platform, method):
+    P, A = jc.LowRank(np.ones((8, 2), "f4")), scipy.sparse.eye_array(8, dtype="f4")
+    qp = jc.QP(P, np.ones(8, "f4"), A=A, upper=1)
+    checked_code(lambda qp: jc.solve_qp(qp, method).x, platform, qp)
+
+
+@PLATFORMS
+def test_consensus(platform):
+    def solve(X, y):
+        return jc.consensus(jc.prox.LeastSquares, X[0, 0], (X, y), jc.prox.L1()).x
+
+    with jax.enable_x64(platform != "tpu"):  # as for the sets' SVD
+        checked_code(solve, platform, np.ones((2, 5, 3), "f4"), np.ones((2, 5), "f4"))
 
 
 @PLATFORMS

@@ -17,7 +17,7 @@ LAYERS = ["core", "qp", "sets", "first_order", "optim"]
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
-    for file in (ROOT / "jaxcon" / layer).glob("*.py"):
+    for file in (ROOT / "jaxcon" / layer).rglob("*.py"):
         used = re.findall(r"^\s*(?:from|import) jaxcon\.?(\w*)", file.read_text(), re.MULTILINE)
         assert set(used) <= allowed, file
 
@@ -29,7 +29,7 @@ def test_examples_in_the_docs(page):
     text = page.read_text()
     with jax.enable_x64(False):
         exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for link in re.findall(r"\]\(([\w/]+\.md)\)", text):
+    for link in re.findall(r"\]\(([\w/]+\.md)[#)]", text):
         assert (page.parent / link).exists()
 
 

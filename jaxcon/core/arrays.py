@@ -65,3 +65,12 @@ def as_floating(name: str, tree: Tree) -> Tree:
     typed = [leaf for leaf in leaves if has_dtype(leaf)]
     common = widest(typed) if typed else jax.dtypes.canonicalize_dtype(np.float64)
     return jax.tree.map(lambda a: jnp.asarray(a, None if has_dtype(a) else common), tree)
+
+
+def narrowed(parameters: Tree, like: Tree) -> Tree:
+    """With the host's numbers in the dtype of `like`, so that no float64 enters float32 code."""
+    dtype = widest(jax.tree.leaves(like))
+    with np.errstate(over="ignore"):
+        return jax.tree.map(
+            lambda a: a if isinstance(a, Array) else np.asarray(a, dtype), parameters
+        )

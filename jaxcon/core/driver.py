@@ -1,7 +1,6 @@
 """The one iteration driver, and when it stops."""
 
 import functools
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.options import check_positive, is_known_number
 from jaxcon.core.solution import History, Solution
 from jaxcon.core.status import Status
 
@@ -80,9 +80,8 @@ def drive_recording(step: Callable[[S], S], state: S, length: int, with_x: bool)
 
 def checked_limits(tol: Any, max_steps: Any, dtype: np.dtype) -> Limits:
     """A user's `tol` and `max_steps`, refused by name unless fit for use."""
-    if _is_concrete("tol", tol, np.number, "a number") and not 0 < float(tol) < np.inf:
-        raise ValueError(f"tol must be positive and finite, got {tol}.")
-    if _is_concrete("max_steps", max_steps, np.integer, "an integer"):
+    check_positive("tol", tol)
+    if is_known_number("max_steps", max_steps, whole=True):
         max_steps = min(int(max_steps), _MOST_STEPS)
         if max_steps < 0:
             raise ValueError(f"max_steps must not be negative, got {max_steps}.")
@@ -91,11 +90,3 @@ def checked_limits(tol: Any, max_steps: Any, dtype: np.dtype) -> Limits:
 
 def _as_type(value: Any, dtype: Any) -> Any:
     return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
-
-
-def _is_concrete(name: str, value: Any, kind: type, wanted: str) -> bool:
-    """Whether a scalar option can be inspected now. Raises if it is no scalar of this kind."""
-    dtype = jnp.result_type(value) if isinstance(value, numbers.Real | np.ndarray | Array) else bool
-    if not jnp.issubdtype(dtype, kind) or jnp.iscomplexobj(value) or np.ndim(value) != 0:
-        raise TypeError(f"{name} must be {wanted}, got {value!r}.")
-    return not isinstance(value, jax.core.Tracer)

@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -34,24 +35,25 @@ def check_choice(name: str, value: Any, *choices: str | None) -> None:
 
 
 def check_positive(name: str, value: Any) -> None:
-    if _is_known_number(name, value) and not 0 < float(value) < np.inf:
+    if is_known_number(name, value) and not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}.")
 
 
 def check_rate(name: str, value: Any) -> None:
     """A schedule, or a number that is not negative."""
-    if not callable(value) and _is_known_number(name, value) and not 0 <= float(value) < np.inf:
+    if not callable(value) and is_known_number(name, value) and not 0 <= float(value) < np.inf:
         raise ValueError(f"{name} must be finite and not negative, got {value}.")
 
 
 def check_fraction(name: str, value: Any) -> None:
-    if _is_known_number(name, value) and not 0 <= float(value) < 1:
+    if is_known_number(name, value) and not 0 <= float(value) < 1:
         raise ValueError(f"{name} must be at least 0 and below 1, got {value}.")
 
 
-def _is_known_number(name: str, value: Any) -> bool:
+def is_known_number(name: str, value: Any, whole: bool = False) -> bool:
     """Whether an option that may be traced can be inspected now. Raises if it is no number."""
-    is_number = isinstance(value, Array | np.ndarray | np.generic | int | float)
-    if isinstance(value, bool) or not is_number or np.ndim(value):
-        raise TypeError(f"{name} must be a number, got {value!r}.")
+    dtype = jnp.result_type(value) if isinstance(value, numbers.Real | np.ndarray | Array) else bool
+    kinds = (jnp.integer,) if whole else (jnp.integer, jnp.floating)
+    if not any(jnp.issubdtype(dtype, kind) for kind in kinds) or np.ndim(value):
+        raise TypeError(f"{name} must be {'an integer' if whole else 'a number'}, got {value!r}.")
     return is_concrete(value)

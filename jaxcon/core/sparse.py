@@ -28,10 +28,10 @@ class _Table(NamedTuple):
     values: Any  # (width, groups)
     columns: Any  # (width, groups)
 
-    def sums(self, x: Array) -> Array:
-        """Each group's product with x, a vector or a matrix."""
+    def sums(self, x: Array, each: Any) -> Array:
+        """Each group's product with x, a vector or a matrix, with `each` applied to the terms."""
         slots = zip(self.values[(..., *[None] * (x.ndim - 1))], self.columns, strict=True)
-        terms = (values * x.at[columns].get(**IN_RANGE) for values, columns in slots)
+        terms = (each(values * x.at[columns].get(**IN_RANGE)) for values, columns in slots)
         return sum(terms, jnp.zeros(self.values.shape[1:] + x.shape[1:], x.dtype))
 
 
@@ -40,13 +40,12 @@ class _Rows(NamedTuple):
     tail: _Table
     owners: Any  # the row of each group of the tail
 
-    def times(self, x: Array) -> Array:
-        if not len(self.owners):
-            return (
-                self.head.sums(x) if len(self.head.values) < 2 else _kept(self.head.sums(_kept(x)))
-            )
-        x = _kept(x)
-        return self.head.sums(x).at[self.owners].add(self.tail.sums(x), **IN_RANGE)
+    def times(self, x: Array, each: Any = jnp.positive) -> Array:
+        head, tail, owners = self
+        if len(owners):
+            x = _kept(x)
+            return head.sums(x, each).at[owners].add(tail.sums(x, each), **IN_RANGE)
+        return head.sums(x, each) if len(head.values) < 2 else _kept(head.sums(_kept(x), each))
 
     def entries(self) -> tuple[Array, Array, Array]:
         """All values, with their rows and columns."""
@@ -80,7 +79,7 @@ class Sparse(Operator):
         return _times(self.backward or self.forward, y)
 
     def __abs__(self) -> Operator:
-        return self._mapped(jnp.abs)
+        return _Entrywise(self, squares=False)
 
     def __repr__(self) -> str:
         return f"Sparse({self.dtype}{list(self.shape)})"
@@ -103,7 +102,7 @@ class Sparse(Operator):
         return self._with(forward=ranks, backward=self.backward and ranks)
 
     def _squared(self) -> Operator:
-        return self._mapped(jnp.square)
+        return _Entrywise(self, squares=True)
 
     def _lone_columns(self) -> Array:
         count = self._by_row(lambda values, rows, columns: (values != 0).astype(jnp.int32))
@@ -112,9 +111,6 @@ class Sparse(Operator):
 
     def _transposed_times(self, array: Array) -> Array:
         return self.__rmatmul__(array)  # `vmap` would transpose, and scatter with a stride
-
-    def _mapped(self, function: Any) -> Self:
-        return jax.tree.map(lambda a: a if a.dtype == jnp.int32 else function(a), self)
 
     def _by_row(self, term: Any) -> Array:
         """Each row's sum of `term(values, rows, columns)`."""
@@ -125,7 +121,28 @@ class Sparse(Operator):
         return first.at[owners].add(rest, **IN_RANGE)
 
 
-_times = jax.jit(_Rows.times)  # traced once for all its uses
+class _Entrywise(Operator):
+    """|M|, or M with its entries squared. Mapping each term, and not each entry, saves a copy."""
+
+    matrix: Sparse
+    squares: bool
+
+    _static = ("squares",)
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._times(self.matrix.forward, x)
+
+    def __rmatmul__(self, y: Array) -> Array:
+        return self._times(self.matrix.backward or self.matrix.forward, y)
+
+    def _times(self, rows: _Rows, v: Array) -> Array:
+        return _times(rows, jnp.sqrt(v), jnp.square) if self.squares else _times(rows, v, jnp.abs)
+
+
+_times = jax.jit(_Rows.times, static_argnums=2)  # traced once for all its uses
 
 
 class Entries(NamedTuple):

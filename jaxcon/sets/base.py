@@ -19,7 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import Tree, as_floating, as_real, as_real_tree, is_concrete, widest
+from jaxcon.core.arrays import (
+    Tree,
+    as_floating,
+    as_real,
+    as_real_tree,
+    is_concrete,
+    narrowed,
+    widest,
+)
 from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import full_precision
 from jaxcon.core.record import Record
@@ -102,13 +110,7 @@ class Set(Record):
 
     def _fitted(self, x: Tree) -> "Set":
         """This set, checked against the shapes of x and ready for many calls on such points."""
-        dtype = jax.tree.leaves(x)[0].dtype
-
-        def narrowed(value: Any) -> Any:  # on the host, so that no float64 enters float32 code
-            with np.errstate(over="ignore"):
-                return value if isinstance(value, Array) else np.asarray(value, dtype)
-
-        return self._with(**jax.tree.map(narrowed, {k: vars(self)[k] for k in self._parameters}))
+        return self._with(**narrowed({name: vars(self)[name] for name in self._parameters}, like=x))
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         """Run an oracle on pytrees of one structure and one dtype."""

@@ -149,6 +149,7 @@ def test_consensus_of_least_squares():
     ("call", "message"),
     [
         (lambda: prox.L1(-1), "not negative"),
+        (lambda: jc.minimize_sum(None, prox.L1(abs(Y[:3])), Y), "L1's weight must be"),
         (lambda: prox.NuclearNorm([1, 2]), "one number"),
         (lambda: jc.minimize_sum(prox.L1, None, Y), "not its class"),
         (lambda: jc.minimize_sum(None, None, Y, A=X), r"A must have shape \(m, 40\)"),

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import jaxcon as jc
 from jaxcon.qp.prepared import blank
@@ -32,7 +33,10 @@ GOOD = {"P": np.eye(2), "q": np.ones(2), "A": np.ones((3, 2)), "upper": np.ones(
         ({"q": "ab"}, TypeError, "q must hold real numbers"),
         ({"x_upper": [None, 1]}, TypeError, "x_upper must hold real numbers"),
         ({"A": [[1, 2], [3]]}, TypeError, "A must be a rectangular array"),
-        ({"P": scipy.sparse.eye(2)}, TypeError, "P is sparse"),
+        ({"q": scipy.sparse.eye(2)}, TypeError, "q must be dense"),
+        ({"P": scipy.sparse.eye(3)}, ValueError, "P must have shape"),
+        ({"A": lambda x: x.sum()}, ValueError, "A must map a vector"),
+        ({"P": aslinearoperator(np.eye(2))}, TypeError, "not a SciPy operator"),
     ],
 )
 def test_bad_arguments_are_named(change, error, message):

@@ -100,11 +100,20 @@ def test_rescaling_never_gives_a_wrong_status(method, dtype, kind, seed, each_va
     assert sum(name(s) in UNDECIDED for s in solutions) <= 1
 
 
+CONVERGING = {
+    "admm alone": jc.ADMM(finish=False),
+    "linearized": jc.ADMM(linearized=True),
+    "interior point": jc.InteriorPoint(),
+}
+
+
+@pytest.mark.parametrize("method", CONVERGING)
 @DTYPES
 @KINDS
-def test_admm_without_its_finish(dtype, kind):
-    problems = random_problems(kind, 1)
-    solutions = solve(problems, dtype, method=jc.ADMM(finish=False))
+def test_methods_that_stop_at_the_tolerance(method, dtype, kind):
+    problems, rng = random_problems(kind, 1), np.random.default_rng(0)
+    options = {"method": CONVERGING[method], "max_steps": 10_000}
+    solutions = solve(problems, dtype, **options)
     accuracy = 1e-2 if dtype == np.float32 else 1e-6  # 100 times the tolerance
     for problem, solution in zip(problems, solutions, strict=True):
         assert name(solution) in (STATUS[kind], *UNDECIDED)
@@ -112,3 +121,11 @@ def test_admm_without_its_finish(dtype, kind):
         if solution.ok:
             assert_optimal(problem, solution.x, accuracy)
     assert np.mean([name(s) == STATUS[kind] for s in solutions]) >= 0.85
+
+    scales = [[10 ** rng.uniform(-6, 6, shape) for shape in ((), M, ())] for _ in problems]
+    scaled = solve(list(map(rescaled, problems, *zip(*scales, strict=True))), dtype, **options)
+    for problem, (_, _, units), solution in zip(problems, scales, scaled, strict=True):
+        assert name(solution) in (STATUS[kind], *UNDECIDED)
+        if solution.ok:
+            assert_optimal(problem, solution.x * units, accuracy)
+    assert np.mean([name(s) == STATUS[kind] for s in scaled]) >= 0.75

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from tests.generators import BATCH, M, N, name, padded, random_problems, solve, stacked
+from tests.generators import BATCH, M, N, name, padded, quick, random_problems, solve, stacked
 
-METHODS = pytest.mark.parametrize("method", [None, jc.ActiveSet(), jc.ADMM()], ids=str)
+METHODS = pytest.mark.parametrize("method", [None, jc.ADMM(), jc.InteriorPoint()], ids=str)
+LINEARIZED = jc.ADMM(linearized=True)
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 INF = np.inf
 
@@ -106,7 +107,7 @@ def changed(problem, key, index, value):
     return problem | {key: array}
 
 
-@METHODS
+@pytest.mark.parametrize("method", [*METHODS.args[1], LINEARIZED], ids=str)
 @DTYPES
 def test_bad_values_get_a_status_and_leave_their_neighbours_alone(method, dtype):
     problems = random_problems("definite", 0)
@@ -153,7 +154,7 @@ def test_equalities_alone_cost_one_step():
     np.testing.assert_allclose(np.append(solution.x, solution.dual[:4]), exact, atol=1e-12)
 
 
-@METHODS
+@pytest.mark.parametrize("method", [*METHODS.args[1], LINEARIZED], ids=str)
 def test_max_steps_is_kept_and_reported(method):
     qp = batch_of("linear")
     for limit in (0, 3):
@@ -170,7 +171,7 @@ def test_a_tolerance_beyond_the_dtype_stalls_at_a_good_point():
         np.testing.assert_allclose(tight.x, exact.x, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", [None, jc.ADMM()], ids=str)
+@pytest.mark.parametrize("method", quick([None], METHODS.args[1]), ids=str)
 def test_warm_starts(method):
     qp = batch_of("definite")
     cold = jc.solve_qp(qp, method)
@@ -222,10 +223,12 @@ def test_an_empty_batch():
     assert solution.check().x.shape == (0, N) and solution.dual.shape == (0, M)
 
 
-def test_a_loop_of_ones_own():
+@pytest.mark.parametrize(
+    "method", quick([jc.ActiveSet()], [jc.ActiveSet(), jc.InteriorPoint(), LINEARIZED]), ids=str
+)
+def test_a_loop_of_ones_own(method):
     problem = random_problems("rank_deficient", 0)[0]
-    method = jc.ActiveSet()
-    state = method.init(jc.QP(**problem))
+    state = method.init(jc.QP(**problem), tol=1e-11)
     while not method.done(state):
         state = method.step(state)
     assert state.solution.ok

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import Tree, as_real, widest
+from jaxcon.core.arrays import Tree, as_real, narrowed, widest
 from jaxcon.core.lanczos import spectrum
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import scattered, times, top
@@ -66,7 +66,7 @@ Coupling = Multiple | Linear
 def as_coupling(name: str, value: Any, x: Tree) -> tuple[Coupling, Layout]:
     """A user's number, matrix or function, and the shape of its product with x."""
     if not (callable(value) or hasattr(value, "todense") or np.ndim(value)):
-        return Multiple(as_real(name, value)), Layout.of(x)
+        return Multiple(narrowed(as_real(name, value), like=x)), Layout.of(x)
     matrix, image = as_matrix(name, value, x)
     return Linear(matrix), image
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import Tree, as_real_tree, is_concrete
-from jaxcon.core.layout import flat
+from jaxcon.core.arrays import Tree, as_real_tree, is_concrete, narrowed
+from jaxcon.core.layout import Layout, flat
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.splitting.proximal import Proximal
 from jaxcon.sets.balls import GroupBall
@@ -29,6 +29,9 @@ class _Norm(Proximal):
         if is_concrete(weight) and not all(np.all(is_size(np.asarray(a))) for a in leaves):
             raise ValueError(f"{name}'s weight must be finite and not negative.")
 
+    def _fitted(self, x: Tree) -> Proximal:
+        return super()._fitted(x)._with(weight=narrowed(self.weight, like=x))
+
     def _prox(self, v: Array, t: Array, last: Point) -> Point:
         radius = jax.tree.map(lambda w: t * jnp.asarray(w, v.dtype), self.weight)
         taken = flat(self._onto_dual_ball(self._tree(v), radius))
@@ -43,6 +46,15 @@ class _Norm(Proximal):
 
 class L1(_Norm):
     """The sum of weight |x|. The weight is a number, or shaped like x."""
+
+    def _fitted(self, x: Tree) -> Proximal:
+        try:
+            jax.eval_shape(self._onto_dual_ball, working_shapes(x), self.weight)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"L1's weight must be a number, or fit x of shape {Layout.of(x)}."
+            ) from None
+        return super()._fitted(x)
 
     def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
         return Box(jax.tree.map(jnp.negative, radius), radius)._apply("project", v)

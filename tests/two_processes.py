@@ -1,0 +1,33 @@
+"""One of two processes that solve together. `test_devices.py` starts them."""
+
+import sys
+
+import jax
+import numpy as np
+
+import jaxcon as jc
+
+
+def main(address, index):
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.distributed.initialize(
+        address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+    mesh, rng = jax.make_mesh((2,), ("hosts",)), np.random.default_rng(0)
+
+    def shared_out(array):
+        own = np.split(array.astype("f4"), 2)[index]
+        return jax.make_array_from_process_local_data(jax.NamedSharding(mesh, jax.P("hosts")), own)
+
+    X, y, q = rng.normal(size=(4, 10, 3)), rng.normal(size=(4, 10)), rng.normal(size=(6, 3))
+    with jax.set_mesh(mesh):
+        batch = jc.solve_qp(jc.QP(np.eye(3), shared_out(q), x_lower=0))
+        fit = jc.consensus(jc.prox.LeastSquares, np.zeros(3), (shared_out(X), shared_out(y)))
+    (own,) = batch.x.addressable_shards
+    np.testing.assert_allclose(own.data, np.maximum(-q, 0)[own.index], atol=1e-6)
+    assert own.data.shape == (3, 3) and fit.ok
+    np.testing.assert_allclose(fit.x, np.linalg.lstsq(X.reshape(40, 3), y.ravel())[0], atol=1e-3)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], int(sys.argv[2]))
