@@ -19,9 +19,9 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxcon.core.devices import batch_type, on_each_device, unvarying
 from jaxcon.core.linalg import IN_RANGE
 from jaxcon.core.lockstep import select
-from jaxcon.core.sharding import batch_type, on_each_device, unvarying
 
 Tree = Any
 

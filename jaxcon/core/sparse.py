@@ -13,16 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.arrays import as_real, is_concrete
-from jaxcon.core.linalg import IN_RANGE, indices
+from jaxcon.core.linalg import IN_RANGE
 from jaxcon.core.operators import Operator
 
-_WIDEST = 16
-# Against one gathered entry: a scattered one, and the code for one more slot of a table.
-_SCATTER_COST, _SLOT_COST = 3, 4000
 
-
-class _Table(NamedTuple):
+class Table(NamedTuple):
     """Groups of entries that each lie in one row, padded with zeros."""
 
     values: Any  # (width, groups)
@@ -35,9 +30,9 @@ class _Table(NamedTuple):
         return sum(terms, jnp.zeros(self.values.shape[1:] + x.shape[1:], x.dtype))
 
 
-class _Rows(NamedTuple):
-    head: _Table  # a group for each row
-    tail: _Table
+class Rows(NamedTuple):
+    head: Table  # a group for each row
+    tail: Table
     owners: Any  # the row of each group of the tail
 
     def times(self, x: Array, each: Any = jnp.positive) -> Array:
@@ -69,8 +64,8 @@ def _kept(v: Array) -> Array:
 class Sparse(Operator):
     """A sparse matrix. `backward` is its transpose, or None if it is meant to be symmetric."""
 
-    forward: _Rows
-    backward: _Rows | None
+    forward: Rows
+    backward: Rows | None
 
     def __matmul__(self, x: Array) -> Array:
         return _times(self.forward, x)
@@ -98,7 +93,7 @@ class Sparse(Operator):
         return m, n
 
     def _ranks(self) -> Self:
-        ranks = _Rows(_Table(2, 2), _Table(2, 2), 1)
+        ranks = Rows(Table(2, 2), Table(2, 2), 1)
         return self._with(forward=ranks, backward=self.backward and ranks)
 
     def _squared(self) -> Operator:
@@ -138,101 +133,8 @@ class _Entrywise(Operator):
     def __rmatmul__(self, y: Array) -> Array:
         return self._times(self.matrix.backward or self.matrix.forward, y)
 
-    def _times(self, rows: _Rows, v: Array) -> Array:
+    def _times(self, rows: Rows, v: Array) -> Array:
         return _times(rows, jnp.sqrt(v), jnp.square) if self.squares else _times(rows, v, jnp.abs)
 
 
-_times = jax.jit(_Rows.times, static_argnums=2)  # traced once for all its uses
-
-
-class Entries(NamedTuple):
-    """A sparse matrix as a list. The arrays may have leading batch axes."""
-
-    values: Any
-    rows: Any
-    columns: Any
-    size: tuple[int, int]
-
-
-def is_sparse(value: Any) -> bool:
-    return hasattr(value, "todense") and not isinstance(value, Operator)
-
-
-def entries_of(name: str, matrix: Any) -> Entries:
-    """The entries of a SciPy sparse matrix, or of a JAX BCOO or BCSR."""
-    if len(matrix.shape) < 2:
-        raise ValueError(f"{name} must be a matrix, got a sparse array of shape {matrix.shape}.")
-    size = matrix.shape[-2:]
-    if hasattr(matrix, "tocoo") and len(matrix.shape) == 2:
-        listed = matrix.tocoo(copy=False)
-        return Entries(as_real(name, listed.data), listed.row, listed.col, size)
-    if getattr(matrix, "n_sparse", None) != 2 or matrix.n_dense:
-        raise TypeError(
-            f"A sparse {name} must be a SciPy matrix, or a BCOO or BCSR whose last two axes are "
-            f"its sparse ones; got {matrix!r}."
-        )
-    with jax.ensure_compile_time_eval():  # a known pattern stays known under jit
-        if hasattr(matrix, "indptr"):
-            find = jnp.vectorize(_row_of_each, signature="(m),(k)->(k)")
-            rows, columns = find(matrix.indptr, matrix.indices), matrix.indices
-        else:
-            rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
-        rows, columns = rows + size[0] * (rows < 0), columns + size[1] * (columns < 0)
-        real = (rows < size[0]) & (columns < size[1])  # JAX pads with indices out of range
-        rows, columns = (jnp.where(real, i, 0).astype(jnp.int32) for i in (rows, columns))
-    values = jnp.broadcast_to(as_real(name, matrix.data), (*matrix.shape[:-2], rows.shape[-1]))
-    return Entries(jnp.where(jnp.broadcast_to(real, values.shape), values, 0), rows, columns, size)
-
-
-def _row_of_each(starts: Array, columns: Array) -> Array:
-    return jnp.searchsorted(starts[1:], indices(columns), side="right")
-
-
-def packed(entries: Entries, symmetric: bool) -> Sparse:
-    """The operator. Its values must be floating already."""
-    values, rows, columns, (m, n) = entries
-    backward = None if symmetric else _pack(values, columns, rows, n)
-    return Sparse(_pack(values, rows, columns, m), backward)
-
-
-def _pack(values: Any, rows: Any, columns: Any, m: int) -> _Rows:
-    if not is_concrete(rows) or rows.ndim > 1:  # no one pattern to plan for, so all is tail
-        head = _Table(jnp.zeros((0, m), values.dtype), jnp.zeros((0, m), jnp.int32))
-        return _Rows(head, _Table(values[..., None, :], columns[..., None, :]), rows)
-    order, bounds = _sorted_by_row(np.asarray(rows), m)
-    starts, ends = bounds[:-1], bounds[1:]
-    first_width, width = _widths(ends - starts)
-    groups = -(-np.maximum(ends - starts - first_width, 0) // width)
-    owners = np.repeat(np.arange(m, dtype=np.int32), groups)
-    place = np.arange(len(owners), dtype=bounds.dtype) - (np.cumsum(groups) - groups)[owners]
-
-    def table(first: np.ndarray, end: np.ndarray, width: int) -> _Table:
-        position = first.astype(bounds.dtype) + np.arange(width, dtype=bounds.dtype)[:, None]
-        used, source = position < end, order.take(position, mode="clip")
-        chosen = values[..., source]
-        chosen = (np if isinstance(chosen, np.ndarray) else jnp).where(used, chosen, 0)
-        return _Table(jnp.asarray(chosen), jnp.asarray(np.asarray(columns)[source], jnp.int32))
-
-    segments = table(starts[owners] + first_width + width * place, ends[owners], width)
-    return _Rows(table(starts, ends, first_width), segments, jnp.asarray(owners))
-
-
-def _sorted_by_row(rows: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """The order of the entries, and where each row starts in it. SciPy sorts in linear time."""
-    import scipy.sparse  # here, as it takes longer to import than all of jaxcon
-
-    where = rows, np.arange(len(rows), dtype=rows.dtype)
-    matrix = scipy.sparse.csr_array((np.ones(len(rows), bool), where), (m, len(rows)))
-    return matrix.indices, matrix.indptr
-
-
-def _widths(lengths: np.ndarray) -> tuple[int, int]:
-    """The widths of head and tail that make a product cheapest."""
-    length, count = np.unique(lengths, return_counts=True)
-
-    def cost(widths: tuple[int, int]) -> int:
-        head, tail = widths
-        groups = count @ -(-np.maximum(length - head, 0) // tail)
-        return head * len(lengths) + groups * (tail + _SCATTER_COST) + _SLOT_COST * (head + tail)
-
-    return min(((h, t) for h in range(_WIDEST + 1) for t in range(1, _WIDEST + 1)), key=cost)
+_times = jax.jit(Rows.times, static_argnums=2)  # traced once for all its uses

@@ -40,6 +40,7 @@ _FIRST_FINISH = 200  # steps after which the finish is tried whatever the residu
 _FINISHES = 3
 _FIRST_RHO = 0.1
 # The most entries of P and A together for which factoring pays, if they are operators or arrays.
+# For operators, it pays only by the finish.
 _FEW_ENTRIES, _MANY_ENTRIES = 3e6, 5e7
 
 
@@ -71,7 +72,7 @@ class ADMM(Method[ADMMState]):
         adaptive: Adapt each row's penalty as the solve goes. Each change costs a factorisation.
         alpha: The over-relaxation, between 0 and 2.
         linearized: Only multiply by P and A, and never form or factor a matrix. There is then no
-            finish. By default, large QPs are solved so.
+            finish. By default large QPs are solved so, and without `finish`, all sparse ones.
 
     `minimize` and `minimize_sum` take it too, and heed `rho`, `adaptive` and `alpha`.
     """
@@ -91,8 +92,8 @@ class ADMM(Method[ADMMState]):
             check_flag("linearized", self.linearized)
 
     def _for(self, qp: QP) -> Method[Any]:
-        large = qp.n * (qp.n + qp.m) > (_FEW_ENTRIES if has_operators(qp) else _MANY_ENTRIES)
-        chosen = large if self.linearized is None else self.linearized
+        most = _FEW_ENTRIES * self.finish if has_operators(qp) else _MANY_ENTRIES
+        chosen = qp.n * (qp.n + qp.m) > most if self.linearized is None else self.linearized
         return self._linearized() if chosen else self
 
     def _linearized(self) -> Linearized:

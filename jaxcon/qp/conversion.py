@@ -10,7 +10,7 @@ from jaxcon.core.arrays import as_real, widest
 from jaxcon.core.matvec import traced
 from jaxcon.core.memory import check_fits
 from jaxcon.core.operators import Operator, Stacked
-from jaxcon.core.sparse import entries_of, is_sparse, packed
+from jaxcon.core.packing import entries_of, is_sparse, packed
 
 _MATRICES = ("P", "A", "G")
 

@@ -137,9 +137,13 @@ class Linearized(Method[LinearizedState]):
         new = select(turns, jax.tree.map(jnp.zeros_like, new), new)
         going_on = iterate, epoch._replace(steps=length - 1, last=residual)
         iterate, epoch = select(restarts | turns, (new, _begin(new, residual)), going_on)
-        solution = found.replace(status=status, steps=steps)
-        return LinearizedState(
-            problem, state.limits, solution, bounds, iterate, epoch, sizes, new_ray, warm & False
+        return state._replace(
+            solution=found.replace(status=status, steps=steps),
+            iterate=iterate,
+            epoch=epoch,
+            sizes=sizes,
+            ray=new_ray,
+            warm=jnp.bool_(False),
         )
 
     def _advance(self, state: LinearizedState, count: Array) -> tuple[Iterate, Iterate, Array]:

@@ -22,7 +22,7 @@ from jaxcon.core.operators import Matrix, Operator, dense
 from jaxcon.core.precision import Precision, precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.status import Status, first_that_holds
-from jaxcon.qp.probes import probe
+from jaxcon.qp.probes import are_linear, probe
 from jaxcon.qp.scaling import balance, equilibrate, natural_units
 
 _CAUTION = 100
@@ -89,7 +89,7 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
     A `retry` is for the problems that stalled. It trusts P less: the units come from A, and a
     singular P gets a larger shift, which is slower but keeps the rows better apart.
     """
-    A = dense(A)
+    valid, A = are_linear(P, A), dense(A)
     given, P, linear, status = _checked(dense(P), A.dtype)
     unit = equilibrate(P, A, from_curvature=~retry)
     caution = jnp.where(retry, _CAUTION, jnp.ones((), A.dtype))
@@ -99,7 +99,8 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
     N = jnp.hstack([jnp.inner(T, A), T]) if has_bounds else jnp.inner(T, A)
     length = jnp.sqrt(jnp.ones_like(unit) @ jnp.square(N))
     length = jnp.where(length > 0, length, 1)
-    return _measured(P, A, has_bounds, diagonal(P), unit, linear, status, convex)._replace(
+    status = _worst(valid, status, convex)
+    return _measured(P, A, has_bounds, diagonal(P), unit, linear, status)._replace(
         shift=shift,
         L=L if has_bounds and len(A) <= _FEW_ROWS * len(P) else None,
         T=T,
@@ -114,33 +115,35 @@ def unfactored(P: Matrix, A: Matrix, has_bounds: bool, by_products: bool) -> Mat
 
     Checking P `by_products` never forms it, but can miss a small negative eigenvalue.
     """
+    valid = are_linear(P, A)
     if by_products:
         given, P = precision(P.dtype), P.astype(A.dtype)
         curvature = diagonal(P)
-        linear, status = top(curvature) == 0, probe(P, A, curvature, given)
+        linear, status = top(curvature) == 0, probe(P, curvature, given)
         convex = jnp.bool_(True)
     else:
         given, array, linear, status = _checked(dense(P), A.dtype)
         P, curvature = P.astype(A.dtype) if isinstance(P, Operator) else array, diagonal(array)
         unit = natural_units(curvature)
         convex = _factor(array * jnp.outer(unit, unit), given, jnp.ones((), A.dtype))[3]
-    return _measured(P, A, has_bounds, curvature, balance(curvature, A), linear, status, convex)
+    status = _worst(valid, status, convex)
+    return _measured(P, A, has_bounds, curvature, balance(curvature, A), linear, status)
+
+
+def _worst(valid: Array, status: Array, convex: Array) -> Array:
+    return first_that_holds(
+        (~valid, Status.INVALID_INPUT),
+        (status != Status.MAX_STEPS, status),
+        (~convex, Status.NONCONVEX),
+    )
 
 
 def _measured(
-    P: Matrix,
-    A: Any,
-    has_bounds: bool,
-    curvature: Array,
-    unit: Array,
-    linear: Array,
-    status: Array,
-    convex: Array,
+    P: Matrix, A: Any, has_bounds: bool, curvature: Array, unit: Array, linear: Array, status: Array
 ) -> Matrices:
     row_size = times(abs(A), unit)
     presence = inverse(row_size) @ abs(A)
     row_size = jnp.append(row_size, unit) if has_bounds else row_size
-    status = first_that_holds((status != Status.MAX_STEPS, status), (~convex, Status.NONCONVEX))
     return Matrices(P, A, curvature, unit, row_size, presence, linear, status)
 
 

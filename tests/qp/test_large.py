@@ -51,11 +51,11 @@ def test_a_factor_model_with_a_function_for_its_rows_in_a_batch():
         np.testing.assert_allclose(found.x[i], reference(dense | rows | box)[1], atol=1e-6)
 
 
-@pytest.mark.slow
-def test_a_function_that_is_not_linear_or_not_symmetric_is_refused():
+@pytest.mark.parametrize("method", quick([None], [None, LINEARIZED, jc.InteriorPoint()]))
+def test_a_function_that_is_not_linear_or_not_symmetric_is_refused(method):
     def solve_with(skew, shift):
         P, A = (lambda x: x + skew * jnp.roll(x, 1)), (lambda x: jnp.diff(x) + shift)
-        return jc.solve_qp(jc.QP(P, -jnp.arange(5.0), A=A, upper=0), LINEARIZED)
+        return jc.solve_qp(jc.QP(P, -jnp.arange(5.0), A=A, upper=0), method)
 
     found = jax.vmap(solve_with)(jnp.array([0, 0.1, 0]), jnp.array([0, 0, 0.1]))
     assert found.status.tolist() == [jc.Status.SOLVED] + [jc.Status.INVALID_INPUT] * 2

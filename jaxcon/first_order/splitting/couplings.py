@@ -13,8 +13,8 @@ from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import scattered, times, top
 from jaxcon.core.matvec import traced
 from jaxcon.core.operators import Matrix, Operator
+from jaxcon.core.packing import entries_of, is_sparse, packed
 from jaxcon.core.record import Record
-from jaxcon.core.sparse import entries_of, is_sparse, packed
 from jaxcon.sets.base import working_shapes
 
 _LANCZOS_STEPS, _MARGIN = 30, 1.05

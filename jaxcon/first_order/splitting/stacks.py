@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.sharding import on_each_device
+from jaxcon.core.devices import on_each_device
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.splitting.proximal import Proximal
 
