@@ -9,9 +9,10 @@ import scipy.sparse
 
 import jaxcon as jc
 from tests.first_order.problems import BY_LMO, quadratic
+from tests.generators import quick
 from tests.sets.catalogue import CASES
 
-PLATFORMS = pytest.mark.parametrize("platform", ["cuda", "tpu"])
+PLATFORMS = pytest.mark.parametrize("platform", quick(["tpu"], ["cuda", "tpu"]))
 
 
 def checked_code(function, platform, *shapes):

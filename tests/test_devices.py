@@ -50,7 +50,7 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", quick(["Auto leading axes", "Explicit vmap"], WAYS))
+@pytest.mark.parametrize("way", quick(["Auto leading axes"], WAYS))
 def test_a_batch_of_qps_needs_no_communication(way):
     data = stacked(random_problems("definite", 0)[:12] + random_problems("infeasible", 0)[:12])
     found, sent = sharded(WAYS[way], way.split()[0], [data], [P("d")])
@@ -113,7 +113,7 @@ CASES = {  # the function, its first argument, and the most numbers that a messa
 
 
 @pytest.mark.parametrize(
-    "case", quick(set(CASES) - {"Explicit Frank-Wolfe, data", "Explicit consensus"}, CASES)
+    "case", quick(["Explicit projected gradient, x", "Auto consensus", "Explicit optimizer"], CASES)
 )
 def test_only_sums_travel(case):
     function, (first, spec), most = CASES[case]

@@ -197,6 +197,7 @@ def svm_dual(a, Z):
 
 
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 5e-3), (np.float64, 1e-5)])
+@pytest.mark.slow
 def test_an_svm_dual_on_breast_cancer(optimized, dtype, accuracy):
     X, labels = datasets.load_breast_cancer(return_X_y=True)
     X, y = (X - X.mean(axis=0)) / X.std(axis=0), 2.0 * labels - 1

@@ -138,11 +138,12 @@ class _Cut(_Bounded):
         return jnp.where(above & below & jnp.isfinite(total), jnp.ones_like(v), jnp.nan)
 
     def _fitted(self, x: Tree) -> Set:
+        region = super()._fitted(x)
         if is_concrete(self):
             with jax.ensure_compile_time_eval():
-                met = _all_reached(self, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), x))
+                met = _all_reached(region, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), x))
             self._require({"it is empty, as no x within the bounds adds up to total": met})
-        return super()._fitted(x)
+        return region
 
     def _project(self, v: Array) -> Array:
         return onto_knapsack(v, *self._data(v))[0] * self._reached(v)
@@ -228,7 +229,7 @@ class CappedSimplex(_Cut):
 
 
 @jax.jit
-def _all_reached(region: _Cut, x: Tree) -> Array:
+def _all_reached(region: Set, x: Tree) -> Array:
     return jnp.stack([jnp.all(a == 1) for a in jax.tree.leaves(region._apply("reached", x))])
 
 

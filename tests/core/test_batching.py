@@ -37,6 +37,7 @@ def test_vmap_equals_leading_axes_and_new_values_do_not_compile():
     jax.tree.map(np.testing.assert_array_equal, mapped, direct)
 
 
+@pytest.mark.slow
 def test_a_grid_in_chunks_with_nested_vmap():
     problems = random_problems("definite", 0)[:7]
     data = stacked(problems)

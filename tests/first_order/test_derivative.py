@@ -50,6 +50,7 @@ def test_args_closures_and_parameters(name, method):
     assert np.any(assert_slopes_agree(slopes_through(name, method), h=1e-5))
 
 
+@pytest.mark.slow
 def test_a_hessian_against_the_closed_form():
     def solved(target):
         found = jc.minimize(distance, jnp.zeros(3), sets.L2Ball(), (target,))

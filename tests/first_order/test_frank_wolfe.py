@@ -17,6 +17,7 @@ def simplex_gap(P, q, x):
 
 @SIMPLICES
 @pytest.mark.parametrize("variant", [*VARIANTS, "vanilla"])
+@pytest.mark.slow
 def test_only_vanilla_is_slow_when_the_solution_lies_on_a_face(region, variant):
     for seed in range(5):
         P, q, x = planted(seed)
@@ -100,6 +101,7 @@ def test_the_nearest_point_by_the_lmo_is_the_projection(region):
 
 
 @pytest.mark.parametrize("region", ["box", "l1 ball", "capped simplex"])
+@pytest.mark.slow
 def test_a_trust_region_on_other_sets(region):
     target, region = np.random.default_rng(0).standard_normal(SHAPE), BOUNDED[region]
     method = jc.FrankWolfe("pairwise", trust_region=0.2)

@@ -104,7 +104,7 @@ def test_derivatives_against_finite_differences():
     data, change = (X, Y, 4.0), (X[::-1], Y[::-1], 1.0)
     moved = [jax.tree.map(lambda a, b, h=h: a + h * b, data, change) for h in (1e-6, -1e-6)]
     slope = sum(np.sum(a * b) for a, b in zip(jax.grad(outputs)(data), change, strict=True))
-    assert slope == pytest.approx((outputs(moved[0]) - outputs(moved[1])) / 2e-6, rel=1e-5)
+    np.testing.assert_allclose(slope, (outputs(moved[0]) - outputs(moved[1])) / 2e-6, rtol=1e-5)
 
 
 def nearest(x, target):

@@ -201,7 +201,9 @@ def test_sharding_is_kept(mode, kind):
 
     @jax.jit
     def step(params, state):
-        updates, state = optimizer.update(jax.tree.map(jnp.cos, params), state, params)
+        # No two entries tie, as an lmo may break a tie differently on a sharded array.
+        gradient = jax.tree.map(lambda a: jnp.cos(a + np.arange(24).reshape(4, 6)), params)
+        updates, state = optimizer.update(gradient, state, params)
         return optax.apply_updates(params, updates), state
 
     new, state = step(params, optimizer.init(params))

@@ -116,6 +116,7 @@ def test_a_hessian_against_the_closed_form():
 
 
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 1e-3), (np.float64, 1e-6)])
+@pytest.mark.slow
 def test_the_smoothed_derivative_of_an_lp_is_that_of_its_barrier_problem(dtype, accuracy):
     mu, costs = 0.05, np.array([[0.3, 0.1, 0.2, 1.0], [1, 1, 2, 0.9], [np.nan, 0, 0, 0]])
 

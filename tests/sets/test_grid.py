@@ -87,7 +87,7 @@ def test_violation_is_zero_inside_and_only_there(name):
 
 
 @BOUNDED
-@GRID
+@pytest.mark.parametrize("dtype", quick([np.float64], ACCURACY))
 @given(seed=seeds)
 def test_lmo(name, dtype, seed):
     case, gradients = CASES[name], draw(name, seed, dtype)
@@ -120,6 +120,7 @@ def test_nan_stays_in_its_own_problem(name):
 
 
 @pytest.mark.parametrize("name", quick(set(CASES) - {"polyhedron", "convex hull"}, among=CASES))
+@pytest.mark.slow
 def test_vmap_equals_a_loop(name):
     case, points = CASES[name], draw(name, 0, np.float64)[1::2].repeat(2, axis=0)
     for oracle in ("project", "lmo") if case.lowest else ("project",):
