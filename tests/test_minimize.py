@@ -79,6 +79,7 @@ def test_new_values_compile_nothing_and_are_never_stale():
     assert jc.minimize(fun, np.ones(3), sets.Box(0.0, 2.5), (1.0,)).objective == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_custom_oracles_may_close_over_traced_values():
     def nearest(radius):
         ball = sets.Custom(lmo=lambda g: -radius * g / jnp.linalg.norm(g))
