@@ -28,13 +28,21 @@ def race(name: str, solver: str) -> Iterator[str]:
     problem, start = PROBLEMS[name](), time.process_time()
     run = SOLVERS[solver](problem)
     yield f"  set-up and compile {time.process_time() - start:.0f} s"
-    for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
+    tol, tried = 1e-3, set()
+    while 1e-8 < tol < 0.05 and tol not in tried:
         signal.setitimer(signal.ITIMER_PROF, LIMIT)  # whose signal ends the process
         error, seconds, claimed = attempt(problem, run, tol, 10**6)
         status = "solved" if claimed else "not solved"
         yield f"  tol {tol:.0e}: {status}, error {error:.0e}, {seconds:.1f} s, {_peak()}"
-        if error <= TARGET and (tol <= TARGET or solver != "jaxcon"):  # we show tol = 1e-4 too
-            return
+        tried.add(tol)
+        tol = float(f"{tol * (10 if error <= TARGET else 0.1):.0e}")
+
+
+def as_asked(name: str) -> Iterator[str]:
+    """jaxcon's own test at the target, which is the stricter, in a process that does no more."""
+    problem = PROBLEMS[name]()
+    error, seconds, claimed = attempt(problem, SOLVERS["jaxcon"](problem), TARGET, 10**6)
+    yield f"  {'solved' if claimed else 'not solved'}, error {error:.0e}, {seconds:.1f} s, {_peak()}"
 
 
 def growth() -> Iterator[str]:
@@ -93,4 +101,5 @@ def main(arguments: list[str]) -> None:
         for solver in options.solvers:
             _apart(f"{name}, {solver}", race, name, solver)
     if "random" in options.problems and "jaxcon" in options.solvers:
+        _apart(f"random, jaxcon with tol = {TARGET:.0e}", as_asked, "random")
         _apart("random with 1e6 and 1e7 nonzeros, jaxcon", growth)

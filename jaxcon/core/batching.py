@@ -183,6 +183,8 @@ def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk
         return attempt + 1, results, is_open
 
     start = (jnp.int32(0), blank, jnp.ones(size, bool))
+    if task.attempts == 1:
+        return one_pass(start)[1]
     return lax.while_loop(lambda c: (c[0] < task.attempts) & jnp.any(c[2]), one_pass, start)[1]
 
 
