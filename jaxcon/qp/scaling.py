@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import diagonal, inverse, times
+from jaxcon.core.linalg import diagonal, inverse, times, top
 from jaxcon.core.lockstep import repeat, select, when
 from jaxcon.core.operators import Matrix, lone_columns, squared
 from jaxcon.core.reductions import every, largest, together, typical
 
 _SWEEPS = 24
-_EVEN = 2.5  # l + 1/l, for a column's squared length l against the typical one
+_PROGRESS = 0.9
 
 
 def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
@@ -41,8 +41,8 @@ def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
 
         start = jnp.where(fixed, natural, typical(natural, curved))
         d = lax.fori_loop(0, _SWEEPS, sweep, start)
-        (top,) = together(largest(curvature * d * d))
-        return d * lax.rsqrt(jnp.where((top > 0) & ~from_curvature, top, 1))
+        (most,) = together(largest(curvature * d * d))
+        return d * lax.rsqrt(jnp.where((most > 0) & ~from_curvature, most, 1))
 
     return when(~together(every(fixed))[0], balanced, natural)
 
@@ -58,19 +58,21 @@ def balance(curvature: Array, A: Matrix) -> Array:
     overall = typical(start, start > 0)
 
     def sweep(carry: Any) -> Any:
-        rows, columns, _, count = carry
+        rows, columns, spread, _, count = carry
         across, down = rows * times(squared(A), columns), columns * (rows @ squared(A))
         down = jnp.where(down > 0, down / typical(down, down > 0), 1)
         rows *= lax.rsqrt(jnp.where(across > 0, across, 1))
-        new = rows, columns * lax.rsqrt(down), jnp.max(down + 1 / down), count + 1
-        return select(uneven(carry), new, carry)
+        new = rows, columns * lax.rsqrt(down), top(jnp.log2(down)), spread, count + 1
+        return select(improving(carry), new, carry)
 
-    def uneven(carry: tuple[Array, ...]) -> Array:
-        return (carry[2] > _EVEN) & (carry[3] < _SWEEPS)
+    # Many patterns allow no even lengths, and there more sweeps only drive the units apart.
+    def improving(carry: Any) -> Array:
+        _, _, spread, before, count = carry
+        return (spread > 1) & (spread <= _PROGRESS * before) & (count < _SWEEPS)
 
-    columns = jnp.square(start / overall)
+    columns, unknown = jnp.square(start / overall), jnp.full_like(overall, jnp.inf)
     rows = general * inverse(times(squared(A), columns))
-    columns = repeat(uneven, sweep, (rows, columns, overall + jnp.inf, jnp.int32(0)))[1]
+    columns = repeat(improving, sweep, (rows, columns, unknown, unknown, jnp.int32(0)))[1]
     return overall * jnp.sqrt(columns)
 
 

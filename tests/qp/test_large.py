@@ -94,7 +94,8 @@ def test_derivatives_in_sparse_values(method):
 
 
 @pytest.mark.parametrize(
-    "problem", quick(["QETAMACR"], ["QAFIRO", "CVXQP1_S", "QETAMACR", "QSCSD6", "AUG3DCQP"])
+    "problem",
+    quick(["QETAMACR"], ["QAFIRO", "CVXQP1_S", "QETAMACR", "QSCSD6", "QSHIP04S", "AUG3DCQP"]),
 )
 def test_maros_meszaros(judge, problem):
     data = judge.read_mat(judge.HERE / "maros_meszaros" / f"{problem}.mat")
