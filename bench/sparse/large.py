@@ -42,7 +42,8 @@ def as_asked(name: str) -> Iterator[str]:
     """jaxcon's own test at the target, which is the stricter, in a process that does no more."""
     problem = PROBLEMS[name]()
     error, seconds, claimed = attempt(problem, SOLVERS["jaxcon"](problem), TARGET, 10**6)
-    yield f"  {'solved' if claimed else 'not solved'}, error {error:.0e}, {seconds:.1f} s, {_peak()}"
+    status = "solved" if claimed else "not solved"
+    yield f"  {status}, error {error:.0e}, {seconds:.1f} s, {_peak()}"
 
 
 def growth() -> Iterator[str]:
