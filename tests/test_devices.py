@@ -123,6 +123,7 @@ def test_only_sums_travel(case):
     np.testing.assert_allclose(found, jax.jit(function)(first, Y), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

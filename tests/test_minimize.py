@@ -183,6 +183,7 @@ def least_squares(w, X, y):
 
 @METHODS
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 2e-3), (np.float64, 1e-6)])
+@pytest.mark.slow
 def test_l1_constrained_regression_on_diabetes(method, dtype, accuracy):
     X, y = datasets.load_diabetes(return_X_y=True)
     for alpha in (1.0, 0.1):

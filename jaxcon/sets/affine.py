@@ -78,8 +78,10 @@ class AffineSet(VectorSet):
         dtype = jax.tree.leaves(x)[0].dtype
         if not is_concrete(self):
             return super()._fitted(x)._with(inverse=_pseudo_inverse(self, dtype))
+        # JAX remembers the dtype that it gave a NumPy array, even after 64 bits are switched off.
+        fresh = jax.tree.map(lambda a: a if isinstance(a, Array) else np.array(a), self)
         with jax.ensure_compile_time_eval():
-            inverse = _pseudo_inverse(self, dtype)
+            inverse = _pseudo_inverse(fresh, dtype)
         self._require({"it is empty, as Ax = b has no solution": np.isfinite(inverse)})
         return super()._fitted(x)._with(inverse=inverse)
 

@@ -91,6 +91,7 @@ BOUNDED = {
 
 
 @pytest.mark.parametrize("region", BOUNDED)
+@pytest.mark.slow
 def test_the_nearest_point_by_the_lmo_is_the_projection(region):
     region = BOUNDED[region]
     for seed in range(4):

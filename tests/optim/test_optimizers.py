@@ -79,6 +79,7 @@ def test_boxes_hold_exactly_and_dtypes_are_kept(optimized, dtype, kind):
 @pytest.mark.parametrize(
     "region", [sets.Simplex(), sets.L1Ball(), sets.L2Ball(), sets.CappedSimplex(1, 0.6)], ids=str
 )
+@pytest.mark.slow
 def test_adam_needs_its_own_metric_to_reach_the_optimum(region):
     weights, target = np.array([1, 4, 0.5, 2]), np.array([1.5, 0.9, 1.2, 0.8])
 

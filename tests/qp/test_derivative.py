@@ -98,6 +98,7 @@ def test_failed_problems_add_nothing_to_a_shared_gradient(dtype):
     np.testing.assert_allclose(dq, [[-1, -1], [0, 0], [0, 0]], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_hessian_against_the_closed_form():
     P, a = np.array([[2, 0.5, 0], [0.5, 1, 0], [0, 0, 3]]), np.array([1, 2, -1.0])
 

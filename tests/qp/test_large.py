@@ -51,7 +51,8 @@ def test_a_factor_model_with_a_function_for_its_rows_in_a_batch():
         np.testing.assert_allclose(found.x[i], reference(dense | rows | box)[1], atol=1e-6)
 
 
-@pytest.mark.parametrize("method", quick([None], [None, LINEARIZED, jc.InteriorPoint()]))
+@pytest.mark.parametrize("method", [None, LINEARIZED, jc.InteriorPoint()])
+@pytest.mark.slow
 def test_a_function_that_is_not_linear_or_not_symmetric_is_refused(method):
     def solve_with(skew, shift):
         P, A = (lambda x: x + skew * jnp.roll(x, 1)), (lambda x: jnp.diff(x) + shift)

@@ -13,6 +13,7 @@ from tests.generators import (
     all_rows,
     name,
     objective,
+    quick,
     random_problems,
     reference,
     rescaled,
@@ -107,7 +108,7 @@ CONVERGING = {
 }
 
 
-@pytest.mark.parametrize("method", CONVERGING)
+@pytest.mark.parametrize("method", quick(["linearized", "interior point"], CONVERGING))
 @DTYPES
 @KINDS
 def test_methods_that_stop_at_the_tolerance(method, dtype, kind):

@@ -20,6 +20,7 @@ def solved(judge, name, dtype):
 
 
 @pytest.mark.parametrize("name", quick(QUICK, among=ILL_CONDITIONED + PORTFOLIOS + OTHERS))
+@pytest.mark.slow
 def test_float64(judge, name):
     _, reference, solution = solved(judge, name, np.float64)
     assert solution.ok.all()

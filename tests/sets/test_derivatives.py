@@ -17,7 +17,7 @@ MORE = {
 SETS = {name: (case.region, case.shape) for name, case in CASES.items()} | MORE
 
 
-@pytest.mark.parametrize("name", quick(set(SETS) - {"convex hull", "few points"}, among=SETS))
+@pytest.mark.parametrize("name", quick(set(list(SETS)[::2]) - {"convex hull", "few points"}, SETS))
 def test_against_finite_differences_and_finite_at_ties(name):
     (region, shape), rng = SETS[name], np.random.default_rng(0)
     coupled = name in ("affine set", "transport")  # other changes would make them empty

@@ -57,7 +57,7 @@ def test_the_catalogue_has_every_set():
 
 
 @EVERY_SET
-@GRID
+@pytest.mark.parametrize("dtype", quick([np.float32], ACCURACY))
 @given(seed=seeds)
 def test_projection(name, dtype, seed):
     case, points = CASES[name], draw(name, seed, dtype)

@@ -60,14 +60,17 @@ class SplittingState(NamedTuple):
 
 def start(problem: Split, limits: Limits, x: Array, z: Array, y: Array, rho: Any) -> SplittingState:
     f, g, A, B, _ = problem
-    problem, norms = (
-        problem._replace(f=f._prepared(), g=g._prepared()),
-        (A.squared_norm(x), B.squared_norm(z)),
-    )
-    first, second, unknown = f._start(x), g._start(z), jnp.full((), jnp.inf, x.dtype)
+    f, g, norms = f._prepared(), g._prepared(), (A.squared_norm(x), B.squared_norm(z))
+    problem, unknown = problem._replace(f=f, g=g), jnp.full((), jnp.inf, x.dtype)
+    first, second = f._start(x), g._start(z)
     solution = Solution(
-        *(jnp.nan_to_num(x), unknown + jnp.nan, jnp.int32(Status.MAX_STEPS), jnp.int32(0)),
-        *(unknown, unknown, unknown),
+        x=jnp.nan_to_num(x),
+        objective=jnp.full_like(unknown, jnp.nan),
+        status=jnp.int32(Status.MAX_STEPS),
+        steps=jnp.int32(0),
+        primal_residual=unknown,
+        dual_residual=unknown,
+        gap=unknown,
         dual=y,
         z=jnp.nan_to_num(z),
         aux=first.aux,
@@ -95,7 +98,7 @@ def step(alpha: float, adaptive: bool, state: SplittingState) -> SplittingState:
         lambda: _with_errors(problem, f._at_zero(x), g._at_zero(z), y, s, t),
         (x, z, errors),
     )
-    (at_x, at_z, errors) = select(jnp.maximum(*zero[2]) <= limits.tol, zero, (x, z, errors))
+    at_x, at_z, errors = select(jnp.maximum(*zero[2]) <= limits.tol, zero, (x, z, errors))
 
     steps, error = solution.steps + 1, jnp.maximum(*errors)
     idle = jnp.where(error < 0.9 * lowest, 0, idle + 1)
