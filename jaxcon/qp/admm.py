@@ -32,7 +32,7 @@ from jaxcon.qp.penalty import Penalty, adapt, factor, first_penalty
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.problem import QP, has_operators
 from jaxcon.qp.review import at_rest, review
-from jaxcon.qp.warm_start import WarmStart, starting_point
+from jaxcon.qp.warm_start import WarmStart, is_warm, starting_point
 
 _BLOCK = 25  # steps between two tests, each of which costs a few steps
 _ROUGH = 1e-3  # residuals at which the active rows are mostly known
@@ -121,7 +121,7 @@ class ADMM(Method[ADMMState]):
         problem, (tol, max_steps), old = state.problem, state.limits, state.iterate
         busy = running(state)
         # A warm start may be right already, so it is tested after one step.
-        warm = (old.steps == 0) & (jnp.any(old.x != 0) | jnp.any(old.y != 0))
+        warm = (old.steps == 0) & is_warm(old.x, old.y)
         count = jnp.minimum(max_steps - state.solution.steps, _BLOCK)
         count = jnp.where(busy, jnp.where(warm, 1, count), 0)
         new = self._advance(

@@ -30,7 +30,7 @@ from jaxcon.qp.newton import Iterate, Sides, both, linear_part, newton_solver, s
 from jaxcon.qp.optimality import decided, worst_residual
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.review import review
-from jaxcon.qp.warm_start import WarmStart, starting_point
+from jaxcon.qp.warm_start import WarmStart, is_warm, starting_point
 
 _TO_BOUNDARY = 0.995
 _NEAR = 0.4  # guesses are tried once the error is below this power of the dtype's epsilon
@@ -81,7 +81,7 @@ class InteriorPoint(Method[InteriorPointState]):
             best=problem.unsolved(),
             iterate=iterate,
             guess=_on_face(sides, Iterate(x, iterate.s, z), z > 0),
-            guessing=jnp.any(x != 0) | jnp.any(y != 0),
+            guessing=is_warm(x, y),
             ray=Certificate.none(problem.q),
             errors=jnp.full(3, jnp.inf, x.dtype),
             idle=jnp.int32(0),

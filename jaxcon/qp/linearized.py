@@ -35,7 +35,7 @@ from jaxcon.qp.method import Method
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.review import at_rest, review
 from jaxcon.qp.step_sizes import Iterate, StepSizes, first_sizes, rebalance, refit
-from jaxcon.qp.warm_start import WarmStart, starting_point
+from jaxcon.qp.warm_start import WarmStart, is_warm, starting_point
 
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 30, 400  # steps between two tests, each of which costs about ten
 _RELAXED_STEPS = 400
@@ -90,7 +90,7 @@ class Linearized(Method[LinearizedState]):
         self, problem: Prepared, limits: Limits, warm_start: WarmStart | None
     ) -> LinearizedState:
         bounds, (x, y) = bounds_of(problem), starting_point(problem, warm_start)
-        warm = jnp.any(x != 0) | jnp.any(y != 0)
+        warm = is_warm(x, y)
         x = jnp.clip(x, bounds.lower, bounds.upper)
         iterate = Iterate(x, x, jnp.where(bounds.per_unit == 0, y, 0)[: len(problem.matrices.A)])
         return LinearizedState(

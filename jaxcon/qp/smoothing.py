@@ -17,6 +17,7 @@ from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, inverse, ratio, scattered, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.reductions import typical
+from jaxcon.qp.newton import both
 
 _MOST_STEPS = 40
 _TO_BOUNDARY = 0.99
@@ -80,10 +81,6 @@ def smoothed(
     return point.x, point.y, found
 
 
-def _both(v: Array) -> Array:
-    return jnp.stack([v, -v])
-
-
 def _residual(point: _Point, data: _Data) -> _Point:
     x, s, z, nu = point
     excess = data.C @ x - data.bounds
@@ -123,7 +120,7 @@ def _newton_solver(point: _Point, data: _Data) -> Any:
             found += lu_solve(factors, r - K @ found)
         dx, dy = unit * found[:n], per_row * found[n:]
         Cdx = jnp.where(equal, 0, dy * inverse(D))  # more accurate than the product, on a stiff row
-        ds, dz = b.s - jnp.where(has, _both(Cdx), 0), known + weights * _both(Cdx)
+        ds, dz = b.s - jnp.where(has, both(Cdx), 0), known + weights * both(Cdx)
         return _Point(dx, ds, dz, jnp.where(equal, dy, free_nu))
 
     return solve
@@ -132,7 +129,7 @@ def _newton_solver(point: _Point, data: _Data) -> Any:
 def _centre(data: _Data, x: Array, y: Array, alive: Array) -> tuple[_Point, Array]:
     has, mu = data.has, data.mu
     excess = data.C @ x - data.bounds
-    s, z = jnp.maximum(jnp.stack([-excess[0], excess[1]]), 0), jnp.maximum(_both(y), 0)
+    s, z = jnp.maximum(jnp.stack([-excess[0], excess[1]]), 0), jnp.maximum(both(y), 0)
     # Of each slack and its multiplier one is zero, and gets the value that makes their product mu.
     usual = typical(s.ravel(), (has & (z == 0) & (s > 0)).ravel())
     s = jnp.where(z > 0, jnp.minimum(mu * inverse(z), usual), jnp.maximum(s, usual / 1000))

@@ -55,3 +55,8 @@ def starting_point(problem: Prepared, start: WarmStart | None) -> tuple[Array, A
     is_iterate = (start.status == Status.SOLVED) | (start.status == Status.MAX_STEPS)
     usable = is_iterate & jnp.all(jnp.isfinite(jnp.append(x, y)))
     return jnp.where(usable, x, 0), jnp.where(usable, problem.admissible(y), 0)
+
+
+def is_warm(x: Array, y: Array) -> Array:
+    """Whether a starting point came from an earlier solution."""
+    return jnp.any(x != 0) | jnp.any(y != 0)
