@@ -13,6 +13,7 @@ LIMIT = 10.0  # seconds
 TIGHT, LOOSE = 1e-6, 1e-3
 SMALL = 3000  # n + m
 _TRIAL = 256  # steps, whose time tells how many fit the limit
+_SMALL_ONLY = ("jaxcon ADMM", "jaxcon IP")  # on the larger problems, the default is one of these
 
 
 def within_limit(problem: problems.Problem, run: Run) -> list[Outcome]:
@@ -64,11 +65,10 @@ def main(arguments: list[str]) -> None:
         print(f"The problems are not in {problems.MAROS_MESZAROS}; set JAXCON_DATA.")
         return
 
-    # On the larger problems, the default is mostly ADMM already.
     small = [name for name in options.problems if is_small(problems.read(name))]
     jobs = [(name, solver) for name in small for solver in options.solvers]
     rest = [name for name in options.problems if name not in small]
-    jobs += [(name, s) for name in rest for s in options.solvers if s != "jaxcon ADMM"]
+    jobs += [(name, s) for name in rest for s in options.solvers if s not in _SMALL_ONLY]
     results = defaultdict(list)
     print(describe())
     with multiprocessing.get_context("spawn").Pool(None, _start_worker) as pool:
@@ -78,7 +78,7 @@ def main(arguments: list[str]) -> None:
             claim = "solved" * bool(claimed) + " (a claim was off by over 10x)" * false
             line = f"{name:<10} {solver:<12} error {error:7.0e} {seconds:6.2f} s"
             print(f"{line}, compile {compiling:4.1f} s  {claim}", flush=True)
-            for group in ["small set"] * was_small + ["all"] * (solver != "jaxcon ADMM"):
+            for group in ["small set"] * was_small + ["all"] * (solver not in _SMALL_ONLY):
                 results[group, solver].append((error if seconds <= LIMIT else float("inf"), false))
     for (group, solver), rows in sorted(results.items()):
         loose, tight = (sum(error <= tol for error, _ in rows) for tol in (LOOSE, TIGHT))

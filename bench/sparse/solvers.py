@@ -13,12 +13,12 @@ from bench.sparse.problems import Problem, kkt_error
 Run = Callable[[float, int], tuple[np.ndarray, np.ndarray, bool]]
 
 
-def jaxcon(problem: Problem, **admm: Any) -> Run:
+def jaxcon(problem: Problem, name: str | None = None, **options: Any) -> Run:
     import jax
 
     import jaxcon as jc
 
-    qp, method = jc.QP(**problem), jc.ADMM(**admm) if admm else None
+    qp, method = jc.QP(**problem), getattr(jc, name)(**options) if name else None
     solve = jax.jit(lambda qp, tol, steps: jc.solve_qp(qp, method, tol, steps))
     compiled = solve.lower(qp, 1.0, 1).compile()
 
@@ -89,7 +89,8 @@ def mpax(problem: Problem) -> Run:
 
 SOLVERS: dict[str, Callable[[Problem], Run]] = {
     "jaxcon": jaxcon,
-    "jaxcon ADMM": lambda problem: jaxcon(problem, finish=False),
+    "jaxcon ADMM": lambda problem: jaxcon(problem, "ADMM", finish=False),
+    "jaxcon IP": lambda problem: jaxcon(problem, "InteriorPoint"),
     "osqp": osqp,
     "mpax": mpax,
 }

@@ -80,6 +80,9 @@ class Operator(Record):
     def _squared(self) -> "Operator":
         return _Sampled(self, True)
 
+    def _pattern(self) -> "Operator | None":
+        return None
+
     def _lone_columns(self) -> Array:
         return jnp.full(len(self), -1, jnp.int32)
 
@@ -118,6 +121,9 @@ class Diagonal(Operator):
 
     def _squared(self) -> Operator:
         return self._with(entries=jnp.square(self.entries))
+
+    def _pattern(self) -> Operator:
+        return self._with(entries=pattern(self.entries))
 
     def _lone_columns(self) -> Array:
         return jnp.where(self.entries != 0, indices(self.entries), -1)
@@ -200,6 +206,10 @@ class Stacked(Operator):
     def _squared(self) -> Operator:
         return self._each(squared)
 
+    def _pattern(self) -> Operator | None:
+        both = self._each(pattern)
+        return None if both.above is None or both.below is None else both
+
     def _lone_columns(self) -> Array:
         return jnp.append(lone_columns(self.above), lone_columns(self.below))
 
@@ -246,6 +256,11 @@ def dense(matrix: Matrix) -> Array:
 def squared(matrix: Matrix) -> Matrix:
     """The matrix of the squares of the entries, or an estimate, for products with v >= 0."""
     return matrix._squared() if isinstance(matrix, Operator) else jnp.square(matrix)
+
+
+def pattern(matrix: Matrix) -> Matrix | None:
+    """The matrix with 1 for each nonzero, or None if it is not known where those are."""
+    return matrix._pattern() if isinstance(matrix, Operator) else jnp.abs(jnp.sign(matrix))
 
 
 def lone_columns(matrix: Matrix) -> Array:

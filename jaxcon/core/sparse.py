@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.linalg import IN_RANGE
-from jaxcon.core.operators import Operator
+from jaxcon.core.operators import Operator, pattern
 
 
 class Table(NamedTuple):
@@ -98,6 +98,9 @@ class Sparse(Operator):
 
     def _squared(self) -> Operator:
         return _Entrywise(self, squares=True)
+
+    def _pattern(self) -> Operator:
+        return jax.tree.map(lambda a: pattern(a) if a.dtype == self.dtype else a, self)
 
     def _lone_columns(self) -> Array:
         count = self._by_row(lambda values, rows, columns: (values != 0).astype(jnp.int32))

@@ -91,7 +91,7 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
     """
     valid, A = are_linear(P, A), dense(A)
     given, P, linear, status = _checked(dense(P), A.dtype)
-    unit = equilibrate(P, A, from_curvature=~retry)
+    unit = equilibrate(diagonal(P), A, from_curvature=~retry)
     caution = jnp.where(retry, _CAUTION, jnp.ones((), A.dtype))
     L, T, shift, convex = _factor(P * jnp.outer(unit, unit), given, caution)
     L, T = L / unit[:, None], T * unit

@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import diagonal, inverse, times, top
+from jaxcon.core.linalg import inverse, times, top
 from jaxcon.core.lockstep import repeat, select, when
-from jaxcon.core.operators import Matrix, lone_columns, squared
+from jaxcon.core.operators import Matrix, lone_columns, pattern, squared
 from jaxcon.core.reductions import every, largest, together, typical
 
 _SWEEPS = 24
 _PROGRESS = 0.9
 
 
-def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
+def equilibrate(curvature: Array, A: Matrix, from_curvature: Array) -> Array:
     """The unit d of each variable, for x = d * scaled x.
 
     With `from_curvature`, a variable on which the objective curves gets the unit that makes that
@@ -24,22 +24,21 @@ def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
     Without it, all are balanced against A, and P only sets the overall size. That suits problems
     in which a tiny curvature is a regulariser and says nothing about its variable's size.
     """
-    curvature = diagonal(P)
-    curved = curvature > 0
-    natural = lax.rsqrt(jnp.where(curved, curvature, 1))
-    fixed = curved & from_curvature
+    natural, nonzeros = natural_units(curvature), pattern(A)
+    if nonzeros is None:
+        return natural
+    fixed = (curvature > 0) & from_curvature
 
     def balanced() -> Array:
-        size, pattern = jnp.abs(A), jnp.abs(jnp.sign(A))
         # Each column aims at the share of the row sums that it would have if all nonzeros were
         # equal. Unlike equal shares, that can be met whatever the pattern, so nothing drifts.
-        wanted = (1 / jnp.maximum(pattern @ jnp.ones_like(natural), 1)) @ pattern
+        wanted = inverse(nonzeros @ jnp.ones_like(natural)) @ nonzeros
 
         def sweep(_: Array, d: Array) -> Array:
-            share = d * (inverse(size @ d) @ size)
+            share = d * (inverse(abs(A) @ d) @ abs(A))
             return jnp.where(~fixed & (share > 0), d * (wanted / share), d)
 
-        start = jnp.where(fixed, natural, typical(natural, curved))
+        start = jnp.where(fixed, natural, typical(natural, curvature > 0))
         d = lax.fori_loop(0, _SWEEPS, sweep, start)
         (most,) = together(largest(curvature * d * d))
         return d * lax.rsqrt(jnp.where((most > 0) & ~from_curvature, most, 1))
@@ -50,10 +49,11 @@ def equilibrate(P: Array, A: Array, from_curvature: Array) -> Array:
 def balance(curvature: Array, A: Matrix) -> Array:
     """The units in which the rows and columns of A have like lengths, found by products alone.
 
-    This is D. Ruiz's iteration (2001), from the units that make the curvature 1. A row with one
-    entry is a bound, which says nothing about its variable's unit.
+    This is D. Ruiz's iteration (2001), from `equilibrate`'s units: it stops too soon to undo a
+    user's poor ones. A row with one entry is a bound, which says nothing about its variable's unit.
     """
-    start, general = natural_units(curvature), (lone_columns(A) < 0).astype(curvature.dtype)
+    start = equilibrate(curvature, A, from_curvature=jnp.bool_(True))
+    general = (lone_columns(A) < 0).astype(curvature.dtype)
     # Only ratios matter. Taking out the overall size keeps the squares in range.
     overall = typical(start, start > 0)
 

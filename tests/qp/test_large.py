@@ -12,7 +12,19 @@ from jax.experimental.sparse import BCOO
 import jaxcon as jc
 from bench.sparse import problems
 from tests.derivatives import assert_slopes_agree, slopes_of
-from tests.generators import BATCH, M, N, name, quick, random_problems, reference, solve, stacked
+from tests.generators import (
+    BATCH,
+    M,
+    N,
+    name,
+    quick,
+    random_problems,
+    reference,
+    rescaled,
+    solve,
+    stacked,
+)
+from tests.qp.test_properties import assert_optimal
 
 LINEARIZED = jc.ADMM(linearized=True)
 
@@ -74,6 +86,18 @@ def test_bounds_given_as_rows_get_their_multipliers():
     assert name(found) == "SOLVED" and name(refused) == "INFEASIBLE" and found.dual.any()
     for field in ("x", "dual", "bound_dual"):
         np.testing.assert_allclose(getattr(found, field), getattr(exact, field), atol=1e-6)
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("dependent", 1), ("linear", 5)])
+def test_units_far_apart_are_undone(kind, seed):
+    given, rng = random_problems(kind, seed), np.random.default_rng(seed)
+    scales = [[10 ** rng.uniform(-6, 6, shape) for shape in ((), M, N)] for _ in given]
+    scaled = [rescaled(problem, *scale) for problem, scale in zip(given, scales, strict=True)]
+    found = solve(scaled, np.float32, method=LINEARIZED)
+    assert sum(solution.ok for solution in found) >= BATCH - 1
+    for problem, (_, _, units), solution in zip(given, scales, found, strict=True):
+        if solution.ok:
+            assert_optimal(problem, solution.x * units, 1e-2)
 
 
 @pytest.mark.parametrize("method", quick([LINEARIZED], [LINEARIZED, None, jc.InteriorPoint()]))
