@@ -9,6 +9,8 @@ SUITES = {
     "large": "bench.sparse.large",
     "projections": "bench.projections",
     "minimize": "bench.minimize.race",
+    "hs": "bench.nonlinear.hock_schittkowski",
+    "nonlinear": "bench.nonlinear.batch",
     "gradients": "bench.gradients",
     "optimizers": "bench.optimizers",
 }

@@ -1,6 +1,7 @@
 """Constrained solvers in pure JAX."""
 
 from jaxcon import optim, prox, sets
+from jaxcon.check_kkt import check_kkt
 from jaxcon.core.operators import Diagonal, LowRank
 from jaxcon.core.solution import Solution, SolveError
 from jaxcon.core.status import Status
@@ -8,25 +9,43 @@ from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.minimize import minimize
 from jaxcon.minimize_sum import consensus, minimize_sum
+from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
+from jaxcon.nonlinear.barrier import Barrier
+from jaxcon.nonlinear.bisection import Bisection
+from jaxcon.nonlinear.bundle import Bundle
+from jaxcon.nonlinear.dual_ascent import DualAscent
+from jaxcon.nonlinear.rosen import Rosen
+from jaxcon.nonlinear.sqp import SQP
 from jaxcon.qp.active_set import ActiveSet
 from jaxcon.qp.admm import ADMM
+from jaxcon.qp.direct import Direct
 from jaxcon.qp.interior_point import InteriorPoint
 from jaxcon.qp.problem import QP
 from jaxcon.qp.solve import solve_qp
+from jaxcon.solve_sdp import solve_sdp
 from jaxcon.stream import stream_qp
 
 __all__ = [
     "ADMM",
     "QP",
+    "SQP",
     "ActiveSet",
+    "AugmentedLagrangian",
+    "Barrier",
+    "Bisection",
+    "Bundle",
     "Diagonal",
+    "Direct",
+    "DualAscent",
     "FrankWolfe",
     "InteriorPoint",
     "LowRank",
     "ProjectedGradient",
+    "Rosen",
     "Solution",
     "SolveError",
     "Status",
+    "check_kkt",
     "consensus",
     "minimize",
     "minimize_sum",
@@ -34,5 +53,6 @@ __all__ = [
     "prox",
     "sets",
     "solve_qp",
+    "solve_sdp",
     "stream_qp",
 ]

@@ -1,18 +1,25 @@
-"""`minimize`: any smooth objective over a set."""
+"""`minimize`: any objective over a set, and under constraint functions."""
 
 from collections.abc import Callable
 from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from jaxcon.core.arrays import Tree, is_concrete
-from jaxcon.core.solution import Solution
+from jaxcon.core.arrays import Tree, as_floating, is_concrete
+from jaxcon.core.closure import trace
+from jaxcon.core.layout import Layout
+from jaxcon.core.solution import Constrained, Solution
 from jaxcon.first_order.frank_wolfe import FrankWolfe
-from jaxcon.first_order.method import MAX_STEPS, FirstOrder
+from jaxcon.first_order.method import FirstOrder
 from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.first_order.splitting.over_sets import OverSets
+from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
+from jaxcon.nonlinear.sqp import SQP
 from jaxcon.qp.admm import ADMM
+from jaxcon.sets.base import Set, working_shapes
 from jaxcon.sets.combinators import as_set
+
+_LARGEST_FOR_SQP = 200  # variables and constraints together, as a step costs the cube of that
 
 
 def minimize(
@@ -24,6 +31,8 @@ def minimize(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     *,
+    eq: Callable[..., Tree] | None = None,
+    ineq: Callable[..., Tree] | None = None,
     has_aux: bool = False,
     warm_start: Solution | None = None,
     history: bool | Literal["x"] = False,
@@ -36,11 +45,14 @@ def minimize(
         x0: The start, an array or a pytree. It is projected if the set has a projection.
         constraint: A set from `jaxcon.sets`, a pytree of sets with None for a free part, or None.
         args: Further arguments of `fun`.
-        method: `ProjectedGradient()`, the default if the set has a projection, or `FrankWolfe()`.
-            `ADMM()` suits an `Intersection`, as it projects only on each of its sets.
-        tol: The relative error that counts as solved: by default 1e-4 in float32 and 1e-8 in
-            float64.
-        max_steps: The most steps; 10,000 by default.
+        method: By default `ProjectedGradient()` if the set has a projection, and else
+            `FrankWolfe()`. With `eq` or `ineq` it is `SQP()` for a small problem over a
+            polyhedron, and else `AugmentedLagrangian()`.
+        tol: The relative error that counts as solved: for most methods by default 1e-4 in
+            float32 and 1e-8 in float64.
+        max_steps: The most steps: by default 10,000, or 500 where each solves a QP.
+        eq, ineq: Constraints `eq(x, *args) = 0` and `ineq(x, *args) <= 0`, each with an array or a
+            pytree of values. Their multipliers are the solution's `dual.eq` and `dual.ineq`.
         has_aux: Whether `fun` returns `(value, aux)`. The solution holds the `aux` at its x.
         warm_start: An earlier solution to start from. x0 is used if it holds no iterate.
         history: Record the objective, residual and gap at each step; with "x", the iterates too.
@@ -48,19 +60,29 @@ def minimize(
     Returns:
         A `Solution` whose x is shaped like x0. Bad values give it a status, and never raise.
     """
-    region = as_set(constraint)
+    region, functions = as_set(constraint), Constrained(eq, ineq)
     if method is None:
-        method = ProjectedGradient() if region._offers("project") else FrankWolfe()
+        method = _default(x0, region, args, functions)
     if isinstance(method, ADMM):
         method = OverSets(method.rho, method.adaptive, method.alpha)
     if not isinstance(method, FirstOrder):
         raise TypeError(
-            f"method must be None, ProjectedGradient(), FrankWolfe() or ADMM(), got {method!r}."
+            "method must be None or a method of minimize, such as ProjectedGradient(), "
+            f"FrankWolfe(), ADMM() or SQP(); got {method!r}."
         )
     if not isinstance(history, bool | str) or history not in (False, True, "x"):
         raise ValueError(f"history must be False, True or 'x', got {history!r}.")
-    checked = method._checked(fun, x0, region, args, tol, max_steps, has_aux, warm_start)
+    checked = method._checked(fun, x0, region, args, tol, max_steps, has_aux, warm_start, functions)
     if history and not is_concrete(max_steps):
         raise TypeError("history has one row for each step, so max_steps must not be traced.")
-    steps: Any = MAX_STEPS if max_steps is None else max_steps
+    steps: Any = method._default_steps if max_steps is None else max_steps
     return method._run(*checked, length=int(steps) + 1 if history else 0, with_x=history == "x")
+
+
+def _default(x0: Tree, region: Set, args: Any, functions: Constrained) -> FirstOrder[Any]:
+    if functions == (None, None):
+        return ProjectedGradient() if region._offers("project") else FrankWolfe()
+    shapes = working_shapes(as_floating("x0", x0))
+    given = [f for f in functions if callable(f) and isinstance(args, tuple)]  # others raise later
+    size = Layout.of((shapes, [trace(f, shapes, args)[1] for f in given])).size
+    return SQP() if size <= _LARGEST_FOR_SQP and region._is_polyhedral() else AugmentedLagrangian()

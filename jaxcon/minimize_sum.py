@@ -12,13 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxcon.core.arrays import Tree, as_floating, as_real_tree, widest
 from jaxcon.core.closure import trace
-from jaxcon.core.driver import Limits, checked_limits, drive
+from jaxcon.core.driver import Limits, drive
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import full_precision
-from jaxcon.core.precision import precision
 from jaxcon.core.sharding import automatically, without_mesh
 from jaxcon.core.solution import Solution, checked_solution, holds_iterate
-from jaxcon.first_order.method import MAX_STEPS
 from jaxcon.first_order.splitting import admm
 from jaxcon.first_order.splitting.couplings import Multiple, as_coupling
 from jaxcon.first_order.splitting.derivative import with_derivative
@@ -76,7 +74,7 @@ def minimize_sum(
 
     problem = admm.Split(_as_term("f", f, x0), _as_term("g", g, z0), first, second, c)
     start = _start({"x": x0, "z": z0, "dual": zeros}, warm_start, dtype)
-    found = _solve(problem, *_options(method, tol, max_steps, dtype), start)
+    found = _solve(problem, *admm.checked_options(method, tol, max_steps, dtype), start)
     x, z = Layout.of(x0).as_given(found.x), Layout.of(z0).as_given(found.z)
     return found.replace(x=x, z=z, dual=image.tree(found.dual))
 
@@ -123,7 +121,7 @@ def consensus(
     problem = admm.Split(terms, _as_term("g", g, x0), A, B, np.zeros((), dtype))
     given = {"z": copies, "x": x0, "dual": jax.tree.map(jnp.zeros_like, copies)}
     start = _start(given, warm_start, dtype, stacked=("z", "dual"))
-    found = _solve(problem, *_options(method, tol, max_steps, dtype), start)
+    found = _solve(problem, *admm.checked_options(method, tol, max_steps, dtype), start)
     shaped = Layout.of(x0).as_given
     z, dual = jax.vmap(shaped)(found.x), jax.vmap(shaped)(found.dual)
     return found.replace(x=shaped(found.z), z=z, dual=dual)
@@ -149,15 +147,6 @@ def _as_blocks(f: Callable[..., Any], blocks: tuple[Any, ...], x: Tree) -> Block
     if getattr(value, "shape", None) != ():
         raise TypeError(f"f must return a real scalar, got {value}.")
     return Blocks(OnBlock(blocks)._fitted(x), {"function": function})
-
-
-def _options(method: Any, tol: Any, max_steps: Any, dtype: np.dtype) -> tuple[ADMM, Limits]:
-    if not isinstance(method, ADMM | None):
-        raise TypeError(f"method must be None or ADMM(), got {method!r}.")
-    tol = precision(dtype).tol if tol is None else tol
-    return method or ADMM(), checked_limits(
-        tol, MAX_STEPS if max_steps is None else max_steps, dtype
-    )
 
 
 def _start(

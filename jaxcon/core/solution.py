@@ -16,6 +16,13 @@ class SolveError(RuntimeError):
     """Raised by `Solution.check` when a problem was not solved."""
 
 
+class Constrained(NamedTuple):
+    """A pytree for the equalities and one for the inequalities; None where there are none."""
+
+    eq: Any
+    ineq: Any
+
+
 class History(NamedTuple):
     """A solution's fields at the start and after each step, and NaN beyond the last."""
 
@@ -36,18 +43,22 @@ class Solution:
             input was refused.
         status: A `Status`, as an integer array.
         steps: The number of steps that the method took.
-        primal_residual: The worst violation of a constraint; relative for a QP.
+        primal_residual: The worst violation of a constraint. It is relative, except from a method
+            that knows only a set.
         dual_residual: The worst relative error in stationarity.
-        gap: For a QP, the relative duality gap. For `minimize`, the Frank-Wolfe gap, which bounds
-            how far a convex objective is above its minimum; infinite if the set has no lmo.
+        gap: For a QP or an SDP, the relative duality gap. For `minimize`, about how far a convex
+            objective can be above its minimum: the Frank-Wolfe gap (infinite if the set has no
+            lmo), or with multipliers the sum of their products with the slacks.
         dual: The multipliers of the rows of `A`, positive at an upper bound, so that
-            `Px + q + A'dual + bound_dual = 0`. If infeasible, a certificate of that.
-        bound_dual: The same for the bounds on `x`.
+            `Px + q + A'dual + bound_dual = 0`. From `minimize`, `dual.eq` and `dual.ineq` are
+            shaped like those functions' values. If infeasible, a certificate of that.
+        bound_dual: The same for the bounds on `x`; from `minimize`, the force of the set.
         ray: If unbounded, a feasible direction of endless descent. Otherwise zero.
         aux: What `fun` returned at `x` beside its value, with `has_aux`.
         history: The course of the solve, if `minimize` was asked for it.
         active_set: Frank-Wolfe's flat `atoms` and their `weights`, where it keeps a list of them.
         z: ADMM's second variable, from `minimize_sum` and `consensus`.
+        lower_bound: What `DualAscent` or `Bisection` has shown the minimum to be at least.
     """
 
     x: Any
@@ -64,6 +75,7 @@ class Solution:
     history: History | None = None
     active_set: Any = None
     z: Any = None
+    lower_bound: Any = None
 
     @property
     def ok(self) -> Array:

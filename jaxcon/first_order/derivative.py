@@ -5,6 +5,7 @@ inverse is I + J S^+ J (I - alpha H), where S = J - J^2 + alpha JHJ is symmetric
 semidefinite. So conjugate gradients do it, with products alone.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -27,6 +28,11 @@ def with_derivative(problem: Problem, solution: Solution) -> Solution:
     alive = (solution.status != Status.INVALID_INPUT) & (solution.status != Status.DIVERGED)
     x = problem.layout.flat(solution.x).astype(widest(jax.tree.leaves(solution.x)))
     x = as_if(_minimizer, x, problem, (x, alive), None)
+    return at_minimizer(problem, solution, x, alive)
+
+
+def at_minimizer(problem: Problem, solution: Solution, x: Array, alive: Array) -> Solution:
+    """The solution with this flat x, and with the derivatives that follow from those of x."""
     objective, aux = as_if(_outputs, (solution.objective, solution.aux), (problem, x), (), alive)
     return solution.replace(x=problem.layout.as_given(x), objective=objective, aux=aux)
 
@@ -37,21 +43,30 @@ def _outputs(data: tuple[Problem, Array], _: Any) -> tuple[Array, Tree]:
 
 
 def _minimizer(problem: Problem, held: tuple[Array, Array]) -> Array:
+    return stationary(problem, *held, conjugate_gradient)
+
+
+def stationary(problem: Problem, x: Array, alive: Array, krylov: Any) -> Array:
+    """x, as a differentiable function of `problem`. `krylov(S, b)` solves with S."""
     if "project" not in problem.oracles:
         raise TypeError(
             "To differentiate minimize, the set needs a projection: an lmo alone does not tell how "
             "the answer moves. Give Custom(project=...), or use ConvexHull or Polyhedron."
         )
-    x, alive = held
     alpha = _step_length(lax.stop_gradient(problem), x)
-    return root(_residual, _solvers, x, (problem, alpha), alive)
+    return root(_residual, functools.partial(_solvers, krylov), x, (problem, alpha), alive)
+
+
+def hessian_norm(gradient: Any, x: Array) -> tuple[Array, Array]:
+    """The gradient at x, and about the norm of its Jacobian."""
+    g, hessian = jax.linearize(gradient, x)
+    start = jnp.zeros((), x.dtype), polar(scattered(x, 0))[1]
+    return g, lax.fori_loop(0, _POWER_STEPS, lambda _, carry: polar(hessian(carry[1])), start)[0]
 
 
 def _step_length(problem: Problem, x: Array) -> Array:
     """Any alpha has the same fixed point on a convex set; 1 / |H| gives S a norm of about 1."""
-    g, hessian = jax.linearize(lambda x: problem.evaluate(x).g, x)
-    start = jnp.zeros((), x.dtype), polar(scattered(x, 0))[1]
-    norm, _ = lax.fori_loop(0, _POWER_STEPS, lambda _, carry: polar(hessian(carry[1])), start)
+    g, norm = hessian_norm(lambda x: problem.evaluate(x).g, x)
     size = jnp.where(top(x) > 0, top(x), 1)
     if not problem.region._is_convex():
         norm = jnp.maximum(norm, 4 * top(g) / size)
@@ -63,7 +78,7 @@ def _residual(x: Array, data: tuple[Problem, Array]) -> Array:
     return x - problem.ask("nearest", x - alpha * problem.evaluate(x).g)
 
 
-def _solvers(x: Array, data: tuple[Problem, Array]) -> tuple[Any, Any]:
+def _solvers(krylov: Any, x: Array, data: tuple[Problem, Array]) -> tuple[Any, Any]:
     problem, alpha = data
     v, descend = jax.linearize(lambda x: x - alpha * problem.evaluate(x).g, x)
     _, J = jax.linearize(lambda v: problem.ask("nearest", v), v)
@@ -73,6 +88,6 @@ def _solvers(x: Array, data: tuple[Problem, Array]) -> tuple[Any, Any]:
         return Ju - J(descend(Ju))
 
     def middle(b: Array) -> Array:
-        return J(conjugate_gradient(S, J(b)))
+        return J(krylov(S, J(b)))
 
     return lambda b: b + middle(descend(b)), lambda b: b + descend(middle(b))

@@ -1,8 +1,8 @@
-"""What the first-order methods have in common: how they start, step and run."""
+"""What the methods of `minimize` have in common: how they start, step and run."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxcon.core.options import check_flag
 from jaxcon.core.precision import precision
 from jaxcon.core.record import Record
 from jaxcon.core.sharding import automatically
-from jaxcon.core.solution import Solution, checked_solution, holds_iterate
+from jaxcon.core.solution import Constrained, Solution, checked_solution, holds_iterate
 from jaxcon.first_order.derivative import with_derivative
 from jaxcon.first_order.problem import Problem, state_problem
 from jaxcon.sets.base import Set
@@ -32,10 +32,13 @@ class Start(NamedTuple):
     solved: Array  # whether that was SOLVED
     scale: Array  # what that solution's gap was measured against, or 0
     active_set: Any  # that solution's, or None
+    dual: Any = None  # likewise
 
 
 class FirstOrder(Record, Generic[S]):
     """A method for `minimize`. `init`, `step` and `done` make a loop of your own."""
+
+    _default_steps: ClassVar[int] = MAX_STEPS
 
     def init(
         self,
@@ -44,6 +47,8 @@ class FirstOrder(Record, Generic[S]):
         constraint: Any = None,
         args: tuple[Any, ...] = (),
         *,
+        eq: Callable[..., Tree] | None = None,
+        ineq: Callable[..., Tree] | None = None,
         tol: ArrayLike | None = None,
         max_steps: ArrayLike | None = None,
         has_aux: bool = False,
@@ -51,7 +56,7 @@ class FirstOrder(Record, Generic[S]):
     ) -> S:
         """The state before the first step. The arguments are `minimize`'s."""
         given = fun, x0, as_set(constraint), args, tol, max_steps, has_aux, warm_start
-        return self._init(*self._checked(*given))
+        return self._init(*self._checked(*given, Constrained(eq, ineq)))
 
     @jax.jit
     @full_precision
@@ -73,6 +78,7 @@ class FirstOrder(Record, Generic[S]):
         max_steps: ArrayLike | None,
         has_aux: bool,
         warm_start: Solution | None,
+        functions: Constrained,
     ) -> tuple[Problem, Limits, Tree, Solution | None]:
         if not callable(fun):
             raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
@@ -89,9 +95,22 @@ class FirstOrder(Record, Generic[S]):
             if not layout.fits(Layout.of(x)):
                 raise ValueError(f"warm_start.x has shape {Layout.of(x)}, but x0 has {layout}.")
             warm_start = warm_start.replace(x=x, aux=None, history=None)
-        tol = precision(dtype).tol if tol is None else tol
-        limits = checked_limits(tol, MAX_STEPS if max_steps is None else max_steps, dtype)
-        return state_problem(fun, x0, region, args, has_aux), limits, x0, warm_start
+        tol = self._default_tol(dtype) if tol is None else tol
+        limits = checked_limits(tol, self._default_steps if max_steps is None else max_steps, dtype)
+        return self._stated(fun, x0, region, args, has_aux, functions), limits, x0, warm_start
+
+    def _default_tol(self, dtype: Any) -> float:
+        return precision(dtype).tol
+
+    def _stated(
+        self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
+    ) -> Problem:
+        if functions != (None, None):
+            raise TypeError(
+                "This method keeps x in a set, and cannot take eq or ineq. Use method=None, SQP() "
+                "or AugmentedLagrangian()."
+            )
+        return state_problem(fun, x0, region, args, has_aux)
 
     @jax.jit
     @full_precision
@@ -110,7 +129,7 @@ class FirstOrder(Record, Generic[S]):
             scale = ratio(earlier.gap, earlier.dual_residual).astype(dtype)
             known = warm & earlier.ok & jnp.isfinite(scale) & (earlier.dual_residual > 0)
             x, scale = jnp.where(warm, x, start.x), jnp.where(known, scale, 0)
-            start = Start(x, warm, warm & earlier.ok, scale, earlier.active_set)
+            start = Start(x, warm, warm & earlier.ok, scale, earlier.active_set, earlier.dual)
         return self._start(problem, limits, start)
 
     @functools.partial(jax.jit, static_argnames=("length", "with_x"))
@@ -133,11 +152,15 @@ class FirstOrder(Record, Generic[S]):
                 state = drive_recording(method._step, state, length, with_x)
             else:
                 state = drive(method._step, state)
-            found = with_derivative(problem, method._result(state))
+            found = method._finish(problem, state)
             return found.x, found.replace(x=None)
 
         x, found = automatically(solve, self, problem, limits, x0, earlier, like=(x0, None))
         return found.replace(x=x)
+
+    def _finish(self, problem: Any, state: S) -> Solution:
+        """The last state's solution, as a differentiable function of `problem`."""
+        return with_derivative(problem, self._result(state))
 
     def _result(self, state: S) -> Solution:
         return state.solution
@@ -146,7 +169,7 @@ class FirstOrder(Record, Generic[S]):
         """Raise unless the method can work on this set."""
         raise NotImplementedError
 
-    def _start(self, problem: Problem, limits: Limits, start: Start) -> S:
+    def _start(self, problem: Any, limits: Limits, start: Start) -> S:
         raise NotImplementedError
 
     def _step(self, state: S) -> S:

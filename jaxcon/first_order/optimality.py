@@ -15,8 +15,8 @@ from jaxcon.core.precision import precision
 from jaxcon.core.reductions import typical
 from jaxcon.first_order.problem import Point, Problem
 
-_PROBE = 0.01
-_FLOOR = 0.01  # the least size that an entry of x counts as, against the largest
+PROBE = 0.01
+FLOOR = 0.01  # the least size that an entry of x counts as, against the largest
 
 
 class Verdict(NamedTuple):
@@ -29,22 +29,32 @@ def projection_test(problem: Problem, point: Point, seed: Array) -> Verdict:
 
     Each entry has its own scale, so that a few stiff ones cannot hide errors in the others.
     """
-    x, g, thresholds = point.x, point.g, precision(point.x.dtype)
-    shaken = problem.ask(
-        "nearest", x + _PROBE * (jnp.abs(x) + _FLOOR * top(x)) * scattered(x, seed)
-    )
-    terms = jnp.abs(problem.evaluate(jnp.where(jnp.isnan(top(shaken)), x, shaken)).g - g) / _PROBE
-    terms = jnp.where(jnp.isfinite(terms), terms, 0)
+    x, g = point.x, point.g
+    shaken = problem.ask("nearest", x + PROBE * (jnp.abs(x) + FLOOR * top(x)) * scattered(x, seed))
+    terms = jnp.abs(problem.evaluate(jnp.where(jnp.isnan(top(shaken)), x, shaken)).g - g) / PROBE
+    residual, _ = step_error(problem, x, g, jnp.where(jnp.isfinite(terms), terms, 0), top(x))
+    certifies = "lmo" in problem.oracles and problem.region._is_convex()
+    gap = g @ (x - problem.ask("lmo", g)) if certifies else jnp.full_like(residual, jnp.inf)
+    return Verdict(residual, jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0)))
+
+
+def step_error(
+    problem: Problem, x: Array, g: Array, terms: Array, length: Array
+) -> tuple[Array, Array]:
+    """The relative move of a step of about this length, and the force with which the set resists.
+
+    `terms` holds the size that each entry of g is measured against.
+    """
+    thresholds = precision(x.dtype)
     usual = jnp.where(top(terms) > 0, typical(terms, terms > 0), typical(g, g != 0))
     if not problem.region._is_convex():  # a long step would jump to another part of the set
         usual = jnp.maximum(usual, 4 * top(jnp.where(x != 0, g, 0)))
-    # At x = 0 any step will do, as only no move at all can pass.
-    moved = problem.ask("nearest", x - jnp.where(top(x) > 0, top(x), 1) * (g / usual)) - x
+    stride = jnp.where(length > 0, length, 1)  # at x = 0 any will do, as only no move can pass
+    target = x - stride * (g / usual)
+    nearest = problem.ask("nearest", target)
     allowance = (terms + thresholds.cancellation * jnp.abs(g)) / usual
-    residual = top(moved / jnp.clip(allowance, 1, thresholds.tol**-0.5))
-    certifies = "lmo" in problem.oracles and problem.region._is_convex()
-    gap = g @ (x - problem.ask("lmo", g)) if certifies else jnp.full_like(residual, jnp.inf)
-    return Verdict(ratio(residual, top(x)), jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0)))
+    error = top((nearest - x) / jnp.clip(allowance, 1, thresholds.tol**-0.5))
+    return ratio(error, length), (target - nearest) / stride * usual
 
 
 def gap_test(problem: Problem, point: Point, vertex: Array, objective_size: Array) -> Verdict:
@@ -56,8 +66,8 @@ def gap_test(problem: Problem, point: Point, vertex: Array, objective_size: Arra
     x, g, d, thresholds = point.x, point.g, vertex - point.x, precision(point.x.dtype)
     # x is a mean of vertices, so it is known only to their rounding.
     size = top(x) + epsilon(x) / thresholds.tol * top(vertex)
-    t = _PROBE * jnp.minimum(ratio(size, top(d)), 1)
-    curvature = jnp.abs((problem.evaluate(x + t * d).g - g) @ d) / _PROBE
+    t = PROBE * jnp.minimum(ratio(size, top(d)), 1)
+    curvature = jnp.abs((problem.evaluate(x + t * d).g - g) @ d) / PROBE
     curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
     terms = jnp.abs(g) @ (jnp.abs(x) + jnp.abs(vertex))
     scale = jnp.clip(objective_size, thresholds.cancellation * curvature, curvature)

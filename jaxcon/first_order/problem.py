@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.arrays import Tree
-from jaxcon.core.closure import Closure, trace
+from jaxcon.core.closure import trace
 from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import epsilon, top
 from jaxcon.core.record import Record
-from jaxcon.sets.base import SCALAR_ORACLES, Set, working_shapes
+from jaxcon.sets.base import JOINED_ORACLES, Set, working_shapes
 
-_ORACLES = ("project", "lmo", "violation", "lmo_within", "face_lmo")
+_ORACLES = ("project", "lmo", "violation", "lmo_within", "face_lmo", "constraints")
 
 
 class Point(NamedTuple):
@@ -31,7 +31,7 @@ class Point(NamedTuple):
 class Problem(Record):
     """minimize objective(x) subject to x in region."""
 
-    objective: Closure  # of the pytree x
+    objective: Callable[[Tree], Any]  # of the pytree x, and itself a pytree
     region: Set
     layout: Layout
     has_aux: bool
@@ -51,7 +51,7 @@ class Problem(Record):
     def ask(self, oracle: str, *vectors: Array) -> Array:
         """One of the set's oracles, which `sets/base.py` lists."""
         result = self.region._apply(oracle, *map(self.layout.tree, vectors))
-        return result if oracle in SCALAR_ORACLES else self.layout.flat(result)
+        return result if oracle in JOINED_ORACLES else self.layout.flat(result)
 
 
 def state_problem(
@@ -61,10 +61,11 @@ def state_problem(
     args: tuple[Any, ...],
     has_aux: bool,
     layout: Callable[[Tree], Layout] = Layout.by_device,
+    key: Any = None,
 ) -> Problem:
     """Trace `fun`, and check it and the set against the shapes of x."""
     shapes = working_shapes(x)
-    objective, result = trace(fun, shapes, args)
+    objective, result = trace(fun, shapes, args, key)
     if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
         raise TypeError(f"With has_aux=True, fun must return (value, aux); got {result}.")
     value = result[0] if has_aux else result

@@ -19,14 +19,8 @@ from jax.typing import ArrayLike
 
 from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_fraction, check_rate
+from jaxcon.core.solution import Constrained
 from jaxcon.optim.projection import checked_optimizer
-
-
-class Constrained(NamedTuple):
-    """A pytree for the equalities and one for the inequalities; None where there are none."""
-
-    eq: Tree
-    ineq: Tree
 
 
 class LagrangianState(NamedTuple):

@@ -1,4 +1,4 @@
-"""The dual active-set method, for small dense QPs.
+"""The active-set method, for small dense QPs.
 
 The work is done in rounds. One round
 
@@ -9,6 +9,9 @@ The work is done in rounds. One round
 With a definite P the first round solves the problem, and a second is iterative refinement. A
 singular P is factored with a small shift, which makes the same round a proximal step from x. Alone,
 those would creep along flat directions, so an exact line search follows each.
+
+The primal form spends its first round on finding a feasible point (phase one), with the same dual
+pivots and no objective. Its later rounds pivot from feasible point to feasible point (`primal`).
 """
 
 import dataclasses
@@ -19,8 +22,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import full_precision, indices, signed, times
+from jaxcon.core.linalg import full_precision, times
 from jaxcon.core.lockstep import select, when
+from jaxcon.core.options import check_flag
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import at_once
 from jaxcon.core.solution import Solution
@@ -28,8 +32,9 @@ from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.certificates import Certificate, along, certified, conflict
 from jaxcon.qp.method import Method
 from jaxcon.qp.optimality import Point, assess, origin, worst_residual
-from jaxcon.qp.pivoting import DONE, STUCK, Pivots, Rows, pivot
+from jaxcon.qp.pivoting import DONE, STUCK, Pivots, Rows, entering, pivot
 from jaxcon.qp.prepared import Prepared
+from jaxcon.qp.primal import primal_pivot
 from jaxcon.qp.start import Start, first_working_set
 from jaxcon.qp.warm_start import WarmStart, starting_point
 from jaxcon.qp.working_set import EQUALITY, UNWANTED, WorkingSet
@@ -65,7 +70,16 @@ class ActiveSet(Method[ActiveSetState]):
     It handles dependent rows, a singular P and LPs. Each row that enters or leaves the working set
     is one step, of O(n^2 + mn). Solving for the equalities, or for a warm start's active rows,
     is one step in all.
+
+    Attributes:
+        primal: Use the primal method instead. It takes more steps, but after its phase one x is
+            feasible and the objective falls, so the answer is usable whenever the steps run out.
     """
+
+    primal: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("primal", self.primal)
 
     def _default_steps(self, n: int, m: int) -> int:
         return 200 + 20 * (n + m)
@@ -77,14 +91,18 @@ class ActiveSet(Method[ActiveSetState]):
         matrices, cost = problem.matrices, problem.cost
         reach = _REACH * problem.typical_bound(matrices.row_size) * matrices.shift
         gain = jnp.where(matrices.linear & (cost > 0), reach / cost, 1)
-        start = first_working_set(problem, starting_point(problem, warm_start)[1], gain)
+        (x, y), point = starting_point(problem, warm_start), origin(problem)
+        start = first_working_set(problem, y, gain)
+        if self.primal:  # with this gradient the first round ends at x, or as near as is feasible
+            proximal = matrices.shift * x / (gain * matrices.unit**2)
+            point = point._replace(residual=-(x @ matrices.P + proximal + matrices.combine(y)))
         infinity = jnp.full_like(cost, jnp.inf)
         progress = Progress(jnp.int32(0), infinity, infinity, jnp.int32(0))
         return ActiveSetState(
             problem,
             limits,
             problem.unsolved(),
-            origin(problem),
+            point,
             start,
             Certificate.none(problem.q),
             gain,
@@ -98,8 +116,15 @@ class ActiveSet(Method[ActiveSetState]):
         busy = running(state)
         rows = _rows_around(problem, point, start.guess)
         steps = solution.steps + (progress.rounds != 1)  # refining once is no new step
-        w, u = _kkt_step(problem, rows, start.working, point, gain)
-        pivots = pivot(rows, start.working, start.role, w, u, steps, jnp.where(busy, max_steps, -1))
+        walks = self.primal & (solution.primal_residual <= tol) & ~ray.holds
+        gradient, u = _gradient(problem, start.working, point, gain)
+        w, du = start.working.solve_kkt(gradient, _targets(rows, start.working))
+        allowed = jnp.where(busy & ~walks if self.primal else busy, max_steps, -1)
+        pivots = pivot(rows, start.working, start.role, w, u + du, steps, allowed)
+        if self.primal:
+            allowed = jnp.where(busy & walks, max_steps, -1)
+            walked = primal_pivot(rows, start.working, start.role, gradient, u, steps, allowed)
+            pivots = select(walks, walked, pivots)
 
         found, point = assess(problem, *_moved(problem, point, pivots, gain), tol)
         infeasible = when(
@@ -129,15 +154,19 @@ class ActiveSet(Method[ActiveSetState]):
         return ActiveSetState(problem, state.limits, solution, point, start, ray, gain, progress)
 
 
-def _kkt_step(
-    problem: Prepared, rows: Rows, working: WorkingSet, point: Point, gain: Array
+def _gradient(
+    problem: Prepared, working: WorkingSet, point: Point, gain: Array
 ) -> tuple[Array, Array]:
-    """The move w from the point to the optimum of the working set, and the multipliers there."""
+    """The Lagrangian's gradient in the coordinates w, and the multiplier of each slot."""
     matrices = problem.matrices
+    u = working.by_slot(point.y * gain * matrices.length)
+    return gain * times(matrices.T, point.residual), u
+
+
+def _targets(rows: Rows, working: WorkingSet) -> Array:
+    """The bound of each slot's row."""
     target = jnp.where(working.side > 0, working.by_slot(rows.upper), working.by_slot(rows.lower))
-    target = jnp.where(working.kind == UNWANTED, 0, target)
-    w, du = working.solve_kkt(gain * times(matrices.T, point.residual), target)
-    return w, working.by_slot(point.y * gain * matrices.length) + du
+    return jnp.where(working.kind == UNWANTED, 0, target)
 
 
 def _moved(problem: Prepared, point: Point, pivots: Pivots, gain: Array) -> tuple[Array, Array]:
@@ -160,7 +189,7 @@ def _rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
 def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> Certificate:
     """The multipliers that cancel the stuck row with active ones, refined once."""
     matrices, working = problem.matrices, pivots.working
-    y = signed(pivots.Nw > rows.upper, (indices(rows.upper) == pivots.subject) / matrices.length)
+    y = entering(rows, pivots) / matrices.length
 
     def refine(_: Array, y: Array) -> Array:
         u = working.J @ times(matrices.T, matrices.combine(y))

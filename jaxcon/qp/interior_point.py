@@ -8,6 +8,9 @@ while mu falls to zero (S. Mehrotra, SIAM Journal on Optimization 2, 1992). Near
 other step starts from a guess of the active rows, with each s or z exactly zero. That step is exact
 if the guess is right (S. Mehrotra and Y. Ye, Mathematical Programming 62, 1993), and is forgotten
 if not.
+
+The short-step rule takes full steps towards 1 - 0.4 / sqrt(n) times mu, for n inequalities (S.
+Wright, Primal-Dual Interior-Point Methods, chapter 5). Any infeasibility falls at the same rate.
 """
 
 import dataclasses
@@ -21,6 +24,7 @@ from jaxcon.core.driver import Limits
 from jaxcon.core.linalg import epsilon, full_precision, inverse, ratio, top, typical_size
 from jaxcon.core.lockstep import select
 from jaxcon.core.operators import Matrix
+from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.certificates import Certificate
@@ -33,6 +37,7 @@ from jaxcon.qp.review import review
 from jaxcon.qp.warm_start import WarmStart, is_warm, starting_point
 
 _TO_BOUNDARY = 0.995
+_SHORT = 0.4
 _NEAR = 0.4  # guesses are tried once the error is below this power of the dtype's epsilon
 _PATIENCE = 12  # steps without progress before giving up
 
@@ -49,6 +54,11 @@ class InteriorPointState(NamedTuple):
     errors: Array  # (3,) the iterates' lowest residuals and gap; infinite before the first step
     idle: Array  # steps since one of those, or the best solution's error, fell
 
+    @property
+    def mu(self) -> Array:
+        """The iterate's mean complementarity."""
+        return _mean_product(sides_of(self.problem), self.iterate)
+
 
 @dataclasses.dataclass(frozen=True)
 class InteriorPoint(Method[InteriorPointState]):
@@ -56,10 +66,19 @@ class InteriorPoint(Method[InteriorPointState]):
 
     A step factors one dense n by n matrix, and tens of steps solve even a degenerate or badly
     scaled problem. For those it needs float64.
+
+    Attributes:
+        short_step: Follow the central path closely, in about 50 sqrt(n) steps for n inequalities.
+            A warm start with all slacks and their multipliers positive is then the first iterate.
     """
 
+    short_step: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("short_step", self.short_step)
+
     def _default_steps(self, n: int, m: int) -> int:
-        return 200
+        return 200 + self.short_step * int(200 * (n + m) ** 0.5)
 
     def _attempts(self) -> int:
         return 1
@@ -74,6 +93,11 @@ class InteriorPoint(Method[InteriorPointState]):
         sides, (x, y) = sides_of(problem), starting_point(problem, warm_start)
         iterate = _origin(problem, sides)
         z = jnp.where(sides.slack | sides.equal, both(y), 0)
+        interior = jnp.bool_(False)
+        if self.short_step:
+            s = jnp.where(sides.slack, sides.bound - both(problem.matrices.rows(x)), 0)
+            interior = is_warm(x, y) & jnp.all(~sides.slack | ((s > 0) & (z > 0)))
+            iterate = select(interior, Iterate(x, s, z), iterate)
         return InteriorPointState(
             problem,
             limits,
@@ -81,9 +105,9 @@ class InteriorPoint(Method[InteriorPointState]):
             best=problem.unsolved(),
             iterate=iterate,
             guess=_on_face(sides, Iterate(x, iterate.s, z), z > 0),
-            guessing=is_warm(x, y),
+            guessing=is_warm(x, y) & ~interior,
             ray=Certificate.none(problem.q),
-            errors=jnp.full(3, jnp.inf, x.dtype),
+            errors=jnp.full(3, jnp.where(interior, jnp.finfo(x.dtype).max, jnp.inf), x.dtype),
             idle=jnp.int32(0),
         )
 
@@ -92,7 +116,9 @@ class InteriorPoint(Method[InteriorPointState]):
         problem, (tol, max_steps), _, best, iterate, guess, guessing, ray, lowest, idle = state
         sides, old = sides_of(problem), select(guessing, guess, iterate)
         q, first = jnp.where(ray.holds, 0, problem.q), lowest[0] == jnp.inf
-        d, errors, scales = _direction(problem, q, sides, old, corrected=~guessing & ~first)
+        count = jnp.sum(sides.slack, dtype=q.dtype)
+        fall = jnp.minimum(_SHORT * lax.rsqrt(count), 1) if self.short_step else None
+        d, errors, scales = _direction(problem, q, sides, old, ~guessing & ~first, fall)
         full = jax.tree.map(jnp.add, old, d)
         new = select(guessing | first, full, _moved(sides, old, d, _TO_BOUNDARY))
 
@@ -106,7 +132,8 @@ class InteriorPoint(Method[InteriorPointState]):
 
         near = jnp.all(errors <= epsilon(q) ** _NEAR * scales)
         errors = jnp.where(guessing, jnp.inf, errors + 16 * epsilon(q) * scales)
-        idle = jnp.where(jnp.any(errors < 0.7 * lowest) | (residual < least / 2), 0, idle + 1)
+        closer = jnp.any(errors < (0.7 if fall is None else 1 - fall / 4) * lowest)
+        idle = jnp.where(closer | (residual < least / 2), 0, idle + 1)
         # The first step's errors say nothing, as its point is then moved inside.
         errors = jnp.where(first & ~guessing, jnp.finfo(q.dtype).max, errors)
         status = first_that_holds(
@@ -129,9 +156,12 @@ class InteriorPoint(Method[InteriorPointState]):
 
 
 def _direction(
-    problem: Prepared, q: Array, sides: Sides, point: Iterate, corrected: Array
+    problem: Prepared, q: Array, sides: Sides, point: Iterate, corrected: Array, fall: Array | None
 ) -> tuple[Iterate, Array, Array]:
-    """The step, the residuals and gap of the point that it starts from, and their scales."""
+    """The step, the residuals and gap of the point that it starts from, and their scales.
+
+    `fall` is the share by which a short step lowers mu and the residuals.
+    """
     matrices, (x_scale, y_scale) = problem.matrices, problem.scales()
     x_size = typical_size(point.x / matrices.unit) + x_scale / 1000
     y_size = typical_size(point.y * matrices.row_size) + y_scale
@@ -139,19 +169,29 @@ def _direction(
     solve = newton_solver(problem, sides, point, stiffness)
     dual, primal = linear_part(problem, sides, point)
     dual, primal, products = dual + q, primal - sides.bound, point.s * point.z
-    gap, count = jnp.sum(products), jnp.sum(sides.slack, dtype=q.dtype)
+    gap, mean = jnp.sum(products), _mean_product(sides, point)
 
     def correct(_: Array, carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         d = solve(dual, primal, jnp.where(sides.slack, products + carry[1], 0))
         _, s, z = _moved(sides, point, d, 1)
-        mu = ratio(gap, count) * jnp.minimum(ratio(jnp.sum(s * z), gap), 1) ** 3
+        mu = mean * jnp.minimum(ratio(jnp.sum(s * z), gap), 1) ** 3
         return d, jnp.where(corrected, d.s * d.z - mu, 0)
 
-    # The first pass is the predictor, which aims at mu = 0. It tells the second where to aim.
-    d, _ = lax.fori_loop(jnp.int32(0), jnp.int32(2), correct, (point, jnp.zeros_like(products)))
+    if fall is None:  # the first pass is the predictor, which tells the second where to aim
+        start = point, jnp.zeros_like(products)
+        d, _ = lax.fori_loop(jnp.int32(0), jnp.int32(2), correct, start)
+    else:
+        fall = jnp.where(corrected, fall, 1)
+        d = solve(
+            fall * dual, fall * primal, jnp.where(sides.slack, products - (1 - fall) * mean, 0)
+        )
     terms = jnp.abs(point.x) @ (jnp.abs(q) + jnp.abs(point.x) * matrices.curvature)
     errors = jnp.stack([top(dual * matrices.unit), top(primal * inverse(matrices.row_size)), gap])
     return d, errors, jnp.stack([y_size, x_size, terms + x_size * y_size / 1000])
+
+
+def _mean_product(sides: Sides, point: Iterate) -> Array:
+    return ratio(jnp.sum(point.s * point.z), jnp.sum(sides.slack, dtype=point.s.dtype))
 
 
 def _moved(sides: Sides, point: Iterate, d: Iterate, share: float) -> Iterate:

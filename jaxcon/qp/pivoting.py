@@ -119,6 +119,11 @@ def pivot(
     return repeat(busy, step, _choose(rows, start))
 
 
+def entering(rows: Rows, state: Pivots) -> Array:
+    """+-1 on the row that is to enter, by the side that it violates, and 0 elsewhere."""
+    return signed(state.Nw > rows.upper, (indices(state.Nw) == state.subject).astype(state.w.dtype))
+
+
 def _is_setup(task: Array) -> Array:
     """Whether a task only builds the starting set, and so does not count as a step."""
     return (task == LOAD) | (task == EVICT)

@@ -35,7 +35,8 @@ def equilibrate(curvature: Array, A: Matrix, from_curvature: Array) -> Array:
         wanted = inverse(nonzeros @ jnp.ones_like(natural)) @ nonzeros
 
         def sweep(_: Array, d: Array) -> Array:
-            share = d * (inverse(abs(A) @ d) @ abs(A))
+            size: Any = abs(A)
+            share = d * (inverse(size @ d) @ size)
             return jnp.where(~fixed & (share > 0), d * (wanted / share), d)
 
         start = jnp.where(fixed, natural, typical(natural, curvature > 0))

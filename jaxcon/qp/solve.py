@@ -51,6 +51,7 @@ def solve_qp(
         qp: The problem. Leading axes on its arrays make a batch, and so does `jax.vmap`.
         method: `ActiveSet()`, `InteriorPoint()` or `ADMM()`. By default small problems go to the
             first, large ones to the last, and those between to the second if they are float64.
+            `Direct()` is for problems with only equalities.
         tol: The relative residuals and gap that count as solved: by default 1e-4 in float32 and
             1e-8 in float64. The active-set method goes on to rounding level.
         max_steps: The most steps for one problem, over all attempts.
@@ -85,7 +86,7 @@ def bytes_per_problem(qp: QP, method: Method[Any] | None, working: bool = True) 
 def _chosen(qp: QP, method: Any) -> Method[Any]:
     if not isinstance(method, Method | None):
         raise TypeError(
-            f"method must be None, ActiveSet(), ADMM() or InteriorPoint(), got {method!r}."
+            f"method must be None, ActiveSet(), ADMM(), InteriorPoint() or Direct(); got {method!r}."
         )
     return fitted(method or _default(qp), qp)
 

@@ -10,7 +10,7 @@ from jaxcon.core.lockstep import select
 from jaxcon.core.reductions import every, together, total
 from jaxcon.qp.pivoting import ACTIVE, OPEN, WANTED
 from jaxcon.qp.prepared import Prepared
-from jaxcon.qp.working_set import EQUALITY, FREE, GUESS, INEQUALITY, UNWANTED, WorkingSet
+from jaxcon.qp.working_set import EQUALITY, GUESS, INEQUALITY, UNWANTED, WorkingSet
 
 # If the unconstrained optimum reaches this share of the bounds, most will end up active, and it
 # takes fewer pivots to start with them all and free the few that are not.
@@ -31,8 +31,7 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
     matrices, lower, upper = problem.matrices, problem.lower, problem.upper
     (m, n), dtype = matrices.A.shape, y.dtype
     guess = jnp.where(lower == upper, jnp.inf, y * matrices.length)
-    slots = jnp.zeros(n, jnp.int32)
-    empty = WorkingSet(jnp.eye(n, dtype=dtype), slots + FREE, slots, jnp.ones(n, dtype))
+    empty = WorkingSet.empty(n, dtype)
     role = jnp.where(guess != 0, WANTED, jnp.int32(OPEN))
     if matrices.L is None:
         return Start(empty, role, guess)

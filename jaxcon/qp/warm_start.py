@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.solution import checked_solution
+from jaxcon.core.solution import Constrained, checked_solution
 from jaxcon.core.status import Status
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.problem import QP
@@ -26,8 +26,8 @@ def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
     """A user's `warm_start`, refused by name unless it fits `qp`."""
     if solution is None:
         return None
-    if checked_solution(solution).bound_dual is None:
-        raise TypeError("warm_start must come from solve_qp, but this Solution has no multipliers.")
+    if checked_solution(solution).bound_dual is None or isinstance(solution.dual, Constrained):
+        raise TypeError("warm_start must come from solve_qp, but this has no multipliers of a QP.")
     start = WarmStart(*(jnp.asarray(getattr(solution, name)) for name in WarmStart._fields))
     for name, array, core in zip(
         start._fields, start, ((qp.n,), (qp.m,), (qp.n,), ()), strict=True

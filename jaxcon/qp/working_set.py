@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcon.core.linalg import signed
 from jaxcon.core.reductions import at_once, together, total
@@ -30,6 +31,11 @@ class WorkingSet(NamedTuple):
     kind: Array  # (n,) one of the above
     row: Array  # (n,) the row in each slot
     side: Array  # (n,) +1 if that is at its upper bound, and -1 at its lower
+
+    @classmethod
+    def empty(cls, n: int, dtype: DTypeLike) -> "WorkingSet":
+        slots = jnp.zeros(n, jnp.int32)
+        return cls(jnp.eye(n, dtype=dtype), slots + FREE, slots, jnp.ones(n, dtype))
 
     @property
     def free(self) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcon.core.arrays import Tree, is_concrete
 from jaxcon.core.linalg import epsilon, full_precision, polar, top
 from jaxcon.core.precision import precision
-from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SHARED, Set, excess
+from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SHARED, Set, between, excess
 from jaxcon.sets.slices import Axis, VectorSet
 
 
@@ -28,6 +28,9 @@ class _Plane(VectorSet):
             & (sum(abs(0 * a).sum() for a in entries) == 0),
             "normal must not be zero": sum((a != 0).sum() for a in entries) > 0,
         }
+
+    def _is_polyhedral(self) -> bool:
+        return True
 
     def _height(self, v: Array) -> Array:
         return jnp.sum(self.normal * v) - self.offset
@@ -48,6 +51,9 @@ class Hyperplane(_Plane):
     def _violation(self, v: Array) -> Array:
         return jnp.abs(self._height(v))
 
+    def _constraints(self, v: Array) -> Array:
+        return between(self._height(v), 0, 0)
+
 
 class Halfspace(_Plane):
     """<normal, x> <= offset."""
@@ -57,6 +63,9 @@ class Halfspace(_Plane):
 
     def _violation(self, v: Array) -> Array:
         return excess(self._height(v))
+
+    def _constraints(self, v: Array) -> Array:
+        return between(self._height(v), upper=0)
 
 
 class AffineSet(VectorSet):
@@ -92,6 +101,12 @@ class AffineSet(VectorSet):
 
     def _violation(self, v: Array) -> Array:
         return top(self.A @ v - self.b)
+
+    def _is_polyhedral(self) -> bool:
+        return True
+
+    def _constraints(self, v: Array) -> Array:
+        return between(self.A @ v, self.b, self.b)
 
 
 @jax.jit(static_argnames="dtype")

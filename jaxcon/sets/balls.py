@@ -12,7 +12,7 @@ from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, length, one_hot, polar, ratio, signed
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.reductions import sums
-from jaxcon.sets.base import PER_SLICE, Set, excess, finite, is_size
+from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
 from jaxcon.sets.thresholds import (
     greedy_fill,
@@ -131,6 +131,9 @@ class L2Ball(_Round):
     def _violation(self, v: Array) -> Array:
         return excess(length(v) - self.radius)
 
+    def _constraints(self, v: Array) -> Array:
+        return between(v @ v, upper=self.radius**2)
+
     def _lmo(self, g: Array) -> Array:
         return self.radius * _unit(-g)
 
@@ -146,6 +149,9 @@ class L2Sphere(_Round):
 
     def _violation(self, v: Array) -> Array:
         return jnp.abs(length(v) - self.radius)
+
+    def _constraints(self, v: Array) -> Array:
+        return between(v @ v - self.radius**2, 0, 0)
 
     def _lmo(self, g: Array) -> Array:
         return self.radius * _unit(-g)

@@ -8,6 +8,11 @@ A set writes an oracle as a method with a leading underscore. Solvers also use t
     face_lmo(g, x)             the lmo of the smallest face that holds x
     share(x, vertex)           the largest weight that the vertex can have in x
     settle(x, slack)           x without its rounding: on any face that is within `slack`
+
+A set with smooth constraints also states them, for the methods that linearise:
+
+    floor(x), ceiling(x)       the bounds on each entry
+    constraints(x)             the others, as rows (value, lower, upper)
 """
 
 import functools
@@ -36,8 +41,8 @@ from jaxcon.core.sharding import automatically, shape_of
 # What a parameter holds: one number for each slice of x, one for each entry, or one array for all.
 PER_SLICE, PER_ENTRY, SHARED = range(3)
 
-# The oracles that return a number, and how those of several slices or parts make one.
-SCALAR_ORACLES: dict[str, Any] = {"violation": (jnp.max, 0), "share": (jnp.min, 1)}
+# The oracles whose result is not shaped like x. `combined` joins those of several slices or parts.
+JOINED_ORACLES = ("violation", "share", "constraints")
 
 
 class Set(Record):
@@ -95,6 +100,10 @@ class Set(Record):
         """Whether each entry is constrained on its own."""
         return False
 
+    def _is_polyhedral(self) -> bool:
+        """Whether it has `constraints`, and they are linear."""
+        return False
+
     def _is_separable(self) -> bool:
         """Whether the same set constrains each leaf of a pytree on its own."""
         return False
@@ -121,6 +130,12 @@ class Set(Record):
 
     def _settle(self, v: Array, slack: Array) -> Array:
         return v
+
+    def _floor(self, v: Array) -> Array:
+        return jnp.full_like(v, -jnp.inf)
+
+    def _ceiling(self, v: Array) -> Array:
+        return jnp.full_like(v, jnp.inf)
 
     def _call(self, oracle: str, name: str, x: Tree) -> Tree:
         if not self._offers(oracle):
@@ -151,14 +166,14 @@ class Set(Record):
 def _run(region: Set, oracle: str, x: Tree) -> Tree:
     dtype = widest(jax.tree.leaves(x))
     result = ask(region, oracle, jax.tree.map(lambda a: a.astype(dtype), x))
-    if oracle in SCALAR_ORACLES:
+    if oracle in JOINED_ORACLES:
         return result.astype(jnp.result_type(*jax.tree.leaves(x)))
     return Layout.of(x).cast(result)
 
 
 def ask(region: Set, oracle: str, *points: Tree) -> Tree:
     """An oracle of a fitted set, with a result that is sharded like the first point."""
-    like = None if oracle in SCALAR_ORACLES else points[0]
+    like = None if oracle in JOINED_ORACLES else points[0]
     return automatically(
         lambda region, *points: region._apply(oracle, *points), region, *points, like=like
     )
@@ -171,9 +186,17 @@ def working_shapes(x: Tree) -> Tree:
 
 
 def combined(oracle: str, results: Iterable[Array]) -> Array:
-    """One number from a scalar oracle's results on several parts."""
-    reduce, neutral = SCALAR_ORACLES[oracle]
-    return reduce(jnp.stack([reduce(r, initial=neutral) for r in results]))
+    """One result from those of a joined oracle on several parts."""
+    if oracle == "constraints":
+        return jnp.concatenate([r.reshape(-1, 3) for r in results])
+    reduce: Any = jnp.max if oracle == "violation" else jnp.min
+    return reduce(jnp.stack([reduce(r, initial=int(oracle == "share")) for r in results]))
+
+
+def between(values: Array, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
+    """lower <= values <= upper, as the rows that `constraints` returns."""
+    columns = (jnp.asarray(column, values.dtype) for column in (values, lower, upper))
+    return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).reshape(-1, 3)
 
 
 def all_finite(tree: Tree) -> bool:

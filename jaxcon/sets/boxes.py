@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcon.core.arrays import Tree, is_concrete
 from jaxcon.core.linalg import epsilon, ratio, top
-from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, excess, is_size
+from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, between, excess, is_size
 from jaxcon.sets.slices import Axis, VectorSet
 from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_knapsack_in_metric
 
@@ -24,6 +24,18 @@ class _Bounded(VectorSet):
 
     def _is_box(self) -> bool:
         return True
+
+    def _is_polyhedral(self) -> bool:
+        return True
+
+    def _floor(self, v: Array) -> Array:
+        return jnp.zeros_like(v) + self._bounds()[0]
+
+    def _ceiling(self, v: Array) -> Array:
+        return jnp.zeros_like(v) + self._bounds()[1]
+
+    def _constraints(self, v: Array) -> Array:
+        return between(v.ravel()[:0])
 
     def _vertex(self, g: Array, lower: Array, upper: Array) -> Array:
         return jnp.where(g < 0, upper, lower)
@@ -87,7 +99,7 @@ class NonNegative(_Bounded):
         return 0.0, np.inf
 
     def _offers(self, oracle: str) -> bool:
-        return oracle in ("project", "project_in_metric", "violation")
+        return oracle in ("project", "project_in_metric", "violation", "constraints")
 
 
 class LinfBall(_Bounded):
@@ -151,6 +163,10 @@ class _Cut(_Bounded):
     def _violation(self, v: Array) -> Array:
         a, total = self._plane()
         return excess(super()._violation(v), jnp.abs(jnp.sum(a * v) - total))
+
+    def _constraints(self, v: Array) -> Array:
+        a, total = self._plane()
+        return between(jnp.sum(a * v), total, total)
 
     def _vertex(self, g: Array, lower: Array, upper: Array) -> Array:
         a, _, _, total = self._data(g)

@@ -13,7 +13,10 @@ from jaxcon.core.closure import trace
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import top
 from jaxcon.core.options import check_flag
-from jaxcon.sets.base import SCALAR_ORACLES, Set, combined
+from jaxcon.sets.base import JOINED_ORACLES, Set, combined
+from jaxcon.sets.boxes import Box
+
+_OF_FREE_PARTS = ("project", "violation", "constraints")
 
 
 class Product(Set):
@@ -40,8 +43,14 @@ class Product(Set):
     def _is_convex(self) -> bool:
         return all(part is None or part._is_convex() for part in self._members())
 
+    def _is_polyhedral(self) -> bool:
+        return all(part is None or part._is_polyhedral() for part in self._members())
+
+    def _is_box(self) -> bool:
+        return all(part is None or part._is_box() for part in self._members())
+
     def _offers(self, oracle: str) -> bool:
-        free_is_fine = oracle in ("project", "violation")
+        free_is_fine = oracle in _OF_FREE_PARTS
         return all(
             free_is_fine if part is None else part._offers(oracle) for part in self._members()
         )
@@ -49,7 +58,7 @@ class Product(Set):
     def _why_not(self, oracle: str) -> str:
         for path, part in jax.tree.leaves_with_path(self.parts, is_part):
             where = f"x{jax.tree_util.keystr(path)}"
-            if part is None and oracle not in ("project", "violation"):
+            if part is None and oracle not in _OF_FREE_PARTS:
                 return f", as {where} is free"
             if part is not None and not part._offers(oracle):
                 return f", as the {part._name} of {where} has none"
@@ -67,10 +76,12 @@ class Product(Set):
         def on_part(part: Set | None, x: Tree, *others: Tree) -> Tree:
             if part is not None:
                 return part._apply(oracle, x, *others)
+            if oracle in ("floor", "ceiling", "constraints"):
+                return Box()._apply(oracle, x)
             return top(0 * flat(x)) if oracle == "violation" else x
 
         results = jax.tree.map(on_part, self.parts, *points, is_leaf=is_part)
-        return combined(oracle, jax.tree.leaves(results)) if oracle in SCALAR_ORACLES else results
+        return combined(oracle, jax.tree.leaves(results)) if oracle in JOINED_ORACLES else results
 
 
 def as_set(constraint: Any) -> Set:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxcon.core.linalg import indices, length, pick, polar
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.options import check_flag
-from jaxcon.sets.base import excess
+from jaxcon.sets.base import between, excess
 from jaxcon.sets.slices import Axis, VectorSet
 
 
@@ -49,6 +49,12 @@ class Monotone(VectorSet):
 
     def _violation(self, v: Array) -> Array:
         return excess(-jnp.diff(v) if self.increasing else jnp.diff(v))
+
+    def _is_polyhedral(self) -> bool:
+        return True
+
+    def _constraints(self, v: Array) -> Array:
+        return between(jnp.diff(v) if self.increasing else -jnp.diff(v), lower=0)
 
 
 class _Pools(NamedTuple):

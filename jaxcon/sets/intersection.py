@@ -62,8 +62,11 @@ class Intersection(Set):
             )
         return nearest
 
+    def _is_polyhedral(self) -> bool:
+        return all(part._is_polyhedral() for part in self.sets)
+
     def _offers(self, oracle: str) -> bool:
-        if oracle == "violation":
+        if oracle in ("violation", "constraints"):
             return all(part._offers(oracle) for part in self.sets)
         return oracle == "project"
 
@@ -74,8 +77,12 @@ class Intersection(Set):
         return self._with(sets=tuple(part._fitted(x) for part in self.sets))
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
-        if oracle == "violation":
+        if oracle in ("violation", "constraints"):
             return combined(oracle, [part._apply(oracle, *points) for part in self.sets])
+        if oracle in ("floor", "ceiling"):
+            tighter = jnp.maximum if oracle == "floor" else jnp.minimum
+            bounds = (part._apply(oracle, *points) for part in self.sets)
+            return jax.tree.map(lambda *each: functools.reduce(tighter, each), *bounds)
         if len(self.sets) == 1:
             return self.sets[0]._apply(oracle, *points)
         layout, data = Layout.of(points[0]), (self.sets, finite(flat(points[0])))

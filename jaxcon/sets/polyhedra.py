@@ -17,7 +17,7 @@ from jaxcon.qp.prepared import blank
 from jaxcon.qp.problem import QP
 from jaxcon.qp.solve import solve_qp
 from jaxcon.sets.affine import check_columns, check_rows
-from jaxcon.sets.base import PER_ENTRY, SHARED, excess
+from jaxcon.sets.base import PER_ENTRY, SHARED, between, excess
 from jaxcon.sets.boxes import fill_absent, ordered
 from jaxcon.sets.slices import Axis, VectorSet
 
@@ -114,6 +114,18 @@ class Polyhedron(VectorSet):
     def _violation(self, v: Array) -> Array:
         Av = self.A @ v
         return excess(self.lower - Av, Av - self.upper, self.x_lower - v, v - self.x_upper)
+
+    def _is_polyhedral(self) -> bool:
+        return True
+
+    def _floor(self, v: Array) -> Array:
+        return jnp.zeros_like(v) + self.x_lower
+
+    def _ceiling(self, v: Array) -> Array:
+        return jnp.zeros_like(v) + self.x_upper
+
+    def _constraints(self, v: Array) -> Array:
+        return between(self.A @ v, self.lower, self.upper)
 
     def _lmo(self, g: Array) -> Array:
         return self._lmo_within(g, -np.inf, np.inf)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxcon.core.linalg import one_hot, ratio, top
 from jaxcon.core.options import check_choice, check_count
-from jaxcon.sets.base import PER_SLICE, excess, is_size
+from jaxcon.sets.base import PER_SLICE, between, excess, is_size
 from jaxcon.sets.slices import Axis, VectorSet
 from jaxcon.sets.thresholds import (
     knapsack_vertex,
@@ -43,6 +43,15 @@ class Simplex(VectorSet):
 
     def _violation(self, v: Array) -> Array:
         return excess(-v, jnp.abs(jnp.sum(v) - self.total))
+
+    def _is_polyhedral(self) -> bool:
+        return True
+
+    def _floor(self, v: Array) -> Array:
+        return jnp.zeros_like(v)
+
+    def _constraints(self, v: Array) -> Array:
+        return between(jnp.sum(v), self.total, self.total)
 
     def _lmo(self, g: Array) -> Array:
         return one_hot(g, jnp.argmin(g), self.total)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcon.core.arrays import Tree
 from jaxcon.core.layout import Layout, flat
-from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SCALAR_ORACLES, SHARED, Set, combined
+from jaxcon.sets.base import JOINED_ORACLES, PER_ENTRY, PER_SLICE, SHARED, Set, combined
 
 Axis = int | tuple[int, ...] | None
 
@@ -35,7 +35,7 @@ class SlicedSet(Set):
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         results = jax.tree.map(lambda *arrays: self._on_array(oracle, *arrays), *points)
-        return combined(oracle, jax.tree.leaves(results)) if oracle in SCALAR_ORACLES else results
+        return combined(oracle, jax.tree.leaves(results)) if oracle in JOINED_ORACLES else results
 
     def _on_array(self, oracle: str, *arrays: Array) -> Array:
         shape = arrays[0].shape
@@ -77,13 +77,13 @@ class SlicedSet(Set):
         if outer:
             along = int(by_column)
             own_axes = {name: along * (value.ndim > 1) for name, value in own.items()}
-            out_axis = 0 if oracle in SCALAR_ORACLES else along
+            out_axis = 0 if oracle in JOINED_ORACLES else along
             mapped = jax.vmap(one, (own_axes, *[along] * len(arrays)), out_axis)
             result = mapped(own, *map(sliced, arrays))
         else:
             own, slices = jax.tree.map(lambda a: a[0], (own, [sliced(a) for a in arrays]))
             result = one(own, *slices)
-        if oracle in SCALAR_ORACLES:
+        if oracle in JOINED_ORACLES:
             return result
         if by_column:
             return result.reshape(shape)
@@ -135,13 +135,13 @@ class VectorSet(SlicedSet):
         x, layout = points[0], vars(self).get("_layout")
         if layout is not None:
             result = self._on_array(oracle, *map(layout.flat, points))
-            return result if oracle in SCALAR_ORACLES else layout.tree(result)
+            return result if oracle in JOINED_ORACLES else layout.tree(result)
         if self._is_separable() or isinstance(x, Array):
             return super()._apply(oracle, *points)
         per_entry = [name for name, kind in self._parameters.items() if kind == PER_ENTRY]
         region = self._with(**{name: self._joined(name, x) for name in per_entry})
         result = region._on_array(oracle, *map(flat, points))
-        return result if oracle in SCALAR_ORACLES else Layout.of(x).tree(result)
+        return result if oracle in JOINED_ORACLES else Layout.of(x).tree(result)
 
     def _joined(self, name: str, x: Tree) -> Any:
         """A parameter for the flat x. It may be a pytree like x, or a prefix of one."""

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcon.core.decompositions import eigh, one_at_a_time, singular_values
@@ -11,7 +12,7 @@ from jaxcon.core.lanczos import BASIS, top_eigenvector
 from jaxcon.core.linalg import epsilon, one_hot, polar, top
 from jaxcon.core.lockstep import when
 from jaxcon.sets.balls import onto_l1_ball
-from jaxcon.sets.base import PER_SLICE, excess, is_size
+from jaxcon.sets.base import PER_SLICE, between, excess, is_size
 from jaxcon.sets.matrix_functions import map_eigenvalues, map_singular_values, normalised, symmetric
 from jaxcon.sets.slices import MatrixSet
 from jaxcon.sets.thresholds import onto_simplex
@@ -120,6 +121,10 @@ class Orthonormal(MatrixSet):
 
     def _violation(self, X: Array) -> Array:
         return top(X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype))
+
+    def _constraints(self, X: Array) -> Array:
+        error = X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype)
+        return between(error[np.triu_indices(len(error))], 0, 0)
 
     def _lmo(self, G: Array) -> Array:
         return self._project(-G)

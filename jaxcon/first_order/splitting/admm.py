@@ -15,15 +15,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.driver import Limits
+from jaxcon.core.driver import Limits, checked_limits
 from jaxcon.core.linalg import epsilon, ratio, top
 from jaxcon.core.lockstep import select, when
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
+from jaxcon.first_order.method import MAX_STEPS
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.splitting.couplings import Coupling
 from jaxcon.first_order.splitting.proximal import Proximal
+from jaxcon.qp.admm import ADMM
 
 _FLOOR = 0.01  # the share of a sum's terms that counts towards its scale
 _IMBALANCE, _LARGEST_CHANGE = 2.0, 10.0
@@ -56,6 +58,16 @@ class SplittingState(NamedTuple):
     penalty: Penalty
     lowest: Array  # the lowest error so far, and
     idle: Array  # the steps since
+
+
+def checked_options(method: Any, tol: Any, max_steps: Any, dtype: Any) -> tuple[ADMM, Limits]:
+    """A user's method and limits, with defaults for those not given."""
+    if not isinstance(method, ADMM | None):
+        raise TypeError(f"method must be None or ADMM(), got {method!r}.")
+    tol = precision(dtype).tol if tol is None else tol
+    return method or ADMM(), checked_limits(
+        tol, MAX_STEPS if max_steps is None else max_steps, dtype
+    )
 
 
 def start(problem: Split, limits: Limits, x: Array, z: Array, y: Array, rho: Any) -> SplittingState:

@@ -13,10 +13,9 @@ from jaxcon.core.closure import trace
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, scattered, top
 from jaxcon.core.record import Record
+from jaxcon.first_order.optimality import PROBE
 from jaxcon.first_order.problem import Point
 from jaxcon.sets.base import Set, working_shapes
-
-PROBE = 0.01
 
 
 class Proximal(Record):

@@ -17,9 +17,10 @@ from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, ratio, scattered, times, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.operators import Operator
+from jaxcon.first_order.optimality import PROBE
 from jaxcon.first_order.problem import Point, bend, state_problem
 from jaxcon.first_order.splitting.couplings import as_matrix
-from jaxcon.first_order.splitting.proximal import PROBE, Proximal
+from jaxcon.first_order.splitting.proximal import Proximal
 from jaxcon.sets.combinators import as_set
 
 _REDUCTION, _MOST_STEPS = 0.05, 40

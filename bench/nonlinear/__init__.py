@@ -1,0 +1,1 @@
+"""Constraint functions: the Hock-Schittkowski problems, and batches of small ones."""

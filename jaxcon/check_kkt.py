@@ -1,0 +1,52 @@
+"""`check_kkt`: how near a point is to optimal, whichever solver it came from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.options import check_positive
+from jaxcon.core.solution import Constrained
+from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
+from jaxcon.nonlinear.diagnosis import diagnose
+from jaxcon.nonlinear.method import check_dense
+from jaxcon.nonlinear.report import KKTReport
+from jaxcon.sets.combinators import as_set
+
+
+def check_kkt(
+    fun: Callable[..., Any],
+    x: Tree,
+    constraint: Any = None,
+    args: tuple[Any, ...] = (),
+    tol: ArrayLike | None = None,
+    *,
+    eq: Callable[..., Tree] | None = None,
+    ineq: Callable[..., Tree] | None = None,
+    has_aux: bool = False,
+    scale: ArrayLike | None = None,
+) -> KKTReport:
+    """Estimate multipliers at x, and test the Karush-Kuhn-Tucker conditions there.
+
+    The arguments are `minimize`'s. It forms the constraints' Jacobian as a dense matrix.
+
+    Args:
+        scale: The size that x counts as. By default that is its largest entry, or 1 at zero. Give
+            it for a point that is meant to be zero, but is not quite.
+
+    Returns:
+        A report, which prints as a summary.
+    """
+    region = as_set(constraint)
+    if not region._offers("project"):
+        why = region._why_not("project")
+        raise TypeError(f"check_kkt needs a projection, and this {region._name} has none{why}.")
+    if scale is not None:
+        check_positive("scale", scale)
+    given = fun, x, region, args, tol, None, has_aux, None, Constrained(eq, ineq)
+    program, limits, x, _ = AugmentedLagrangian()._checked(*given)
+    program = check_dense("check_kkt", program._with(unfolded=region._offers("constraints")))
+    length = jnp.asarray(0 if scale is None else scale, limits.tol.dtype)
+    return diagnose(program, x, limits.tol, length)

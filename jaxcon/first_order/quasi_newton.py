@@ -1,0 +1,126 @@
+"""Projected L-BFGS: a step for any set with a projection.
+
+The quasi-Newton direction is for the projected gradient r = (x - project(x - gamma g)) / gamma, as
+in PANOC (L. Stella et al., CDC 2017), but each trial point is projected. Entries that the set holds
+are left out of the recursion, which on a box is D. Bertsekas's two-metric projection (1982).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.linalg import epsilon, inverse, ratio, top
+from jaxcon.core.lockstep import repeat, select
+from jaxcon.first_order.problem import Point, Problem, bend
+
+_MEMORY = 15
+_FIRST_STEP = 0.1  # against x; so short that it cannot jump across a set that is not convex
+_ARMIJO = 1e-4
+_MOST_TRIALS = 30
+
+
+class Descent(NamedTuple):
+    point: Point
+    r: Array  # (n,) the projected gradient
+    length: Array  # the size that x counted as at the last restart
+    gamma: Array  # its step length, which stays as it is until a restart
+    stride: Array  # that of a step along -r
+    S: Array  # (_MEMORY, n) the last moves, the newest first, or zeros
+    Y: Array  # (_MEMORY, n) the changes that they made in r, or on a box in g
+
+
+def restarted(problem: Problem, point: Point, length: Array, old: Descent | None) -> Descent:
+    """The state at a point whose x counts as this long, with any memory of a like objective."""
+    stride = _FIRST_STEP * length / jnp.where(top(point.g) > 0, top(point.g), 1)
+    S = Y = jnp.zeros((_MEMORY, len(point.x)), stride.dtype)
+    if old is not None:
+        S, Y, stride = (
+            old.S,
+            old.Y,
+            jnp.where(old.stride > 0, jnp.minimum(old.stride, stride), stride),
+        )
+    return Descent(point, _projected(problem, point, stride), length, stride, stride, S, Y)
+
+
+def forgetting(state: Descent, forget: Array) -> Descent:
+    return state._replace(S=jnp.where(forget, 0, state.S), Y=jnp.where(forget, 0, state.Y))
+
+
+def descend(
+    problem: Problem, evaluate: Callable[[Array], Point], state: Descent, busy: Array
+) -> tuple[Descent, Array]:
+    """One step on the objective `evaluate`, and whether not even the gradient gave one."""
+    old, is_box = state.point, problem.region._is_box()
+    free = (state.r == old.g) if is_box else (state.r != 0)
+    d = -jnp.where(free, _two_loops(state, free), state.gamma * state.r)
+    d *= jnp.minimum(ratio(jnp.maximum(top(old.x), state.length), top(d)), 1)
+    t, new = _search(problem, evaluate, state, d, busy)
+
+    r = _projected(problem, new, state.gamma)
+    s, y = new.x - old.x, new.g - old.g if is_box else r - state.r
+    u, along = ratio(s, top(s)), jnp.where(s != 0, y, 0)
+    curved = u @ y > 0
+    short = ratio(top(s), top(along)) * (u @ along) / (ratio(along, top(along)) @ along)
+    stride = jnp.where(curved, short, state.stride * jnp.where(t == 1, 4, jnp.maximum(t, 0.01)))
+    S, Y = (jnp.vstack([v, past[:-1]]) for v, past in ((s, state.S), (y, state.Y)))
+    stuck = (top(s) == 0) & (top(state.S) == 0)
+    return forgetting(Descent(new, r, state.length, state.gamma, stride, S, Y), ~curved), stuck
+
+
+def _projected(problem: Problem, point: Point, gamma: Array) -> Array:
+    x, g = point.x, point.g
+    if problem.region._is_box():  # x - (x - gamma g) would lose digits
+        return jnp.clip(g, *((x - problem.ask(side, x)) / gamma for side in ("ceiling", "floor")))
+    return (x - problem.ask("nearest", x - gamma * g)) / gamma
+
+
+def _two_loops(state: Descent, free: Array) -> Array:
+    """The inverse Hessian's estimate times r, on the free entries (J. Nocedal, 1980)."""
+    S, Y = jnp.where(free, state.S, 0), jnp.where(free, state.Y, 0)
+    rho = inverse(jnp.sum(S * Y, axis=1))
+
+    def down(q: Array, pair: Any) -> tuple[Array, Array]:
+        s, y, rho = pair
+        return q - rho * (s @ q) * y, rho * (s @ q)
+
+    def up(q: Array, pair: Any) -> tuple[Array, None]:
+        s, y, rho, alpha = pair
+        return q + (alpha - rho * (y @ q)) * s, None
+
+    q, alphas = lax.scan(down, jnp.where(free, state.r, 0), (S, Y, rho))
+    return lax.scan(up, state.stride * q, (S, Y, rho, alphas), reverse=True)[0]
+
+
+def _search(
+    problem: Problem, evaluate: Callable[[Array], Point], state: Descent, d: Array, busy: Array
+) -> tuple[Array, Point]:
+    """Shorten t until project(x + td) is good enough. It is 0 if that never happens."""
+    old = state.point
+
+    def searching(carry: Any) -> Array:
+        return busy & ~carry[2] & (carry[3] < _MOST_TRIALS)
+
+    def attempt(carry: Any) -> Any:
+        t, _, _, tries = carry
+        target = problem.ask("nearest", old.x + t * d)
+        new = evaluate(jnp.where(jnp.isnan(top(target)), old.x, target))
+        s, above = new.x - old.x, bend(old, new)
+        # Off a box, x is in the set only up to rounding, and g may be large across it.
+        rounding = (
+            4 * epsilon(d) * (jnp.abs(old.g - state.r) @ jnp.abs(jnp.where(s != 0, old.x, 0)))
+        )
+        slope = state.r @ s
+        good = new.is_finite & ~jnp.isnan(top(target)) & (slope <= 0)
+        good &= (
+            jnp.maximum(old.g @ s - rounding, jnp.minimum(old.g @ s, slope)) + above
+            <= _ARMIJO * slope
+        )
+        fraction = jnp.clip(jnp.nan_to_num(-slope / (2 * above)), 0.1, 0.5)
+        found = jnp.where(good, t, fraction * t), new, good, tries + 1
+        return select(searching(carry), found, carry)
+
+    start = jnp.ones_like(old.f), old, jnp.bool_(False), jnp.int32(0)
+    t, new, good, _ = repeat(searching, attempt, start)
+    return select(good, (t, new), (0 * t, old))

@@ -1,0 +1,1 @@
+"""Methods for constraints that are given as functions, duality, and KKT diagnostics."""

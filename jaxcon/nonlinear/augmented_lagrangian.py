@@ -1,0 +1,168 @@
+"""The method of multipliers (M. Hestenes, 1969; M. Powell, 1969; R. Rockafellar, 1974).
+
+A round minimizes, over the set and only as far as the rows' violation warrants,
+
+    f(x) + sum((pushed^2 - y^2) / (2 rho)),    pushed = y + rho c(x), and at least 0 for inequalities
+
+Then y becomes `pushed`, and rho rises on each row whose error has not fallen enough. A step is one
+of projected L-BFGS, so that in a batch each problem ends its rounds in its own time. The solution is
+that of the last round.
+"""
+
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.driver import Limits, running
+from jaxcon.core.linalg import inverse, ratio, top
+from jaxcon.core.lockstep import select, when
+from jaxcon.core.options import check_flag
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.first_order.method import Start
+from jaxcon.first_order.problem import Point
+from jaxcon.first_order.quasi_newton import Descent, descend, forgetting, restarted
+from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
+from jaxcon.nonlinear.monitor import Watch, conclude, overflows
+from jaxcon.nonlinear.optimality import linearized, row_changes, shakes
+from jaxcon.nonlinear.program import Program
+
+_GAIN = 100  # a row's first stiffness, against the objective's
+_GROWTH, _ENOUGH = 5, 0.25  # rho grows by this factor, unless the row's error fell to this share
+_RUNAWAY = 0.1  # a relative violation at which a round that has left its rows far behind is undone
+_LONGEST_ROUND = 200  # steps, and a quarter of those taken so far
+_PATIENCE = 12  # rounds
+
+
+class Round(NamedTuple):
+    y: Array  # (m,)
+    rho: Array  # (m,)
+    x: Array  # (n,) where it began,
+    errors: Array  # (m,) the rows' errors there, and
+    scale: Array  # (m,) their sizes
+    threshold: Array  # the projected gradient at which it ends, or
+    last_step: Array  # the step
+
+
+class AugmentedLagrangianState(NamedTuple):
+    problem: Program
+    limits: Limits
+    solution: Solution
+    watch: Watch
+    descent: Descent  # its point's aux is (f, c)
+    round: Round
+
+
+class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
+    """The augmented Lagrangian method. It forms no matrix, and keeps x in any set by projection.
+
+    Attributes:
+        multipliers: False gives the quadratic penalty method. Its rho must grow to about 1 / tol,
+            so its default tol is looser: 3e-3 in float32 and 1e-5 in float64.
+    """
+
+    multipliers: bool = True
+
+    _static = ("multipliers",)
+    _linearizes: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_flag("multipliers", self.multipliers)
+
+    def _default_tol(self, dtype: Any) -> float:
+        return precision(dtype).tol ** (1 if self.multipliers else 0.625)
+
+    def _start(self, problem: Program, limits: Limits, start: Start) -> AugmentedLagrangianState:
+        x, y = first_iterate(problem, start)
+        y, length = y * self.multipliers, jnp.where(top(x) > 0, top(x), 1)
+        rho, scale = _natural_penalty(problem, x, length)
+        descent = _restarted(problem, y, rho, x, length, None)
+        errors = jnp.abs(problem.rows(x).excess)
+        first = Round(y, rho, x, errors, scale, 0.01 * top(descent.r), jnp.int32(_LONGEST_ROUND))
+        solution = first_solution(problem, limits, problem.evaluate(x))
+        return AugmentedLagrangianState(problem, limits, solution, Watch.at(x), descent, first)
+
+    def _step(self, state: AugmentedLagrangianState) -> AugmentedLagrangianState:
+        program, limits, solution, _, descent, now = state
+        evaluate, busy = functools.partial(_augmented, program, now.y, now.rho), running(state)
+        descent, stuck = descend(program, evaluate, descent, busy)
+        x, (f, c), steps = descent.point.x, descent.point.aux, solution.steps + 1
+        far = jnp.any(jnp.where(program.is_equality, jnp.abs(c), c) > 2 * now.scale)
+        ends = stuck | far | overflows(x, f) | (top(descent.r) <= now.threshold)
+        ends |= steps >= jnp.minimum(now.last_step, limits.max_steps)
+
+        state = state._replace(descent=descent)
+        going_on = state._replace(solution=solution.replace(steps=steps))
+        return when(busy & ends, lambda: self._next_round(state, far), going_on)
+
+    def _next_round(self, state: AugmentedLagrangianState, far: Array) -> AugmentedLagrangianState:
+        program, (tol, _), before, _, descent, now = state
+        x, (_, c) = descent.point.x, descent.point.aux
+        y, slow = _pushed(program, now.y, now.rho, c), before.steps + 1 >= now.last_step
+        moved = slow & (top(x - now.x) > tol * top(x))
+        solution, watch, verdict = conclude(state, x, y, far | moved, _PATIENCE, refine=True)
+
+        errors, length = jnp.abs(jnp.where(y != 0, c, 0)), watch.length(x)
+        natural, scale = _natural_penalty(program, x, length)
+        lags = errors > jnp.where(slow, 1, _ENOUGH * self.multipliers) * now.errors
+        lags &= errors > tol / 4 * verdict.row_size
+        eased = jnp.where(slow & (now.rho > natural), now.rho / _GROWTH, now.rho)
+        rho = jnp.where(lags, jnp.minimum(_GROWTH * now.rho, jnp.finfo(x.dtype).max ** 0.6), eased)
+
+        # The next round goes on until stationarity is a little ahead of feasibility.
+        wanted = jnp.maximum(top(ratio(errors, verdict.row_size + errors)) / 30, tol / 30)
+        reached = jnp.where(top(descent.r) > 0, top(descent.r), now.threshold)
+        threshold = reached * jnp.clip(ratio(wanted, verdict.stationarity), 0.01, 10)
+        last_step = solution.steps + _LONGEST_ROUND + solution.steps // 4
+        scale = jnp.maximum(scale, now.scale)
+        new = Round(y * self.multipliers, rho, x, errors, scale, threshold, last_step)
+
+        runaway = far & ~(verdict.primal < _RUNAWAY)
+        new = select(far, now._replace(x=x, scale=scale), new)
+        new, watch = select(runaway, (now._replace(rho=10 * now.rho), state.watch), (new, watch))
+        status = jnp.where(
+            runaway & (solution.status == Status.DIVERGED), before.status, solution.status
+        )
+        descent = forgetting(descent, jnp.any(new.rho != now.rho))
+        descent = _restarted(program, new.y, new.rho, new.x, watch.length(new.x), descent)
+        return state._replace(
+            solution=solution.replace(status=status), watch=watch, descent=descent, round=new
+        )
+
+
+def _restarted(
+    program: Program, y: Array, rho: Array, x: Array, length: Array, old: Descent | None
+) -> Descent:
+    return restarted(program, _augmented(program, y, rho, x), jnp.where(length > 0, length, 1), old)
+
+
+def _pushed(program: Program, y: Array, rho: Array, c: Array) -> Array:
+    return jnp.where(program.is_equality | (y + rho * c > 0), y + rho * c, 0)
+
+
+def _augmented(program: Program, y: Array, rho: Array, x: Array) -> Point:
+    def value(x: Array) -> tuple[Array, Any]:
+        f, c = program.value(x)[0], program.rows(x).c
+        # An inequality is held where its pushed multiplier would be zero. NaN is kept.
+        held = jnp.where(~program.is_equality & (y + rho * c < 0), -y / rho, c)
+        return f + held @ (y + rho / 2 * held), (f, c)
+
+    (psi, aux), g = jax.value_and_grad(value, has_aux=True)(x)
+    return Point(x, psi, g, aux)
+
+
+def _natural_penalty(program: Program, x: Array, length: Array) -> tuple[Array, Array]:
+    """The rho that makes each row `_GAIN` times as stiff as the objective, and the rows' sizes."""
+    size = jnp.abs(x) + 0.1 * jnp.where(length > 0, length, 1)
+    moves, (rows, pull) = shakes(size, 0, 4), linearized(program, x)
+    scale = jnp.mean(row_changes(rows, pull, moves), axis=0) + jnp.abs(rows.c) / len(x) ** 0.5
+    g, shaken = jax.vmap(lambda x: program.evaluate(x).g)(
+        jnp.stack([x, program.onto(x + 0.01 * moves[0])])
+    )
+    effort = jnp.mean(size * (jnp.abs(g) + 100 * jnp.nan_to_num(jnp.abs(shaken - g), posinf=0)))
+    scale = jnp.where(scale > 0, scale, 1)
+    return _GAIN * jnp.where(effort > 0, effort, 1) * inverse(scale) ** 2, scale * len(x) ** 0.5

@@ -1,0 +1,210 @@
+"""Quasiconvex problems by bisection (S. Boyd and L. Vandenberghe, Convex Optimization, 4.2.5).
+
+f(x) <= t is given as convex inequalities phi(x, t) <= 0. A step tries the t between the highest
+that proved infeasible and the lowest f so far, by solving
+
+    minimize s  subject to  phi(x, t) <= s  and the constraints
+
+t is infeasible if s > 0. Either way x meets the constraints, and its f may be the new lowest.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.closure import trace
+from jaxcon.core.driver import Limits, drive, running
+from jaxcon.core.layout import Layout, flat
+from jaxcon.core.linalg import ratio, top
+from jaxcon.core.lockstep import select
+from jaxcon.core.options import is_known_number
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Constrained, Solution, holds_iterate
+from jaxcon.core.status import Status
+from jaxcon.first_order.derivative import at_minimizer
+from jaxcon.first_order.method import Start
+from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
+from jaxcon.nonlinear.derivative import saddle_point
+from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
+from jaxcon.nonlinear.monitor import Watch, conclude
+from jaxcon.nonlinear.optimality import Verdict, shakes
+from jaxcon.nonlinear.program import Program
+from jaxcon.nonlinear.sqp import SQP
+from jaxcon.sets.base import Set, working_shapes
+from jaxcon.sets.combinators import Product
+
+_PATIENCE = 3
+
+
+class Levelled(Program):
+    sublevel: Any  # (x, t) -> phi
+
+    def phi(self, x: Array, t: Array) -> Array:
+        return flat(self.sublevel((self.layout.tree(x), t))).astype(x.dtype)
+
+
+class BisectionState(NamedTuple):
+    problem: Levelled
+    limits: Limits
+    solution: Solution
+    watch: Watch
+    x: Array  # (n,) the feasible point of lowest f,
+    upper: Array  # and that f; infinite until there is one
+    y: Array  # the multipliers of the rows and of phi, for: minimize t subject to phi(x, t) <= 0
+    span: Array  # how far below `upper` to look, until a t proves infeasible
+
+
+class Bisection(Nonlinear[BisectionState], kw_only=True):
+    """Bisection on the value of a quasiconvex objective, under convex constraints.
+
+    The solution's `lower_bound` is the highest value that proved out of reach.
+
+    Attributes:
+        sublevel: (x, t, *args) -> values that are convex in x, and all at most 0 just where
+            fun(x) <= t. For a ratio p / q with q > 0, that is p - t q.
+        lower: A value known to be at most the minimum. `sublevel` is never asked for a lower t.
+        inner: The method for the convex problems: `SQP()`, or at scale `AugmentedLagrangian()`.
+    """
+
+    sublevel: Callable[..., Tree]
+    lower: Any = None
+    inner: Nonlinear[Any] = SQP()
+
+    _default_steps: ClassVar[int] = 200
+    _linearizes: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.sublevel):
+            raise TypeError(f"sublevel must be a function, got {self.sublevel!r}.")
+        if self.lower is not None:
+            is_known_number("lower", self.lower)
+        if not isinstance(self.inner, SQP | AugmentedLagrangian) or self.inner == SQP(
+            hessian="gauss-newton"
+        ):
+            raise TypeError(f"inner must be SQP() or AugmentedLagrangian(), got {self.inner!r}.")
+
+    def _check_set(self, region: Set) -> None:
+        self.inner._check_set(region)
+
+    def _stated(
+        self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
+    ) -> Levelled:
+        program, shapes = (
+            super()._stated(fun, x0, region, args, has_aux, functions),
+            working_shapes(x0),
+        )
+        t, given = jax.ShapeDtypeStruct((), jax.tree.leaves(shapes)[0].dtype), self.sublevel
+        sublevel, _ = trace(lambda xt, *args: given(*xt, *args), (shapes, t), args, key=given)
+        return Levelled(**vars(program), sublevel=sublevel)
+
+    def _start(self, problem: Levelled, limits: Limits, start: Start) -> BisectionState:
+        x, y = first_iterate(problem, start)
+        point = problem.evaluate(x)
+        lower = jnp.asarray(-jnp.inf if self.lower is None else self.lower, x.dtype)
+        # fun need only be defined where the constraints hold.
+        point = point._replace(f=jnp.nan_to_num(point.f), g=jnp.zeros_like(x))
+        solution = first_solution(problem, limits, point, lower < jnp.inf).replace(
+            lower_bound=lower
+        )
+        y, zero = jnp.append(y, jnp.zeros_like(problem.phi(x, lower))), jnp.zeros_like(lower)
+        return BisectionState(problem, limits, solution, Watch.at(x), x, zero + jnp.inf, y, zero)
+
+    def _step(self, state: BisectionState) -> BisectionState:
+        program, limits, solution, _, x, upper, y, span = state
+        lower, m, thresholds = solution.lower_bound, program.duals.size, precision(x.dtype)
+        t = jnp.where(lower > -jnp.inf, lower / 2 + upper / 2, upper - span)
+        found, multipliers = self._feasibility(program, x, t, limits, running(state))
+        tried, s = program.layout.flat(found.x[0]), found.x[1]
+
+        f, rounding = program.value(tried)[0], thresholds.noise * jnp.abs(upper)
+        better = (found.primal_residual <= limits.tol) & (f <= upper + rounding)
+        x, upper = select(better, (tried, f), (x, upper))
+        lower = jnp.where(found.ok & (s > 0), t, lower)
+        y = jnp.where(found.ok & jnp.isfinite(top(multipliers)), multipliers, y)
+
+        def judge(verdict: Verdict) -> Verdict:
+            g = verdict.point.g
+            error = ratio(jnp.abs(upper - lower), jnp.abs(g) @ jnp.abs(x) + verdict.effort / 100)
+            error = jnp.where(upper < jnp.inf, error, jnp.inf)
+            return verdict._replace(dual=error, gap=upper - lower, y=y[:m])
+
+        progressed = (upper < state.upper) | (lower > solution.lower_bound)
+        solution, watch, verdict = conclude(state, x, y[:m], progressed, _PATIENCE, judge=judge)
+        proof = solution.replace(
+            x=program.layout.as_given(tried),
+            objective=found.objective,
+            status=found.status,
+            dual=program.shaped(flat(found.dual)),
+        )
+        solution = select((found.status == Status.INFEASIBLE) & (upper == jnp.inf), proof, solution)
+        span = jnp.where(span > 0, 4 * span, jnp.where(verdict.effort > 0, verdict.effort / 4, 1))
+        rest = x, upper, y, span
+        return BisectionState(program, limits, solution.replace(lower_bound=lower), watch, *rest)
+
+    def _feasibility(
+        self, program: Levelled, x: Array, t: Array, limits: Limits, busy: Array
+    ) -> tuple[Solution, Array]:
+        """The convex problem's solution, and its multipliers on the scale of f."""
+        length, known = jnp.where(top(x) > 0, top(x), 1), jnp.isfinite(t)
+        level, m = jnp.where(known, t, 0), program.duals.size
+        phi, push = jax.linearize(program.phi, x, level)
+        # These weights give s the units of x. An infinite t asks only for a feasible point.
+        slopes = jnp.abs(jax.vmap(push, (0, None))(shakes(jnp.ones_like(x), 0, 4), 0 * level))
+        size = jnp.max(slopes, axis=0) + jnp.abs(phi) / length
+        weights = 1 / jnp.where(size > 0, size, 1)
+        rows = Partial(_below_s, program, t, weights, length)
+        lifted = _lifted(program, rows, x)._with(unfolded=self.inner._linearizes)
+        s = jnp.where(known, jnp.max(weights * phi), -length)
+        steps = jnp.where(busy, jnp.int32(self.inner._default_steps), 0)
+        limits = Limits(jnp.minimum(limits.tol, precision(x.dtype).tol), steps)
+        first = self.inner._init(lifted, limits, (program.layout.tree(x), s), None)
+        found = drive(self.inner._step, first).solution
+        y = flat(found.dual)[:-1].at[m:].multiply(weights)
+        return found, y / -(
+            y[m:]
+            @ jax.jvp(
+                lambda t: program.phi(program.layout.flat(found.x[0]), t),
+                (level,),
+                (jnp.ones_like(t),),
+            )[1]
+        )
+
+    def _finish(self, problem: Levelled, state: BisectionState) -> Solution:
+        solution, alive, m = state.solution, holds_iterate(state.solution), problem.duals.size
+        lifted = _lifted(problem, Partial(_at_level, problem), state.x)
+        point = flat((problem.layout.tree(state.x), state.upper))
+        point, y = saddle_point(lifted, point, state.y, alive)
+        x = problem.layout.flat(lifted.layout.tree(point)[0])
+        kept = flat((x[:0], solution.dual)), problem.layout.flat(solution.x).astype(x.dtype)
+        y, x = select(alive, (y[:m], x), kept)
+        return at_minimizer(problem, solution.replace(dual=problem.shaped(y)), x, alive)
+
+
+def _lifted(program: Program, rows: Partial, x: Array) -> Program:
+    """minimize s over the points (x, s), under these rows."""
+    point = program.layout.tree(x), x[0]
+    region, duals = Product((program.region, None)), Layout.of(jax.eval_shape(rows, point))
+    return Program(
+        Partial(_last), region, Layout.of(point), False, program.oracles, rows, duals, False
+    )
+
+
+def _last(point: tuple[Tree, Array]) -> Array:
+    return point[1]
+
+
+def _below_s(program: Levelled, t: Array, weights: Array, floor: Array, point: Any) -> Constrained:
+    (x, s), known = point, jnp.isfinite(t)
+    phi = weights * program.phi(program.layout.flat(x), jnp.where(known, t, 0)) - s
+    eq, ineq = program.functions(x)
+    return Constrained(eq, (ineq, jnp.where(known, phi, -jnp.inf), -floor - s))
+
+
+def _at_level(program: Levelled, point: Any) -> Constrained:
+    eq, ineq = program.functions(point[0])
+    return Constrained(eq, (ineq, program.phi(program.layout.flat(point[0]), point[1])))

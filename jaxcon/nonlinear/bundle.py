@@ -1,0 +1,158 @@
+"""A proximal bundle method (K. Kiwiel, Mathematical Programming 46, 1990).
+
+Each subgradient g_i seen so far gives a cut, f(x + d) >= f(x) + g_i'd - e_i. A step solves
+
+    minimize r + |d|^2 / 2t  subject to  g_i'd - e_i <= r  and the linear constraints
+
+and evaluates f at x + d. x moves there if f fell by a fair share of -r; either way the bundle gains
+a cut. The multipliers mix the cuts into one, and x is optimal when its g and e are both small.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.driver import Limits, running
+from jaxcon.core.implicit import as_if
+from jaxcon.core.linalg import indices, ratio, times, top
+from jaxcon.core.lockstep import select
+from jaxcon.core.options import check_count
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.first_order.method import Start
+from jaxcon.first_order.problem import Point
+from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start
+from jaxcon.nonlinear.monitor import Watch, conclude
+from jaxcon.nonlinear.optimality import Verdict, sizes
+from jaxcon.nonlinear.program import Program
+from jaxcon.nonlinear.subproblem import Model, model_at
+from jaxcon.qp.definite import solve_definite_qp
+
+_SERIOUS, _GOOD = 0.1, 0.5  # the shares of the predicted fall at which x moves, and t grows
+_PATIENCE = 200
+
+
+class Cuts(NamedTuple):
+    G: Array  # (size, n)
+    errors: Array  # (size,) how far each lies below f at x
+    idle: Array  # (size,) steps since each had a multiplier
+
+
+class BundleState(NamedTuple):
+    problem: Program
+    limits: Limits
+    solution: Solution
+    watch: Watch
+    point: Point
+    cuts: Cuts
+    t: Array
+
+
+class Bundle(OverPolyhedron[BundleState], kw_only=True):
+    """A proximal bundle method, for a convex objective with kinks, under linear constraints.
+
+    Its default tol is 1e-3 in float32 and 1e-6 in float64. Its answer has no derivative.
+
+    Attributes:
+        size: The number of cuts kept. Convergence is fast if that is more than the number of
+            smooth pieces that meet at the minimum.
+    """
+
+    size: int = 30
+
+    _static = ("size",)
+
+    def __post_init__(self) -> None:
+        check_count("size", self.size, 2)
+
+    def _default_tol(self, dtype: Any) -> float:
+        return precision(dtype).tol ** 0.75
+
+    def _start(self, problem: Program, limits: Limits, start: Start) -> BundleState:
+        point, solution = feasible_start(problem, limits, start)
+        x, _, g, _ = point
+        errors = jnp.zeros(self.size, x.dtype)
+        cuts = Cuts(jnp.tile(g, (self.size, 1)), errors, jnp.zeros_like(errors))
+        t = jnp.where(top(x) > 0, top(x), 1) / jnp.where(top(g) > 0, top(g), 1)
+        return BundleState(problem, limits, solution, Watch.at(x), point, cuts, t)
+
+    def _step(self, state: BundleState) -> BundleState:
+        program, limits, _, watch, point, cuts, t = state
+        x, f, length = point.x, point.f, watch.length(point.x)
+        model = model_at(program, x, length)
+        d, weights, y = _master(model, cuts, point.g, t, running(state))
+        G, errors = weights @ cuts.G, weights @ cuts.errors
+        slope, below = G + y @ model.C, errors - y @ model.rows.beyond(y)
+        bound = jnp.abs(below) + jnp.abs(slope) @ sizes(x, length)
+
+        def judge(verdict: Verdict) -> Verdict:
+            terms = weights @ times(jnp.abs(cuts.G), sizes(x, length))
+            dual = ratio(bound, terms + verdict.effort / 100)
+            return verdict._replace(dual=dual, y=y[: -len(x)], gap=bound)
+
+        new = program.evaluate(program.onto(x + d))
+        d, fall, predicted = new.x - x, f - new.f, errors - G @ d
+        rounding = precision(x.dtype).noise * (jnp.abs(f) + jnp.abs(new.g) @ jnp.abs(x))
+        serious = new.is_finite & (fall >= _SERIOUS * predicted) & (fall > 0)
+        solution, watch, _ = conclude(state, x, y[: -len(x)], serious, _PATIENCE, judge=judge)
+
+        error = fall + new.g @ d
+        cuts = select(new.is_finite, _with_cut(cuts, weights, new.g, error), cuts)
+        moved = jnp.where(serious, cuts.errors - fall - times(cuts.G, d), cuts.errors)
+        # A cut above f is no cut. The test leaves room for a `fun` with large rounding errors.
+        terms = times(jnp.abs(cuts.G), jnp.abs(x) + jnp.abs(d))
+        concave = jnp.any(moved < -10 * limits.tol * terms - 100 * rounding)
+        status = jnp.where(concave, jnp.int32(Status.NONCONVEX), solution.status)
+        timid = predicted < jnp.maximum(limits.tol * bound, 10 * rounding)
+        longer = (serious & (fall >= _GOOD * predicted)) | (timid & (bound > 2 * below))
+        t *= jnp.where(longer, 2, jnp.where(~timid & (error > 3 * predicted) & ~serious, 0.8, 1))
+        t = jnp.where(new.is_finite, t, state.t / 4)
+        cuts, point = cuts._replace(errors=jnp.maximum(moved, 0)), select(serious, new, point)
+        return BundleState(program, limits, solution.replace(status=status), watch, point, cuts, t)
+
+    def _finish(self, problem: Program, state: BundleState) -> Solution:
+        x, objective = as_if(
+            _refused, (state.solution.x, state.solution.objective), problem, (), None
+        )
+        return state.solution.replace(x=x, objective=objective)
+
+
+def _master(model: Model, cuts: Cuts, g: Array, t: Array, busy: Array) -> tuple[Array, ...]:
+    """d, the cuts' weights, and the multipliers of the rows.
+
+    A small curvature in r makes the QP strictly convex. Its answer is exact for a shorter t.
+    """
+    (c, lower, upper), count = model.rows, len(cuts.G)
+    reach = 2 * jnp.sqrt(t) * jnp.where(top(g) > 0, jnp.linalg.norm(g), 1)
+    T = jnp.diag(jnp.append(jnp.full_like(g, jnp.sqrt(t)), reach))
+    C = jnp.vstack(
+        [jnp.pad(cuts.G, ((0, 0), (0, 1)), constant_values=-1), jnp.pad(model.C, ((0, 0), (0, 1)))]
+    )
+    lower = jnp.append(jnp.full_like(cuts.errors, -jnp.inf), lower - c)
+    upper = jnp.append(cuts.errors, upper - c)
+    size = jnp.append(cuts.errors, times(jnp.abs(model.C), jnp.abs(model.x)))
+    cost = jax.nn.one_hot(len(g), len(T), dtype=g.dtype)
+    answer = solve_definite_qp(T, cost, C, lower, upper, size, busy)
+    y = answer.y / jnp.sum(answer.y[:count])
+    return answer.d[:-1], y[:count], y[count:]
+
+
+def _with_cut(cuts: Cuts, weights: Array, g: Array, error: Array) -> Cuts:
+    """The longest idle cut makes room. If none is idle, their mixture takes the first place."""
+    idle, first = jnp.where(weights > 0, 0, cuts.idle + 1), indices(weights) == 0
+    merged = first & jnp.all(weights > 0)
+    G = jnp.where(merged[:, None], weights @ cuts.G, cuts.G)
+    errors = jnp.where(merged, weights @ cuts.errors, cuts.errors)
+    here = indices(weights) == jnp.argmax(jnp.where(merged, -jnp.inf, idle - weights))
+    G, errors = jnp.where(here[:, None], g, G), jnp.where(here, error, errors)
+    return Cuts(G, errors, jnp.where(here, 0, idle))
+
+
+def _refused(*_: Any) -> Any:
+    raise TypeError(
+        "Bundle's answer has no derivative, as it sees one smooth piece of fun at a time. State "
+        "the pieces as ineq on an extra variable and use SQP(), or use jax.lax.stop_gradient."
+    )

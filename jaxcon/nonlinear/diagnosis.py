@@ -1,0 +1,106 @@
+"""Multipliers and constraint qualifications at a given point."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcon.core.decompositions import singular_values
+from jaxcon.core.driver import Limits, drive
+from jaxcon.core.layout import Layout
+from jaxcon.core.linalg import full_precision, inverse, ratio, top
+from jaxcon.first_order.method import MAX_STEPS
+from jaxcon.first_order.problem import Problem
+from jaxcon.first_order.projected_gradient import ProjectedGradient
+from jaxcon.nonlinear.optimality import kkt_test, sizes
+from jaxcon.nonlinear.program import Program, Rows
+from jaxcon.nonlinear.report import KKTReport
+from jaxcon.nonlinear.subproblem import Model, model_at
+from jaxcon.qp.definite import solve_definite_qp
+from jaxcon.sets.boxes import Box
+
+
+@jax.jit
+@full_precision
+def diagnose(program: Program, tree: Any, tol: Array, length: Array) -> KKTReport:
+    """A row counts as active within the root of tol, where interior methods may leave it."""
+    program, tree, tol, length = lax.stop_gradient((program, tree, tol, length))
+    x = program.layout.flat(tree).astype(tol.dtype)
+    length = jnp.where(length > 0, length, jnp.where(top(x) > 0, top(x), 1))
+    model = model_at(program, x, length)._replace(size=sizes(x, length))
+    (c, lower, upper), near, m = model.rows, jnp.sqrt(tol) * model.row_size, program.duals.size
+    at_lower, at_upper = c - lower <= near, upper - c <= near
+    equal, zero = lower == upper, jnp.zeros_like(c)
+    cone = Rows(
+        zero,
+        jnp.where(at_lower | equal, zero, -jnp.inf),
+        jnp.where(at_upper | equal, zero, jnp.inf),
+    )
+
+    if program.unfolded:  # the multipliers of the projection of -g onto the tangent cone
+        g = program.evaluate(x).g
+        y = solve_definite_qp(jnp.diag(model.size), g, model.C, cone.lower, cone.upper, zero).y
+        y, count = y[: -len(x)], jnp.sum(((at_lower | at_upper) & ~equal)[m:])
+        licq, mfcq = _qualifications(model, cone, equal, jnp.sqrt(tol))
+    else:
+        y, count, licq, mfcq = _by_projection(program, model, cone, tol), None, None, None
+    verdict = kkt_test(program, x, y, length, tol, jnp.int32(0))
+    outside = ratio(top(x - program.onto(x)), length)
+    return KKTReport(
+        program.shaped(verdict.y),
+        program.layout.tree(verdict.force),
+        verdict.stationarity,
+        jnp.maximum(verdict.primal, outside),
+        verdict.complementarity,
+        tol,
+        program.shaped(at_upper).ineq,
+        count,
+        licq,
+        mfcq,
+    )
+
+
+def _qualifications(model: Model, cone: Rows, equal: Array, angle: Array) -> tuple[Array, Array]:
+    """LICQ and MFCQ. Gradients within this angle of dependence count as dependent."""
+    C = model.C * model.size
+    C *= inverse(jnp.linalg.norm(C, axis=1))[:, None]
+
+    def independent(rows: Array) -> Array:
+        return jnp.sum(singular_values(jnp.nan_to_num(C) * rows[:, None]) > angle) == jnp.sum(rows)
+
+    inwards, zero = jnp.where(equal, cone.c, 1), jnp.zeros_like(model.size)
+    way = solve_definite_qp(
+        jnp.diag(zero + 1), zero, C, cone.lower + inwards, cone.upper - inwards, inwards
+    )
+    licq = independent(jnp.isfinite(cone.lower) | jnp.isfinite(cone.upper))
+    return licq, licq | (independent(equal) & way.solved & (angle * top(way.d) < 1))
+
+
+def _by_projection(program: Program, model: Model, cone: Rows, tol: Array) -> Array:
+    """The y for which a short projected step along -(g + J'y) gains least."""
+    x, m = model.x, program.duals.size
+    if m == 0:
+        return x[:0]
+    g, J = program.evaluate(x).g, model.C[:m]
+    unit = top(g) * inverse(jnp.max(jnp.abs(J), axis=1))
+    alpha = ratio(top(model.size), 100 * top(g))
+    gain = Partial(_gain, program, x, alpha * g, alpha * unit[:, None] * J)
+    allowed = Box(
+        jnp.where(cone.lower[:m] == 0, -jnp.inf, 0), jnp.where(cone.upper[:m] == 0, jnp.inf, 0)
+    )
+    problem, method = (
+        Problem(gain, allowed, Layout.of(unit), False, ("project",)),
+        ProjectedGradient(),
+    )
+    first = method._init(problem, Limits(tol / 100, jnp.int32(MAX_STEPS)), 0 * unit, None)
+    return unit * drive(method._step, first).solution.x
+
+
+def _gain(program: Program, x: Array, g: Array, J: Array, y: Array) -> Array:
+    slope = g + y @ J
+    move = (
+        program.onto(lax.stop_gradient(x - slope)) - x
+    )  # a minimizer, so it has no first-order effect
+    return -(slope + move / 2) @ move

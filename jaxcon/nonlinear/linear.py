@@ -1,0 +1,64 @@
+"""What the methods for linear constraints have in common: a feasible start."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.driver import Limits, S
+from jaxcon.core.linalg import scattered, times, top
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status, first_that_holds
+from jaxcon.first_order.method import MAX_STEPS, Start
+from jaxcon.first_order.problem import Point
+from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
+from jaxcon.nonlinear.program import Program
+from jaxcon.nonlinear.subproblem import all_rows, model_at
+from jaxcon.sets.base import Set
+
+
+class OverPolyhedron(Nonlinear[S]):
+    """A method that needs a polyhedron for a set, and linear functions for `eq` and `ineq`."""
+
+    _default_steps: ClassVar[int] = MAX_STEPS
+
+    def _check_set(self, region: Set) -> None:
+        if not region._is_polyhedral():
+            raise TypeError(
+                f"{type(self).__name__} needs linear constraints, and this {region._name} does not "
+                "state any. Use a Box, a Simplex or a Polyhedron, or linear eq and ineq."
+            )
+
+
+def feasible_start(program: Program, limits: Limits, start: Start) -> tuple[Point, Solution]:
+    """The nearest point that meets all rows. If any is not linear, the input is invalid."""
+    x, tol = first_iterate(program, start)[0], precision(start.x.dtype).tol
+    model = model_at(program, x, top(x))
+    rows, move = model.rows, model.size * scattered(x, 0)
+    curving = all_rows(program, x + move).c - rows.c - times(model.C, move)
+    linear = jnp.all(jnp.abs(curving) <= tol * (model.row_size + jnp.abs(rows.c)))
+
+    answer = model.solve(jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x), jnp.bool_(True))
+    y = rows.admissible(answer.y)
+    cancels = jnp.abs(y @ model.C) @ model.size <= tol * (jnp.abs(y) @ model.row_size)
+    conflict = ~answer.solved & cancels & (y @ rows.beyond(y) > 0)
+    point = program.evaluate(jnp.where(answer.solved, program.onto(x + answer.d), x))
+    solution = first_solution(program, limits, point, linear)
+    status = first_that_holds(
+        (solution.status != Status.MAX_STEPS, solution.status),
+        (conflict, Status.INFEASIBLE),
+        (~answer.solved, Status.STALLED),
+    )
+    proven = status == Status.INFEASIBLE
+    return point, solution.replace(
+        status=status,
+        objective=jnp.where(proven, jnp.inf, solution.objective),
+        dual=program.shaped(jnp.where(proven, y, 0)),
+    )
+
+
+def snapped(program: Program, x: Array, size: Array) -> Array:
+    """x within its bounds, and exactly on any that it misses only by rounding."""
+    (_, lower, upper), slack = program.box(x), precision(x.dtype).noise * size
+    return jnp.where(x - slack <= lower, lower, jnp.where(x + slack >= upper, upper, x))

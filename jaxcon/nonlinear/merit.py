@@ -1,0 +1,160 @@
+"""A Newton-like step that is safe from far away, as SQP and the barrier method take it.
+
+Progress is measured by the merit f + penalty |violation / scale|, along the arc x + td + t^2 e. The
+correction e is zero until the full step has failed, and then leads back onto the curved rows
+(against the Maratos effect).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.linalg import epsilon, inverse, length, times, top
+from jaxcon.core.lockstep import repeat, select, when
+from jaxcon.core.precision import precision
+from jaxcon.first_order.problem import Point, bend
+from jaxcon.nonlinear.program import Program
+from jaxcon.nonlinear.subproblem import Model, all_rows, convexified, corrected, elastic
+from jaxcon.qp.definite import Answer
+
+_ARMIJO = 1e-4
+_MOST_TRIALS = 40
+_SHORT = 0.1  # a step below this share of the full one puts the linearised rows in doubt
+
+
+class Course(NamedTuple):
+    """What one step leaves for the next."""
+
+    scale: Array  # (k,) of each row
+    penalty: Array
+    cap: Array  # the penalty of an elastic step
+    damping: Array  # as in `convexified`
+    t: Array  # the last step's length, or 0 if none was found
+    elastic: Array  # whether its rows were
+
+    @classmethod
+    def first(cls, rows: Array) -> "Course":
+        zero = jnp.zeros((), rows.dtype)
+        return cls(jnp.zeros_like(rows), zero, zero, zero + 1, zero + 1, jnp.bool_(False))
+
+
+class Step(NamedTuple):
+    point: Point
+    d: Array  # (n,) the full step
+    y: Array  # (k,)
+    course: Course
+    progressed: Array  # whether the merit fell by more than rounding
+
+
+class _Merit(NamedTuple):
+    model: Model
+    point: Point
+    weights: Array  # 1 / scale, for the first rows: those that a step may break
+    penalty: Array
+    rounding: Array
+
+    def norm(self, rows: Array) -> Array:
+        return length(rows[: len(self.weights)] * self.weights)
+
+    def violation(self, c: Array) -> Array:
+        return self.norm(self.model.rows._replace(c=c).excess)
+
+    def slope(self, d: Array) -> Array:
+        """The change along d that the linearisation predicts."""
+        c = self.model.rows.c
+        change = self.violation(c + times(self.model.C, d)) - self.violation(c)
+        return self.point.g @ d + self.penalty * change
+
+
+class _Trial(NamedTuple):
+    t: Array
+    e: Array
+    point: Point
+    change: Array  # in the merit
+    accepted: Array
+    tries: Array
+
+
+def newton_step(
+    program: Program,
+    model: Model,
+    evaluate: Callable[[Array], Point],
+    point: Point,
+    H: Array,
+    course: Course,
+    busy: Array,
+    own: Array,
+) -> Step:
+    """A step from `point` for the objective `evaluate`, under the bounds of the model's rows.
+
+    `own` is the gradient of the user's objective, which sets the scale of the merit.
+    """
+    x, g, eps = point.x, point.g, epsilon(H)
+    scale = jnp.maximum(model.row_size + model.rows.distance, course.scale / 2)
+    soft = program.duals.size if program.region._is_polyhedral() else len(scale) - len(x)
+    merit = _Merit(model, point, inverse(scale[:soft]), course.penalty, course.penalty)
+    before, effort = merit.violation(model.rows.c), jnp.abs(own) @ model.size
+
+    T, modified = convexified(H, g, model.size, course.damping)
+    answer = model.solve(T, g, busy)
+    d, y = when(busy & modified, lambda: corrected(model, answer, H, g), (answer.d, answer.y))
+    needed = length((jnp.maximum(jnp.abs(y), jnp.abs(answer.y)) * scale)[:soft])
+    merit = merit._replace(penalty=jnp.maximum(1.5 * needed, course.penalty / 4))
+    d, y = select(merit.slope(d) <= merit.slope(answer.d) / 10, (d, y), (answer.d, answer.y))
+
+    # Without an objective, the stand-in for its Hessian sets the scale.
+    cap = jnp.maximum(10 * jnp.where(effort > 0, effort, top(T / model.size) ** -2), course.cap)
+    softened = (~answer.solved | ((course.t < _SHORT) & (needed > cap))) & (before > 0)
+    if soft:  # these weights make d a descent direction of the merit whose penalty is `cap`
+        give = scale[:soft] * jnp.sqrt(before / cap)
+        d, y = when(busy & softened, lambda: elastic(model, T, g, give, busy & softened), (d, y))
+    penalty = jnp.where(softened, cap, merit.penalty)
+    terms = jnp.abs(own) @ jnp.abs(x) + penalty * merit.norm(times(jnp.abs(model.C), jnp.abs(x)))
+    merit = merit._replace(penalty=penalty, rounding=precision(x.dtype).noise * terms)
+
+    found = _search(program, merit, evaluate, d, answer, ~softened, busy)
+    t = jnp.where(found.accepted, found.t, 0)
+    damping = jnp.clip(course.damping * jnp.where(t == 1, 0.25, 4), eps**0.4, 100)
+    cap = jnp.where(softened, jnp.where(cap * eps < effort, 10 * cap, cap), cap / 2)
+    progressed = found.accepted & (found.change < -10 * merit.rounding - eps * jnp.abs(point.f))
+    course = Course(scale, penalty, cap, damping, t, softened)
+    return Step(select(found.accepted, found.point, point), d, y, course, progressed)
+
+
+def _search(
+    program: Program,
+    merit: _Merit,
+    evaluate: Callable[[Array], Point],
+    d: Array,
+    answer: Answer,
+    may_correct: Array,
+    busy: Array,
+) -> _Trial:
+    model, point, slope = merit.model, merit.point, merit.slope(d)
+    before = merit.violation(model.rows.c)
+
+    def searching(trial: _Trial) -> Array:
+        return busy & ~trial.accepted & (trial.tries < _MOST_TRIALS)
+
+    def attempt(trial: _Trial) -> _Trial:
+        t, e = trial.t, trial.e
+        new = evaluate(program.onto(point.x + t * d + t * t * e))
+        s, c = new.x - point.x, all_rows(program, new.x).c
+        finite, after = new.is_finite & jnp.isfinite(top(c)), merit.violation(c)
+        change = point.g @ s + bend(point, new) + merit.penalty * (after - before)
+        # Far outside the rows, f may fall faster than any penalty rises.
+        good = finite & (after <= 1 + before) & (change <= _ARMIJO * t * slope + merit.rounding)
+
+        back = answer.moving(model.rows.c + times(model.C, s) - c)
+        corrects = may_correct & (trial.tries == 0) & (after > 0)
+        corrects &= top(back / model.size) < top(s / model.size)
+        # The parabola with this slope through the trial has its minimum at this fraction of it.
+        fraction = jnp.clip(jnp.nan_to_num(t * slope / (2 * (t * slope - change))), 0.1, 0.5)
+        fraction = jnp.where(finite, fraction, jnp.where(trial.tries < 5, 0.5, 0.2))
+        t, e = jnp.where(good | corrects, t, fraction * t), jnp.where(corrects, back, e)
+        return select(searching(trial), _Trial(t, e, new, change, good, trial.tries + 1), trial)
+
+    start = jnp.ones_like(slope), jnp.zeros_like(d), point, slope, jnp.bool_(False), jnp.int32(0)
+    return repeat(searching, attempt, _Trial(*start))

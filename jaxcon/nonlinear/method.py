@@ -1,0 +1,87 @@
+"""What the methods for constraint functions have in common: how they start, and their results."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.driver import Limits, S
+from jaxcon.core.layout import Layout, flat
+from jaxcon.core.linalg import scattered, top
+from jaxcon.core.memory import check_fits
+from jaxcon.core.solution import Constrained, Solution
+from jaxcon.first_order.method import FirstOrder, Start
+from jaxcon.first_order.monitor import begin
+from jaxcon.first_order.optimality import PROBE
+from jaxcon.first_order.problem import Point, Problem, state_problem
+from jaxcon.nonlinear.derivative import with_derivative
+from jaxcon.nonlinear.optimality import linearized
+from jaxcon.nonlinear.program import Program, state_program
+from jaxcon.sets.base import Set
+
+
+class Nonlinear(FirstOrder[S]):
+    """A method for `minimize` that takes `eq` and `ineq`, and returns their multipliers."""
+
+    _linearizes: ClassVar[bool] = True  # the set, which must then state its constraints
+
+    def _check_set(self, region: Set) -> None:
+        name = type(self).__name__
+        if self._linearizes and not region._offers("constraints"):
+            raise TypeError(
+                f"{name} needs a set with smooth constraints, and this {region._name} has none"
+                f"{region._why_not('constraints')}. AugmentedLagrangian() needs only a projection."
+            )
+        if not region._offers("project"):
+            raise TypeError(
+                f"{name} needs a projection, and this {region._name} has none"
+                f"{region._why_not('project')}."
+            )
+
+    def _stated(
+        self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
+    ) -> Program:
+        problem = self._objective(fun, x0, region, args, has_aux)
+        program = state_program(problem, x0, args, functions, self._linearizes)
+        return check_dense(type(self).__name__, program) if self._linearizes else program
+
+    def _objective(self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool) -> Problem:
+        return state_problem(fun, x0, region, args, has_aux)
+
+    def _finish(self, problem: Program, state: S) -> Solution:
+        return with_derivative(problem, state.solution)
+
+
+def check_dense(name: str, program: Any) -> Program:
+    """The program, unless its Jacobian and Hessian are too large to form."""
+    n, m = program.layout.size, program.duals.size
+    size = (n + m) * (12 * n + 4 * m) * max(dtype.itemsize for dtype in program.layout.dtypes)
+    check_fits(f"{name}'s dense matrices, for n = {n} and m = {m},", size)
+    return program
+
+
+def first_iterate(program: Program, start: Start) -> tuple[Array, Array]:
+    """x in the set, and the multipliers of the warm start if there is one."""
+    x = program.ask("project", start.x)
+    rows, pull = linearized(program, x)
+    # Where the violation has no slope, as for |x|^2 = 1 at the origin, no method could start.
+    level = (top(rows.excess) > 0) & (top(pull(jnp.sign(rows.excess))) == 0)
+    aside = x + PROBE * jnp.where(top(x) > 0, top(x), 1) * scattered(x, 0)
+    x, y = jnp.where(level, program.onto(aside), x), jnp.zeros_like(rows.c)
+    if start.dual is None:
+        return x, y
+    if not program.duals.fits(Layout.of(start.dual)):
+        found = Layout.of(start.dual)
+        raise ValueError(f"warm_start.dual has shape {found}, but must have {program.duals}.")
+    warm = y.at[: program.duals.size].set(flat((y[:0], start.dual)).astype(y.dtype))
+    return x, jnp.where(start.warm & jnp.isfinite(top(warm)), rows.admissible(warm), y)
+
+
+def first_solution(program: Program, limits: Limits, point: Point, valid: Any = True) -> Solution:
+    """The solution before the first step, or for good if the start is not `valid`."""
+    x, (rows, pull) = point.x, linearized(program, point.x)
+    valid &= jnp.isfinite(top(rows.c) + top(pull(jnp.ones_like(rows.c))))
+    solution, _ = begin(program, limits, point, valid)
+    dual, force = program.shaped(jnp.zeros_like(rows.c)), program.layout.tree(jnp.zeros_like(x))
+    return solution.replace(dual=dual, bound_dual=force)

@@ -1,0 +1,195 @@
+"""Semidefinite programs in LMI form, by general ADMM (Z. Wen, D. Goldfarb and W. Yin, 2010).
+
+    minimize c'x  subject to  F(x) = F0 + sum(x_i F_i) is positive semidefinite
+
+ADMM splits this as S = Z, with S among the matrices F(x) and Z in the cone. The multiplier Y of
+that equation solves the dual: maximize -<F0, Y> subject to <F_i, Y> = c_i and Y in the cone.
+
+The rows and columns of all F are scaled alike, which changes neither the cone nor x.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.decompositions import one_at_a_time
+from jaxcon.core.driver import Limits, drive, running
+from jaxcon.core.implicit import as_if
+from jaxcon.core.linalg import epsilon, full_precision, inverse, length, ratio, times, top
+from jaxcon.core.lockstep import select, when
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution, holds_iterate
+from jaxcon.core.status import Status, first_that_holds
+from jaxcon.first_order.optimality import FLOOR
+from jaxcon.first_order.problem import Point
+from jaxcon.first_order.splitting import admm
+from jaxcon.first_order.splitting.couplings import Multiple
+from jaxcon.first_order.splitting.derivative import with_derivative
+from jaxcon.first_order.splitting.proximal import Indicator, Proximal
+from jaxcon.qp.admm import ADMM
+from jaxcon.sets.matrix_functions import symmetric
+from jaxcon.sets.spectral import PSDCone
+
+_EVERY = 10  # steps between tests
+_SWEEPS = 12
+
+
+class LMI(Proximal):
+    """c'x as a function of the flat S = F(x), and infinite for any other S."""
+
+    c: Array  # (n,)
+    F0: Array  # (k * k,)
+    F: Array  # (n, k * k)
+    F_inverse: Array  # (k * k, n)
+
+    def x(self, S: Array) -> Array:
+        return (S - self.F0) @ self.F_inverse
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        x = self.x(v - t * times(self.F_inverse, self.c))
+        S = self.F0 + x @ self.F
+        return Point(S, self.c @ x, (v - S) / t, None)
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        return self.c @ self.x(x)
+
+
+class _State(NamedTuple):
+    limits: Limits
+    solution: Solution
+    split: admm.SplittingState
+    tested: tuple[Array, Array]  # S and Y at the last test
+
+
+@functools.partial(jax.jit, static_argnames="method")
+@full_precision
+def solve_lmi(c: Array, F0: Array, F: Array, method: ADMM, limits: Limits) -> Solution:
+    both, k = jnp.vstack([F0[None], F]), len(F0)
+    uneven = (
+        jnp.abs(both - both.mT) > precision(c.dtype).asymmetry * jax.vmap(top)(both)[:, None, None]
+    )
+    valid = jnp.isfinite(top(c) + top(both)) & ~jnp.any(uneven)
+    c, both = jnp.where(valid, c, 0), jnp.where(valid, jax.vmap(symmetric)(both), 0)
+    scale = _balance(lax.stop_gradient(both))
+    flat = (both * scale).reshape(len(both), k * k)
+    lmi = LMI(c, flat[0], flat[1:], _pseudo_inverse(flat[1:]))
+    cone = Indicator(PSDCone())._fitted(jax.ShapeDtypeStruct((k, k), c.dtype))
+    problem = admm.Split(lmi, cone, Multiple(1), Multiple(-1), jnp.zeros((), c.dtype))
+
+    first = _start(*lax.stop_gradient((problem, limits)), method.rho, valid)
+    _, found, split, _ = drive(functools.partial(_step, method), first)
+    alive = holds_iterate(found)
+    status = jnp.where(alive, found.status, jnp.int32(Status.DIVERGED))
+    moving = with_derivative(
+        problem, split._replace(solution=split.solution.replace(status=status))
+    )
+    x, Y, objective = as_if(
+        lambda data, _: (data[0].x(data[1].x), -data[1].dual, data[1].objective),
+        (found.x, found.dual, found.objective),
+        (lmi, moving),
+        (),
+        alive,
+    )
+    return found.replace(x=x, objective=objective, dual=Y.reshape(k, k) * scale)
+
+
+def _balance(F: Array) -> Array:
+    """The outer product of the d with which all rows of the normalised dFd have like sizes."""
+
+    def sweep(_: Array, d: Array) -> Array:
+        scaled = jnp.abs(F) * jnp.outer(d, d)
+        rows = inverse(scaled.sum(axis=(1, 2))) @ scaled.sum(axis=2)
+        return d * lax.rsqrt(jnp.where(rows > 0, rows / jnp.mean(rows), 1))
+
+    d = lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(F.shape[1], F.dtype))
+    return jnp.outer(d, d)
+
+
+@one_at_a_time
+def _pseudo_inverse(F: Array) -> Array:
+    size = lax.stop_gradient(inverse(jnp.max(jnp.abs(F), axis=1)))
+    return jnp.linalg.pinv(F * size[:, None], rtol=32 * epsilon(F)) * size
+
+
+def _start(problem: admm.Split, limits: Limits, rho: float, valid: Array) -> _State:
+    c, F0, _, F_inverse = (vars(problem.f)[name] for name in ("c", "F0", "F", "F_inverse"))
+    zero, natural = jnp.zeros_like(F0), ratio(length(times(F_inverse, c)), length(F0))
+    split = admm.start(
+        problem,
+        limits,
+        zero,
+        zero,
+        zero,
+        rho * jnp.where((natural > 0) & (top(F0) > 0), natural, 1),
+    )
+    status = first_that_holds((~valid, Status.INVALID_INPUT))
+    nothing = split.solution.replace(x=0 * c, ray=0 * c, z=None, status=status)
+    return _State(limits, nothing, split, (zero, zero))
+
+
+def _step(method: ADMM, state: _State) -> _State:
+    limits, old, split, tested = state
+    split = select(running(state), admm.step(method.alpha, method.adaptive, split), split)
+    steps, now = old.steps + 1, (split.x.x, -split.z.g)
+    due = running(state) & ((steps % _EVERY == 0) | (steps >= limits.max_steps))
+    found, tested = when(due, lambda: (_review(state._replace(split=split)), now), (old, tested))
+    return _State(limits, found.replace(steps=steps), split, tested)
+
+
+def _review(state: _State) -> Solution:
+    """The test that SOLVED stands for, and the proofs that there is no solution.
+
+    Z and Y come from projections onto the cone, so what is left to test are equations.
+    """
+    split, tol = state.split, state.limits.tol
+    lmi: LMI = split.problem.f  # type: ignore[assignment]
+    c, F0, F, sure = lmi.c, lmi.F0, lmi.F, precision(tol.dtype).tol ** 0.75
+    # No relative test can pass on the way to zero, where these go without F0 and without c.
+    x, Z = (jnp.where(top(F0) > 0, v, 0) for v in (lmi.x(split.x.x), split.z.x))
+    Y, k = jnp.where(top(c) > 0, -split.z.g, 0), round(len(F0) ** 0.5)
+
+    size = (jnp.abs(Z) + jnp.abs(F0))[:: k + 1]
+    size = jnp.sqrt(size + FLOOR * jnp.maximum(top(Z), top(F0)))
+    primal = top(ratio(F0 + x @ F - Z, jnp.outer(size, size).ravel()))
+    terms = (
+        jnp.abs(c) + times(jnp.abs(F), jnp.abs(Y)) + FLOOR * top(Y) * jnp.max(jnp.abs(F), axis=1)
+    )
+    dual = top(ratio(times(F, Y) - c, terms))
+    terms = jnp.abs(c) @ jnp.abs(x) + (jnp.abs(F0) @ jnp.abs(Y)) + FLOOR * top(F0) * top(Y)
+    gap = ratio(jnp.abs(c @ x + F0 @ Y), jnp.abs(c @ x) + FLOOR * terms)
+
+    # Where there is no solution, the changes in Y and S tend to a certificate.
+    def cone(v: Array) -> Array:
+        return split.problem.g._prox(v, jnp.ones_like(tol), split.z).x
+
+    dY, dS = cone(Y - state.tested[1]), split.x.x - state.tested[0]
+    along = length(times(F, dY) @ lmi.F_inverse.T)
+    infeasible = along * (length(F0) + length(Z)) < -sure * (F0 @ dY)
+    dx, idle = dS @ lmi.F_inverse, times(F, times(lmi.F_inverse, c)) - c  # F does not see `idle`
+    free = top(idle) > sure * top(c)
+    falls = length(cone(-dS)) * (length(times(lmi.F_inverse, c)) + length(Y)) < -sure * (c @ dx)
+    free &= top(idle @ F) <= sure * top(jnp.abs(idle) @ jnp.abs(F))
+    ray = jnp.where(free, idle, dx)
+
+    error = jnp.maximum(jnp.maximum(primal, dual), gap)
+    status = first_that_holds(
+        (error <= tol, Status.SOLVED),
+        (infeasible & (primal > tol), Status.INFEASIBLE),
+        ((free | falls) & (primal <= precision(tol.dtype).tol), Status.UNBOUNDED),
+        (jnp.isnan(error), Status.DIVERGED),
+        (split.solution.status == Status.STALLED, Status.STALLED),
+    )
+    infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
+    return state.solution.replace(
+        x=x,
+        objective=jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, c @ x)),
+        status=status,
+        primal_residual=primal,
+        dual_residual=dual,
+        gap=gap,
+        dual=jnp.where(infeasible, ratio(dY, top(dY)), Y),
+        ray=jnp.where(unbounded, ratio(ray, top(ray)), 0),
+    )

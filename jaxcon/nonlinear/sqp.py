@@ -1,0 +1,144 @@
+"""Sequential quadratic programming (J. Nocedal and S. Wright, Numerical Optimization, chapter 18).
+
+With H the Hessian of the Lagrangian f + y'c, or an estimate of it, each step solves
+
+    minimize d'Hd/2 + g'd  subject to  lower <= c + Jd <= upper
+
+(`subproblem`), moves along d (`merit`), and takes that QP's multipliers as the next y.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.closure import trace
+from jaxcon.core.driver import Limits, running
+from jaxcon.core.layout import flat
+from jaxcon.core.linalg import times, top
+from jaxcon.core.options import check_choice
+from jaxcon.core.record import Record
+from jaxcon.core.solution import Solution
+from jaxcon.first_order.method import Start
+from jaxcon.first_order.problem import Point, Problem, state_problem
+from jaxcon.nonlinear.merit import Course, newton_step
+from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
+from jaxcon.nonlinear.monitor import Watch, conclude
+from jaxcon.nonlinear.program import Program
+from jaxcon.nonlinear.subproblem import Model, hessian, model_at
+from jaxcon.sets.base import Set, working_shapes
+
+_PATIENCE = 12
+_POWELL = 0.2  # the least share of its curvature along a step that a BFGS update leaves
+
+
+class Secant(NamedTuple):
+    """BFGS's estimate, and the last step, from which the next update is made."""
+
+    B: Array  # (n, n) zero until it has a scale
+    s: Array  # (n,)
+    gradient: Array  # (n,) the Lagrangian's before that step, with the multipliers after it
+
+
+class SQPState(NamedTuple):
+    problem: Program
+    limits: Limits
+    solution: Solution
+    watch: Watch
+    point: Point
+    y: Array  # (m,)
+    course: Course
+    secant: Secant | None
+
+
+class SQP(Nonlinear[SQPState], kw_only=True):
+    """Sequential quadratic programming, for up to a few hundred variables and constraints.
+
+    With no constraints it is Newton's method.
+
+    Attributes:
+        hessian: "exact"; "bfgs", which needs no second derivatives; or "gauss-newton", for which
+            `fun` returns residuals, and the objective is half the sum of their squares.
+    """
+
+    hessian: str = "exact"
+
+    _default_steps: ClassVar[int] = 500
+
+    def __post_init__(self) -> None:
+        check_choice("hessian", self.hessian, "exact", "bfgs", "gauss-newton")
+
+    def _objective(self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool) -> Problem:
+        if self.hessian != "gauss-newton":
+            return state_problem(fun, x0, region, args, has_aux)
+        squares = _Squares(trace(fun, working_shapes(x0), args)[0], has_aux)
+        return state_problem(squares, x0, region, (), has_aux)._with(objective=squares)
+
+    def _start(self, problem: Program, limits: Limits, start: Start) -> SQPState:
+        x, y = first_iterate(problem, start)
+        zero, point = jnp.zeros_like(x), problem.evaluate(x)
+        secant = Secant(jnp.outer(zero, zero), zero, zero) if self.hessian == "bfgs" else None
+        solution, course = first_solution(problem, limits, point), Course.first(jnp.append(y, x))
+        return SQPState(problem, limits, solution, Watch.at(x), point, y, course, secant)
+
+    def _step(self, state: SQPState) -> SQPState:
+        program, limits, _, watch, point, y, course, secant = state
+        model = model_at(program, point.x, watch.length(point.x))
+        J = model.C[: len(y)]
+        if secant is not None:
+            H = _bfgs(secant, point.g + y @ J, point, model, restart=course.t == 0)
+        elif self.hessian == "exact":
+            H = hessian(lambda x: program.lagrangian(x, y), point.x)
+        else:
+            H = _gauss_newton(program, point.x, y)
+
+        step = newton_step(
+            program, model, program.evaluate, point, H, course, running(state), point.g
+        )
+        x, y = step.point.x, step.y[: len(y)]
+        solution, watch, verdict = conclude(state, x, y, step.progressed, _PATIENCE, refine=True)
+        y = jnp.where((verdict.effort > 0) | step.course.elastic, y, 0)
+        if secant is not None:
+            secant = Secant(H, x - point.x, point.g + y @ J)
+        return SQPState(program, limits, solution, watch, step.point, y, step.course, secant)
+
+
+def _bfgs(secant: Secant, gradient: Array, point: Point, model: Model, restart: Array) -> Array:
+    """The update with M. Powell's damping (1978), which keeps B definite."""
+    B, s, change = secant.B, secant.s, gradient - secant.gradient
+    Bs = times(B, s)
+    sBs, sy = s @ Bs, s @ change
+    theta = jnp.where(sy >= _POWELL * sBs, 1, (1 - _POWELL) * sBs / (sBs - sy))
+    r = theta * change + (1 - theta) * Bs
+    new = B - jnp.outer(Bs, Bs / sBs) + jnp.outer(r, r / (s @ r))
+    pull = top(point.g * model.size)
+    first = jnp.diag(jnp.where(pull > 0, pull, 1) / model.size**2)
+    return jnp.where(restart | (top(B) == 0), first, jnp.where(jnp.isfinite(top(new)), new, B))
+
+
+def _gauss_newton(program: Any, x: Array, y: Array) -> Array:
+    """It leaves out the residuals' second derivatives, and keeps those of the rows."""
+    R = jax.jacfwd(lambda x: program.objective.parts(program.layout.tree(x))[0])(x)
+    return R.T @ R + hessian(lambda x: y @ program.rows(x).c, x)
+
+
+class _Squares(Record):
+    """Half the sum of the squares of a function's values."""
+
+    function: Any
+    has_aux: bool
+
+    _static = ("has_aux",)
+
+    def parts(self, x: Tree) -> tuple[Array, Any]:
+        result = self.function(x)
+        if self.has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError("With has_aux=True, fun must return (residuals, aux).")
+        residuals, aux = result if self.has_aux else (result, None)
+        return flat(residuals), aux
+
+    def __call__(self, x: Tree) -> Any:
+        r, aux = self.parts(x)
+        return (r @ r / 2, aux) if self.has_aux else r @ r / 2
