@@ -11,7 +11,7 @@ from bench.qp import workloads
 from jaxcon import demo
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "qp", "sets", "first_order", "optim"]
+LAYERS = ["core", "qp", "sets", "first_order", "nonlinear", "optim"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -78,8 +78,8 @@ def solve(solver: str, fun: Any, x0: Any, bounds: Any, eq: Any, ineq: Any) -> tu
     if solver == "SLSQP":
         found = slsqp(fun, eq, ineq, bounds, tol=1e-10)(x0)
         return found.x, "SOLVED" if found.success else "FAILED", found.nit
-    name, *hessian = solver.split()
-    method = getattr(jc, name)(**{"hessian": kind for kind in hessian})
+    name, _, hessian = solver.partition(" ")
+    method = jc.SQP(hessian=hessian) if hessian else getattr(jc, name)()
     found = jc.minimize(fun, x0, jc.sets.Box(*bounds), method=method, eq=eq, ineq=ineq)
     return np.asarray(found.x), jc.Status(int(found.status)).name, int(found.steps)
 
@@ -123,6 +123,4 @@ def main(arguments: list[str]) -> None:
                 errors = f"violation {violation:7.0e}, objective {excess:+7.0e}"
                 print(f"{line}, {errors}{'' if reached else '  missed'}", flush=True)
     for solver, count in counts.items():
-        print(
-            f"{solver:<20} reached {count['reached']} of {count['all']}, and says so on {count['both']}"
-        )
+        print(f"{solver:<20} reached {count['reached']} of {count['all']}; SOLVED {count['both']}")

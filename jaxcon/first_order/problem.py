@@ -1,7 +1,7 @@
 """An objective and a set as the methods see them: as functions of one flat vector."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class Problem(Record):
     has_aux: bool
     oracles: tuple[str, ...]  # those that the set offers
 
-    _static = ("layout", "has_aux", "oracles")
+    _static: ClassVar[tuple[str, ...]] = ("layout", "has_aux", "oracles")
 
     def value(self, x: Array) -> tuple[Array, Any]:
         result = self.objective(self.layout.tree(x))

@@ -2,11 +2,11 @@
 
 A round minimizes, over the set and only as far as the rows' violation warrants,
 
-    f(x) + sum((pushed^2 - y^2) / (2 rho)),    pushed = y + rho c(x), and at least 0 for inequalities
+    f(x) + sum((pushed^2 - y^2) / (2 rho)),    pushed = y + rho c(x), at least 0 for inequalities
 
 Then y becomes `pushed`, and rho rises on each row whose error has not fallen enough. A step is one
-of projected L-BFGS, so that in a batch each problem ends its rounds in its own time. The solution is
-that of the last round.
+of projected L-BFGS, so that in a batch each problem ends its rounds in its own time. The solution
+is that of the last round.
 """
 
 import functools
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import inverse, ratio, top
+from jaxcon.core.linalg import epsilon, inverse, ratio, top
 from jaxcon.core.lockstep import select, when
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import precision
@@ -103,14 +103,16 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         program, (tol, _), before, _, descent, now = state
         x, (_, c) = descent.point.x, descent.point.aux
         y, slow = _pushed(program, now.y, now.rho, c), before.steps + 1 >= now.last_step
-        moved = slow & (top(x - now.x) > tol * top(x))
+        moved = slow & (top(x - now.x) > tol * top(x) + epsilon(x) * state.watch.reach)
         solution, watch, verdict = conclude(state, x, y, far | moved, _PATIENCE, refine=True)
 
         errors, length = jnp.abs(jnp.where(y != 0, c, 0)), watch.length(x)
         natural, scale = _natural_penalty(program, x, length)
         lags = errors > jnp.where(slow, 1, _ENOUGH * self.multipliers) * now.errors
-        lags &= errors > tol / 4 * verdict.row_size
-        eased = jnp.where(slow & (now.rho > natural), now.rho / _GROWTH, now.rho)
+        lags &= errors > tol / 4 * verdict.row_size + epsilon(x) * now.scale
+        # A large rho slows a round, and magnifies the rows' rounding in its gradient.
+        noisy = (verdict.primal <= tol) & (watch.idle > 0) & (_GAIN * now.rho > natural)
+        eased = jnp.where((slow & (now.rho > natural)) | noisy, now.rho / _GROWTH, now.rho)
         rho = jnp.where(lags, jnp.minimum(_GROWTH * now.rho, jnp.finfo(x.dtype).max ** 0.6), eased)
 
         # The next round goes on until stationarity is a little ahead of feasibility.

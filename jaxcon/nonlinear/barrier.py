@@ -21,6 +21,7 @@ from jax import Array
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import epsilon, times
 from jaxcon.core.lockstep import select
+from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.first_order.method import Start
 from jaxcon.first_order.problem import Point
@@ -34,7 +35,6 @@ from jaxcon.qp.newton import both
 _FALL = 0.1  # of mu, and of a margin that cannot be met
 _MARGIN = 0.1  # the first, against each row's size
 _TO_BOUNDARY = 0.01  # the least share of a slack that a step leaves
-_LEAST_SLACK = 1 / 20  # against tol; a row stops there, before rounding hides its slack
 _SHORT = 0.5
 _PATIENCE = 15
 
@@ -82,8 +82,10 @@ class Barrier(Nonlinear[BarrierState]):
         mu, course = select(enters, (first, Course.first(rows.c)), (mu, course))
         z = jnp.where(walls, jnp.where(enters, mu / s, z), 0)
         y = jnp.where(enters, (z[0] - z[1])[:m], y)
-        least = _LEAST_SLACK * limits.tol * times(jnp.abs(C), jnp.abs(x))
-        weights = jnp.where(walls, jnp.maximum(mu, z * jnp.minimum(least, s)), 0)
+        # A row's own mu stops falling once its slack is well within tol, before rounding hides it.
+        terms, enough = z * times(jnp.abs(C), jnp.abs(x)), limits.tol / 30
+        least = jnp.maximum(enough * jnp.minimum(terms, effort), precision(x.dtype).noise * terms)
+        weights = jnp.where(walls, jnp.maximum(mu, jnp.minimum(least, z * s)), 0)
 
         def evaluate(x: Array) -> Point:
             def barrier(x: Array) -> Array:

@@ -174,7 +174,7 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
             )[1]
         )
 
-    def _finish(self, problem: Levelled, state: BisectionState) -> Solution:
+    def _finish(self, problem: Any, state: BisectionState) -> Solution:
         solution, alive, m = state.solution, holds_iterate(state.solution), problem.duals.size
         lifted = _lifted(problem, Partial(_at_level, problem), state.x)
         point = flat((problem.layout.tree(state.x), state.upper))

@@ -52,7 +52,7 @@ class Dualized(Program):
 class Stride(NamedTuple):
     scale: Array  # (m,) of each row
     size: Array  # Polyak's level above the best bound, or the length of a diminishing step
-    count: Array  # steps since that level was set, or turns of the subgradient so far
+    tally: Array  # steps since that level was set, or turns of the subgradient so far
     anchor: Array  # the best value when the level was set
     last: Array  # (m,) the last subgradient
 
@@ -82,7 +82,7 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
             `y.ineq`. By default projected gradient finds it, which needs a bounded set or a
             strongly convex objective.
         blocks: Dual decomposition. The first axis of x0 and of all args counts blocks. The
-            functions and the set are those of one block, and the values of the functions are summed.
+            functions and the set are those of one block, and the functions' values are summed.
     """
 
     step_size: str = "polyak"
@@ -179,18 +179,18 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
         norm = length(ascent)
         size = jnp.where(old.size > 0, old.size, jnp.where(least > 0, least / tol, 1))
         if self.step_size == "diminishing":
-            # Only a turn of the subgradient counts (H. Kesten, 1958), and before the first it grows.
-            turns = old.count + (ascent @ old.last < 0)
+            # Only turns of the subgradient count (H. Kesten, 1958). Until the first, it grows.
+            turns = old.tally + (ascent @ old.last < 0)
             size = jnp.where(turns == 0, 2 * size, size)
-            return old._replace(size=size, count=turns, last=ascent), size / (1 + turns)
-        reached, missed = best >= old.anchor + size / 2, old.count >= _TRIES
+            return old._replace(size=size, tally=turns, last=ascent), size / (1 + turns)
+        reached, missed = best >= old.anchor + size / 2, old.tally >= _TRIES
         size = jnp.where(reached, 1.5 * size, jnp.where(missed, size / 2, size))
         if self.target is not None:
             size = jnp.minimum(size, jnp.asarray(self.target, size.dtype) - best)
         size = jnp.maximum(size, least)
-        count, anchor = select(reached | missed, (0 * size, best), (old.count + 1, old.anchor))
+        tally, anchor = select(reached | missed, (0 * size, best), (old.tally + 1, old.anchor))
         alpha = jnp.where(norm > 0, (best + size - value) / jnp.maximum(norm, tol) ** 2, 0)
-        return old._replace(size=size, count=count, anchor=anchor), alpha
+        return old._replace(size=size, tally=tally, anchor=anchor), alpha
 
 
 def _scale(verdict: Verdict) -> Array:

@@ -56,7 +56,7 @@ class _Merit(NamedTuple):
     rounding: Array
 
     def norm(self, rows: Array) -> Array:
-        return length(rows[: len(self.weights)] * self.weights)
+        return jnp.linalg.norm(rows[: len(self.weights)] * self.weights)
 
     def violation(self, c: Array) -> Array:
         return self.norm(self.model.rows._replace(c=c).excess)
@@ -116,7 +116,7 @@ def newton_step(
 
     found = _search(program, merit, evaluate, d, answer, ~softened, busy)
     t = jnp.where(found.accepted, found.t, 0)
-    damping = jnp.clip(course.damping * jnp.where(t == 1, 0.25, 4), eps**0.4, 100)
+    damping = jnp.clip(course.damping * jnp.where(t == 1, 0.25, 4), eps**0.4, 1)
     cap = jnp.where(softened, jnp.where(cap * eps < effort, 10 * cap, cap), cap / 2)
     progressed = found.accepted & (found.change < -10 * merit.rounding - eps * jnp.abs(point.f))
     course = Course(scale, penalty, cap, damping, t, softened)

@@ -21,7 +21,7 @@ _SUSPECT = 100  # the multipliers' pull, against the objective's, that hints at 
 
 class Watch(NamedTuple):
     reach: Array  # the largest size that x has had
-    faded: Array  # tests since it fell to the rounding error of that
+    faded: Array  # tests for which it has lain within the rounding error of that
     lowest: Array  # the lowest error so far
     idle: Array  # tests since there was any progress
 
@@ -30,14 +30,16 @@ class Watch(NamedTuple):
         return cls(top(x), jnp.int32(0), jnp.full((), jnp.inf, x.dtype), jnp.int32(0))
 
     def seeing(self, x: Array) -> "Watch":
-        vanished = top(x) <= precision(x.dtype).noise * self.reach
-        faded = jnp.where(vanished, self.faded + 1, 0)
+        """x may be on its way to a small answer, so it fades only while nothing improves."""
+        noise = precision(x.dtype).noise
+        fades = (self.idle > 0) | (top(x) <= noise**2 * self.reach)
+        faded = jnp.where(top(x) <= 16 * noise * self.reach, self.faded + fades, 0)
         return self._replace(reach=jnp.maximum(self.reach, top(x)), faded=faded)
 
     def length(self, x: Array) -> Array:
         """The size that x counts as. No relative test can pass on the way to zero."""
         thresholds = precision(x.dtype)
-        floor = thresholds.noise / thresholds.tol * self.reach
+        floor = 16 * thresholds.noise / thresholds.tol * self.reach
         return jnp.where(self.faded >= _FADING, floor, top(x))
 
     def noting(self, error: Array, progressed: Any) -> "Watch":
@@ -65,7 +67,8 @@ def conclude(
     watch, steps = state.watch.seeing(x), old.steps + 1
     verdict = judge(kkt_test(program, x, y, watch.length(x), tol, steps))
     error = jnp.maximum(verdict.primal, verdict.dual)
-    watch = watch.noting(error, progressed)
+    shrinks = (top(x) < 0.75 * top(program.layout.flat(old.x))) & (watch.faded < _FADING)
+    watch = watch.noting(error, progressed | shrinks)
 
     pull = jnp.abs(y) @ (verdict.row_size + jnp.abs(verdict.rows.excess))
     suspect = (verdict.primal > tol) & ((pull > _SUSPECT * verdict.effort) | (watch.idle > 0))

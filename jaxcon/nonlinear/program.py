@@ -67,6 +67,7 @@ class Program(Problem):
         eq = self.duals.structure.unflatten(map(np.empty, self.duals.shapes)).eq
         return np.arange(self.duals.size) < sum(map(np.size, jax.tree.leaves(eq)))
 
+    @jax.jit
     def rows(self, x: Array) -> Rows:
         c = flat((x[:0], self.functions(self.layout.tree(x)))).astype(x.dtype)
         # An inequality with an infinite bound is absent, and must not put inf - inf in any sum.
@@ -80,6 +81,7 @@ class Program(Problem):
     def lagrangian(self, x: Array, y: Array) -> Array:
         return self.value(x)[0] + y @ self.rows(x).c
 
+    @jax.jit
     def box(self, x: Array) -> Rows:
         return Rows(x, self.ask("floor", x), self.ask("ceiling", x))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.decompositions import eigh
-from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, ratio, times, top
+from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, times, top
 from jaxcon.core.lockstep import when
 from jaxcon.nonlinear.program import Program, Rows
 from jaxcon.qp.definite import Answer, solve_definite_qp
@@ -97,7 +97,7 @@ def corrected(model: Model, answer: Answer, H: Array, g: Array) -> tuple[Array, 
     is_open = answer.working.by_row(jnp.ones_like(g), len(answer.y)) == 0
     is_open &= model.rows.lower < model.rows.upper
     room = model.room(answer.d, e, is_open, is_open)
-    share = jnp.minimum(jnp.minimum(room, ratio(1, top(e / model.size))), 1)
+    share = jnp.minimum(jnp.minimum(room, 1 / top(e / model.size)), 1)
     usable = jnp.isfinite(top(e))
     e = jnp.where(usable, share * e, 0)
     y = jnp.where(usable & (share == 1), answer.balancing(slope + times(H, e)), answer.y)

@@ -86,7 +86,7 @@ def bytes_per_problem(qp: QP, method: Method[Any] | None, working: bool = True) 
 def _chosen(qp: QP, method: Any) -> Method[Any]:
     if not isinstance(method, Method | None):
         raise TypeError(
-            f"method must be None, ActiveSet(), ADMM(), InteriorPoint() or Direct(); got {method!r}."
+            f"method must be None or a QP method, such as ActiveSet() or ADMM(); got {method!r}."
         )
     return fitted(method or _default(qp), qp)
 
