@@ -80,7 +80,7 @@ def minimize(
 
 
 def _default(x0: Tree, region: Set, args: Any, functions: Constrained) -> FirstOrder[Any]:
-    if functions == (None, None):
+    if functions.eq is None and functions.ineq is None:
         return ProjectedGradient() if region._offers("project") else FrankWolfe()
     shapes = working_shapes(as_floating("x0", x0))
     given = [f for f in functions if callable(f) and isinstance(args, tuple)]  # others raise later

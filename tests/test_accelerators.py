@@ -1,5 +1,6 @@
 """What can be checked of GPUs and TPUs without one. `core/test_batching.py` runs their path."""
 
+import copy
 import re
 
 import jax
@@ -73,9 +74,51 @@ def test_minimize(platform, region, method):
     checked_code(jax.vmap(solve), platform, np.ones((3, 8, 8), "f4"), np.ones((3, 8), "f4"))
 
 
+NONLINEAR = {
+    "multipliers": jc.AugmentedLagrangian(),
+    "sqp": jc.SQP(),
+    "barrier": jc.Barrier(),
+    "rosen": jc.Rosen(),
+    "bundle": jc.Bundle(),
+    "dual": jc.DualAscent(),
+    "bisection": jc.Bisection(sublevel=lambda x, t: x @ x - t),
+}
+
+
+@PLATFORMS
+@pytest.mark.parametrize("name", quick(["multipliers"], NONLINEAR))
+def test_constraint_functions(platform, name):
+    def solve(a):
+        given = lambda x: x @ x, a, jc.sets.Box(0, 1), (), NONLINEAR[name]
+        return jc.minimize(*given, ineq=lambda x: 1 - a @ x).x[0]
+
+    solve = solve if name == "bundle" else jax.value_and_grad(solve)
+    checked_code(jax.vmap(solve), platform, np.ones((3, 4), "f4"))
+
+
+@pytest.mark.slow
+@PLATFORMS
+def test_solvers_with_an_svd(platform):
+    def solve(c, F):
+        equalities = jc.QP(F[0], c, A=F[1, :2], lower=1, upper=1)
+        report = jc.check_kkt(lambda x: c @ x, c, ineq=lambda x: x @ x - 1)
+        return jc.solve_sdp(c, F[0], F), jc.solve_qp(equalities, jc.Direct()), report
+
+    with jax.enable_x64(platform != "tpu"):  # as for the sets
+        checked_code(
+            lambda *data: jax.tree.leaves(solve(*data)),
+            platform,
+            np.ones(3, "f4"),
+            np.ones((3, 3, 3), "f4"),
+        )
+
+
 @PLATFORMS
 def test_sets(platform):
     cases = [case for name, case in CASES.items() if name != "polyhedron"]  # it is solve_qp
+
+    # JAX remembers the dtype that it gave a NumPy array, even after 64 bits are switched off.
+    cases = copy.deepcopy(cases)
 
     def ask_all(points):
         pairs = list(zip(cases, points, strict=True))

@@ -28,16 +28,20 @@ ADVICE = {
     ),
     Status.INFEASIBLE: (
         "no point meets the constraints. The nonzero entries of dual and bound_dual mark those "
-        "that conflict; relax one of them."
+        "that conflict; relax one of them. If eq or ineq is not convex, also try another start."
     ),
     Status.UNBOUNDED: (
         "the objective falls without limit along ray. Add a constraint or curvature there."
     ),
-    Status.NONCONVEX: "P has a negative eigenvalue. Check its sign, or add to its diagonal.",
+    Status.NONCONVEX: (
+        "P has a negative eigenvalue. Check its sign, or add to its diagonal. With Bundle, fun is "
+        "not convex."
+    ),
     Status.INVALID_INPUT: (
-        "a QP holds a NaN, an infinity outside the bounds, a lower bound above its upper bound, or "
-        "an unsymmetric P (give both triangles). In minimize, the set is empty or has an invalid "
-        "parameter, or fun or its gradient is not finite at the start."
+        "a QP or an SDP holds a NaN, an infinity outside the bounds, a lower bound above its upper "
+        "bound, or an unsymmetric matrix (give both triangles). In minimize, the set is empty or "
+        "has an invalid parameter, or a function or its gradient is not finite at the start. "
+        "Direct takes only equalities, and Rosen and Bundle only linear constraints."
     ),
     Status.DIVERGED: (
         "the iterates overflowed. Rescale the data, or use float64. In minimize, fun may be "

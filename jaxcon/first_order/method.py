@@ -105,7 +105,7 @@ class FirstOrder(Record, Generic[S]):
     def _stated(
         self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
     ) -> Problem:
-        if functions != (None, None):
+        if functions.eq is not None or functions.ineq is not None:
             raise TypeError(
                 "This method keeps x in a set, and cannot take eq or ineq. Use method=None, SQP() "
                 "or AugmentedLagrangian()."

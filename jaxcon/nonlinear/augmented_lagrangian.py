@@ -24,11 +24,12 @@ from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.first_order.method import Start
+from jaxcon.first_order.optimality import PROBE
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.quasi_newton import Descent, descend, forgetting, restarted
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.monitor import Watch, conclude, overflows
-from jaxcon.nonlinear.optimality import linearized, row_changes, shakes
+from jaxcon.nonlinear.optimality import linearized, objective_terms, row_changes, shakes
 from jaxcon.nonlinear.program import Program
 
 _GAIN = 100  # a row's first stiffness, against the objective's
@@ -100,6 +101,7 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         return when(busy & ends, lambda: self._next_round(state, far), going_on)
 
     def _next_round(self, state: AugmentedLagrangianState, far: Array) -> AugmentedLagrangianState:
+        """`far` says that this one was cut short, as a violation outgrew its row's size."""
         program, (tol, _), before, _, descent, now = state
         x, (_, c) = descent.point.x, descent.point.aux
         y, slow = _pushed(program, now.y, now.rho, c), before.steps + 1 >= now.last_step
@@ -116,13 +118,14 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         rho = jnp.where(lags, jnp.minimum(_GROWTH * now.rho, jnp.finfo(x.dtype).max ** 0.6), eased)
 
         # The next round goes on until stationarity is a little ahead of feasibility.
-        wanted = jnp.maximum(top(ratio(errors, verdict.row_size + errors)) / 30, tol / 30)
+        wanted = jnp.maximum(top(ratio(errors, verdict.row_size + errors)), tol) / 30
         reached = jnp.where(top(descent.r) > 0, top(descent.r), now.threshold)
         threshold = reached * jnp.clip(ratio(wanted, verdict.stationarity), 0.01, 10)
         last_step = solution.steps + _LONGEST_ROUND + solution.steps // 4
         scale = jnp.maximum(scale, now.scale)
         new = Round(y * self.multipliers, rho, x, errors, scale, threshold, last_step)
 
+        # Either x has only grown, and the round goes on; or rho was too weak, and it is undone.
         runaway = far & ~(verdict.primal < _RUNAWAY)
         new = select(far, now._replace(x=x, scale=scale), new)
         new, watch = select(runaway, (now._replace(rho=10 * now.rho), state.watch), (new, watch))
@@ -131,6 +134,7 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         )
         descent = forgetting(descent, jnp.any(new.rho != now.rho))
         descent = _restarted(program, new.y, new.rho, new.x, watch.length(new.x), descent)
+        new = new._replace(threshold=jnp.minimum(new.threshold, top(descent.r) / 4))
         return state._replace(
             solution=solution.replace(status=status), watch=watch, descent=descent, round=new
         )
@@ -162,9 +166,8 @@ def _natural_penalty(program: Program, x: Array, length: Array) -> tuple[Array, 
     size = jnp.abs(x) + 0.1 * jnp.where(length > 0, length, 1)
     moves, (rows, pull) = shakes(size, 0, 4), linearized(program, x)
     scale = jnp.mean(row_changes(rows, pull, moves), axis=0) + jnp.abs(rows.c) / len(x) ** 0.5
-    g, shaken = jax.vmap(lambda x: program.evaluate(x).g)(
-        jnp.stack([x, program.onto(x + 0.01 * moves[0])])
+    effort = jnp.mean(
+        size * objective_terms(program, program.evaluate(x), program.onto(x + PROBE * moves[0]))
     )
-    effort = jnp.mean(size * (jnp.abs(g) + 100 * jnp.nan_to_num(jnp.abs(shaken - g), posinf=0)))
     scale = jnp.where(scale > 0, scale, 1)
     return _GAIN * jnp.where(effort > 0, effort, 1) * inverse(scale) ** 2, scale * len(x) ** 0.5

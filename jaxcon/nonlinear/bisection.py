@@ -128,8 +128,7 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         y = jnp.where(found.ok & jnp.isfinite(top(multipliers)), multipliers, y)
 
         def judge(verdict: Verdict) -> Verdict:
-            g = verdict.point.g
-            error = ratio(jnp.abs(upper - lower), jnp.abs(g) @ jnp.abs(x) + verdict.effort / 100)
+            error = ratio(jnp.abs(upper - lower), verdict.objective_size)
             error = jnp.where(upper < jnp.inf, error, jnp.inf)
             return verdict._replace(dual=error, gap=upper - lower, y=y[:m])
 
@@ -142,7 +141,10 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
             dual=program.shaped(flat(found.dual)),
         )
         solution = select((found.status == Status.INFEASIBLE) & (upper == jnp.inf), proof, solution)
-        span = jnp.where(span > 0, 4 * span, jnp.where(verdict.effort > 0, verdict.effort / 4, 1))
+        span = jnp.maximum(
+            4 * span,
+            jnp.where(top(x) * verdict.effort > 0, verdict.effort / 4, jnp.where(span > 0, 0, 1)),
+        )
         rest = x, upper, y, span
         return BisectionState(program, limits, solution.replace(lower_bound=lower), watch, *rest)
 
@@ -165,14 +167,8 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         first = self.inner._init(lifted, limits, (program.layout.tree(x), s), None)
         found = drive(self.inner._step, first).solution
         y = flat(found.dual)[:-1].at[m:].multiply(weights)
-        return found, y / -(
-            y[m:]
-            @ jax.jvp(
-                lambda t: program.phi(program.layout.flat(found.x[0]), t),
-                (level,),
-                (jnp.ones_like(t),),
-            )[1]
-        )
+        x = program.layout.flat(found.x[0])
+        return found, y / -jax.grad(lambda t: y[m:] @ program.phi(x, t))(level)
 
     def _finish(self, problem: Any, state: BisectionState) -> Solution:
         solution, alive, m = state.solution, holds_iterate(state.solution), problem.duals.size

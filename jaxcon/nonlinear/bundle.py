@@ -90,7 +90,7 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
 
         def judge(verdict: Verdict) -> Verdict:
             terms = weights @ times(jnp.abs(cuts.G), sizes(x, length))
-            dual = ratio(bound, terms + verdict.effort / 100)
+            dual = ratio(bound, terms + verdict.objective_size)
             return verdict._replace(dual=dual, y=y[: -len(x)], gap=bound)
 
         new = program.evaluate(program.onto(x + d))

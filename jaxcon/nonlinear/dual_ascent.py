@@ -12,41 +12,24 @@ level adapts (J. Goffin and K. Kiwiel, Mathematical Programming 85, 1999).
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
-from jaxcon.core.arrays import Tree, widest
-from jaxcon.core.closure import trace
-from jaxcon.core.driver import Limits, drive, running
-from jaxcon.core.layout import Layout, flat
+from jaxcon.core.arrays import Tree
+from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import inverse, length, ratio, top
 from jaxcon.core.lockstep import select
 from jaxcon.core.options import check_choice, check_flag, is_known_number
-from jaxcon.core.precision import precision
 from jaxcon.core.solution import Constrained, Solution
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Problem, state_problem
-from jaxcon.first_order.projected_gradient import ProjectedGradient
-from jaxcon.nonlinear.blocks import Each, checked_blocks, one_block, summed
+from jaxcon.nonlinear.dual_function import Dualized, dualized, minimized
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.monitor import Watch, conclude
 from jaxcon.nonlinear.optimality import Verdict
-from jaxcon.nonlinear.program import Program, state_program
-from jaxcon.sets.base import Set, working_shapes
+from jaxcon.sets.base import Set
 
-_INNER_STEPS = 2000
 _TRIES = 10  # steps for which a level is kept although it is not neared
 _PATIENCE = 2000
-
-
-class Dualized(Program):
-    """A program, with what it takes to minimize its Lagrangian."""
-
-    argmin: Any  # y -> x, or None
-    block: Any  # (x, y, args) -> one block's Lagrangian, or None
-    args: Any  # those of the blocks
 
 
 class Stride(NamedTuple):
@@ -107,59 +90,46 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
     def _stated(
         self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
     ) -> Dualized:
-        shapes, argmin, block = working_shapes(x0), None, None
-        if not self.blocks:
-            program = super()._stated(fun, x0, region, args, has_aux, functions)
-        else:
-            args = checked_blocks(x0, args)
-            problem = state_problem(summed(fun), x0, Each(region), args, has_aux, key=fun)
-            program = state_program(problem, x0, args, functions, False, summed)
-        y = jax.eval_shape(
-            lambda: program.shaped(jnp.zeros(program.duals.size, widest(jax.tree.leaves(x0))))
-        )
-        if self.argmin is not None:
-            each = jax.vmap(self.argmin, (None, *[0] * len(args))) if self.blocks else self.argmin
-            argmin, found = trace(each, y, args, key=self.argmin)
-            if not Layout.of(x0).fits(Layout.of(found)):
-                raise ValueError(f"argmin must give shape {Layout.of(x0)}, got {Layout.of(found)}.")
-        elif self.blocks:
-
-            def lagrangian(given: Any) -> Array:
-                x, y, args = given
-                f, c = fun(x, *args), [g(x, *args) for g in functions if g is not None]
-                return (f[0] if has_aux else f) + (flat(y) @ flat(c) if c else 0)
-
-            block, _ = trace(lagrangian, (one_block(shapes), y, one_block(args)), key=fun)
-        return Dualized(**vars(program), argmin=argmin, block=block, args=args if block else None)
+        return dualized(fun, x0, region, args, has_aux, functions, self.argmin, self.blocks)
 
     def _start(self, problem: Dualized, limits: Limits, start: Start) -> DualAscentState:
         x, y = first_iterate(problem, start)
-        zero = jnp.zeros((), x.dtype)
-        solution = first_solution(problem, limits, problem.evaluate(x))
-        stride = Stride(jnp.zeros_like(y), zero, zero, zero - jnp.inf, jnp.zeros_like(y))
+        point, zero = problem.evaluate(x), jnp.zeros((), x.dtype)
+        solution = first_solution(problem, limits, point)
+        effort = jnp.sum(jnp.abs(point.g)) * jnp.where(top(x) > 0, top(x), 1)
+        stride = Stride(
+            jnp.zeros_like(y),
+            jnp.where(effort > 0, effort / 10, 1),
+            zero,
+            zero - jnp.inf,
+            jnp.zeros_like(y),
+        )
         rest = x, y, (zero - jnp.inf, y), (x, zero), stride
         solution = solution.replace(lower_bound=zero - jnp.inf)
         return DualAscentState(problem, limits, solution, Watch.at(x), *rest)
 
     def _step(self, state: DualAscentState) -> DualAscentState:
         program, limits, solution, _, x, y, best, (mean, weight), stride = state
-        x, doubt = _minimized(program, x, y, running(state))
+        x, doubt = minimized(program, x, y, running(state))
         c = program.rows(x).c
         value = program.value(x)[0] + y @ c
         bound = jnp.fmax(solution.lower_bound, value - doubt)
         higher = value > best[0]
         best = select(higher, (value, y), best)
 
-        # The step's size comes from the test of the mean, so x joins that with the last weight.
         def judge(verdict: Verdict) -> Verdict:
             gap = verdict.point.f - bound
-            return verdict._replace(dual=ratio(jnp.abs(gap), _scale(verdict)), gap=gap, y=best[1])
+            return verdict._replace(
+                dual=ratio(jnp.abs(gap), verdict.objective_size), gap=gap, y=best[1]
+            )
 
+        # The step's size depends on the test, so this x joins the mean only after that.
         mean = jnp.where(weight > 0, mean, x)
-        solution, watch, verdict = conclude(state, mean, best[1], higher, _PATIENCE, judge=judge)
-        scale = jnp.where(stride.scale > 0, stride.scale, verdict.row_size + jnp.abs(c))
+        tested = program.onto(mean)  # a set that is not convex does not hold the mean
+        solution, watch, verdict = conclude(state, tested, best[1], higher, _PATIENCE, judge=judge)
+        scale = jnp.maximum(stride.scale, verdict.row_size + jnp.abs(c))
         ascent = jnp.where(program.is_equality | (y > 0) | (c > 0), c * inverse(scale), 0)
-        least = limits.tol / 4 * _scale(verdict)
+        least = limits.tol / 4 * verdict.objective_size
         stride, alpha = self._stride(
             stride._replace(scale=scale), ascent, value, best[0], least, limits.tol
         )
@@ -176,8 +146,7 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
         self, old: Stride, ascent: Array, value: Array, best: Array, least: Array, tol: Array
     ) -> tuple[Stride, Array]:
         """The step length alpha. `least` is a rise in the bound that is well within tol."""
-        norm = length(ascent)
-        size = jnp.where(old.size > 0, old.size, jnp.where(least > 0, least / tol, 1))
+        norm, size = length(ascent), old.size
         if self.step_size == "diminishing":
             # Only turns of the subgradient count (H. Kesten, 1958). Until the first, it grows.
             turns = old.tally + (ascent @ old.last < 0)
@@ -191,43 +160,3 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
         tally, anchor = select(reached | missed, (0 * size, best), (old.tally + 1, old.anchor))
         alpha = jnp.where(norm > 0, (best + size - value) / jnp.maximum(norm, tol) ** 2, 0)
         return old._replace(size=size, tally=tally, anchor=anchor), alpha
-
-
-def _scale(verdict: Verdict) -> Array:
-    """What the gap is measured against. Unlike f itself, it ignores a constant."""
-    return jnp.abs(verdict.point.g) @ jnp.abs(verdict.point.x) + verdict.effort / 100
-
-
-def _minimized(program: Dualized, x: Array, y: Array, busy: Array) -> tuple[Array, Array]:
-    """The Lagrangian's minimizer, and the most by which its value may be above the minimum."""
-    if program.argmin is not None:
-        return program.layout.flat(program.argmin(program.shaped(y))).astype(x.dtype), jnp.zeros(
-            (), x.dtype
-        )
-    tol = jnp.asarray(precision(x.dtype).tol, x.dtype)
-    limits, method = Limits(tol, jnp.where(busy, jnp.int32(_INNER_STEPS), 0)), ProjectedGradient()
-
-    def solve(lagrangian: Any, region: Set, x: Tree) -> tuple[Tree, Array]:
-        problem = Problem(lagrangian, region, Layout.of(x), False, program.oracles)
-        found = drive(method._step, method._init(problem, limits, x, None)).solution
-        # Without an lmo there is no gap, and the error of a solved problem is of order tol^2.
-        return found.x, jnp.where(found.ok & jnp.isinf(found.gap), 0, found.gap)
-
-    def solve_block(x: Tree, args: Any) -> tuple[Tree, Array]:
-        lagrangian = Partial(_of_block, program.block, program.shaped(y), args)
-        return solve(lagrangian, vars(program.region)["part"], x)
-
-    tree = program.layout.tree(x)
-    if program.block is None:
-        tree, doubt = solve(Partial(_of_whole, program, y), program.region, tree)
-    else:
-        tree, doubt = jax.vmap(solve_block)(tree, program.args)
-    return program.layout.flat(tree), jnp.sum(doubt)
-
-
-def _of_whole(program: Program, y: Array, x: Tree) -> Array:
-    return program.lagrangian(program.layout.flat(x), y)
-
-
-def _of_block(block: Any, y: Constrained, args: Any, x: Tree) -> Array:
-    return block((x, y, args))

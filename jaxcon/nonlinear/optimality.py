@@ -36,6 +36,11 @@ class Verdict(NamedTuple):
     effort: Array  # about how much f changes when x changes by its own size
     row_size: Array  # (m,) the same for each row
 
+    @property
+    def objective_size(self) -> Array:
+        """What an error in f is measured against. Unlike f itself, it ignores a constant."""
+        return jnp.abs(self.point.g) @ jnp.abs(self.point.x) + FLOOR * self.effort
+
 
 def sizes(x: Array, length: Array) -> Array:
     """The size that each entry of x counts as, if the largest counts as `length`."""
@@ -60,6 +65,11 @@ def shakes(size: Array, seed: Array | int, count: int) -> Array:
     return size * jax.vmap(scattered, (None, 0))(size, seeds)
 
 
+def objective_terms(program: Program, point: Point, shaken: Array) -> Array:
+    """The size of each entry of the gradient, and of its change on the way to a probe."""
+    return jnp.abs(point.g) + _change(program.evaluate(shaken).g, point.g)
+
+
 def kkt_test(
     program: Program, x: Array, y: Array, length: Array, tol: Array, seed: Array
 ) -> Verdict:
@@ -69,7 +79,7 @@ def kkt_test(
     point, (rows, pull) = program.evaluate(x), linearized(program, x)
     row_size = jnp.max(row_changes(rows, pull, jnp.vstack([x, moves])), axis=0)
     shaken = program.onto(x + PROBE * moves[0])
-    own = jnp.abs(point.g) + _change(program.evaluate(shaken).g, point.g)
+    own = objective_terms(program, point, shaken)
     effort = size @ own
 
     # Of a slack and a multiplier, the one that is relatively smaller counts as zero.

@@ -79,7 +79,10 @@ def solve_lmi(c: Array, F0: Array, F: Array, method: ADMM, limits: Limits) -> So
     cone = Indicator(PSDCone())._fitted(jax.ShapeDtypeStruct((k, k), c.dtype))
     problem = admm.Split(lmi, cone, Multiple(1), Multiple(-1), jnp.zeros((), c.dtype))
 
-    first = _start(*lax.stop_gradient((problem, limits)), method.rho, valid)
+    split = _at_origin(*lax.stop_gradient((problem, limits)), method.rho)
+    zero, status = jnp.zeros_like(c), first_that_holds((~valid, Status.INVALID_INPUT))
+    nothing = split.solution.replace(x=zero, ray=zero, z=None, status=status)
+    first = _State(split.limits, nothing, split, (split.y, split.y))
     _, found, split, _ = drive(functools.partial(_step, method), first)
     alive = holds_iterate(found)
     status = jnp.where(alive, found.status, jnp.int32(Status.DIVERGED))
@@ -93,7 +96,8 @@ def solve_lmi(c: Array, F0: Array, F: Array, method: ADMM, limits: Limits) -> So
         (),
         alive,
     )
-    return found.replace(x=x, objective=objective, dual=Y.reshape(k, k) * scale)
+    ray = jnp.where(found.status == Status.UNBOUNDED, found.ray, 0)
+    return found.replace(x=x, objective=objective, ray=ray, dual=Y.reshape(k, k) * scale)
 
 
 def _balance(F: Array) -> Array:
@@ -114,20 +118,12 @@ def _pseudo_inverse(F: Array) -> Array:
     return jnp.linalg.pinv(F * size[:, None], rtol=32 * epsilon(F)) * size
 
 
-def _start(problem: admm.Split, limits: Limits, rho: float, valid: Array) -> _State:
-    c, F0, _, F_inverse = (vars(problem.f)[name] for name in ("c", "F0", "F", "F_inverse"))
-    zero, natural = jnp.zeros_like(F0), ratio(length(times(F_inverse, c)), length(F0))
-    split = admm.start(
-        problem,
-        limits,
-        zero,
-        zero,
-        zero,
-        rho * jnp.where((natural > 0) & (top(F0) > 0), natural, 1),
-    )
-    status = first_that_holds((~valid, Status.INVALID_INPUT))
-    nothing = split.solution.replace(x=0 * c, ray=0 * c, z=None, status=status)
-    return _State(limits, nothing, split, (zero, zero))
+def _at_origin(problem: admm.Split, limits: Limits, rho: float) -> admm.SplittingState:
+    """`rho` is in the natural unit, the size of the costs over that of F0."""
+    c, F0, F_inverse = (vars(problem.f)[name] for name in ("c", "F0", "F_inverse"))
+    zero, unit = jnp.zeros_like(F0), ratio(length(times(F_inverse, c)), length(F0))
+    unit = jnp.where((unit > 0) & (top(F0) > 0), unit, 1)
+    return admm.start(problem, limits, zero, zero, zero, rho * unit)
 
 
 def _step(method: ADMM, state: _State) -> _State:
@@ -136,6 +132,10 @@ def _step(method: ADMM, state: _State) -> _State:
     steps, now = old.steps + 1, (split.x.x, -split.z.g)
     due = running(state) & ((steps % _EVERY == 0) | (steps >= limits.max_steps))
     found, tested = when(due, lambda: (_review(state._replace(split=split)), now), (old, tested))
+    # Far out on a ray, rounding would hide an infeasibility. So only a feasible point is sought.
+    turns, f = (top(found.ray) > 0) & (top(old.ray) == 0), split.problem.f
+    problem = split.problem._replace(f=f._with(c=0 * vars(f)["c"]))
+    split = select(turns, _at_origin(problem, limits, 1), split)
     return _State(limits, found.replace(steps=steps), split, tested)
 
 
@@ -172,13 +172,13 @@ def _review(state: _State) -> Solution:
     free = top(idle) > sure * top(c)
     falls = length(cone(-dS)) * (length(times(lmi.F_inverse, c)) + length(Y)) < -sure * (c @ dx)
     free &= top(idle @ F) <= sure * top(jnp.abs(idle) @ jnp.abs(F))
-    ray = jnp.where(free, idle, dx)
+    ray, known = jnp.where(free, idle, jnp.where(falls, dx, 0)), top(state.solution.ray) > 0
 
     error = jnp.maximum(jnp.maximum(primal, dual), gap)
     status = first_that_holds(
-        (error <= tol, Status.SOLVED),
+        (known & (primal <= precision(tol.dtype).tol), Status.UNBOUNDED),
+        (~known & (error <= tol), Status.SOLVED),
         (infeasible & (primal > tol), Status.INFEASIBLE),
-        ((free | falls) & (primal <= precision(tol.dtype).tol), Status.UNBOUNDED),
         (jnp.isnan(error), Status.DIVERGED),
         (split.solution.status == Status.STALLED, Status.STALLED),
     )
@@ -191,5 +191,5 @@ def _review(state: _State) -> Solution:
         dual_residual=dual,
         gap=gap,
         dual=jnp.where(infeasible, ratio(dY, top(dY)), Y),
-        ray=jnp.where(unbounded, ratio(ray, top(ray)), 0),
+        ray=jnp.where(known, state.solution.ray, ratio(ray, top(ray))),
     )
