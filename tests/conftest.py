@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -11,8 +12,11 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 # Compiling is most of the suite's time, and takes a third as long without LLVM's optimizer.
 jax.config.update("jax_disable_most_optimizations", True)
+FLAGS = "--xla_cpu_parallel_codegen_split_count=1"  # the workers already use both cores
 if jax.__version_info__ < (0, 11):  # whose older code generator halves that again
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+gc.set_threshold(100_000, 50, 100)  # JAX's caches make each collection slow
 settings.register_profile(
     "seeded",
     derandomize=True,

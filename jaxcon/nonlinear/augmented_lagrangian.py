@@ -35,6 +35,7 @@ from jaxcon.nonlinear.program import Program
 _GAIN = 100  # a row's first stiffness, against the objective's
 _GROWTH, _ENOUGH = 5, 0.25  # rho grows by this factor, unless the row's error fell to this share
 _RUNAWAY = 0.1  # a relative violation at which a round that has left its rows far behind is undone
+_STALE = 1e-3  # a fall in the natural rho that shows the last one to be out of date
 _LONGEST_ROUND = 200  # steps, and a quarter of those taken so far
 _PATIENCE = 12  # rounds
 
@@ -42,6 +43,7 @@ _PATIENCE = 12  # rounds
 class Round(NamedTuple):
     y: Array  # (m,)
     rho: Array  # (m,)
+    natural: Array  # (m,) the rho that suits the point
     x: Array  # (n,) where it began,
     errors: Array  # (m,) the rows' errors there, and
     scale: Array  # (m,) their sizes
@@ -83,7 +85,9 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         rho, scale = _natural_penalty(problem, x, length)
         descent = _restarted(problem, y, rho, x, length, None)
         errors = jnp.abs(problem.rows(x).excess)
-        first = Round(y, rho, x, errors, scale, 0.01 * top(descent.r), jnp.int32(_LONGEST_ROUND))
+        first = Round(
+            y, rho, rho, x, errors, scale, 0.01 * top(descent.r), jnp.int32(_LONGEST_ROUND)
+        )
         solution = first_solution(problem, limits, problem.evaluate(x))
         return AugmentedLagrangianState(problem, limits, solution, Watch.at(x), descent, first)
 
@@ -110,12 +114,16 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
 
         errors, length = jnp.abs(jnp.where(y != 0, c, 0)), watch.length(x)
         natural, scale = _natural_penalty(program, x, length)
-        lags = errors > jnp.where(slow, 1, _ENOUGH * self.multipliers) * now.errors
-        lags &= errors > tol / 4 * verdict.row_size + epsilon(x) * now.scale
+        unmet = errors > tol / 4 * verdict.row_size
+        lags = unmet & (errors > jnp.where(slow, 1, _ENOUGH * self.multipliers) * now.errors)
         # A large rho slows a round, and magnifies the rows' rounding in its gradient.
         noisy = (verdict.primal <= tol) & (watch.idle > 0) & (_GAIN * now.rho > natural)
         eased = jnp.where((slow & (now.rho > natural)) | noisy, now.rho / _GROWTH, now.rho)
         rho = jnp.where(lags, jnp.minimum(_GROWTH * now.rho, jnp.finfo(x.dtype).max ** 0.6), eased)
+        # A round that came from far away leaves rho and y on the scale of where it began.
+        arrived = ~lags & (natural < _STALE * now.natural)
+        rho = jnp.where(arrived, jnp.maximum(natural, rho * (natural / now.natural)), rho)
+        y = jnp.where(jnp.any(arrived), 0, y)
 
         # The next round goes on until stationarity is a little ahead of feasibility.
         wanted = jnp.maximum(top(ratio(errors, verdict.row_size + errors)), tol) / 30
@@ -123,7 +131,7 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         threshold = reached * jnp.clip(ratio(wanted, verdict.stationarity), 0.01, 10)
         last_step = solution.steps + _LONGEST_ROUND + solution.steps // 4
         scale = jnp.maximum(scale, now.scale)
-        new = Round(y * self.multipliers, rho, x, errors, scale, threshold, last_step)
+        new = Round(y * self.multipliers, rho, natural, x, errors, scale, threshold, last_step)
 
         # Either x has only grown, and the round goes on; or rho was too weak, and it is undone.
         runaway = far & ~(verdict.primal < _RUNAWAY)

@@ -128,7 +128,9 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         y = jnp.where(found.ok & jnp.isfinite(top(multipliers)), multipliers, y)
 
         def judge(verdict: Verdict) -> Verdict:
-            error = ratio(jnp.abs(upper - lower), verdict.objective_size)
+            error = ratio(
+                state.watch.resolved(upper - lower, verdict.point), verdict.objective_size
+            )
             error = jnp.where(upper < jnp.inf, error, jnp.inf)
             return verdict._replace(dual=error, gap=upper - lower, y=y[:m])
 

@@ -86,7 +86,7 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         d, weights, y = _master(model, cuts, point.g, t, running(state))
         G, errors = weights @ cuts.G, weights @ cuts.errors
         slope, below = G + y @ model.C, errors - y @ model.rows.beyond(y)
-        bound = jnp.abs(below) + jnp.abs(slope) @ sizes(x, length)
+        bound = watch.resolved(below, point) + jnp.abs(slope) @ sizes(x, length)
 
         def judge(verdict: Verdict) -> Verdict:
             terms = weights @ times(jnp.abs(cuts.G), sizes(x, length))

@@ -120,7 +120,9 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
         def judge(verdict: Verdict) -> Verdict:
             gap = verdict.point.f - bound
             return verdict._replace(
-                dual=ratio(jnp.abs(gap), verdict.objective_size), gap=gap, y=best[1]
+                dual=ratio(state.watch.resolved(gap, verdict.point), verdict.objective_size),
+                gap=gap,
+                y=best[1],
             )
 
         # The step's size depends on the test, so this x joins the mean only after that.

@@ -70,6 +70,7 @@ def objective_terms(program: Program, point: Point, shaken: Array) -> Array:
     return jnp.abs(point.g) + _change(program.evaluate(shaken).g, point.g)
 
 
+@jax.jit
 def kkt_test(
     program: Program, x: Array, y: Array, length: Array, tol: Array, seed: Array
 ) -> Verdict:
@@ -83,7 +84,7 @@ def kkt_test(
     effort = size @ own
 
     # Of a slack and a multiplier, the one that is relatively smaller counts as zero.
-    y = jnp.where(effort > 0, rows.admissible(y), 0)
+    y = jnp.where(top(point.g) > 0, rows.admissible(y), 0)
     slack = ratio(jnp.where(rows.excess == 0, jnp.abs(rows.beyond(y)), 0), row_size)
     y = jnp.where(slack <= jnp.maximum(tol, ratio(jnp.abs(y) * row_size, effort)), y, 0)
     lost = y * jnp.maximum(jnp.abs(rows.beyond(y)) - thresholds.noise * row_size, 0)
@@ -121,7 +122,12 @@ def is_infeasible(program: Program, verdict: Verdict, y: Array, length: Array) -
     terms += FLOOR * top(terms * size) / size
     error, force = _stationarity(program, x, slope, terms, length)
     significant = violation > tol * (jnp.abs(y) @ verdict.row_size)
-    flat = (error <= tol**0.75) & (10 * length * jnp.sum(jnp.abs(slope + force)) <= violation)
+    # How much that sum falls, to first order, within ten times the length.
+    way = jnp.sign(slope) if program.is_boxed else ratio(slope, top(slope))
+    fall = slope @ (x - program.onto(x - 10 * length * way))
+    if not program.is_boxed:  # where the set resists, that step is short along it
+        fall += 10 * length * jnp.sum(jnp.abs(slope + force))
+    flat = (error <= tol**0.75) & (fall <= violation)
 
     def weighted_violation(move: Array) -> Array:
         return jnp.abs(y) @ jnp.abs(program.rows(program.onto(x + move)).excess)

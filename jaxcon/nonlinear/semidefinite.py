@@ -146,7 +146,7 @@ def _review(state: _State) -> Solution:
     """
     split, tol = state.split, state.limits.tol
     lmi: LMI = split.problem.f  # type: ignore[assignment]
-    c, F0, F, sure = lmi.c, lmi.F0, lmi.F, precision(tol.dtype).tol ** 0.75
+    c, F0, F, sure = lmi.c, lmi.F0, lmi.F, precision(tol.dtype).tol
     # No relative test can pass on the way to zero, where these go without F0 and without c.
     x, Z = (jnp.where(top(F0) > 0, v, 0) for v in (lmi.x(split.x.x), split.z.x))
     Y, k = jnp.where(top(c) > 0, -split.z.g, 0), round(len(F0) ** 0.5)
@@ -168,15 +168,16 @@ def _review(state: _State) -> Solution:
     dY, dS = cone(Y - state.tested[1]), split.x.x - state.tested[0]
     along = length(times(F, dY) @ lmi.F_inverse.T)
     infeasible = along * (length(F0) + length(Z)) < -sure * (F0 @ dY)
-    dx, idle = dS @ lmi.F_inverse, times(F, times(lmi.F_inverse, c)) - c  # F does not see `idle`
-    free = top(idle) > sure * top(c)
-    falls = length(cone(-dS)) * (length(times(lmi.F_inverse, c)) + length(Y)) < -sure * (c @ dx)
-    free &= top(idle @ F) <= sure * top(jnp.abs(idle) @ jnp.abs(F))
+    dx, C = dS @ lmi.F_inverse, times(lmi.F_inverse, c)
+    falls = length(cone(-dx @ F)) * (length(C) + length(Y)) < -sure * (c @ dx)
+    idle = times(F, C) - c  # a direction that lowers the cost, and that F does not see
+    idle = jnp.where(jnp.abs(idle) > sure * (jnp.abs(c) + times(jnp.abs(F), jnp.abs(C))), idle, 0)
+    free = (c @ idle < 0) & (top(idle @ F) <= sure * top(jnp.abs(idle) @ jnp.abs(F)))
     ray, known = jnp.where(free, idle, jnp.where(falls, dx, 0)), top(state.solution.ray) > 0
 
     error = jnp.maximum(jnp.maximum(primal, dual), gap)
     status = first_that_holds(
-        (known & (primal <= precision(tol.dtype).tol), Status.UNBOUNDED),
+        (known & (primal <= sure), Status.UNBOUNDED),
         (~known & (error <= tol), Status.SOLVED),
         (infeasible & (primal > tol), Status.INFEASIBLE),
         (jnp.isnan(error), Status.DIVERGED),
