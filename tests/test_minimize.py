@@ -49,6 +49,7 @@ def test_a_free_part_and_no_constraint():
 
 
 @METHODS
+@pytest.mark.slow
 def test_vmap_equals_a_loop(method):
     problems = [planted(seed, support=seed + 1) for seed in range(6)]
     P, q, _ = map(np.stack, zip(*problems, strict=True))
@@ -97,6 +98,7 @@ def test_custom_oracles_may_close_over_traced_values():
     [(sets.Simplex(), None), (sets.Simplex(), jc.FrankWolfe()), (BY_LMO, None)],
     ids=["pg", "fw", "custom"],
 )
+@pytest.mark.slow
 def test_warm_starts(region, method):
     P, q, x = planted(0, condition=100, support=8)
     cold = solve(P, q, region, method)
@@ -130,6 +132,7 @@ def test_no_steps_returns_the_projected_start(method):
     np.testing.assert_allclose(found.x, CENTRE)
 
 
+@pytest.mark.slow
 def test_the_dtype_is_that_of_x0():
     for dtype in (jnp.bfloat16, jnp.float32):
         found = jc.minimize(distance, jnp.zeros(2, dtype), sets.L2Ball(), (np.array([3.0, 4.0]),))

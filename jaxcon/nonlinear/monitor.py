@@ -39,7 +39,7 @@ class Watch(NamedTuple):
         return top(x) <= precision(x.dtype).tol * self.reach
 
     def resolved(self, gap: Array, point: Point) -> Array:
-        """The size of an error in f, less the rounding of f if x has no size left to judge it by."""
+        """The size of an error in f, less its rounding if x has no size left to judge it by."""
         rounding = self.has_vanished(point.x) * precision(gap.dtype).noise * jnp.abs(point.f)
         return jnp.maximum(jnp.abs(gap) - rounding, 0)
 

@@ -89,6 +89,7 @@ def test_shared_data_is_prepared_once_and_only_open_problems_are_retried(through
     assert {value for attempt, value in calls["solve"] if attempt == 1} == {7, 107, 207}
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_batch():
     size = 100_000
     shapes = {"P": (N, N), "q": (N,), "A": (M, N), "upper": (M,)}

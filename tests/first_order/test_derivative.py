@@ -15,7 +15,7 @@ from tests.sets.catalogue import CASES
 # takes one that is polyhedral, and one that is curved and not convex.
 SORTS = ["knapsack", "l2 sphere"]
 PAIRS = [pytest.param(name, None, marks=[pytest.mark.slow] * (name not in SORTS)) for name in CASES]
-PAIRS += [("simplex", jc.FrankWolfe())]
+PAIRS += [pytest.param("simplex", jc.FrankWolfe(), marks=pytest.mark.slow)]
 PAIRS += [
     pytest.param("l1 ball", method, marks=pytest.mark.slow)
     for method in (
@@ -80,6 +80,7 @@ def test_failed_problems_add_nothing_to_a_shared_gradient():
     np.testing.assert_allclose(dtargets[::2], [[1, 1], [0, 0]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_minimum_that_is_not_unique_has_a_finite_derivative():
     def first(b):
         return jc.minimize(lambda x: (jnp.sum(x) - b) ** 2, jnp.zeros(3), sets.Box(0, 1)).x[0]
@@ -87,6 +88,7 @@ def test_a_minimum_that_is_not_unique_has_a_finite_derivative():
     assert abs(jax.grad(first)(1.0)) < 10
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     def solved(target):
         return jc.minimize(distance, target, sets.Simplex(), (target,), max_steps=10**6).x[0]

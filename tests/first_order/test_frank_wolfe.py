@@ -5,6 +5,7 @@ import pytest
 import jaxcon as jc
 from jaxcon import sets
 from tests.first_order.problems import BY_LMO, CENTRE, N, distance, name, planted, solve
+from tests.generators import quick
 
 VARIANTS = ["away", "pairwise", "blended"]
 SIMPLICES = pytest.mark.parametrize("region", [sets.Simplex(), BY_LMO], ids=["simplex", "custom"])
@@ -32,7 +33,7 @@ def test_only_vanilla_is_slow_when_the_solution_lies_on_a_face(region, variant):
                 assert name(found) == "MAX_STEPS" and gap > 1e-5
 
 
-@pytest.mark.parametrize("variant", [*VARIANTS, "vanilla"])
+@pytest.mark.parametrize("variant", quick(["pairwise"], [*VARIANTS, "vanilla"]))
 def test_an_inner_point_of_the_l1_ball(variant):
     target = np.array([0.1, 0.2, 0.3])
     found = jc.minimize(distance, np.zeros(3), sets.L1Ball(), (target,), jc.FrankWolfe(variant))
@@ -45,6 +46,7 @@ def test_an_inner_point_of_the_l1_ball(variant):
     [{"step_size": "adaptive"}, {"step_size": "short", "lipschitz": 1.0}, {"trust_region": 0.05}],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_steps(options):
     P, q, x = planted(0)
     found = solve(P, q, sets.Simplex(), jc.FrankWolfe(**options), max_steps=1000, history="x")
@@ -66,7 +68,7 @@ def test_the_diminishing_step_is_the_textbook_iteration():
     np.testing.assert_allclose(found.x, x, atol=1e-14)
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", quick(["blended"], VARIANTS))
 def test_a_full_active_set_stays_feasible_and_converges(variant):
     for seed in range(3):
         P, q, x = planted(seed, support=9)

@@ -11,11 +11,12 @@ from scipy import special
 import jaxcon as jc
 from jaxcon import sets
 from tests.first_order.problems import BY_LMO, CENTRE, N, distance, hessian, name, planted, solve
+from tests.generators import quick
 
 METHODS = pytest.mark.parametrize(
     "method", [jc.ProjectedGradient(), jc.FrankWolfe()], ids=["pg", "fw"]
 )
-DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+DTYPES = pytest.mark.parametrize("dtype", quick([np.float32], [np.float32, np.float64]))
 ACCURACY = {np.float32: 3e-3, np.float64: 1e-6}
 seeds = st.integers(0, 2**32)
 
@@ -124,7 +125,7 @@ def test_an_unbounded_objective_diverges():
     assert name(found) == "DIVERGED" and np.isfinite(found.x).all()
 
 
-@pytest.mark.parametrize("variant", ["away", "vanilla"])
+@pytest.mark.parametrize("variant", quick(["away"], ["away", "vanilla"]))
 @pytest.mark.parametrize("start", ["origin", "target"])
 def test_an_infeasible_start_is_not_trusted_where_only_an_lmo_is_known(variant, start):
     target = np.linspace(0.01, 0.05, N)  # inside the hull of the simplex and either start

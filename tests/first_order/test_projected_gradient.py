@@ -44,6 +44,7 @@ def test_a_fixed_step_is_the_textbook_iteration():
     np.testing.assert_allclose(found.x, x, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_step_sizes_can_be_a_batch():
     P, q, _ = planted(0, support=N)
 
@@ -55,7 +56,7 @@ def test_step_sizes_can_be_a_batch():
     assert found == ["SOLVED", "DIVERGED", "INVALID_INPUT"]
 
 
-@pytest.mark.parametrize("rule", ["spectral", "backtracking", "fixed"])
+@pytest.mark.parametrize("rule", quick(["spectral"], ["spectral", "backtracking", "fixed"]))
 def test_fun_is_evaluated_only_inside_the_set(rule):
     (P, q, _), seen = planted(0), []
 
@@ -69,7 +70,7 @@ def test_fun_is_evaluated_only_inside_the_set(rule):
     assert np.min(seen) == 0.01 and np.max(seen) == 0.3
 
 
-@pytest.mark.parametrize("rule", ["spectral", "backtracking", "fista"])
+@pytest.mark.parametrize("rule", quick(["fista"], ["spectral", "backtracking", "fista"]))
 def test_it_backs_off_from_a_barrier(rule):
     weights = np.arange(1.0, N + 1)
     found = jc.minimize(lambda x: -weights @ jnp.log(x), CENTRE, sets.Simplex(), method=RULES[rule])
@@ -89,6 +90,7 @@ def test_the_lowest_eigenvector_on_a_sphere(sphere, dtype):
         assert 2 * found.objective == pytest.approx(np.linalg.eigvalsh(P)[0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_rosenbrock_in_a_disc():
     def rosenbrock(x):
         return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
@@ -98,7 +100,8 @@ def test_rosenbrock_in_a_disc():
     np.testing.assert_allclose(found.x, [1, 1], atol=1e-5)
 
 
-@pytest.mark.parametrize("form", quick(["intersection"], among=["polyhedron", "intersection"]))
+@pytest.mark.parametrize("form", ["polyhedron", "intersection"])
+@pytest.mark.slow
 def test_linear_constraints_against_solve_qp(form):
     (P, q, _), a = planted(0), np.linspace(-1, 2, N)
     region = {

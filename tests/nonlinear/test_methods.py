@@ -155,7 +155,8 @@ def test_the_barrier_stays_inside_and_bounds_its_error():
     assert np.all((best < s.objective) & (s.objective <= best + s.gap))
 
 
-@pytest.mark.parametrize("name", quick(["multipliers"], ["sqp", "bfgs", "multipliers", "barrier"]))
+@pytest.mark.parametrize("name", ["sqp", "bfgs", "multipliers", "barrier"])
+@pytest.mark.slow
 def test_textbook_answers(name):
     """The first starts where its constraint has no slope, and the second is NaN for x[0] < 0."""
     method = METHODS[name]

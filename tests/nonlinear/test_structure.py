@@ -117,7 +117,8 @@ def test_dual_ascent_on_lps(case):
     np.testing.assert_allclose([s.objective[:3], s.lower_bound[:3]], [best, best], rtol=5e-3)
 
 
-@pytest.mark.parametrize("closed_form", quick([False], [False, True]))
+@pytest.mark.parametrize("closed_form", [False, True])
+@pytest.mark.slow
 def test_dual_decomposition(closed_form):
     """Fifty users share a budget. Water-filling gives the answer."""
     gains = np.random.default_rng(0).uniform(0.2, 3, (50, 2))

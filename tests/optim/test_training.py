@@ -13,7 +13,6 @@ from sklearn import datasets, model_selection
 
 import jaxcon as jc
 from jaxcon import optim, sets
-from tests.generators import quick
 
 DIGITS, LABELS = datasets.load_digits(return_X_y=True)
 X, X_TEST, Y, Y_TEST = model_selection.train_test_split(
@@ -72,7 +71,8 @@ def test_a_plain_pytree_on_digits(optimized, kind):
     assert np.mean(predict(params, X_TEST).argmax(1) == Y_TEST) >= accuracy
 
 
-@pytest.mark.parametrize("kind", quick(["norm"], among=ROWS))
+@pytest.mark.parametrize("kind", ROWS)
+@pytest.mark.slow
 def test_a_flax_model_on_digits(optimized, kind):
     region, excess, accuracy = ROWS[kind]
     rngs = nnx.Rngs(0)

@@ -62,6 +62,7 @@ def test_degenerate_points_have_finite_derivatives(kind):
     assert np.abs(forward).max() < 1e6 and float(reverse) == pytest.approx(float(weighted))
 
 
+@pytest.mark.slow
 def test_repeated_rows_and_flat_directions():
     # x[0] + x[1] = b is stated twice, and nothing decides how that sum is shared.
     def outputs(t):
@@ -81,7 +82,8 @@ def test_real_batches(judge, name):
     assert np.any(assert_slopes_agree(slopes(None, fields=("x",)), data, direction(data), h=h))
 
 
-@pytest.mark.parametrize("dtype", quick([np.float32], among=[np.float32, np.float64]))
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_failed_problems_add_nothing_to_a_shared_gradient(dtype):
     def loss(P, q, upper):
         def one(q, upper):

@@ -17,7 +17,6 @@ from tests.generators import (
     M,
     N,
     name,
-    quick,
     random_problems,
     reference,
     rescaled,
@@ -47,6 +46,7 @@ def test_a_large_sparse_qp_is_never_made_dense_and_starts_warm(judge):
     assert warm.ok and warm.steps <= cold.steps / 4
 
 
+@pytest.mark.slow
 def test_a_factor_model_with_a_function_for_its_rows_in_a_batch():
     rng = np.random.default_rng(0)
     F, d, returns = rng.standard_normal((30, 3)), 0.1 + rng.random(30), rng.random((3, 30))
@@ -75,6 +75,7 @@ def test_a_function_that_is_not_linear_or_not_symmetric_is_refused(method):
     np.testing.assert_allclose(found.x[0], 2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_bounds_given_as_rows_get_their_multipliers():
     problem = random_problems("definite", 0)[0]
     A = np.zeros((M, N))
@@ -100,7 +101,8 @@ def test_units_far_apart_are_undone(kind, seed):
             assert_optimal(problem, solution.x * units, 1e-2)
 
 
-@pytest.mark.parametrize("method", quick([LINEARIZED], [LINEARIZED, None, jc.InteriorPoint()]))
+@pytest.mark.parametrize("method", [LINEARIZED, None, jc.InteriorPoint()])
+@pytest.mark.slow
 def test_derivatives_in_sparse_values(method):
     problem = problems.random_qp(20)
     problem |= {"lower": problem["lower"][:10], "upper": problem["upper"][:10]}
@@ -120,8 +122,9 @@ def test_derivatives_in_sparse_values(method):
 
 @pytest.mark.parametrize(
     "problem",
-    quick(["QETAMACR"], ["QAFIRO", "CVXQP1_S", "QETAMACR", "QSCSD6", "QSHIP04S", "AUG3DCQP"]),
+    ["QAFIRO", "CVXQP1_S", "QETAMACR", "QSCSD6", "QSHIP04S", "AUG3DCQP"],
 )
+@pytest.mark.slow
 def test_maros_meszaros(judge, problem):
     data = judge.read_mat(judge.HERE / "maros_meszaros" / f"{problem}.mat")
     found = jc.solve_qp(jc.QP(**data), tol=1e-7).check()

@@ -10,7 +10,7 @@ from tests.generators import quick
 ILL_CONDITIONED = ["mpc_balance", "ik_dual_arm", "ik_humanoid", "ik_stretch"]
 PORTFOLIOS = ["portfolio_31", "portfolio_85", "portfolio_225"]
 OTHERS = ["mpc_walk", "ik_arm", "ik_biped"]
-QUICK = ["ik_stretch", "portfolio_85"]
+QUICK = ["ik_stretch"]
 
 
 def solved(judge, name, dtype):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from tests.generators import BATCH, M, N, name, padded, quick, random_problems, solve, stacked
+from tests.generators import BATCH, M, N, name, padded, random_problems, solve, stacked
 
 METHODS = pytest.mark.parametrize("method", [None, jc.ADMM(), jc.InteriorPoint()], ids=str)
 LINEARIZED = jc.ADMM(linearized=True)
@@ -171,7 +171,8 @@ def test_a_tolerance_beyond_the_dtype_stalls_at_a_good_point():
         np.testing.assert_allclose(tight.x, exact.x, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", quick([None], METHODS.args[1]), ids=str)
+@pytest.mark.parametrize("method", METHODS.args[1], ids=str)
+@pytest.mark.slow
 def test_warm_starts(method):
     qp = batch_of("definite")
     cold = jc.solve_qp(qp, method)
@@ -194,6 +195,7 @@ def test_warm_starts(method):
         np.testing.assert_allclose(unharmed.x, cold.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_no_rows_an_offset_and_python_integers():
     solution = jc.solve_qp(
         jc.QP([[2, 0], [0, 4]], [-2, -8], A=np.zeros((0, 2)), upper=[], offset=10)
@@ -203,6 +205,7 @@ def test_no_rows_an_offset_and_python_integers():
     assert solution.objective == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_lp_in_standard_form_orders_its_duals_as_documented():
     qp = jc.QP.from_standard(None, [-1, -2], G=[[0, 1]], h=[0.75], A=[[1, 1]], b=[1], lb=0)
     solution = jc.solve_qp(qp)
@@ -210,6 +213,7 @@ def test_an_lp_in_standard_form_orders_its_duals_as_documented():
     np.testing.assert_allclose(solution.dual, [1, 1])
 
 
+@pytest.mark.slow
 def test_a_float32_hessian_is_judged_at_its_own_precision():
     data = stacked(random_problems("rank_deficient", 0))
     solution = jc.solve_qp(jc.QP(**data | {"P": data["P"].astype(np.float32)}))
@@ -223,9 +227,8 @@ def test_an_empty_batch():
     assert solution.check().x.shape == (0, N) and solution.dual.shape == (0, M)
 
 
-@pytest.mark.parametrize(
-    "method", quick([jc.ActiveSet()], [jc.ActiveSet(), jc.InteriorPoint(), LINEARIZED]), ids=str
-)
+@pytest.mark.parametrize("method", [jc.ActiveSet(), jc.InteriorPoint(), LINEARIZED], ids=str)
+@pytest.mark.slow
 def test_a_loop_of_ones_own(method):
     problem = random_problems("rank_deficient", 0)[0]
     state = method.init(jc.QP(**problem), tol=1e-11)

@@ -54,6 +54,7 @@ MATRICES = [sets.NuclearBall, sets.SpectralBall, sets.Spectraplex]
 
 
 @pytest.mark.parametrize("make", VECTORS + MATRICES)
+@pytest.mark.slow
 def test_a_single_entry_and_a_zero_radius(make):
     x = np.full((1, 1), 3.0)
     for size in (0.0, 0.5):
@@ -108,6 +109,7 @@ SPECTRA = [
 
 
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 1e-5), (np.float64, 1e-9)])
+@pytest.mark.slow
 def test_large_matrix_oracles(dtype, accuracy):
     for values in SPECTRA:
         G = with_singular_values(values, (90, 120))
@@ -141,6 +143,7 @@ def test_a_large_nuclear_projection(dtype, accuracy, radius):
 
 
 @pytest.mark.parametrize("scale", [0.1, 10, 1e4])
+@pytest.mark.slow
 def test_a_larger_transport_projection_is_optimal(scale):
     V = scale * np.random.default_rng(0).standard_normal((30, 30))
     V[np.arange(30), np.arange(30)] = -1e30  # a mask, which must not blur the other entries

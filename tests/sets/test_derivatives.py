@@ -17,7 +17,9 @@ MORE = {
 SETS = {name: (case.region, case.shape) for name, case in CASES.items()} | MORE
 
 
-@pytest.mark.parametrize("name", quick(set(list(SETS)[::2]) - {"convex hull", "few points"}, SETS))
+@pytest.mark.parametrize(
+    "name", quick(set(list(SETS)[::4]) - {"convex hull", "few points", "polyhedron"}, SETS)
+)
 def test_against_finite_differences_and_finite_at_ties(name):
     (region, shape), rng = SETS[name], np.random.default_rng(0)
     coupled = name in ("affine set", "transport")  # other changes would make them empty
@@ -54,6 +56,7 @@ def test_right_at_origins_and_repeated_values(name):
 
 
 @pytest.mark.parametrize("name", ["l2 ball", "knapsack", "spectraplex", "nuclear ball"])
+@pytest.mark.slow
 def test_second_derivatives(name):
     region, shape = SETS[name]
     v, dv = np.random.default_rng(0).standard_normal((2, *shape))

@@ -15,8 +15,11 @@ from tests.sets.catalogue import CASES
 COUNT = 12
 ACCURACY = {np.float32: 2e-5, np.float64: 1e-12}
 GRID = pytest.mark.parametrize("dtype", ACCURACY)
-EVERY_SET = pytest.mark.parametrize("name", CASES)
-BOUNDED = pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.lowest])
+QUICK = set(CASES) - {"polyhedron", "convex hull"}  # those two compile a QP solver each time
+EVERY_SET = pytest.mark.parametrize("name", quick(QUICK, CASES))
+BOUNDED = pytest.mark.parametrize(
+    "name", quick(QUICK, [name for name in CASES if CASES[name].lowest])
+)
 seeds = st.integers(0, 2**32)
 
 
@@ -119,7 +122,7 @@ def test_nan_stays_in_its_own_problem(name):
     np.testing.assert_allclose(mixed[1:], clean[1:], atol=1e-13)
 
 
-@pytest.mark.parametrize("name", quick(set(CASES) - {"polyhedron", "convex hull"}, among=CASES))
+@EVERY_SET
 @pytest.mark.slow
 def test_vmap_equals_a_loop(name):
     case, points = CASES[name], draw(name, 0, np.float64)[1::2].repeat(2, axis=0)
