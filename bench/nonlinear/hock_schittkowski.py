@@ -19,7 +19,13 @@ from bench.nonlinear.peers import slsqp
 from bench.timing import describe
 
 FEASIBLE, OPTIMAL = 1e-6, 1e-5  # the most violation, and the most relative excess of the objective
-SOLVERS = ("SLSQP", "SQP", "SQP bfgs", "AugmentedLagrangian", "Barrier")
+SOLVERS = (
+    "SLSQP",
+    "SQP",
+    "AugmentedLagrangian",
+    "SQP bfgs",
+    "Barrier",
+)  # by default, the first three
 # In sif2jax 0.0.8 these optima differ from those of W. Hock and K. Schittkowski (1981), given here,
 PUBLISHED = {"HS5": -1.9132230, "HS34": -0.83403245, "HS88": 1.36265681, "HS89": 1.36265681}
 # and these problems have inequalities of the wrong sign.
@@ -109,7 +115,7 @@ def run(job: tuple[str, list[str]]) -> list[tuple[str, str, str, int, float, flo
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench hs", description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=names(), default=names())
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS[:3])
     options = parser.parse_args(arguments)
     print(describe())
     counts: dict[str, Counter[str]] = {solver: Counter() for solver in options.solvers}

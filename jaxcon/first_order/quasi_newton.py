@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import epsilon, inverse, ratio, top
+from jaxcon.core.linalg import epsilon, indices, inverse, ratio, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.first_order.problem import Point, Problem, bend
 
@@ -27,25 +27,24 @@ class Descent(NamedTuple):
     length: Array  # the size that x counted as at the last restart
     gamma: Array  # its step length, which stays as it is until a restart
     stride: Array  # that of a step along -r
-    S: Array  # (_MEMORY, n) the last moves, the newest first, or zeros
+    S: Array  # (_MEMORY, n) the last moves, the newest first
     Y: Array  # (_MEMORY, n) the changes that they made in r, or on a box in g
+    known: Array  # how many of those count
 
 
 def restarted(problem: Problem, point: Point, length: Array, old: Descent | None) -> Descent:
     """The state at a point whose x counts as this long, with any memory of a like objective."""
     stride = _FIRST_STEP * length / jnp.where(top(point.g) > 0, top(point.g), 1)
-    S = Y = jnp.zeros((_MEMORY, len(point.x)), stride.dtype)
+    none = jnp.zeros((_MEMORY, len(point.x)), stride.dtype)
+    memory = none, none, jnp.int32(0)
     if old is not None:
-        S, Y, stride = (
-            old.S,
-            old.Y,
-            jnp.where(old.stride > 0, jnp.minimum(old.stride, stride), stride),
-        )
-    return Descent(point, _projected(problem, point, stride), length, stride, stride, S, Y)
+        memory = old.S, old.Y, old.known
+        stride = jnp.where(old.stride > 0, jnp.minimum(old.stride, stride), stride)
+    return Descent(point, _projected(problem, point, stride), length, stride, stride, *memory)
 
 
 def forgetting(state: Descent, forget: Array) -> Descent:
-    return state._replace(S=jnp.where(forget, 0, state.S), Y=jnp.where(forget, 0, state.Y))
+    return state._replace(known=jnp.where(forget, 0, state.known))
 
 
 def descend(
@@ -65,8 +64,10 @@ def descend(
     short = ratio(top(s), top(along)) * (u @ along) / (ratio(along, top(along)) @ along)
     stride = jnp.where(curved, short, state.stride * jnp.where(t == 1, 4, jnp.maximum(t, 0.01)))
     S, Y = (jnp.vstack([v, past[:-1]]) for v, past in ((s, state.S), (y, state.Y)))
-    stuck = (top(s) == 0) & (top(state.S) == 0)
-    return forgetting(Descent(new, r, state.length, state.gamma, stride, S, Y), ~curved), stuck
+    stuck = (top(s) == 0) & (state.known == 0)
+    return forgetting(
+        Descent(new, r, state.length, state.gamma, stride, S, Y, state.known + 1), ~curved
+    ), stuck
 
 
 def _projected(problem: Problem, point: Point, gamma: Array) -> Array:
@@ -78,19 +79,20 @@ def _projected(problem: Problem, point: Point, gamma: Array) -> Array:
 
 def _two_loops(state: Descent, free: Array) -> Array:
     """The inverse Hessian's estimate times r, on the free entries (J. Nocedal, 1980)."""
-    S, Y = jnp.where(free, state.S, 0), jnp.where(free, state.Y, 0)
-    rho = inverse(jnp.sum(S * Y, axis=1))
 
-    def down(q: Array, pair: Any) -> tuple[Array, Array]:
-        s, y, rho = pair
-        return q - rho * (s @ q) * y, rho * (s @ q)
+    def down(q: Array, pair: Any) -> tuple[Array, tuple[Array, Array]]:
+        s, y, counts = pair
+        y = jnp.where(free, y, 0)
+        rho = jnp.where(counts, inverse(s @ y), 0)
+        return jnp.where(counts, q - rho * (s @ q) * y, q), (rho, rho * (s @ q))
 
     def up(q: Array, pair: Any) -> tuple[Array, None]:
-        s, y, rho, alpha = pair
-        return q + (alpha - rho * (y @ q)) * s, None
+        s, y, (rho, alpha) = pair
+        return jnp.where(free & (rho > 0), q + (alpha - rho * (y @ q)) * s, q), None
 
-    q, alphas = lax.scan(down, jnp.where(free, state.r, 0), (S, Y, rho))
-    return lax.scan(up, state.stride * q, (S, Y, rho, alphas), reverse=True)[0]
+    S, Y = state.S, state.Y
+    q, factors = lax.scan(down, jnp.where(free, state.r, 0), (S, Y, indices(S) < state.known))
+    return lax.scan(up, state.stride * q, (S, Y, factors), reverse=True)[0]
 
 
 def _search(

@@ -115,7 +115,9 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         errors, length = jnp.abs(jnp.where(y != 0, c, 0)), watch.length(x)
         natural, scale = _natural_penalty(program, x, length)
         unmet = errors > tol / 4 * verdict.row_size
-        lags = unmet & (errors > jnp.where(slow, 1, _ENOUGH * self.multipliers) * now.errors)
+        lags = unmet & (
+            errors > jnp.where(slow, now.errors, _ENOUGH * self.multipliers * now.errors)
+        )
         # A large rho slows a round, and magnifies the rows' rounding in its gradient.
         noisy = (verdict.primal <= tol) & (watch.idle > 0) & (_GAIN * now.rho > natural)
         eased = jnp.where((slow & (now.rho > natural)) | noisy, now.rho / _GROWTH, now.rho)
@@ -173,7 +175,7 @@ def _natural_penalty(program: Program, x: Array, length: Array) -> tuple[Array, 
     """The rho that makes each row `_GAIN` times as stiff as the objective, and the rows' sizes."""
     size = jnp.abs(x) + 0.1 * jnp.where(length > 0, length, 1)
     moves, (rows, pull) = shakes(size, 0, 4), linearized(program, x)
-    scale = jnp.mean(row_changes(rows, pull, moves), axis=0) + jnp.abs(rows.c) / len(x) ** 0.5
+    scale = jnp.mean(row_changes(rows, pull, moves), axis=0) + jnp.abs(rows.c)
     effort = jnp.mean(
         size * objective_terms(program, program.evaluate(x), program.onto(x + PROBE * moves[0]))
     )

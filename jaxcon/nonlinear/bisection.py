@@ -143,10 +143,8 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
             dual=program.shaped(flat(found.dual)),
         )
         solution = select((found.status == Status.INFEASIBLE) & (upper == jnp.inf), proof, solution)
-        span = jnp.maximum(
-            4 * span,
-            jnp.where(top(x) * verdict.effort > 0, verdict.effort / 4, jnp.where(span > 0, 0, 1)),
-        )
+        natural = jnp.where(top(x) * verdict.effort > 0, verdict.effort / 4, span == 0)
+        span = jnp.maximum(4 * span, natural)
         rest = x, upper, y, span
         return BisectionState(program, limits, solution.replace(lower_bound=lower), watch, *rest)
 

@@ -88,7 +88,8 @@ def _by_projection(program: Program, model: Model, cone: Rows, tol: Array) -> Ar
     alpha = ratio(top(model.size), 100 * top(g))
     gain = Partial(_gain, program, x, alpha * g, alpha * unit[:, None] * J)
     allowed = Box(
-        jnp.where(cone.lower[:m] == 0, -jnp.inf, 0), jnp.where(cone.upper[:m] == 0, jnp.inf, 0)
+        jnp.where(cone.lower == 0, -jnp.inf, cone.c)[:m],
+        jnp.where(cone.upper == 0, jnp.inf, cone.c)[:m],
     )
     problem, method = (
         Problem(gain, allowed, Layout.of(unit), False, ("project",)),

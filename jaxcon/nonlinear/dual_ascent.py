@@ -153,7 +153,7 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
             # Only turns of the subgradient count (H. Kesten, 1958). Until the first, it grows.
             turns = old.tally + (ascent @ old.last < 0)
             size = jnp.where(turns == 0, 2 * size, size)
-            return old._replace(size=size, tally=turns, last=ascent), size / (1 + turns)
+            return old._replace(size=size, tally=turns, last=ascent), size / (1 + turns) ** 0.75
         reached, missed = best >= old.anchor + size / 2, old.tally >= _TRIES
         size = jnp.where(reached, 1.5 * size, jnp.where(missed, size / 2, size))
         if self.target is not None:

@@ -116,7 +116,7 @@ def newton_step(
 
     found = _search(program, merit, evaluate, d, answer, ~softened, busy)
     t = jnp.where(found.accepted, found.t, 0)
-    damping = jnp.clip(course.damping * jnp.where(t == 1, 0.25, 4), eps**0.4, 1)
+    damping = jnp.clip(jnp.where(t == 1, course.damping / 4, 4 * course.damping), eps**0.4, 1)
     cap = jnp.where(softened, jnp.where(cap * eps < effort, 10 * cap, cap), cap / 2)
     progressed = found.accepted & (found.change < -10 * merit.rounding - eps * jnp.abs(point.f))
     course = Course(scale, penalty, cap, damping, t, softened)
@@ -152,7 +152,7 @@ def _search(
         corrects &= top(back / model.size) < top(s / model.size)
         # The parabola with this slope through the trial has its minimum at this fraction of it.
         fraction = jnp.clip(jnp.nan_to_num(t * slope / (2 * (t * slope - change))), 0.1, 0.5)
-        fraction = jnp.where(finite, fraction, jnp.where(trial.tries < 5, 0.5, 0.2))
+        fraction = jnp.where(finite, fraction, 0.5 / (1 + trial.tries // 4).astype(t.dtype))
         t, e = jnp.where(good | corrects, t, fraction * t), jnp.where(corrects, back, e)
         return select(searching(trial), _Trial(t, e, new, change, good, trial.tries + 1), trial)
 

@@ -40,7 +40,7 @@ class Watch(NamedTuple):
 
     def resolved(self, gap: Array, point: Point) -> Array:
         """The size of an error in f, less its rounding if x has no size left to judge it by."""
-        rounding = self.has_vanished(point.x) * precision(gap.dtype).noise * jnp.abs(point.f)
+        rounding = self.has_vanished(point.x) * jnp.abs(point.f) * precision(gap.dtype).noise
         return jnp.maximum(jnp.abs(gap) - rounding, 0)
 
     def noting(self, error: Array, progressed: Any) -> "Watch":

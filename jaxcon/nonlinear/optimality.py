@@ -95,7 +95,7 @@ def kkt_test(
     terms = own + jnp.minimum(terms, _MOST_CANCELLATION * effort / size)
     # An entry that is absent from the objective has no scale of its own, and borrows one.
     usual = jnp.where(effort > 0, typical(terms * size, own > 0), 0) / size
-    terms += jnp.where(own > 0, thresholds.cancellation, FLOOR) * usual
+    terms += jnp.where(own > 0, thresholds.cancellation * usual, FLOOR * usual)
     error, set_force = _stationarity(program, x, point.g + force, terms, length)
     if program.unfolded:
         set_force += pull(y.at[: program.duals.size].set(0))

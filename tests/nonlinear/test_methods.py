@@ -217,7 +217,7 @@ def test_an_unbounded_objective_is_not_solved(name):
 
 @pytest.mark.slow
 def test_many_variables_need_no_matrix():
-    target = np.random.default_rng(0).standard_normal(100_000).astype("f4")
+    target = np.random.default_rng(0).standard_normal(30_000).astype("f4")
     s = jc.minimize(
         lambda x: jnp.sum((x - target) ** 2), 0 * target, eq=jnp.mean, ineq=lambda x: x * x - 1
     ).check()

@@ -68,7 +68,7 @@ def test_rosen_refuses_a_curved_constraint():
     assert names(solve(batch("float64"), 10)) == {"INVALID_INPUT"}
 
 
-@pytest.mark.parametrize("case", quick(["float64 30"], ["float64 30", "float64 6", "float32 30"]))
+@pytest.mark.parametrize("case", quick(["float64 30"], ["float64 30", "float64 10", "float32 30"]))
 def test_bundle(case):
     def deviations(x, A, b, B, d):
         return jnp.abs(B @ x - d).sum()

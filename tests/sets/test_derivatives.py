@@ -15,11 +15,10 @@ MORE = {
     "large nuclear ball": (sets.NuclearBall(30.0), (70, 66)),
 }
 SETS = {name: (case.region, case.shape) for name, case in CASES.items()} | MORE
+QUICK = set(list(SETS)[::4]) - {"convex hull", "few points", "polyhedron"}
 
 
-@pytest.mark.parametrize(
-    "name", quick(set(list(SETS)[::4]) - {"convex hull", "few points", "polyhedron"}, SETS)
-)
+@pytest.mark.parametrize("name", quick(QUICK, SETS))
 def test_against_finite_differences_and_finite_at_ties(name):
     (region, shape), rng = SETS[name], np.random.default_rng(0)
     coupled = name in ("affine set", "transport")  # other changes would make them empty
