@@ -50,7 +50,7 @@ def minimize(
             polyhedron, and else `AugmentedLagrangian()`.
         tol: The relative error that counts as solved: for most methods by default 1e-4 in
             float32 and 1e-8 in float64.
-        max_steps: The most steps: by default 10,000, or 500 where each solves a QP.
+        max_steps: The most steps: by default 10,000, but fewer for SQP, Barrier and Bisection.
         eq, ineq: Constraints `eq(x, *args) = 0` and `ineq(x, *args) <= 0`, each with an array or a
             pytree of values. Their multipliers are the solution's `dual.eq` and `dual.ineq`.
         has_aux: Whether `fun` returns `(value, aux)`. The solution holds the `aux` at its x.

@@ -25,7 +25,7 @@ class Descent(NamedTuple):
     point: Point
     r: Array  # (n,) the projected gradient
     length: Array  # the size that x counted as at the last restart
-    gamma: Array  # its step length, which stays as it is until a restart
+    gamma: Array  # the step length behind r, which stays as it is until a restart
     stride: Array  # that of a step along -r
     S: Array  # (_MEMORY, n) the last moves, the newest first
     Y: Array  # (_MEMORY, n) the changes that they made in r, or on a box in g
@@ -65,9 +65,8 @@ def descend(
     stride = jnp.where(curved, short, state.stride * jnp.where(t == 1, 4, jnp.maximum(t, 0.01)))
     S, Y = (jnp.vstack([v, past[:-1]]) for v, past in ((s, state.S), (y, state.Y)))
     stuck = (top(s) == 0) & (state.known == 0)
-    return forgetting(
-        Descent(new, r, state.length, state.gamma, stride, S, Y, state.known + 1), ~curved
-    ), stuck
+    state = Descent(new, r, state.length, state.gamma, stride, S, Y, state.known + 1)
+    return forgetting(state, ~curved), stuck
 
 
 def _projected(problem: Problem, point: Point, gamma: Array) -> Array:
@@ -110,15 +109,11 @@ def _search(
         new = evaluate(jnp.where(jnp.isnan(top(target)), old.x, target))
         s, above = new.x - old.x, bend(old, new)
         # Off a box, x is in the set only up to rounding, and g may be large across it.
-        rounding = (
-            4 * epsilon(d) * (jnp.abs(old.g - state.r) @ jnp.abs(jnp.where(s != 0, old.x, 0)))
-        )
-        slope = state.r @ s
+        across = jnp.abs(old.g - state.r) @ jnp.abs(jnp.where(s != 0, old.x, 0))
+        slope, measured = state.r @ s, old.g @ s
+        linear = jnp.clip(slope, measured - 4 * epsilon(d) * across, measured)
         good = new.is_finite & ~jnp.isnan(top(target)) & (slope <= 0)
-        good &= (
-            jnp.maximum(old.g @ s - rounding, jnp.minimum(old.g @ s, slope)) + above
-            <= _ARMIJO * slope
-        )
+        good &= linear + above <= _ARMIJO * slope
         fraction = jnp.clip(jnp.nan_to_num(-slope / (2 * above)), 0.1, 0.5)
         found = jnp.where(good, t, fraction * t), new, good, tries + 1
         return select(searching(carry), found, carry)

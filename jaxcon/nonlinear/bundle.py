@@ -129,16 +129,15 @@ def _master(model: Model, cuts: Cuts, g: Array, t: Array, busy: Array) -> tuple[
     (c, lower, upper), count = model.rows, len(cuts.G)
     reach = 2 * jnp.sqrt(t) * jnp.where(top(g) > 0, jnp.linalg.norm(g), 1)
     T = jnp.diag(jnp.append(jnp.full_like(g, jnp.sqrt(t)), reach))
-    C = jnp.vstack(
-        [jnp.pad(cuts.G, ((0, 0), (0, 1)), constant_values=-1), jnp.pad(model.C, ((0, 0), (0, 1)))]
-    )
+    C = jnp.pad(jnp.vstack([cuts.G, model.C]), ((0, 0), (0, 1))).at[:count, -1].set(-1)
     lower = jnp.append(jnp.full_like(cuts.errors, -jnp.inf), lower - c)
     upper = jnp.append(cuts.errors, upper - c)
     size = jnp.append(cuts.errors, times(jnp.abs(model.C), jnp.abs(model.x)))
     cost = jax.nn.one_hot(len(g), len(T), dtype=g.dtype)
     answer = solve_definite_qp(T, cost, C, lower, upper, size, busy)
-    y = answer.y / jnp.sum(answer.y[:count])
-    return answer.d[:-1], y[:count], y[count:]
+    # Any weights of the right signs give a true bound, even if rounding has defeated the QP.
+    weights, y = jnp.maximum(answer.y[:count], 0), model.rows.admissible(answer.y[count:])
+    return answer.d[:-1], weights / jnp.sum(weights), y / jnp.sum(weights)
 
 
 def _with_cut(cuts: Cuts, weights: Array, g: Array, error: Array) -> Cuts:

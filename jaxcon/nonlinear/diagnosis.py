@@ -91,17 +91,14 @@ def _by_projection(program: Program, model: Model, cone: Rows, tol: Array) -> Ar
         jnp.where(cone.lower == 0, -jnp.inf, cone.c)[:m],
         jnp.where(cone.upper == 0, jnp.inf, cone.c)[:m],
     )
-    problem, method = (
-        Problem(gain, allowed, Layout.of(unit), False, ("project",)),
-        ProjectedGradient(),
-    )
+    method = ProjectedGradient()
+    problem = Problem(gain, allowed, Layout.of(unit), False, ("project",))
     first = method._init(problem, Limits(tol / 100, jnp.int32(MAX_STEPS)), 0 * unit, None)
     return unit * drive(method._step, first).solution.x
 
 
 def _gain(program: Program, x: Array, g: Array, J: Array, y: Array) -> Array:
+    """The step is a minimizer, so its change has no first-order effect."""
     slope = g + y @ J
-    move = (
-        program.onto(lax.stop_gradient(x - slope)) - x
-    )  # a minimizer, so it has no first-order effect
+    move = program.onto(lax.stop_gradient(x - slope)) - x
     return -(slope + move / 2) @ move

@@ -68,10 +68,8 @@ class _State(NamedTuple):
 @full_precision
 def solve_lmi(c: Array, F0: Array, F: Array, method: ADMM, limits: Limits) -> Solution:
     both, k = jnp.vstack([F0[None], F]), len(F0)
-    uneven = (
-        jnp.abs(both - both.mT) > precision(c.dtype).asymmetry * jax.vmap(top)(both)[:, None, None]
-    )
-    valid = jnp.isfinite(top(c) + top(both)) & ~jnp.any(uneven)
+    allowed = precision(c.dtype).asymmetry * jax.vmap(top)(both)
+    valid = jnp.isfinite(top(c) + top(both)) & jnp.all(jax.vmap(top)(both - both.mT) <= allowed)
     c, both = jnp.where(valid, c, 0), jnp.where(valid, jax.vmap(symmetric)(both), 0)
     scale = _balance(lax.stop_gradient(both))
     flat = (both * scale).reshape(len(both), k * k)
@@ -85,13 +83,15 @@ def solve_lmi(c: Array, F0: Array, F: Array, method: ADMM, limits: Limits) -> So
     first = _State(split.limits, nothing, split, (split.y, split.y))
     _, found, split, _ = drive(functools.partial(_step, method), first)
     alive = holds_iterate(found)
+    # The search for a feasible point has dropped c.
+    objective = jnp.where(alive, lax.stop_gradient(c) @ found.x, found.objective)
     status = jnp.where(alive, found.status, jnp.int32(Status.DIVERGED))
     moving = with_derivative(
         problem, split._replace(solution=split.solution.replace(status=status))
     )
     x, Y, objective = as_if(
         lambda data, _: (data[0].x(data[1].x), -data[1].dual, data[1].objective),
-        (found.x, found.dual, found.objective),
+        (found.x, found.dual, objective),
         (lmi, moving),
         (),
         alive,
@@ -154,10 +154,8 @@ def _review(state: _State) -> Solution:
     size = (jnp.abs(Z) + jnp.abs(F0))[:: k + 1]
     size = jnp.sqrt(size + FLOOR * jnp.maximum(top(Z), top(F0)))
     primal = top(ratio(F0 + x @ F - Z, jnp.outer(size, size).ravel()))
-    terms = (
-        jnp.abs(c) + times(jnp.abs(F), jnp.abs(Y)) + FLOOR * top(Y) * jnp.max(jnp.abs(F), axis=1)
-    )
-    dual = top(ratio(times(F, Y) - c, terms))
+    terms = times(jnp.abs(F), jnp.abs(Y)) + FLOOR * top(Y) * jax.vmap(top)(F)
+    dual = top(ratio(times(F, Y) - c, jnp.abs(c) + terms))
     terms = jnp.abs(c) @ jnp.abs(x) + (jnp.abs(F0) @ jnp.abs(Y)) + FLOOR * top(F0) * top(Y)
     gap = ratio(jnp.abs(c @ x + F0 @ Y), jnp.abs(c @ x) + FLOOR * terms)
 

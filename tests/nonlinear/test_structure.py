@@ -85,6 +85,19 @@ def test_bundle(case):
 
 
 @pytest.mark.slow
+def test_bundle_at_the_origin_with_aux():
+    def solve(offset):
+        def fun(x):
+            return jnp.abs(x).sum() + jnp.abs(x[0] - x[1] / 3) + offset, 2 * x
+
+        return jc.minimize(fun, np.array([0.7, -0.4, 0.1]), method=jc.Bundle(), has_aux=True)
+
+    s = jax.vmap(solve)(np.array([0.0, 1.0])).check()
+    np.testing.assert_allclose(s.x, 0, atol=1e-12)
+    np.testing.assert_array_equal(s.aux, 2 * s.x)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 def test_bundle_on_curved_pieces(dtype):
     """CB2 of C. Charalambous and J. Bandler, and its negative, which is not convex."""
