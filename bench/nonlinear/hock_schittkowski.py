@@ -30,6 +30,7 @@ SOLVERS = (
 PUBLISHED = {"HS5": -1.9132230, "HS34": -0.83403245, "HS88": 1.36265681, "HS89": 1.36265681}
 # and these problems have inequalities of the wrong sign.
 MISSTATED = {"HS101", "HS102", "HS103", "HS108"}
+UNROLLED = {"HS105"}  # a Python loop over its data, which takes many minutes to compile
 
 
 def _package() -> Path:
@@ -114,7 +115,9 @@ def run(job: tuple[str, list[str]]) -> list[tuple[str, str, str, int, float, flo
 
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench hs", description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=names(), default=names())
+    parser.add_argument(
+        "--problems", nargs="+", choices=names(), default=[n for n in names() if n not in UNROLLED]
+    )
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS[:3])
     options = parser.parse_args(arguments)
     print(describe())
