@@ -144,13 +144,14 @@ def test_a_far_start_does_not_loosen_the_tests(case, distance):
 
 
 def test_the_barrier_stays_inside_and_bounds_its_error():
-    p = random_programs("regular", 2)
+    p, entered = random_programs("regular", 2), []
     best = jax.vmap(objective)(p["x"], p)
     for steps in (1, 2, 3, 5, 8, 12, 500):
         s = solve(jc.Barrier(), p, steps)
         slacks = np.hstack([-jax.vmap(inequalities)(s.x, p), s.x - p["lower"], p["upper"] - s.x])
         assert np.all((slacks.min(axis=1) > 0) | (s.gap == np.inf))
-        assert steps < 8 or np.isfinite(s.gap).all()
+        entered.append(np.isfinite(s.gap).astype(int))
+    assert np.diff(entered, axis=0).min() >= 0  # phase one never comes back
     assert np.all(s.gap < 1e-5)
     assert np.all((best < s.objective) & (s.objective <= best + s.gap))
 
