@@ -1,7 +1,5 @@
 """What the methods for linear constraints have in common: a feasible start."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +8,7 @@ from jaxcon.core.linalg import scattered, times, top
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
-from jaxcon.first_order.method import MAX_STEPS, Start
+from jaxcon.first_order.method import Start
 from jaxcon.first_order.problem import Point
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.program import Program
@@ -20,8 +18,6 @@ from jaxcon.sets.base import Set
 
 class OverPolyhedron(Nonlinear[S]):
     """A method that needs a polyhedron for a set, and linear functions for `eq` and `ineq`."""
-
-    _default_steps: ClassVar[int] = MAX_STEPS
 
     def _check_set(self, region: Set) -> None:
         if not region._is_polyhedral():
