@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxcon.core.arrays import Tree, as_floating, is_concrete
 from jaxcon.core.closure import trace
 from jaxcon.core.layout import Layout
+from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Constrained, Solution
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.method import FirstOrder
@@ -36,6 +37,7 @@ def minimize(
     has_aux: bool = False,
     warm_start: Solution | None = None,
     history: bool | Literal["x"] = False,
+    progress: bool = False,
 ) -> Solution:
     """Minimize `fun(x, *args)` over a set. For a batch of problems, use `jax.vmap`.
 
@@ -56,6 +58,7 @@ def minimize(
         has_aux: Whether `fun` returns `(value, aux)`. The solution holds the `aux` at its x.
         warm_start: An earlier solution to start from. x0 is used if it holds no iterate.
         history: Record the objective, residual and gap at each step; with "x", the iterates too.
+        progress: Show a progress bar, under `jit` too.
 
     Returns:
         A `Solution` whose x is shaped like x0. Bad values give it a status, and never raise.
@@ -72,11 +75,13 @@ def minimize(
         )
     if not isinstance(history, bool | str) or history not in (False, True, "x"):
         raise ValueError(f"history must be False, True or 'x', got {history!r}.")
+    check_flag("progress", progress)
     checked = method._checked(fun, x0, region, args, tol, max_steps, has_aux, warm_start, functions)
     if history and not is_concrete(max_steps):
         raise TypeError("history has one row for each step, so max_steps must not be traced.")
     steps: Any = method._default_steps if max_steps is None else max_steps
-    return method._run(*checked, length=int(steps) + 1 if history else 0, with_x=history == "x")
+    length = int(steps) + 1 if history else 0
+    return method._run(*checked, length=length, with_x=history == "x", progress=progress)
 
 
 def _default(x0: Tree, region: Set, args: Any, functions: Constrained) -> FirstOrder[Any]:

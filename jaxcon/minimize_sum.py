@@ -15,6 +15,8 @@ from jaxcon.core.closure import trace
 from jaxcon.core.driver import Limits, drive
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import full_precision
+from jaxcon.core.options import check_flag
+from jaxcon.core.progress import Bar
 from jaxcon.core.sharding import automatically, without_mesh
 from jaxcon.core.solution import Solution, checked_solution, holds_iterate
 from jaxcon.first_order.splitting import admm
@@ -41,6 +43,7 @@ def minimize_sum(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     warm_start: Solution | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimize f(x) + g(z) subject to Ax + Bz = c, which by default says that z = x.
 
@@ -53,12 +56,13 @@ def minimize_sum(
             linear function of the variable.
         c: A number, or shaped like Ax.
         method: An `ADMM`, for its options.
-        tol, max_steps, warm_start: As in `minimize`.
+        tol, max_steps, warm_start, progress: As in `minimize`.
 
     Returns:
         A `Solution` with `x`, `z`, and the constraint's multiplier `dual`. Each variable has the
         structure that its own term gives it: exact zeros, say, or a place in a set.
     """
+    check_flag("progress", progress)
     x0 = as_floating("x0", x0)
     dtype, (first, image) = widest(jax.tree.leaves(x0)), as_coupling("A", A, x0)
     zeros = image.tree(jnp.zeros(image.size, dtype))
@@ -74,7 +78,7 @@ def minimize_sum(
 
     problem = admm.Split(_as_term("f", f, x0), _as_term("g", g, z0), first, second, c)
     start = _start({"x": x0, "z": z0, "dual": zeros}, warm_start, dtype)
-    found = _solve(problem, *admm.checked_options(method, tol, max_steps, dtype), start)
+    found = _solve(problem, *admm.checked_options(method, tol, max_steps, dtype), start, progress)
     x, z = Layout.of(x0).as_given(found.x), Layout.of(z0).as_given(found.z)
     return found.replace(x=x, z=z, dual=image.tree(found.dual))
 
@@ -89,6 +93,7 @@ def consensus(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     warm_start: Solution | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimize the sum over blocks of data of f(x, *block), plus g(x).
 
@@ -99,11 +104,12 @@ def consensus(
         f: A smooth function, or a class from `jaxcon.prox` that takes a block as its arguments.
         x0: The start, an array or a pytree.
         blocks: A tuple of arrays or pytrees, all with one leading axis that counts the blocks.
-        g, method, tol, max_steps, warm_start: As in `minimize_sum`.
+        g, method, tol, max_steps, warm_start, progress: As in `minimize_sum`.
 
     Returns:
         A `Solution` with the common `x`, and with each block's copy `z` and multiplier `dual`.
     """
+    check_flag("progress", progress)
     x0 = as_floating("x0", x0)
     if not callable(f):
         raise TypeError(f"f must be a function or a class from jaxcon.prox, got {f!r}.")
@@ -121,7 +127,7 @@ def consensus(
     problem = admm.Split(terms, _as_term("g", g, x0), A, B, np.zeros((), dtype))
     given = {"z": copies, "x": x0, "dual": jax.tree.map(jnp.zeros_like, copies)}
     start = _start(given, warm_start, dtype, stacked=("z", "dual"))
-    found = _solve(problem, *admm.checked_options(method, tol, max_steps, dtype), start)
+    found = _solve(problem, *admm.checked_options(method, tol, max_steps, dtype), start, progress)
     shaped = Layout.of(x0).as_given
     z, dual = jax.vmap(shaped)(found.x), jax.vmap(shaped)(found.dual)
     return found.replace(x=shaped(found.z), z=z, dual=dual)
@@ -171,12 +177,19 @@ def _start(
     return [jnp.where(usable, a, b) for a, b in zip(warm, flats(given), strict=True)]
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _solve(problem: admm.Split, method: ADMM, limits: Limits, start: list[Array]) -> Solution:
+@functools.partial(jax.jit, static_argnames=("method", "progress"))
+def _solve(
+    problem: admm.Split, method: ADMM, limits: Limits, start: list[Array], progress: bool
+) -> Solution:
+    bar = Bar("ADMM") if progress else None
+
     @full_precision
     def run(problem: admm.Split, limits: Limits, start: list[Array]) -> Solution:
         fixed, limits, (x, z, y) = jax.lax.stop_gradient((problem, limits, start))
         step = functools.partial(admm.step, method.alpha, method.adaptive)
-        return with_derivative(problem, drive(step, admm.start(fixed, limits, x, z, y, method.rho)))
+        state = drive(step, admm.start(fixed, limits, x, z, y, method.rho), bar)
+        if bar:
+            bar.close(state.solution)
+        return with_derivative(problem, state)
 
     return automatically(run, problem, limits, start)

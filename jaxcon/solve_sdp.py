@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxcon.core.arrays import as_floating, as_real, widest
+from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Solution
 from jaxcon.first_order.splitting.admm import checked_options
 from jaxcon.nonlinear.semidefinite import solve_lmi
@@ -18,6 +19,8 @@ def solve_sdp(
     method: ADMM | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    *,
+    progress: bool = False,
 ) -> Solution:
     """Minimize c'x such that F0 + sum(x[i] F[i]) is positive semidefinite.
 
@@ -28,12 +31,13 @@ def solve_sdp(
         F0: A symmetric matrix, of shape (k, k). Several inequalities make one block-diagonal one.
         F: Symmetric matrices, of shape (n, k, k).
         method: An `ADMM`, for its options.
-        tol, max_steps: As in `minimize`.
+        tol, max_steps, progress: As in `minimize`.
 
     Returns:
         A `Solution` whose `dual` is the semidefinite Y with <F[i], Y> = c[i] that maximizes
         -<F0, Y>. If infeasible, Y is a certificate of that; if unbounded, `ray` is one.
     """
+    check_flag("progress", progress)
     given = as_floating("c, F0 and F", (as_real("c", c), as_real("F0", F0), as_real("F", F)))
     dtype = widest(jax.tree.leaves(given))
     c, F0, F = (jnp.asarray(a, dtype) for a in given)
@@ -48,4 +52,4 @@ def solve_sdp(
             "c, F0 and F must have shapes (n,), (k, k) and (n, k, k), with n and k at least 1; got "
             f"{c.shape}, {F0.shape} and {F.shape}."
         )
-    return solve_lmi(c, F0, F, *checked_options(method, tol, max_steps, dtype))
+    return solve_lmi(c, F0, F, *checked_options(method, tol, max_steps, dtype), progress)

@@ -22,6 +22,7 @@ from jax.interpreters import batching, mlir
 from jaxcon.core.devices import batch_type, on_each_device, unvarying
 from jaxcon.core.linalg import IN_RANGE
 from jaxcon.core.lockstep import select
+from jaxcon.core.progress import Bar
 
 Tree = Any
 
@@ -40,13 +41,16 @@ class Task(NamedTuple):
         blank: Makes the result before the first attempt.
         attempts: The most attempts that one problem gets.
         footprint: The bytes that one problem's inner loop touches.
+        bar: It counts the problems of a batch in chunks. Any other batch passes it on to `solve`,
+            by that name, to count steps.
     """
 
     prepare: Callable[[Tree, Array], Tree]
-    solve: Callable[[Tree, Tree, Array, Tree], tuple[Tree, Array]]
+    solve: Callable[..., tuple[Tree, Array]]
     blank: Callable[[], Tree]
     attempts: int
     footprint: int
+    bar: Bar | None = None
 
 
 def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -> Tree:
@@ -150,6 +154,7 @@ def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk
     size = math.prod(shape)
     matrix_axes, rest_axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
     all_shared = not jax.tree.leaves(matrix_axes)
+    watched = {"bar": task.bar} if task.bar and chunk == size else {}
 
     def one_pass(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
         attempt, results, is_open = carry
@@ -157,7 +162,7 @@ def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk
 
         def solve(matrices: Tree, rest: Tree, previous: Tree) -> tuple[Tree, Array]:
             prepared = shared if all_shared else task.prepare(matrices, attempt)
-            return task.solve(prepared, rest, attempt, previous)
+            return task.solve(prepared, rest, attempt, previous, **watched)
 
         solve_all: Callable[..., Tree] = jax.vmap(solve, (matrix_axes, rest_axes, 0))
         if size == 1:
@@ -176,6 +181,8 @@ def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk
             index = queue[jnp.minimum(i * chunk + jnp.arange(chunk, dtype=jnp.int32), count - 1)]
             previous = jax.tree.map(lambda a: _rows(a, index), outcome[0])
             new = solve_all(*_take(data, shape, index), previous)
+            if task.bar:
+                task.bar.solved(i * chunk, (i + 1) * chunk, size)
             return jax.tree.map(lambda a, b: a.at[index].set(b, **IN_RANGE), outcome, new)
 
         chunks = (count + chunk - 1) // chunk

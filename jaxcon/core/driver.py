@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.options import check_positive, is_known_number
+from jaxcon.core.progress import Bar
 from jaxcon.core.solution import History, Solution
 from jaxcon.core.status import Status
 
@@ -45,18 +46,23 @@ def running(state: State) -> Array:
     return (solution.status == Status.MAX_STEPS) & (solution.steps < state.limits.max_steps)
 
 
-def advance(step: Callable[[S], S], state: S) -> S:
+def advance(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
     """One step. A problem that has ended keeps its solution while the rest of its batch goes on."""
     new = step(state)
-    return new._replace(solution=select(running(state), new.solution, state.solution))
+    solution = select(running(state), new.solution, state.solution)
+    if bar is not None:
+        bar.stepped(state.solution.steps, solution, state.limits.max_steps)
+    return new._replace(solution=solution)
 
 
-def drive(step: Callable[[S], S], state: S) -> S:
+def drive(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
     """Step until there is a verdict or no step is left."""
-    return repeat(running, functools.partial(advance, step), state)
+    return repeat(running, functools.partial(advance, step, bar=bar), state)
 
 
-def drive_recording(step: Callable[[S], S], state: S, length: int, with_x: bool) -> S:
+def drive_recording(
+    step: Callable[[S], S], state: S, length: int, with_x: bool, bar: Bar | None = None
+) -> S:
     """`drive`, with a history of `length` rows."""
 
     def row(solution: Solution) -> History:
@@ -72,7 +78,7 @@ def drive_recording(step: Callable[[S], S], state: S, length: int, with_x: bool)
     )
     state, history = repeat(
         lambda carry: running(carry[0]),
-        lambda carry: recorded(advance(step, carry[0]), carry[1]),
+        lambda carry: recorded(advance(step, carry[0], bar), carry[1]),
         recorded(state, blank),
     )
     return state._replace(solution=state.solution.replace(history=history))

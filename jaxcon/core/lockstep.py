@@ -17,16 +17,24 @@ from jax.interpreters import batching, mlir
 T = TypeVar("T")
 
 
-_any_p = Primitive("any_problem")
-_any_p.def_impl(lambda flag: flag)
-_any_p.def_abstract_eval(lambda flag: flag)
-mlir.register_lowering(_any_p, lambda context, flag: [flag])
-batching.primitive_batchers[_any_p] = lambda flags, axes: (for_any(jnp.any(flags[0])), None)
+_highest_p = Primitive("batch_max")
+_highest_p.def_impl(lambda value: value)
+_highest_p.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_highest_p, lambda context, value: [value])
+batching.primitive_batchers[_highest_p] = lambda values, axes: (
+    highest(jnp.max(values[0], initial=0)),
+    None,
+)
+
+
+def highest(value: Array) -> Array:
+    """The maximum of a scalar, which is not negative, over the enclosing `vmap`s."""
+    return _highest_p.bind(value)
 
 
 def for_any(flag: Array) -> Array:
     """Whether `flag` holds for any problem of the enclosing `vmap`s."""
-    return _any_p.bind(flag)
+    return highest(flag)
 
 
 def repeat(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

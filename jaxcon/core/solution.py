@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.status import ADVICE, Status
-
-_NAMED_FAILURES = 8
+from jaxcon.core.summary import positions, summary
 
 
 class SolveError(RuntimeError):
@@ -33,7 +32,7 @@ class History(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
     """A solve's result. A field has the batch's leading axes, or is None if it does not apply.
 
@@ -77,6 +76,9 @@ class Solution:
     z: Any = None
     lower_bound: Any = None
 
+    def __repr__(self) -> str:
+        return summary(self)
+
     @property
     def ok(self) -> Array:
         """Whether each problem was solved."""
@@ -97,7 +99,7 @@ class Solution:
         if status.ndim == 0:
             raise SolveError(f"{failures[0].name}: {ADVICE[failures[0]]}")
         lines = [f"{np.count_nonzero(status)} of {status.size} problems were not solved."]
-        lines += [f"{s.name} at {_positions(status == s)}: {ADVICE[s]}" for s in failures]
+        lines += [f"{s.name} at {positions(status == s)}: {ADVICE[s]}" for s in failures]
         raise SolveError("\n".join(lines))
 
 
@@ -111,10 +113,3 @@ def holds_iterate(solution: Solution) -> Array:
     """Whether x is a point that the method reached, and neither a proof nor a placeholder."""
     status = solution.status
     return solution.ok | (status == Status.MAX_STEPS) | (status == Status.STALLED)
-
-
-def _positions(mask: np.ndarray) -> str:
-    found = np.argwhere(mask)
-    named = [str(tuple(i) if mask.ndim > 1 else i[0]) for i in found[:_NAMED_FAILURES].tolist()]
-    more = f" and {len(found) - len(named)} more" if len(found) > len(named) else ""
-    return ", ".join(named) + more

@@ -15,6 +15,7 @@ from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import full_precision, ratio
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import precision
+from jaxcon.core.progress import Bar
 from jaxcon.core.record import Record
 from jaxcon.core.sharding import automatically
 from jaxcon.core.solution import Constrained, Solution, checked_solution, holds_iterate
@@ -132,7 +133,7 @@ class FirstOrder(Record, Generic[S]):
             start = Start(x, warm, warm & earlier.ok, scale, earlier.active_set, earlier.dual)
         return self._start(problem, limits, start)
 
-    @functools.partial(jax.jit, static_argnames=("length", "with_x"))
+    @functools.partial(jax.jit, static_argnames=("length", "with_x", "progress"))
     @full_precision
     def _run(
         self,
@@ -142,16 +143,20 @@ class FirstOrder(Record, Generic[S]):
         earlier: Solution | None,
         length: int,
         with_x: bool,
+        progress: bool,
     ) -> Solution:
         """A whole solve, with a history of this length unless that is 0."""
+        bar = Bar("minimize") if progress else None
 
         def solve(method: FirstOrder[S], problem: Problem, *rest: Any) -> tuple[Tree, Solution]:
             method = jax.lax.stop_gradient(method)
             state = method._init(*jax.lax.stop_gradient((problem, *rest)))
             if length:
-                state = drive_recording(method._step, state, length, with_x)
+                state = drive_recording(method._step, state, length, with_x, bar)
             else:
-                state = drive(method._step, state)
+                state = drive(method._step, state, bar)
+            if bar:
+                bar.close(state.solution)
             found = method._finish(problem, state)
             return found.x, found.replace(x=None)
 

@@ -21,6 +21,7 @@ from jaxcon.core.implicit import as_if
 from jaxcon.core.linalg import epsilon, full_precision, inverse, length, ratio, times, top
 from jaxcon.core.lockstep import select, when
 from jaxcon.core.precision import precision
+from jaxcon.core.progress import Bar
 from jaxcon.core.solution import Solution, holds_iterate
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.first_order.optimality import FLOOR
@@ -64,9 +65,11 @@ class _State(NamedTuple):
     tested: tuple[Array, Array]  # S and Y at the last test
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(jax.jit, static_argnames=("method", "progress"))
 @full_precision
-def solve_lmi(c: Array, F0: Array, F: Array, method: ADMM, limits: Limits) -> Solution:
+def solve_lmi(
+    c: Array, F0: Array, F: Array, method: ADMM, limits: Limits, progress: bool
+) -> Solution:
     both, k = jnp.vstack([F0[None], F]), len(F0)
     allowed = precision(c.dtype).asymmetry * jax.vmap(top)(both)
     valid = jnp.isfinite(top(c) + top(both)) & jnp.all(jax.vmap(top)(both - both.mT) <= allowed)
@@ -81,7 +84,10 @@ def solve_lmi(c: Array, F0: Array, F: Array, method: ADMM, limits: Limits) -> So
     zero, status = jnp.zeros_like(c), first_that_holds((~valid, Status.INVALID_INPUT))
     nothing = split.solution.replace(x=zero, ray=zero, z=None, status=status)
     first = _State(split.limits, nothing, split, (split.y, split.y))
-    _, found, split, _ = drive(functools.partial(_step, method), first)
+    bar = Bar("solve_sdp") if progress else None
+    _, found, split, _ = drive(functools.partial(_step, method), first, bar)
+    if bar:
+        bar.close(found)
     alive = holds_iterate(found)
     # The search for a feasible point has dropped c.
     objective = jnp.where(alive, lax.stop_gradient(c) @ found.x, found.objective)

@@ -13,6 +13,7 @@ from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, runnin
 from jaxcon.core.memory import check_fits
 from jaxcon.core.operators import Matrix
 from jaxcon.core.precision import precision
+from jaxcon.core.progress import Bar
 from jaxcon.core.solution import Solution
 from jaxcon.qp.matrices import Matrices, factored
 from jaxcon.qp.prepared import Prepared, assemble, has_bounds, matrices_of
@@ -54,8 +55,14 @@ class Method(abc.ABC, Generic[S]):
         matrices = self._prepare(*matrices_of(qp), has_bounds(qp), retry=jnp.bool_(False))
         return self._start(assemble(matrices, vars(qp)), limits, warm_start)
 
-    def _run(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> Solution:
-        return drive(self._step, self._start(problem, limits, warm_start)).solution
+    def _run(
+        self,
+        problem: Prepared,
+        limits: Limits,
+        warm_start: WarmStart | None,
+        bar: Bar | None = None,
+    ) -> Solution:
+        return drive(self._step, self._start(problem, limits, warm_start), bar).solution
 
     def _for(self, qp: QP) -> "Method[Any]":
         """The form of this method that suits the problem."""

@@ -14,7 +14,8 @@ from jaxcon.core.driver import Limits
 from jaxcon.core.lockstep import select
 from jaxcon.core.memory import check_fits
 from jaxcon.core.operators import ranks
-from jaxcon.core.options import check_positive
+from jaxcon.core.options import check_flag, check_positive
+from jaxcon.core.progress import Bar
 from jaxcon.core.sharding import automatically, mesh_of
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
@@ -44,6 +45,7 @@ def solve_qp(
     warm_start: Solution | None = None,
     *,
     smoothing: ArrayLike | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Solve a convex QP, or a batch of them.
 
@@ -58,12 +60,14 @@ def solve_qp(
         warm_start: An earlier solution of a similar problem. Its failed members are ignored.
         smoothing: Differentiate x and the duals as if the inequalities were logarithmic barriers
             of this weight, in the units of the objective. The values stay exact.
+        progress: Show a progress bar, under `jit` too.
 
     Returns:
         A `Solution` with the batch's leading axes. Bad values in one problem give that problem a
         status; they never raise, and leave the others as they would be.
     """
     checked_qp(qp)
+    check_flag("progress", progress)
     method, mesh = _chosen(qp, method), mesh_of(qp)
     # A CPU works on a few problems at a time, so there only the solutions add up.
     each = bytes_per_problem(qp, method, working=jax.default_backend() != "cpu")
@@ -74,7 +78,7 @@ def solve_qp(
         if isinstance(method, Linearized):
             raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
     limits, start = limits_for(method, qp, tol, max_steps), checked_warm_start(qp, warm_start)
-    return _solve(qp, method, limits, start, smoothing)
+    return _solve(qp, method, limits, start, smoothing, progress)
 
 
 def bytes_per_problem(qp: QP, method: Method[Any] | None, working: bool = True) -> int:
@@ -109,17 +113,27 @@ class _Rest(NamedTuple):
     warm_start: Any
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(jax.jit, static_argnames=("method", "progress"))
 def _solve(
-    qp: QP, method: Method[Any], limits: Limits, warm_start: WarmStart | None, smoothing: Any
+    qp: QP,
+    method: Method[Any],
+    limits: Limits,
+    warm_start: WarmStart | None,
+    smoothing: Any,
+    progress: bool,
 ) -> Solution:
-    solution = _search(method, *jax.lax.stop_gradient((qp, limits, warm_start)))
+    bar = Bar("solve_qp") if progress else None
+    solution = _search(method, bar, *jax.lax.stop_gradient((qp, limits, warm_start)))
+    if bar:
+        bar.close(solution)
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
     finish = functools.partial(with_derivative, by_products=isinstance(method, Linearized))
     return automatically(finish, qp, solution, smoothing, like=solution)
 
 
-def _search(method: Method[Any], qp: QP, limits: Limits, warm_start: WarmStart | None) -> Solution:
+def _search(
+    method: Method[Any], bar: Bar | None, qp: QP, limits: Limits, warm_start: WarmStart | None
+) -> Solution:
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = matrices_of(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
@@ -129,6 +143,7 @@ def _search(method: Method[Any], qp: QP, limits: Limits, warm_start: WarmStart |
         blank=lambda: blank(n, m, dtype),
         attempts=method._attempts(),
         footprint=footprint(P, A, bounded),
+        bar=bar,
     )
     rest = _Rest(
         {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS
@@ -139,7 +154,12 @@ def _search(method: Method[Any], qp: QP, limits: Limits, warm_start: WarmStart |
 
 
 def _attempt(
-    method: Method[Any], matrices: Matrices, rest: _Rest, attempt: Array, previous: Solution
+    method: Method[Any],
+    matrices: Matrices,
+    rest: _Rest,
+    attempt: Array,
+    previous: Solution,
+    bar: Bar | None = None,
 ) -> tuple[Solution, Array]:
     """One attempt at one problem. The second has another scaling, and drops the warm start."""
     problem, (tol, max_steps) = assemble(matrices, rest.vectors), rest.limits
@@ -147,7 +167,7 @@ def _attempt(
     if start is not None:
         start = start._replace(status=jnp.where(first, start.status, Status.STALLED))
     allowed = jnp.where(first | _failed(previous), max_steps - previous.steps, 0)
-    found = method._run(problem, Limits(tol, allowed), start)
+    found = method._run(problem, Limits(tol, allowed), start, bar)
     better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
     solution = select(better, found, previous).replace(steps=previous.steps + found.steps)
     return solution, _failed(solution) & (solution.steps < max_steps)
