@@ -1,10 +1,14 @@
 """Constrained solvers in pure JAX."""
 
-from jaxcon import optim, prox, sets
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxcon import prox, sets
 from jaxcon.check_kkt import check_kkt
 from jaxcon.core.operators import Diagonal, LowRank
 from jaxcon.core.solution import Solution, SolveError
 from jaxcon.core.status import Status
+from jaxcon.first_order.custom import CustomMethod
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.minimize import minimize
@@ -25,6 +29,9 @@ from jaxcon.qp.solve import solve_qp
 from jaxcon.solve_sdp import solve_sdp
 from jaxcon.stream import stream_qp
 
+if TYPE_CHECKING:
+    from jaxcon import io, optim, plot
+
 __all__ = [
     "ADMM",
     "QP",
@@ -34,6 +41,7 @@ __all__ = [
     "Barrier",
     "Bisection",
     "Bundle",
+    "CustomMethod",
     "Diagonal",
     "Direct",
     "DualAscent",
@@ -47,12 +55,25 @@ __all__ = [
     "Status",
     "check_kkt",
     "consensus",
+    "io",
     "minimize",
     "minimize_sum",
     "optim",
+    "plot",
     "prox",
     "sets",
     "solve_qp",
     "solve_sdp",
     "stream_qp",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """These modules load on first use, as optax alone takes longer to import than jaxcon."""
+    if name in ("io", "optim", "plot"):
+        return importlib.import_module(f"jaxcon.{name}")
+    raise AttributeError(f"module 'jaxcon' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,4 +1,4 @@
-"""`python -m jaxcon.demo`: solve a few thousand control problems as one batch."""
+"""`jaxcon demo`: solve a few thousand control problems as one batch."""
 
 import time
 

@@ -16,6 +16,7 @@ FLAGS = "--xla_cpu_parallel_codegen_split_count=1"  # the workers already use bo
 if jax.__version_info__ < (0, 11):  # whose older code generator halves that again
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)  # JAX's caches make each collection slow
 settings.register_profile(
     "seeded",

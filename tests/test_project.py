@@ -1,6 +1,9 @@
-"""The layers, the docs' examples, the demo and the benchmark's workloads."""
+"""The layers, the docs' examples, the import and the benchmark's workloads."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -8,7 +11,6 @@ import numpy as np
 import pytest
 
 from bench.qp import workloads
-from jaxcon import demo
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["core", "qp", "sets", "first_order", "nonlinear", "optim"]
@@ -25,7 +27,8 @@ def test_imports_point_down(layer):
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
 )
-def test_examples_in_the_docs(page):
+def test_examples_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text()
     with jax.enable_x64(False):
         exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
@@ -33,10 +36,16 @@ def test_examples_in_the_docs(page):
         assert (page.parent / link).exists()
 
 
-def test_demo(capsys):
-    with jax.enable_x64(False):
-        demo.main()
-    assert "4096 SOLVED" in capsys.readouterr().out
+def test_importing_is_light_and_starts_no_backend():
+    code = """
+import sys, jaxcon
+assert not {"optax", "scipy", "tqdm", "matplotlib", "highspy"} & set(sys.modules)
+[getattr(jaxcon, name) for name in jaxcon.__all__]
+"""
+    # Any use of a backend would fail on this platform.
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, env=os.environ | {"JAX_PLATFORMS": "x"}
+    )
 
 
 def test_the_benchmark_uses_the_public_workloads_and_measure(judge):

@@ -24,12 +24,18 @@ def check_fits(what: str, size: int) -> None:
 
 @functools.cache
 def capacity() -> float:
-    """The bytes of the first device, which for a CPU are the machine's or its container's."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
-    if jax.default_backend() == "cpu":
-        with contextlib.suppress(AttributeError, ValueError):  # Windows has no sysconf
-            limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        for file in _GROUP_LIMITS:
-            with contextlib.suppress(OSError, ValueError):  # no such group, or no limit
-                limits.append(int(Path(file).read_text()))
+    """The bytes of the first device."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+    return min(limit, host_capacity()) if jax.default_backend() == "cpu" else limit
+
+
+@functools.cache
+def host_capacity() -> float:
+    """The bytes of the machine, or of its container."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _GROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # no such group, or no limit
+            limits.append(int(Path(file).read_text()))
     return min(limits)

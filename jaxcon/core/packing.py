@@ -67,6 +67,23 @@ def packed(entries: Entries, symmetric: bool) -> Sparse:
     return Sparse(_pack(values, rows, columns, m), backward)
 
 
+def unpacked(matrix: Sparse) -> Entries:
+    """The entries again, as NumPy arrays that all have the matrix's batch axes."""
+    *batch, m, n = matrix.shape
+    head, tail, owners = jax.tree.map(np.asarray, matrix.forward)
+
+    def listed(table: Table, rows: np.ndarray) -> list[np.ndarray]:
+        width, groups = table.values.shape[-2:]
+        arrays = table.values, rows[..., None, :], table.columns
+        full = (np.broadcast_to(a, (*batch, width, groups)) for a in arrays)
+        return [a.reshape(*batch, width * groups) for a in full]
+
+    pairs = zip(listed(head, np.arange(m, dtype=np.int32)), listed(tail, owners), strict=True)
+    values, rows, columns = (np.concatenate(pair, axis=-1) for pair in pairs)
+    used = np.any(values != 0, axis=tuple(range(len(batch))))
+    return Entries(values[..., used], rows[..., used], columns[..., used], (m, n))
+
+
 def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
     if not is_concrete(rows) or rows.ndim > 1:  # no one pattern to plan for, so all is tail
         head = Table(jnp.zeros((0, m), values.dtype), jnp.zeros((0, m), jnp.int32))

@@ -1,0 +1,104 @@
+"""The `jaxcon` command."""
+
+import argparse
+import importlib.metadata
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxcon import ADMM, ActiveSet, InteriorPoint, Solution, SolveError, demo, solve_qp
+from jaxcon.io import files
+
+_METHODS: dict[str, Any] = {"active-set": ActiveSet, "interior-point": InteriorPoint, "admm": ADMM}
+_SOLVED, _NOT_SOLVED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    options = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", category=UserWarning, module="jaxcon")
+            warnings.showwarning = lambda message, *_: _say(f"note: {message}")
+            options.run(options)
+    except SolveError as error:
+        _say(str(error))
+        return _NOT_SOLVED
+    except OSError as error:
+        _say(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        return _BAD_INPUT
+    except (ValueError, MemoryError, ImportError) as error:
+        _say(str(error))
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return _SOLVED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxcon", description="Constrained solvers in pure JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxcon {_version()}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    solve = commands.add_parser(
+        "solve",
+        help="solve the QP, LP or batch in a file",
+        description="Solve the QP, LP or batch in a file, and print a summary.",
+        epilog="The exit code is 0 if all was solved, 1 if a problem was not, and 2 for bad input.",
+    )
+    solve.set_defaults(run=_solve)
+    add = solve.add_argument
+    add("file", type=Path, help=".npz, .mat, MPS or QPS, perhaps gzipped")
+    add("-o", "--output", type=Path, metavar="FILE", help="write the solution to this .npz file")
+    add("--method", choices=list(_METHODS), help="by default it is chosen from the size")
+    add("--tol", type=float, help="by default 1e-8 in float64 and 1e-4 in float32")
+    add("--max-steps", type=int, metavar="N", help="the most steps for one problem")
+    add("--dtype", choices=["float32", "float64"], help="by default that of the file")
+    add("--progress", action="store_true", help="show a progress bar")
+
+    show = commands.add_parser("demo", help="solve 4,096 control problems as one batch")
+    show.set_defaults(run=lambda options: demo.main())
+    return parser
+
+
+def _solve(options: argparse.Namespace) -> None:
+    if options.output:
+        files.check_writable(options.output)
+        if options.output.exists() and options.output.samefile(options.file):
+            raise ValueError(f"{options.output}: the solution would overwrite the problem.")
+    with jax.enable_x64():
+        model = files.read(options.file, options.dtype)
+        if isinstance(model, Solution):
+            raise ValueError(f"{options.file}: this is a solution, not a problem.")
+        qp, method = model.qp, options.method and _METHODS[options.method]()
+        count = math.prod(qp.batch_shape)
+        print(
+            f"{options.file}: {f'{count:,} problems, each to ' if qp.batch_shape else ''}"
+            f"{'maximize' if model.maximize else 'minimize'} with n = {qp.n:,} and m = {qp.m:,}, "
+            f"in {qp.dtype}",
+            flush=True,
+        )
+        found = solve_qp(qp, method, options.tol, options.max_steps, progress=options.progress)
+        found = jax.device_get(found)
+    if model.maximize:
+        found = found.replace(objective=0 - found.objective)
+    if options.output:  # first, so that a closed pipe cannot lose it
+        files.save(options.output, found)
+    print(found, flush=True)
+    found.check()
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("jaxcon")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _say(message: str) -> None:
+    print(f"jaxcon: {message}", file=sys.stderr)

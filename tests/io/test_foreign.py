@@ -1,0 +1,181 @@
+"""Files that other programs wrote: MPS and QPS text, .mat, and plain .npz."""
+
+import gzip
+import io
+import struct
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxcon as jc
+from tests.io.samples import MPS, PARTS, assert_holds
+
+ROWS = {k: PARTS[k] for k in ("P", "q", "A", "lower", "upper", "offset")}
+OSQP = dict(zip("PqAlur", ROWS.values(), strict=True))
+
+
+def written(write, *args, **arrays):
+    file = io.BytesIO()
+    write(file, *args, **arrays)
+    return file.getvalue()
+
+
+def mat(variables, **options):
+    return written(scipy.io.savemat, variables, **options)
+
+
+def declaring(shape):
+    """An .npz whose q has this shape in its header, and no data."""
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive, archive.open("q.npy", "w") as member:
+        header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(member, header)
+    return file.getvalue()
+
+
+@pytest.fixture
+def file(tmp_path):
+    def make(content, name="problem"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return make
+
+
+SPELLINGS = {
+    "plain": MPS,
+    "crlf": MPS.replace("\n", "\r\n"),
+    "cr": MPS.replace("\n", "\r"),
+    "bom": MPS.split("\n", 1)[1].encode("utf-8-sig"),
+    "utf-16": MPS.encode("utf-16"),
+    "code page": MPS.replace("comment", "Größe").encode("cp1252"),
+    "gzip": gzip.compress(MPS.replace("\n", "\r\n").encode("utf-8-sig")),
+    "tabs": MPS.replace("    ", "\t"),
+    "no last newline": "\n\n" + MPS.strip(),
+    "sense on one line": MPS.replace("OBJSENSE\n   ", "OBJSENSE"),
+    "sense in a comment": "*SENSE:Maximize\n" + MPS.replace("OBJSENSE\n    MAX\n", ""),
+    "fortran": MPS.replace("-10.0", "-1D+1"),
+    "qmatrix": MPS.replace("QUADOBJ", "QMATRIX\n    Y         X                 -1.0"),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_mps_as_people_have_it(spelling, file):
+    model = jc.io.read_mps(file(SPELLINGS[spelling], "SAMPLE.MPS"))
+    assert_holds(model.qp, PARTS)
+    assert model[1:] == (True, ("X", "Y"), ("LIMIT", "ORDER"))
+
+
+def test_load_says_that_it_negates(file):
+    with pytest.warns(UserWarning, match="negated"):
+        assert_holds(jc.io.load(file(MPS)), PARTS)
+    assert not jc.io.read_mps(file(MPS.replace("MAX", "MIN"))).maximize
+
+
+@pytest.mark.parametrize(
+    ("kind", "width", "wanted"),
+    [("L", -0.5, (2, 2.5)), ("G", 0.5, (2.5, 3)), ("E", 0.5, (2.5, 3)), ("E", -0.5, (2, 2.5))],
+)
+def test_ranges(kind, width, wanted, file):
+    text = MPS.replace("L  LIMIT", f"{kind}  LIMIT").replace(" 0.5", f" {width}")
+    qp = jc.io.read_mps(file(text)).qp
+    assert (qp.lower[0], qp.upper[0]) == wanted
+
+
+def test_small_entries_are_kept_or_named(file):
+    entry = "ORDER              1.0"
+    assert jc.io.read_mps(file(MPS.replace(entry, "ORDER 1e-11"))).qp.A.todense()[1, 0] == 1e-11
+    with pytest.warns(UserWarning, match="read as zero"):
+        jc.io.read_mps(file(MPS.replace(entry, "ORDER 1e-13")))
+
+
+MATLAB = {
+    "dense": mat(OSQP),
+    "columns": mat(OSQP | {"n": 2, "m": 2}, oned_as="column", do_compression=True),
+    "version 4": mat(OSQP, format="4"),
+    "sparse": mat({k: sp.csc_array(np.atleast_2d(a)) for k, a in OSQP.items()}),
+    "upper triangle": mat(OSQP | {"P": sp.triu(OSQP["P"])}),
+    "integers": mat(OSQP | {"P": np.triu(OSQP["P"]).astype("u1"), "q": OSQP["q"].astype("i2")}),
+    "almost 1e20": mat(OSQP | {"u": [2.5, 9.999999999999998e19]}),
+    "gzip": gzip.compress(mat(OSQP)),
+    "npz": written(np.savez, **OSQP),
+}
+
+
+@pytest.mark.parametrize("spelling", MATLAB)
+def test_the_convention_of_osqp(spelling, file):
+    assert_holds(jc.io.load(file(MATLAB[spelling], "QP.MAT")), ROWS)
+
+
+def test_plain_npz(file):
+    swapped = {k: a.astype(">f8") for k, a in PARTS.items()}
+    assert_holds(jc.io.load(file(written(np.savez_compressed, **swapped))), PARTS)
+    batch = PARTS | {"q": np.ones((5, 2))}
+    with pytest.warns(UserWarning, match="ignored x_ref"):
+        assert_holds(jc.io.load(file(written(np.savez, **batch, x_ref=0))), batch)
+    standard = written(np.savez, q=[1, 2], G=[[1, 1]], h=[3], lb=0)
+    wanted = {"q": [1, 2], "A": [[1, 1]], "upper": [3], "x_lower": [0, 0]}
+    assert_holds(jc.io.load(file(standard)), wanted)
+
+
+MARKED = "COLUMNS\n    M  'MARKER'  'INTORG'"
+HUGE = mat({"q": np.ones((3, 5))}).replace(struct.pack("2i", 3, 5), struct.pack("2i", 2**30, 2**30))
+FAULTS = {
+    "empty": (b"", "empty"),
+    "picture": (b"\x89PNG\r\n\x1a\n\0\0", "no .npz, .mat, MPS or QPS file"),
+    "lp format": ("Minimize\n obj: x\nEnd\n", "begins 'Minimize"),
+    "cut mps": (MPS[:300], "no ENDATA.*truncated"),
+    "cut gzip": (gzip.compress(MPS.encode())[:-20], "gzip data is truncated"),
+    "cut npz": (written(np.savez, **PARTS)[:-50], "truncated"),
+    "cut mat": (mat(OSQP)[:-4], "truncated"),
+    "marker": (MPS.replace("COLUMNS", MARKED), "integer.*2, such as X"),
+    "binary": (MPS.replace("MI BND       Y", "BV BND       X"), "integer.*1, such as X"),
+    "comma": (MPS.replace("2.5", "2,5"), r"\(2,5\)"),
+    "unknown row": (MPS.replace("RHS       ORDER", "RHS       OTHER"), '"OTHER".*not defined'),
+    "twice": (MPS.replace("X         ORDER", "X         LIMIT"), "duplicate"),
+    "negative bound": (MPS.replace("Y                  3", "X  -3"), "X has a negative upper"),
+    "quadratic row": (MPS.replace("QUADOBJ", "QCMATRIX  LIMIT"), "Quadratic rows"),
+    "after the end": (MPS.replace("QUADOBJ", "ENDATA\nQUADOBJ"), "follows ENDATA"),
+    "other objective": (MPS.replace("ROWS", "OBJNAME\n  COST\nROWS"), "OBJNAME is COST"),
+    "npy": (written(np.save, np.ones(3)), "one array"),
+    "no q": (written(np.savez, c=[1.0]), "named q.*holds c"),
+    "two conventions": (written(np.savez, **PARTS, G=[[1, 1]]), "lower and G"),
+    "shapes": (written(np.savez, P=np.eye(3), q=np.ones(2)), r"P must have shape"),
+    "text": (written(np.savez, q=["1", "2"]), "q must hold real numbers"),
+    "pickle": (written(np.savez, q=[1.0], P=None), "P is a pickled"),
+    "absurd npz": (declaring((10**15,)), "q declares shape"),
+    "absurd mat": (HUGE, "GB"),
+    "absurd sparse": (mat(OSQP | {"A": sp.csc_array((2**31 - 1, 2))}), "no vector matches"),
+    "hdf5": (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "-v7"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_wrong_file_gets_one_line_with_the_cause(fault, file):
+    content, cause = FAULTS[fault]
+    with pytest.raises(jc.io.FileError, match=rf"^\S*problem: [^\n]*{cause}[^\n]*\Z"):
+        jc.io.load(file(content))
+
+
+def test_a_file_that_unpacks_to_too_much(file, monkeypatch):
+    monkeypatch.setattr("jaxcon.io.errors.host_capacity", lambda: 10**5)
+    for content in gzip.compress(bytes(10**6)), written(np.savez_compressed, q=np.zeros(10**6)):
+        with pytest.raises(jc.io.FileError, match="would take"):
+            jc.io.load(file(content))
+
+
+@settings(max_examples=60)
+@given(
+    content=st.sampled_from([MPS.encode(), SPELLINGS["gzip"], MATLAB["npz"]]),
+    share=st.floats(0, 1),
+)
+def test_no_truncation_is_misread(tmp_path_factory, content, share):
+    path = tmp_path_factory.mktemp("cut") / "problem"
+    path.write_bytes(content[: int(share * (len(content) - 2))])
+    with pytest.raises(jc.io.FileError):
+        jc.io.load(path)

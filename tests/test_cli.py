@@ -1,0 +1,73 @@
+"""The `jaxcon` command."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcon as jc
+from jaxcon.cli import main
+from tests.io.samples import MPS
+
+
+@pytest.fixture(autouse=True)
+def as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.mps").write_text(MPS)
+    with jax.enable_x64(False):
+        yield
+
+
+def test_a_maximization(capsys):
+    assert main(["solve", "a.mps", "--output", "a.npz"]) == 0
+    printed, solution = capsys.readouterr(), jc.io.load("a.npz")
+    assert "maximize" in printed.out and "SOLVED" in printed.out and "14.25" in printed.out
+    assert not printed.err
+    np.testing.assert_allclose(solution.x, [0.5, 1.5], rtol=1e-12)
+    np.testing.assert_allclose(solution.dual, [1 / 3, -1 / 6], rtol=1e-12)
+    assert solution.objective == pytest.approx(14.25, rel=1e-12)
+
+    assert main(["solve", "a.npz"]) == 2
+    assert "a solution, not a problem" in capsys.readouterr().err
+
+
+def test_a_failure_is_explained_and_still_written(tmp_path, capsys):
+    (tmp_path / "a.mps").write_text(MPS.replace("MI BND       Y", "LO BND       Y  2.9"))
+    assert main(["solve", "a.mps", "-o", "a.npz"]) == 1
+    assert capsys.readouterr().err.startswith("jaxcon: INFEASIBLE: no point")
+    assert jc.io.load("a.npz").status == jc.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["missing.mps"], "missing.mps: No such file"),
+        (["."], "directory"),
+        ([__file__], "no .npz, .mat, MPS or QPS file"),
+        (["a.mps", "--tol", "-1"], "tol must be positive"),
+        (["a.mps", "-o", "a.mps"], "overwrite the problem"),
+        (["a.mps", "-o", "missing/a.npz"], "no such folder"),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, message, capsys):
+    assert main(["solve", *arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("jaxcon: ") and message in line
+
+
+def test_a_missing_extra_is_named(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "highspy", None)
+    assert main(["solve", "a.mps"]) == 2
+    assert "pip install highspy" in capsys.readouterr().err
+
+
+def test_demo(capsys):
+    assert main(["demo"]) == 0
+    assert "4096 SOLVED" in capsys.readouterr().out
+
+
+def test_the_exit_code_reaches_the_shell():
+    run = subprocess.run([sys.executable, "-m", "jaxcon", "solve", "b"], capture_output=True)
+    assert run.returncode == 2 and b"Traceback" not in run.stderr
