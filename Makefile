@@ -1,17 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK := tests/core tests/qp/test_solve.py tests/qp/test_derivative.py tests/sets/test_answers.py \
+	tests/test_minimize.py tests/nonlinear/test_diagnosis.py tests/optim/test_optimizers.py \
+	tests/io/test_native.py tests/test_cli.py tests/test_devices.py
 
-.PHONY: demo test test-all lint bench clean
+.PHONY: demo test test-all test-quick lint docs notebooks bench clean
 
 demo: $(VENV)/has-base
-	$(BIN)/python -m jaxcon.demo
+	$(BIN)/jaxcon demo
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-all: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-quick: $(VENV)/has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(QUICK)
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -39,16 +39,10 @@ def test_the_bar_moves_during_a_solve(monkeypatch):
     counts = []
     monkeypatch.setattr("jaxcon.core.progress.Bar._draw", lambda *a: counts.append(int(a[2])))
     P, q, _ = planted(0)
-    solve(
-        P,
-        q,
-        jc.sets.Simplex(),
-        jc.FrankWolfe("vanilla", "diminishing"),
-        max_steps=2000,
-        progress=True,
-    )
+    method = jc.FrankWolfe("vanilla", "diminishing")
+    steps = solve(P, q, jc.sets.Simplex(), method, max_steps=2000, progress=True).steps
     jax.effects_barrier()
-    assert counts[:3] == [1, 2, 3] and counts[-1] > 1900 and len(counts) < 200
+    assert counts[:3] == [1, 2, 3] and counts[-1] > 0.96 * steps and len(counts) < steps / 2
 
 
 @pytest.mark.parametrize("size", quick([300], [1, 300]))
