@@ -104,7 +104,7 @@ def consensus(
         f: A smooth function, or a class from `jaxcon.prox` that takes a block as its arguments.
         x0: The start, an array or a pytree.
         blocks: A tuple of arrays or pytrees, all with one leading axis that counts the blocks.
-        g, method, tol, max_steps, warm_start, progress: As in `minimize_sum`.
+        g: This and the later arguments are as in `minimize_sum`.
 
     Returns:
         A `Solution` with the common `x`, and with each block's copy `z` and multiplier `dual`.

@@ -32,7 +32,7 @@ def stream_qp(
     Args:
         data: The arguments of `QP`, by name. Those with batch axes are NumPy or memory-mapped
             arrays. The batch is cut along its first axis.
-        method, tol, max_steps: As in `solve_qp`.
+        method: This, `tol` and `max_steps` are as in `solve_qp`.
         piece_size: The length of a piece along that axis. By default a piece takes about 128 MB.
         out: For fields of the solution, such as "x", an array to write it to, or None to drop it.
         progress: Show a progress bar.

@@ -46,7 +46,8 @@ def lagrangian(
 
     Args:
         inner: The optimizer of the parameters, which may itself be `projected`.
-        eq, ineq: Functions that return an array or a pytree.
+        eq: A function that returns an array or a pytree.
+        ineq: Likewise.
         dual_learning_rate: The multipliers' step, or integral gain.
         penalty: The weight of the augmented term, or proportional gain. It damps oscillation.
         decay: The decay of the running average that `penalty` acts on; 0 for none.

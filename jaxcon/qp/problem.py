@@ -32,8 +32,10 @@ class QP:
             function `x -> Px`.
         q: (n,).
         A: (m, n), in any of the same forms.
-        lower, upper: (m,). A row on which they are equal is an equality.
-        x_lower, x_upper: (n,).
+        lower: (m,).
+        upper: (m,). A row on which it equals `lower` is an equality.
+        x_lower: (n,).
+        x_upper: (n,).
         offset: A constant added to the objective.
 
     Raises:

@@ -83,7 +83,7 @@ class Indicator(Proximal):
 class Custom(Proximal):
     """A convex function given by your own pure functions of an array or a pytree.
 
-    Args:
+    Attributes:
         prox: (v, t) -> the x that minimizes f(x) + |x - v|^2 / 2t.
         value: x -> f(x). Without it, the solution's objective is NaN.
     """

@@ -1,0 +1,42 @@
+site_name: jaxcon
+site_dir: build/site
+theme:
+  name: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            filters: ["!^_", "!^tree_"]
+nav:
+  - index.md
+  - choosing.md
+  - Solvers:
+      - qp.md
+      - minimize.md
+      - sets.md
+      - nonlinear.md
+      - structure.md
+      - splitting.md
+      - training.md
+  - Topics:
+      - batching.md
+      - scaling.md
+      - differentiation.md
+      - statuses.md
+      - watching.md
+      - files.md
+      - extending.md
+      - migrating.md
+  - Reference:
+      - api.md
+      - benchmarks.md
+      - architecture.md
