@@ -53,8 +53,9 @@ def minimize(
         tol: The relative error that counts as solved: for most methods by default 1e-4 in
             float32 and 1e-8 in float64.
         max_steps: The most steps: by default 10,000, but fewer for SQP, Barrier and Bisection.
-        eq, ineq: Constraints `eq(x, *args) = 0` and `ineq(x, *args) <= 0`, each with an array or a
-            pytree of values. Their multipliers are the solution's `dual.eq` and `dual.ineq`.
+        eq: Constraints `eq(x, *args) = 0`, with an array or a pytree of values. Their multipliers
+            are the solution's `dual.eq`.
+        ineq: The same for `ineq(x, *args) <= 0`, and `dual.ineq`.
         has_aux: Whether `fun` returns `(value, aux)`. The solution holds the `aux` at its x.
         warm_start: An earlier solution to start from. x0 is used if it holds no iterate.
         history: Record the objective, residual and gap at each step; with "x", the iterates too.

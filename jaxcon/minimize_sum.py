@@ -48,15 +48,17 @@ def minimize_sum(
     """Minimize f(x) + g(z) subject to Ax + Bz = c, which by default says that z = x.
 
     Args:
-        f, g: Each is a term from `jaxcon.prox`, a smooth function, a set or pytree of sets with a
-            projection, or None for zero.
+        f: A term from `jaxcon.prox`, a smooth function, a set or pytree of sets with a projection,
+            or None for zero.
+        g: The same for z.
         x0: The start, an array or a pytree.
         z0: The same for z. It is needed only for its shape, and only if B is not a number.
-        A, B: Each is a number, a matrix for the flat variable in any form that `QP` takes, or a
-            linear function of the variable.
+        A: A number, a matrix for the flat x in any form that `QP` takes, or a linear function of x.
+        B: The same for z.
         c: A number, or shaped like Ax.
         method: An `ADMM`, for its options.
-        tol, max_steps, warm_start, progress: As in `minimize`.
+
+    The other arguments are as in `minimize`.
 
     Returns:
         A `Solution` with `x`, `z`, and the constraint's multiplier `dual`. Each variable has the

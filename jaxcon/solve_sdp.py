@@ -31,7 +31,8 @@ def solve_sdp(
         F0: A symmetric matrix, of shape (k, k). Several inequalities make one block-diagonal one.
         F: Symmetric matrices, of shape (n, k, k).
         method: An `ADMM`, for its options.
-        tol, max_steps, progress: As in `minimize`.
+
+    The other arguments are as in `minimize`.
 
     Returns:
         A `Solution` whose `dual` is the semidefinite Y with <F[i], Y> = c[i] that maximizes
