@@ -1,28 +1,26 @@
 """The one way to batch: leading axes and `jax.vmap` both end in `_solve`.
 
-On CPU a batch is solved in chunks that fit the cache, so a slow problem holds up only its own
-chunk. An accelerator takes the whole batch at once. Either way, shared data is prepared once, and
-a further attempt is spent only on the problems that ask for it. Over a mesh, each device solves its
-own part of the batch.
+A CPU solves one problem after the other in a single kernel, if the task allows it, and otherwise in
+chunks that fit the cache, so a slow problem holds up only its own chunk. An accelerator takes the
+whole batch at once. Over a mesh, each device solves its own part of the batch.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcon.core.devices import batch_type, on_each_device, unvarying
-from jaxcon.core.linalg import IN_RANGE
-from jaxcon.core.lockstep import select
-from jaxcon.core.progress import Bar
+from jaxcon.core.kernel import as_one_kernel
+from jaxcon.core.schedules import Task, blanks, in_step, one_by_one
 
 Tree = Any
 
@@ -30,27 +28,6 @@ Tree = Any
 # for the chunk's slowest problem costs more than is saved in overhead per operation.
 _CHUNK_BYTES = 2**19
 _LARGEST_CHUNK = 128
-
-
-class Task(NamedTuple):
-    """How to solve one problem, given as two pytrees: `matrices`, often shared, and the `rest`.
-
-    Attributes:
-        prepare: `(matrices, attempt) -> prepared`. Attempts count from 0.
-        solve: `(prepared, rest, attempt, previous result) -> (result, try again?)`.
-        blank: Makes the result before the first attempt.
-        attempts: The most attempts that one problem gets.
-        footprint: The bytes that one problem's inner loop touches.
-        bar: It counts the problems of a batch in chunks. Any other batch passes it on to `solve`,
-            by that name, to count steps.
-    """
-
-    prepare: Callable[[Tree, Array], Tree]
-    solve: Callable[..., tuple[Tree, Array]]
-    blank: Callable[[], Tree]
-    attempts: int
-    footprint: int
-    bar: Bar | None = None
 
 
 def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -> Tree:
@@ -110,8 +87,8 @@ def _spread(*leaves: Array, depth: int, **options: Any) -> list[Array]:
     return on_each_device(functools.partial(_solve, depth=depth, **options), list(leaves), shape)
 
 
-def _lowering(chunked: bool) -> Any:
-    lower = mlir.lower_fun(functools.partial(_spread, chunked=chunked))
+def _lowering(on_cpu: bool) -> Any:
+    lower = mlir.lower_fun(functools.partial(_spread, on_cpu=on_cpu))
 
     def rule(context: Any, *operands: Any, **params: Any) -> Any:
         # Inside a user's shard_map, no loop here needs to know what varies between devices.
@@ -121,108 +98,32 @@ def _lowering(chunked: bool) -> Any:
     return rule
 
 
-def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, chunked: bool) -> list[Array]:
+def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, on_cpu: bool) -> list[Array]:
     shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
-    size = math.prod(shape)
-    chunk = chunk_size(size, task.footprint) if chunked and size else size
+    size, data = math.prod(shape), jax.tree.unflatten(tree, leaves)
     # With 64 bits enabled, even Python's scalars would put float64 into float32 code.
     wide = any(a.dtype.itemsize == 8 for a in leaves)
     with jax.enable_x64(wide), jax.numpy_rank_promotion("allow"):
-        results = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), task.blank())
-        if size:
-            results = _attempts(task, jax.tree.unflatten(tree, leaves), shape, results, chunk)
+        if not size:
+            results = blanks(task, size)
+        elif on_cpu and task.one_kernel:
+            results = as_one_kernel(functools.partial(one_by_one, task, shape), data)
+        else:
+            chunk = chunk_size(size, task.footprint) if on_cpu else size
+            results = in_step(task, shape, chunk, data)
         return [a.reshape(shape + a.shape[1:]) for a in jax.tree.leaves(results)]
 
 
 _batch_p = Primitive("solve_batch")
 _batch_p.multiple_results = True
-_batch_p.def_impl(functools.partial(_spread, chunked=False))
+_batch_p.def_impl(functools.partial(_spread, on_cpu=False))
 _batch_p.def_abstract_eval(_result_types)
 batching.primitive_batchers[_batch_p] = _add_axis
-mlir.register_lowering(_batch_p, _lowering(chunked=False))
-mlir.register_lowering(_batch_p, _lowering(chunked=True), "cpu")
+mlir.register_lowering(_batch_p, _lowering(on_cpu=False))
+mlir.register_lowering(_batch_p, _lowering(on_cpu=True), "cpu")
 
 
 def chunk_size(size: int, footprint: int) -> int:
     """How many problems a CPU solves in step, evened out so that the last chunk is full too."""
     most = min(max(_CHUNK_BYTES // footprint, 1), _LARGEST_CHUNK)
     return math.ceil(size / math.ceil(size / most))
-
-
-def _attempts(task: Task, data: Tree, shape: tuple[int, ...], blank: Tree, chunk: int) -> Tree:
-    """Pass over the open problems, `chunk` at a time, until none asks for another attempt."""
-    size = math.prod(shape)
-    matrix_axes, rest_axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
-    all_shared = not jax.tree.leaves(matrix_axes)
-    watched = {"bar": task.bar} if task.bar and chunk == size else {}
-
-    def one_pass(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
-        attempt, results, is_open = carry
-        shared = task.prepare(_take(data[0], shape, None), attempt) if all_shared else None
-
-        def solve(matrices: Tree, rest: Tree, previous: Tree) -> tuple[Tree, Array]:
-            prepared = shared if all_shared else task.prepare(matrices, attempt)
-            return task.solve(prepared, rest, attempt, previous, **watched)
-
-        solve_all: Callable[..., Tree] = jax.vmap(solve, (matrix_axes, rest_axes, 0))
-        if size == 1:
-            matrices, rest = _take(data, shape, None)
-            new, again = solve(matrices, rest, jax.tree.map(lambda a: a[0], results))
-            return attempt + 1, jax.tree.map(lambda a: a[None], new), again[None]
-        if chunk == size:
-            new, again = solve_all(*_take(data, shape, None), results)
-            return attempt + 1, jax.vmap(select)(is_open, new, results), again & is_open
-
-        count = jnp.sum(is_open, dtype=jnp.int32)
-        queue = _positions(is_open)
-
-        def one_chunk(i: Array, outcome: tuple[Tree, Array]) -> tuple[Tree, Array]:
-            # The last chunk is filled up with copies of its last problem.
-            index = queue[jnp.minimum(i * chunk + jnp.arange(chunk, dtype=jnp.int32), count - 1)]
-            previous = jax.tree.map(lambda a: _rows(a, index), outcome[0])
-            new = solve_all(*_take(data, shape, index), previous)
-            if task.bar:
-                task.bar.solved(i * chunk, (i + 1) * chunk, size)
-            return jax.tree.map(lambda a, b: a.at[index].set(b, **IN_RANGE), outcome, new)
-
-        chunks = (count + chunk - 1) // chunk
-        results, is_open = lax.fori_loop(jnp.int32(0), chunks, one_chunk, (results, is_open))
-        return attempt + 1, results, is_open
-
-    start = (jnp.int32(0), blank, jnp.ones(size, bool))
-    if task.attempts == 1:
-        return one_pass(start)[1]
-    return lax.while_loop(lambda c: (c[0] < task.attempts) & jnp.any(c[2]), one_pass, start)[1]
-
-
-def _rows(array: Array, index: Array) -> Array:
-    return array.at[index].get(**IN_RANGE)
-
-
-def _positions(mask: Array) -> Array:
-    """The indices at which `mask` holds, in order, and then padding."""
-    index = lax.iota(jnp.int32, len(mask))
-    return lax.sort(jnp.where(mask, index, len(mask)))
-
-
-def _is_shared(array: Array, shape: tuple[int, ...]) -> bool:
-    return math.prod(array.shape[: len(shape)]) == 1
-
-
-def _take(data: Tree, shape: tuple[int, ...], index: Array | None) -> Tree:
-    """The problems at these flat positions (None: all). Shared leaves get no batch axis."""
-
-    def take(array: Array) -> Array:
-        own, core = array.shape[: len(shape)], array.shape[len(shape) :]
-        if _is_shared(array, shape):
-            return array.reshape(core)
-        if index is None:
-            return jnp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
-        flat = array.reshape(math.prod(own), *core)
-        if own == shape:
-            return _rows(flat, index)
-        # Broadcasting the positions, and not the data, keeps a grid of problems small.
-        source = jnp.broadcast_to(lax.iota(jnp.int32, len(flat)).reshape(own), shape).ravel()
-        return _rows(flat, _rows(source, index))
-
-    return jax.tree.map(take, data)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.lockstep import in_loop, repeat, select
 from jaxcon.core.options import check_positive, is_known_number
 from jaxcon.core.progress import Bar
 from jaxcon.core.solution import History, Solution
@@ -49,7 +49,7 @@ def running(state: State) -> Array:
 def advance(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
     """One step. A problem that has ended keeps its solution while the rest of its batch goes on."""
     new = step(state)
-    solution = select(running(state), new.solution, state.solution)
+    solution = select(in_loop(running(state)), new.solution, state.solution)
     if bar is not None:
         bar.stepped(state.solution.steps, solution, state.limits.max_steps)
     return new._replace(solution=solution)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.decompositions import cholesky, cholesky_solve, one_at_a_time
+from jaxcon.core.kernel import in_kernel, stored
 from jaxcon.core.lockstep import when
 
 Arguments = ParamSpec("Arguments")
@@ -46,6 +47,11 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
     )
 
 
+def put(array: Array, index: Array, value: Array) -> Array:
+    """`array` with this value at `index` of its first axis."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
 def times(matrix: Any, vector: Array) -> Array:
     """`matrix @ vector`, but a batch with a shared array comes out batch first, not transposed."""
     if not isinstance(matrix, Array):
@@ -78,17 +84,17 @@ def ratio(part: Array, whole: Array) -> Array:
 def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
     """The lower triangular L with LL' = K, and its inverse. Not finite unless K is definite."""
     n = len(K)
-    if n > _LARGEST_ELIMINATION:
+    if n > _LARGEST_ELIMINATION and not in_kernel():
         return _by_lapack(K)
 
     # Row k of [L' | inverse] is row k of [K | I] less a mix of the rows above it (Crout).
     def next_row(k: Array, R: Array) -> Array:
         row = jnp.append(pick(K, k), indices(K) == k) - pick(R, k, axis=1) @ R
         row = jnp.where(indices(row) < k, 0, row * lax.rsqrt(pick(row, k)))
-        return lax.dynamic_update_index_in_dim(R, row, k, 0, allow_negative_indices=False)
+        return put(R, k, row)
 
     R = lax.fori_loop(jnp.int32(0), jnp.int32(n), next_row, jnp.zeros((n, 2 * n), K.dtype))
-    return R[:, :n].T, R[:, n:]
+    return R[:, :n].T, stored(R[:, n:])
 
 
 @one_at_a_time

@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxcon.core.kernel import in_kernel
+
 T = TypeVar("T")
 
 
@@ -42,10 +44,15 @@ def repeat(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     return lax.while_loop(lambda state: for_any(busy(state)), step, state)
 
 
+def in_loop(condition: Array) -> Array:
+    """The condition of a loop or a branch, seen from inside. A problem that is alone meets it."""
+    return jnp.bool_(True) if in_kernel() else condition
+
+
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`, else `otherwise`. It runs only if some problem needs it."""
     return lax.cond(
-        for_any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+        for_any(needed), lambda: select(in_loop(needed), compute(), otherwise), lambda: otherwise
     )
 
 

@@ -110,6 +110,8 @@ def at_once(tree: T) -> T:
     over each scalar and a zero.
     """
     leaves, structure = jax.tree.flatten(tree)
+    if all(leaf.ndim for leaf in leaves):
+        return tree
     first = lax.iota(np.int32, 2) == 0
     pairs = [entry(lax.broadcast(leaf, (2,)), first) for leaf in leaves if leaf.ndim == 0]
     scalars = iter(together(*pairs))

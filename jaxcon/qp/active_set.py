@@ -23,7 +23,7 @@ from jax import Array, lax
 
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import full_precision, times
-from jaxcon.core.lockstep import select, when
+from jaxcon.core.lockstep import in_loop, select, when
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import at_once
@@ -113,7 +113,7 @@ class ActiveSet(Method[ActiveSetState]):
     def _step(self, state: ActiveSetState) -> ActiveSetState:
         """One round, of as many pivots as it takes."""
         problem, (tol, max_steps), solution, point, start, ray, gain, progress = state
-        busy = running(state)
+        busy = in_loop(running(state))
         rows = _rows_around(problem, point, start.guess)
         steps = solution.steps + (progress.rounds != 1)  # refining once is no new step
         walks = self.primal & (solution.primal_residual <= tol) & ~ray.holds

@@ -53,10 +53,12 @@ def with_derivative(
     found = {"x": x, "dual": y[..., : qp.m]}
     if has_bounds(qp):
         found["bound_dual"] = y[..., qp.m :]
-    kept = {
-        name: jnp.where(alive[..., None], v, getattr(solution, name)) for name, v in found.items()
-    }
-    return solution.replace(objective=objective, **kept)
+    values = {name: getattr(solution, name) for name in found}
+    return solution.replace(objective=objective, **as_if(_where_alive, values, found, alive, None))
+
+
+def _where_alive(vectors: dict[str, Array], alive: Array) -> dict[str, Array]:
+    return {name: jnp.where(alive[..., None], v, 0) for name, v in vectors.items()}
 
 
 def _residual(z: Array, data: _Data) -> Array:

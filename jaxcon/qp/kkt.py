@@ -19,7 +19,7 @@ from jaxcon.core.lockstep import when
 from jaxcon.core.operators import Matrix, ranks
 from jaxcon.core.status import Status
 from jaxcon.qp.iterative_kkt import solve_by_products
-from jaxcon.qp.matrices import Matrices, factored, footprint, unfactored
+from jaxcon.qp.matrices import Matrices, factored, footprint, suit_one_kernel, unfactored
 from jaxcon.qp.pivoting import Rows, pivot
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.start import first_working_set
@@ -47,6 +47,7 @@ def solve_kkt_batch(
         blank=lambda: (np.zeros(n, dtype), np.zeros(k, dtype)),
         attempts=1,
         footprint=footprint(P, A, k > m),
+        one_kernel=suit_one_kernel(P, A) and not by_products,
     )
     return solve_batch(task, ((P, A), (active, r, s)), ((ranks(P), ranks(A)), (1, 1, 1)))
 

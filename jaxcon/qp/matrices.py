@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.core.idioms import entrywise, inner
+from jaxcon.core.kernel import LONGEST, stored
 from jaxcon.core.linalg import (
     cholesky_and_inverse,
     diagonal,
@@ -18,7 +20,7 @@ from jaxcon.core.linalg import (
     top,
 )
 from jaxcon.core.lockstep import repeat
-from jaxcon.core.operators import Matrix, Operator, dense
+from jaxcon.core.operators import Diagonal, Matrix, Operator, dense
 from jaxcon.core.precision import Precision, precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.status import Status, first_that_holds
@@ -29,6 +31,8 @@ _CAUTION = 100
 # With more rows than this per variable, freeing a corner's bounds one by one sets off so many
 # other pivots that it is never the faster start.
 _FEW_ROWS = 1 / 4
+# Beyond this many variables, the libraries' factorisation and products outrun a kernel's own.
+_LARGEST_FOR_KERNEL = 256
 
 
 class Matrices(NamedTuple):
@@ -40,6 +44,7 @@ class Matrices(NamedTuple):
 
     P: Any  # (n, n) an array that is exactly symmetric, or an operator
     A: Any  # (m, n)
+    sizes: tuple[Any, Any]  # |P| and |A|
     curvature: Array  # (n,) the diagonal of P
     unit: Array  # (n,) the natural size of each variable
     row_size: Array  # (k,) |C| unit
@@ -72,7 +77,7 @@ class Matrices(NamedTuple):
 
     def absolute(self) -> "Matrices":
         """With |P| and |A|, whose products give the size of the terms in those of P and A."""
-        return self._replace(P=abs(self.P), A=abs(self.A))
+        return self._replace(P=self.sizes[0], A=self.sizes[1])
 
 
 def footprint(P: Matrix, A: Matrix, has_bounds: bool) -> int:
@@ -80,6 +85,13 @@ def footprint(P: Matrix, A: Matrix, has_bounds: bool) -> int:
     m, n = A.shape[-2:]
     own_rows = (m + n * has_bounds) * (P.ndim + A.ndim > 4)
     return A.dtype.itemsize * (n * (n + own_rows) + 16 * (n + m))
+
+
+def suit_one_kernel(P: Matrix, A: Matrix) -> bool:
+    """Whether `factored` and the pivots should be compiled as one kernel on a CPU."""
+    m, n = A.shape[-2:]
+    plain = all(isinstance(M, Array | Diagonal) for M in (P, A))
+    return plain and n <= _LARGEST_FOR_KERNEL and m + 2 * n < LONGEST
 
 
 @full_precision
@@ -93,18 +105,17 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
     given, P, linear, status = _checked(dense(P), A.dtype)
     unit = equilibrate(diagonal(P), A, from_curvature=~retry)
     caution = jnp.where(retry, _CAUTION, jnp.ones((), A.dtype))
-    L, T, shift, convex = _factor(P * jnp.outer(unit, unit), given, caution)
-    L, T = L / unit[:, None], T * unit
+    L, T, shift, convex = _factor(P, unit, given, caution)
 
-    N = jnp.hstack([jnp.inner(T, A), T]) if has_bounds else jnp.inner(T, A)
-    length = jnp.sqrt(jnp.ones_like(unit) @ jnp.square(N))
+    N = jnp.hstack([inner(T, A), T]) if has_bounds else inner(T, A)
+    length = jnp.sqrt(_column_squares(N))
     length = jnp.where(length > 0, length, 1)
     status = _worst(valid, status, convex)
     return _measured(P, A, has_bounds, diagonal(P), unit, linear, status)._replace(
         shift=shift,
         L=L if has_bounds and len(A) <= _FEW_ROWS * len(P) else None,
         T=T,
-        N=N * (1 / length),
+        N=stored(N * (1 / length)),
         length=length,
     )
 
@@ -125,7 +136,7 @@ def unfactored(P: Matrix, A: Matrix, has_bounds: bool, by_products: bool) -> Mat
         given, array, linear, status = _checked(dense(P), A.dtype)
         P, curvature = P.astype(A.dtype) if isinstance(P, Operator) else array, diagonal(array)
         unit = natural_units(curvature)
-        convex = _factor(array * jnp.outer(unit, unit), given, jnp.ones((), A.dtype))[3]
+        convex = _factor(array, unit, given, jnp.ones((), A.dtype))[3]
     status = _worst(valid, status, convex)
     return _measured(P, A, has_bounds, curvature, balance(curvature, A), linear, status)
 
@@ -141,10 +152,19 @@ def _worst(valid: Array, status: Array, convex: Array) -> Array:
 def _measured(
     P: Matrix, A: Any, has_bounds: bool, curvature: Array, unit: Array, linear: Array, status: Array
 ) -> Matrices:
-    row_size = times(abs(A), unit)
-    presence = inverse(row_size) @ abs(A)
+    sizes = _absolute(P), _absolute(A)
+    row_size = times(sizes[1], unit)
+    presence = inverse(row_size) @ sizes[1]
     row_size = jnp.append(row_size, unit) if has_bounds else row_size
-    return Matrices(P, A, curvature, unit, row_size, presence, linear, status)
+    return Matrices(P, A, sizes, curvature, unit, row_size, presence, linear, status)
+
+
+def _absolute(M: Matrix) -> Any:
+    return entrywise(jnp.abs, M) if isinstance(M, Array) else abs(M)
+
+
+def _column_squares(M: Array) -> Array:
+    return jnp.ones(len(M), M.dtype) @ entrywise(jnp.square, M)
 
 
 def _checked(P: Array, dtype: np.dtype) -> tuple[Precision, Array, Array, Array]:
@@ -153,7 +173,7 @@ def _checked(P: Array, dtype: np.dtype) -> tuple[Precision, Array, Array, Array]
     (most,) = together(largest(diagonal(P)))
     symmetric, plausible = _inspect(P, most, given)
     status = first_that_holds((~symmetric, Status.INVALID_INPUT), (~plausible, Status.NONCONVEX))
-    return given, (P + P.T) / 2, most == 0, status
+    return given, stored((P + P.T) / 2), most == 0, status
 
 
 def _inspect(P: Array, most: Array, given: Precision) -> list[Array]:
@@ -170,8 +190,10 @@ def _inspect(P: Array, most: Array, given: Precision) -> list[Array]:
     return together(every(symmetric), every(plausible), axes=(0, 1))
 
 
-def _factor(P: Array, given: Precision, caution: Array) -> tuple[Array, Array, Array, Array]:
-    """L with LL' = P + shift I, its inverse, the least shift that works, and whether one does."""
+def _factor(
+    P: Array, unit: Array, given: Precision, caution: Array
+) -> tuple[Array, Array, Array, Array]:
+    """L and T as in `Matrices`, the least shift that works, and whether one does."""
     n, eps = len(P), epsilon(P)
     on_diagonal = indices(P) == indices(P)[:, None]
     shifts = [0, *sorted({max(p.shift, 2 * n * eps) for p in (precision(P.dtype), given)})]
@@ -179,9 +201,10 @@ def _factor(P: Array, given: Precision, caution: Array) -> tuple[Array, Array, A
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, shift, good = carry
         shift = jnp.where(good, shift, caution * pick(jnp.array(shifts, P.dtype), count))
-        L, T = cholesky_and_inverse(jnp.where(on_diagonal, jnp.maximum(P, 0) + shift, P))
+        curvature = jnp.maximum(diagonal(P), 0) + shift / unit**2
+        L, T = cholesky_and_inverse(stored(jnp.where(on_diagonal, curvature, P)))
         # A singular P often factors, by the luck of rounding. The trace of the inverse shows it.
-        (trace,) = together(total(T * T), axes=(0, 1))
+        (trace,) = together(total(_column_squares(T) / unit**2))
         return (
             count + 1,
             (L, T),

@@ -122,7 +122,7 @@ def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> Array:
 
     Were the floor taken from all of x, one huge variable could hide errors in unrelated ones.
     """
-    size, unit = abs(matrices.A), matrices.unit
+    size, unit = matrices.absolute().A, matrices.unit
     per_row = inverse(matrices.row_size[: len(size)])
     (top,) = together(largest(jnp.where((matrices.presence > 0) | (Px_terms > 0), x / unit, 0)))
     beside = ratio((times(size, jnp.abs(x)) * per_row * per_row) @ size, matrices.presence)

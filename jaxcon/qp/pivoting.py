@@ -23,10 +23,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.idioms import entries_at, if_needed, on_whole_registers, with_entry
+from jaxcon.core.kernel import stored
 from jaxcon.core.linalg import indices, pick, ratio, signed
-from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.lockstep import in_loop, repeat, select
 from jaxcon.core.precision import precision
-from jaxcon.core.reductions import at_once, best, entry, largest, together
+from jaxcon.core.reductions import at_once, best, largest, together
 from jaxcon.qp.working_set import (
     EQUALITY,
     FREE,
@@ -100,8 +102,8 @@ def pivot(
     def busy(state: Pivots) -> Array:
         return (state.task < DONE) & (state.steps - _is_setup(state.task) < max_steps)
 
-    def step(state: Pivots) -> Pivots:
-        return _choose(rows, _move(rows, state, busy(state)))
+    def iterate(start: Pivots, rows: Rows) -> Pivots:
+        return repeat(busy, lambda s: _choose(rows, _move(rows, s, in_loop(busy(s)))), start)
 
     role, (travel,) = jnp.where(role == EXCUSED, OPEN, role), together(largest(w))
     start = Pivots(
@@ -116,7 +118,8 @@ def pivot(
         jnp.int32(0),
         jnp.zeros_like(travel),
     )
-    return repeat(busy, step, _choose(rows, start))
+    start = _choose(rows, start)
+    return if_needed(busy(start), lambda: on_whole_registers(iterate, start, rows), start)
 
 
 def entering(rows: Rows, state: Pivots) -> Array:
@@ -154,9 +157,8 @@ def _choose(rows: Rows, state: Pivots) -> Pivots:
 def _decide(rows: Rows, state: Pivots, normal: Normal, task: Array) -> Move:
     """How far the entering row's multiplier can rise, and what ends that."""
     working, thresholds = state.working, precision(state.u.dtype)
-    this_row = indices(state.Nw) == state.subject
     of_row = state.Nw - rows.upper, rows.lower - state.Nw, rows.size, rows.guess
-    over, under, size, guess = together(*(entry(values, this_row) for values in of_row))
+    over, under, size, guess = entries_at(state.subject, *of_row)
     upward = jnp.where(task == LOAD, guess, jnp.where(state.y != 0, state.y, over - under)) > 0
     side, violation = at_once((signed(upward, jnp.ones_like(over)), jnp.where(upward, over, under)))
     independent = normal.independent(thresholds.dependence)
@@ -171,7 +173,8 @@ def _decide(rows: Rows, state: Pivots, normal: Normal, task: Array) -> Move:
         best(normal.d, working.free),  # filling this slot keeps unrelated blocks of J apart
     )
     blocker = jnp.where(first >= 0, first, jnp.where(clearly_independent, -1, first_guess))
-    t_add, (t_drop,) = violation / normal.zz, together(entry(room / fall, indices(room) == first))
+    t_add = violation / normal.zz
+    t_drop = jnp.where(first < 0, 0, jnp.divide(*entries_at(first, room, fall)))
 
     # A dependent row inherits the errors of the active ones. And if nothing can make room for it,
     # a violation well within the tolerance is no reason to call the problem infeasible.
@@ -200,21 +203,22 @@ def _decide(rows: Rows, state: Pivots, normal: Normal, task: Array) -> Move:
 def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
     """Carry out the task. A problem that is not `busy` stays as it is."""
     working, row, task = state.working, state.subject, jnp.where(busy, state.task, DONE)
-    normal = resolve(working, pick(rows.N, row, axis=1))
+    enters = (task == ADD) | (task == LOAD)
+    normal = if_needed(enters, lambda: resolve(working, pick(rows.N, row, axis=1)))
     add, drop, index, t, stride, kind, side, role, next_task = at_once(
         _decide(rows, state, normal, task)
     )
     u, y = state.u - t * normal.d_active, state.y + t
 
     # A row that leaves with some multiplier left lets w slide along its slot.
-    v, here = pick(working.J, index), indices(u) == index
-    Jv = working.J @ v
-    left, vv, d, old_row = together(*(entry(a, here) for a in (u, Jv, normal.d, working.row)))
+    v, here = stored(pick(working.J, index)), indices(u) == index
+    Jv = if_needed(drop, lambda: working.J @ v)
+    left, vv, d, old_row = entries_at(index, u, Jv, normal.d, working.row)
     slide = jnp.where(drop, left / vv, 0)
     slide, changed, y, travel, steps, task = at_once(
         (
             slide,
-            jnp.where(drop, old_row, jnp.where(busy, row, -1)),
+            jnp.where(drop, old_row, row),
             jnp.where(busy & (next_task == DONE), 0, y),
             state.travel + jnp.abs(stride) * jnp.sqrt(normal.zz) + jnp.abs(slide) * jnp.sqrt(vv),
             state.steps + ((add | drop) & ~_is_setup(task)),
@@ -225,11 +229,11 @@ def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
     return Pivots(
         WorkingSet(
             updated(working, normal, Slot(here, v, Jv, vv, d), add, drop),
-            kind=jnp.where(here & (add | drop), kind, working.kind),
-            row=jnp.where(here & add, row, working.row),
-            side=jnp.where(here & add, side, working.side),
+            kind=with_entry(working.kind, index, kind, add | drop),
+            row=with_entry(working.row, index, row, add),
+            side=with_entry(working.side, index, side, add),
         ),
-        role=jnp.where(indices(state.role) == changed, role, state.role),
+        role=with_entry(state.role, changed, role, busy),
         w=state.w + dw,
         Nw=state.Nw + dw @ rows.N,
         u=jnp.where(here & add, state.y + t, u - slide * Jv),

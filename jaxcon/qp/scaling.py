@@ -24,14 +24,15 @@ def equilibrate(curvature: Array, A: Matrix, from_curvature: Array) -> Array:
     Without it, all are balanced against A, and P only sets the overall size. That suits problems
     in which a tiny curvature is a regulariser and says nothing about its variable's size.
     """
-    natural, nonzeros = natural_units(curvature), pattern(A)
-    if nonzeros is None:
+    natural = natural_units(curvature)
+    if pattern(A) is None:
         return natural
     fixed = (curvature > 0) & from_curvature
 
     def balanced() -> Array:
         # Each column aims at the share of the row sums that it would have if all nonzeros were
         # equal. Unlike equal shares, that can be met whatever the pattern, so nothing drifts.
+        nonzeros: Any = pattern(A)
         wanted = inverse(nonzeros @ jnp.ones_like(natural)) @ nonzeros
 
         def sweep(_: Array, d: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxcon.qp.admm import ADMM
 from jaxcon.qp.derivative import with_derivative
 from jaxcon.qp.interior_point import InteriorPoint
 from jaxcon.qp.linearized import Linearized
-from jaxcon.qp.matrices import Matrices, footprint
+from jaxcon.qp.matrices import Matrices, footprint, suit_one_kernel
 from jaxcon.qp.method import Method, fitted, limits_for
 from jaxcon.qp.optimality import decided, worst_residual
 from jaxcon.qp.prepared import assemble, blank, has_bounds, matrices_of
@@ -144,6 +144,7 @@ def _search(
         attempts=method._attempts(),
         footprint=footprint(P, A, bounded),
         bar=bar,
+        one_kernel=isinstance(method, ActiveSet) and suit_one_kernel(P, A) and not bar,
     )
     rest = _Rest(
         {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS

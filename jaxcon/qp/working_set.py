@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxcon.core.idioms import add_at, if_needed
 from jaxcon.core.linalg import signed
-from jaxcon.core.reductions import at_once, together, total
+from jaxcon.core.reductions import at_once, every, together, total
 
 # What a slot holds: nothing, or a row and what may make it leave.
 FREE = 0
@@ -47,18 +48,21 @@ class WorkingSet(NamedTuple):
 
     def by_row(self, values: Array, rows: int) -> Array:
         """From a value for each slot to one for each row, with 0 in the inactive rows."""
-        at = jnp.zeros(rows, values.dtype).at[self.row]
-        values = jnp.where(self.free, 0, values)
-        return at.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        return add_at(rows, self.row, jnp.where(self.free, 0, values))
 
     def solve_kkt(self, gradient: Array, target: Array) -> tuple[Array, Array]:
         """The w that minimizes w'w/2 + gradient'w with each slot's row at `target`.
 
         Also the multiplier of each slot.
         """
-        Jg = self.J @ gradient
-        w = jnp.where(self.free, -Jg, target) @ self.J
-        return w, -Jg - self.J @ w
+
+        def solve() -> tuple[Array, Array]:
+            Jg = self.J @ gradient
+            w = jnp.where(self.free, -Jg, target) @ self.J
+            return w, -Jg - self.J @ w
+
+        (empty,) = together(every(self.free))
+        return if_needed(~empty, solve, (-gradient, jnp.zeros_like(gradient)))
 
 
 class Normal(NamedTuple):

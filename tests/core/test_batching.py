@@ -56,8 +56,8 @@ def test_a_grid_in_chunks_with_nested_vmap():
 def test_the_whole_batch_path_gives_the_same_answers(monkeypatch):
     problems = [p for kind in STATUS for p in random_problems(kind, 0)]
     qp = jc.QP(**stacked(problems))
-    assert batching.chunk_size(len(problems), footprint=1) < len(problems)
     chunked = jc.solve_qp(qp)
+    monkeypatch.setattr("jaxcon.qp.solve.suit_one_kernel", lambda P, A: False)
     monkeypatch.setattr(batching, "chunk_size", lambda size, footprint: size)
     jax.clear_caches()
     whole = jc.solve_qp(qp)

@@ -1,0 +1,54 @@
+"""Compiling a whole batch of solves, with their loops and branches, as one CPU kernel.
+
+XLA's CPU runtime calls a kernel for each operation, which takes longer than the operation itself
+on a small problem. It does compile very small loops whole, by marking them as a "small call". The
+same mark, set here, does that for a solver.
+
+A kernel can call no library: it must hold no product of two matrices, decomposition, scatter, sort
+or callback, and no float reduction of `LONGEST` entries or more. JAX 0.10 refuses to compile those,
+and JAX 0.12 goes back to a kernel for each operation.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+LONGEST = 4096
+
+_inside = jax.make_user_context(False)
+
+
+def in_kernel() -> bool:
+    """Whether the code being traced is inside `as_one_kernel`, where a problem is alone."""
+    return _inside.value
+
+
+def as_one_kernel(function: Callable[[Any], T], data: Any) -> T:
+    """`function(data)`. It must close over no traced array."""
+
+    def kernel(data: Any) -> tuple[T, Array]:
+        # JAX 0.10 aborts on a kernel that leaves an argument unread, so one result reads them all.
+        firsts = (a.ravel()[0] == 0 for a in jax.tree.leaves(data) if a.size)
+        return function(data), functools.reduce(operator.or_, firsts)
+
+    with _inside(True):
+        results = jax.jit(kernel)(data)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
+
+
+def stored(array: Array) -> Array:
+    """The same array. A kernel computes it once, and not again within each operation that uses it.
+
+    LLVM unrolls a short innermost loop before it could vectorise it. The extra axis prevents that.
+    """
+    if not in_kernel() or not array.size:
+        return array
+    kept = jax.jit(lax.optimization_barrier)(array[..., None])
+    return set_xla_metadata(kept, inlineable="false")[..., 0]
