@@ -5,6 +5,9 @@ import sys
 
 SUITES = {
     "qp": "bench.qp.race",
+    "sweep": "bench.qp.sweep",
+    "situations": "bench.qp.situations",
+    "roofline": "bench.qp.roofline",
     "maros": "bench.sparse.maros",
     "large": "bench.sparse.large",
     "projections": "bench.projections",

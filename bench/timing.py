@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 ROUNDS = 5
+SECONDS = 4  # a shared machine is slow for seconds on end
 
 
 def describe() -> str:
@@ -21,7 +22,15 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def best_times(runs: Mapping[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, float]:
-    """Each run's best time in seconds. They take turns, so that drift hits all alike."""
-    times = [{name: timed(run)[0] for name, run in runs.items()} for _ in range(rounds)]
+def best_times(
+    runs: Mapping[str, Callable[[], Any]], rounds: int = ROUNDS, seconds: float = SECONDS
+) -> dict[str, float]:
+    """Each run's best time, over at least this many rounds and seconds.
+
+    The runs take turns, so that drift hits all alike.
+    """
+    times: list[dict[str, float]] = []
+    end = time.perf_counter() + seconds
+    while len(times) < rounds or time.perf_counter() < end:
+        times.append({name: timed(run)[0] for name, run in runs.items()})
     return {name: min(round_[name] for round_ in times) for name in runs}

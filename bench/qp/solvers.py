@@ -1,5 +1,6 @@
 """Each solver, set up for a batch. Converting the data is not timed; factoring it is."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,24 @@ def jaxcon_vmap(problem: Problem, dtype: str) -> Run:
 
     axes = {k: 0 if is_batched(problem, k) else None for k in problem}
     return _vmapped(lambda **data: jc.solve_qp(jc.QP(**data)).x, problem, axes, dtype)
+
+
+def jaxcon_cores(problem: Problem, dtype: str) -> Run:
+    """With the batch split over all devices. `measure` makes one of each core of a CPU."""
+    import jax
+
+    import jaxcon as jc
+
+    mesh = jax.make_mesh((math.gcd(jax.device_count(), batch_size(problem)),), ("batch",))
+    data = {
+        k: jax.device_put(
+            a.astype(dtype),
+            jax.NamedSharding(mesh, jax.P("batch") if is_batched(problem, k) else jax.P()),
+        )
+        for k, a in problem.items()
+    }
+    qp = jc.QP(**data)
+    return lambda: jc.solve_qp(qp).x.block_until_ready()
 
 
 def daqp(problem: Problem, dtype: str, **settings: float) -> Run:
@@ -124,7 +143,7 @@ def jaxopt(problem: Problem, dtype: str) -> Run:
     return _vmapped(solve, data, {k: 0 if is_batched(data, k) else None for k in data}, dtype)
 
 
-SOLVERS = {s.__name__: s for s in (jaxcon, jaxcon_vmap, daqp, moreau, qpax, jaxopt)}
+SOLVERS = {s.__name__: s for s in (jaxcon, jaxcon_vmap, jaxcon_cores, daqp, moreau, qpax, jaxopt)}
 
 
 def _vmapped(solve: Callable[..., Any], data: Problem, axes: dict[str, Any], dtype: str) -> Run:

@@ -44,25 +44,31 @@ def load(name: str) -> tuple[Problem, np.ndarray | None]:
     workload = WORKLOADS[name]
     if workload.generated:
         return generate(workload.size, *workload.generated), None
+    problem, x = stored(name)
+    chosen = np.random.default_rng(0).integers(len(x), size=workload.size)
+    return select(problem, chosen), x[chosen]
+
+
+def stored(name: str) -> tuple[Problem, np.ndarray]:
+    """A file's problems in their own order, and their reference x."""
     with np.load(_file(name)) as file:
-        data = dict(file)
-    chosen = np.random.default_rng(0).integers(len(data["x_ref"]), size=workload.size)
-    problem = {k: data[k] for k in RANKS if k in data}
-    return select(problem, chosen), data["x_ref"][chosen]
+        return {k: file[k] for k in RANKS if k in file}, file["x_ref"]
 
 
-def generate(size: int, n: int, equalities: int, inequalities: int) -> Problem:
-    """Strictly convex QPs that share nothing, each built around a feasible point."""
-    rng = np.random.default_rng(0)
-    factor = rng.standard_normal((size, n, n))
-    A = rng.standard_normal((size, equalities + inequalities, n))
+def generate(
+    size: int, n: int, equalities: int, inequalities: int, shared: bool = False
+) -> Problem:
+    """Strictly convex QPs, each built around a feasible point. They may share P and A."""
+    rng, own = np.random.default_rng(0), () if shared else (size,)
+    factor = rng.standard_normal((*own, n, n))
+    A = rng.standard_normal((*own, equalities + inequalities, n))
     values = (A @ rng.standard_normal((size, n, 1)))[..., 0]
     slack = np.pad(rng.random((size, inequalities)), ((0, 0), (equalities, 0)))
     return {
-        "P": factor @ factor.swapaxes(1, 2) / n + np.eye(n) / 10,
+        "P": factor @ factor.mT / n + np.eye(n) / 10,
         "q": 3 * rng.standard_normal((size, n)),
         "A": A,
-        "lower": np.where(np.arange(A.shape[1]) < equalities, values, -np.inf),
+        "lower": np.where(np.arange(A.shape[-2]) < equalities, values, -np.inf),
         "upper": values + slack,
     }
 

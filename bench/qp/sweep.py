@@ -1,0 +1,113 @@
+"""The ratio to the faster native solver over shapes, batch sizes, dtypes and sharing."""
+
+import argparse
+import functools
+import itertools
+import os
+import statistics
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxcon as jc
+from bench.qp import charts, solvers, workloads
+from bench.timing import best_times, describe
+
+VARIABLES = (2, 5, 8, 15, 32, 63, 128)
+ROWS_PER_VARIABLE = (0.5, 1.5, 4)
+BATCH_VARIABLES = (2, 8, 32, 128)
+BATCHES = (1, 30, 1000, 100_000)
+DTYPES = ("float32", "float64")
+# Entries of P and A in one batch. These keep the peers' runs short.
+USUAL_ENTRIES, MOST_ENTRIES = 2**22, 2**25
+ROW = "{:>4} {:>4} {:>7} {:>7} {:>10} {:>10} {:>10} {:>10} {:>8} {:>8} {:>12}"
+
+
+class Case(NamedTuple):
+    n: int
+    m: int
+    size: int
+    shared: bool
+
+    def problem(self) -> workloads.Problem:
+        equalities = self.m // 7
+        return workloads.generate(self.size, self.n, equalities, self.m - equalities, self.shared)
+
+
+def shapes(shared: bool) -> list[list[Case]]:
+    def case(n: int, m: int) -> Case:
+        return Case(n, m, min(2048, USUAL_ENTRIES // (n * (n + m))), shared)
+
+    return [[case(n, round(share * n)) for n in VARIABLES] for share in ROWS_PER_VARIABLE]
+
+
+def batches(shared: bool) -> list[list[Case]]:
+    return [
+        [Case(n, 2 * n, size, shared) for size in BATCHES if size * 3 * n * n <= MOST_ENTRIES]
+        for n in BATCH_VARIABLES
+    ]
+
+
+def as_qp(problem: workloads.Problem, dtype: str) -> jc.QP:
+    return jc.QP(**{k: a.astype(dtype) for k, a in problem.items()})
+
+
+def compiled(case: Case) -> list[Any]:
+    problem = case.problem()
+    solve = jax.jit(lambda qp: jc.solve_qp(qp).x)
+    return [solve.lower(as_qp(problem, dtype)).compile() for dtype in DTYPES]
+
+
+def race(case: Case, programs: list[Any]) -> dict[str, float]:
+    """Print the case's row, and return the ratio for each dtype."""
+    problem = case.problem()
+    runs = {
+        dtype: functools.partial(_finished, program, as_qp(problem, dtype))
+        for dtype, program in zip(DTYPES, programs, strict=True)
+    }
+    runs |= {peer.__name__: peer(problem, "float64") for peer in (solvers.daqp, solvers.moreau)}
+    reference = np.array(runs["daqp"]())
+    right = min(np.mean(workloads.errors(np.array(runs[d]()), reference) <= 1e-3) for d in DTYPES)
+    best = best_times(runs, seconds=1, rounds=2)
+    ratios = {dtype: min(best["daqp"], best["moreau"]) / best[dtype] for dtype in DTYPES}
+    row = ROW.format(
+        *case[:3],
+        "yes" if case.shared else "no",
+        *(f"{t / case.size * 1e6:,.1f}" for t in best.values()),
+        *(f"{ratio:.2f}" for ratio in ratios.values()),
+        f"{right:.2%}",
+    )
+    print(row, flush=True)
+    return ratios
+
+
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench sweep", description=__doc__)
+    parser.add_argument("--chart", metavar="FILE", help="draw the ratios")
+    chart = parser.parse_args(arguments).chart
+    jax.config.update("jax_enable_x64", True)
+    print(describe())
+
+    grids = {(kind, shared): kind(shared) for kind in (shapes, batches) for shared in (False, True)}
+    cases = [case for grid in grids.values() for line in grid for case in line]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        programs = list(pool.map(compiled, cases))
+    times = (f"{name} us" for name in (*DTYPES, "daqp", "moreau"))
+    print(ROW.format("n", "m", "batch", "shared", *times, *DTYPES, "within 1e-3"))
+    ratios = dict(zip(cases, map(race, cases, programs), strict=True))
+
+    print()
+    for shared, dtype in itertools.product((False, True), DTYPES):
+        found = [ratios[case][dtype] for line in shapes(shared) for case in line]
+        print(
+            f"Over the shapes, {dtype}, {'shared' if shared else 'own'} matrices: geometric mean "
+            f"{statistics.geometric_mean(found):.2f}x, from {min(found):.2f}x to {max(found):.2f}x"
+        )
+    if chart:
+        charts.sweep(chart, describe(), shapes, batches, ratios)
+
+
+def _finished(program: Any, qp: jc.QP) -> jax.Array:
+    return program(qp).block_until_ready()
