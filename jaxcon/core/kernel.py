@@ -33,14 +33,16 @@ def in_kernel() -> bool:
 def as_one_kernel(function: Callable[[Any], T], data: Any) -> T:
     """`function(data)`. It must close over no traced array."""
 
+    # Before 0.12, JAX aborts the process on a kernel that leaves an argument unread. So one result
+    # reads them all, and barriers keep XLA from dropping that result or copying constants in.
     def kernel(data: Any) -> tuple[T, Array]:
-        # JAX 0.10 aborts on a kernel that leaves an argument unread, so one result reads them all.
         firsts = (a.ravel()[0] == 0 for a in jax.tree.leaves(data) if a.size)
         return function(data), functools.reduce(operator.or_, firsts)
 
     with _inside(True):
-        results = jax.jit(kernel)(data)
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
+        results = jax.jit(kernel)(lax.optimization_barrier(data))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(results)[0]
 
 
 def stored(array: Array) -> Array:

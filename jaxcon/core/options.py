@@ -52,6 +52,8 @@ def check_fraction(name: str, value: Any) -> None:
 
 def is_known_number(name: str, value: Any, whole: bool = False) -> bool:
     """Whether an option that may be traced can be inspected now. Raises if it is no number."""
+    if type(value) is int or (type(value) is float and not whole):  # the usual case, made quick
+        return True
     dtype = jnp.result_type(value) if isinstance(value, numbers.Real | np.ndarray | Array) else bool
     kinds = (jnp.integer,) if whole else (jnp.integer, jnp.floating)
     if not any(jnp.issubdtype(dtype, kind) for kind in kinds) or np.ndim(value):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.idioms import if_needed
 from jaxcon.core.linalg import indices, inverse, ratio, times
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together, total
@@ -73,7 +74,7 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
 
     general = (matrices.row_size > 0) & (indices(y) < len(matrices.A))
     y_size = jnp.abs(y) + jnp.where(general, _FLOOR * top_y / matrices.row_size, 0)
-    terms = Px_terms + sizes.combine(y_size)
+    terms = Px_terms + if_needed(top_y != 0, lambda: sizes.combine(y_size))
     own = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(q)), jnp.abs(Cty))
     top, top_Px, flat = together(
         largest(own * unit), largest(Px * unit), every(jnp.abs(Px) <= thresholds.noise * Px_terms)
@@ -133,7 +134,7 @@ def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> Array:
 def _with_best_bound_duals(problem: Prepared, y: Array, gradient: Array) -> tuple[Array, Array]:
     """y and C'y, where each active bound takes up exactly what is left of its gradient."""
     A, m = problem.matrices.A, len(problem.matrices.A)
-    Aty = y[:m] @ A
+    Aty = if_needed(~together(every(y == 0))[0], lambda: y[:m] @ A)
     if not problem.matrices.has_bounds:
         return y, Aty
     rest = -(gradient + Aty)
