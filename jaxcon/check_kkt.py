@@ -40,9 +40,7 @@ def check_kkt(
         A report, which prints as a summary.
     """
     region = as_set(constraint)
-    if not region._offers("project"):
-        why = region._why_not("project")
-        raise TypeError(f"check_kkt needs a projection, and this {region._name} has none{why}.")
+    region._check_projection("check_kkt")
     if scale is not None:
         check_positive("scale", scale)
     given = fun, x, region, args, tol, None, has_aux, None, Constrained(eq, ineq)

@@ -82,12 +82,8 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         return self.step_size if isinstance(self.step_size, str) else "given"
 
     def _check_set(self, region: Set) -> None:
-        if not region._offers("project"):
-            other = " Use method=FrankWolfe(), which needs only its lmo." * region._offers("lmo")
-            raise TypeError(
-                f"ProjectedGradient needs a projection, and this {region._name} has none"
-                f"{region._why_not('project')}.{other}"
-            )
+        other = " Use method=FrankWolfe(), which needs only its lmo." * region._offers("lmo")
+        region._check_projection("ProjectedGradient", other)
 
     def _start(self, problem: Problem, limits: Limits, start: Start) -> ProjectedGradientState:
         point = problem.evaluate(problem.ask("project", start.x))

@@ -30,18 +30,13 @@ def diagnose(program: Program, tree: Any, tol: Array, length: Array) -> KKTRepor
     x = program.layout.flat(tree).astype(tol.dtype)
     length = jnp.where(length > 0, length, jnp.where(top(x) > 0, top(x), 1))
     model = model_at(program, x, length)._replace(size=sizes(x, length))
-    (c, lower, upper), near, m = model.rows, jnp.sqrt(tol) * model.row_size, program.duals.size
-    at_lower, at_upper = c - lower <= near, upper - c <= near
-    equal, zero = lower == upper, jnp.zeros_like(c)
-    cone = Rows(
-        zero,
-        jnp.where(at_lower | equal, zero, -jnp.inf),
-        jnp.where(at_upper | equal, zero, jnp.inf),
-    )
+    rows, near, m = model.rows, jnp.sqrt(tol) * model.row_size, program.duals.size
+    at_lower, at_upper = rows.reached(near)
+    cone, equal = rows.tangent_cone(near), rows.lower == rows.upper
 
     if program.unfolded:  # the multipliers of the projection of -g onto the tangent cone
         g = program.evaluate(x).g
-        y = solve_definite_qp(jnp.diag(model.size), g, model.C, cone.lower, cone.upper, zero).y
+        y = solve_definite_qp(jnp.diag(model.size), g, model.C, cone.lower, cone.upper, cone.c).y
         y, count = y[: -len(x)], jnp.sum(((at_lower | at_upper) & ~equal)[m:])
         licq, mfcq = _qualifications(model, cone, equal, jnp.sqrt(tol))
     else:

@@ -1,7 +1,6 @@
 """What the methods for linear constraints have in common: a feasible start."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxcon.core.driver import Limits, S
 from jaxcon.core.linalg import scattered, times, top
@@ -52,9 +51,3 @@ def feasible_start(program: Program, limits: Limits, start: Start) -> tuple[Poin
         objective=jnp.where(proven, jnp.inf, solution.objective),
         dual=program.shaped(jnp.where(proven, y, 0)),
     )
-
-
-def snapped(program: Program, x: Array, size: Array) -> Array:
-    """x within its bounds, and exactly on any that it misses only by rounding."""
-    (_, lower, upper), slack = program.box(x), precision(x.dtype).noise * size
-    return jnp.where(x - slack <= lower, lower, jnp.where(x + slack >= upper, upper, x))

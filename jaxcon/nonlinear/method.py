@@ -33,11 +33,7 @@ class Nonlinear(FirstOrder[S]):
                 f"{name} needs a set with smooth constraints, and this {region._name} has none"
                 f"{region._why_not('constraints')}. AugmentedLagrangian() needs only a projection."
             )
-        if not region._offers("project"):
-            raise TypeError(
-                f"{name} needs a projection, and this {region._name} has none"
-                f"{region._why_not('project')}."
-            )
+        region._check_projection(name)
 
     def _stated(
         self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained

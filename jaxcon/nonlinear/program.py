@@ -38,6 +38,17 @@ class Rows(NamedTuple):
         nearer = jnp.minimum(jnp.abs(self.c - self.lower), jnp.abs(self.c - self.upper))
         return jnp.where(jnp.isinf(nearer), 0, nearer)
 
+    def reached(self, near: Array) -> tuple[Array, Array]:
+        """Which rows are this near to their lower bound, and which to their upper."""
+        return self.c - self.lower <= near, self.upper - self.c <= near
+
+    def tangent_cone(self, near: Array) -> "Rows":
+        """The changes that break neither an equality nor a bound that is this near."""
+        (at_lower, at_upper), zero = self.reached(near), jnp.zeros_like(self.c)
+        equal = self.lower == self.upper
+        lower = jnp.where(at_lower | equal, zero, -jnp.inf)
+        return Rows(zero, lower, jnp.where(at_upper | equal, zero, jnp.inf))
+
     def admissible(self, y: Array) -> Array:
         """y without any multiplier of an absent bound."""
         return jnp.where(jnp.isfinite(jnp.where(y > 0, self.upper, self.lower)), y, 0)

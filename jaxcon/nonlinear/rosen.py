@@ -17,11 +17,12 @@ from jaxcon.core.solution import Solution
 from jaxcon.first_order.line_search import Line, secant
 from jaxcon.first_order.method import Start
 from jaxcon.first_order.problem import Point
-from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start, snapped
+from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start
 from jaxcon.nonlinear.monitor import Watch, conclude
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import model_at
 from jaxcon.qp.definite import solve_definite_qp
+from jaxcon.sets.boxes import snap
 
 _PATIENCE = 200
 
@@ -49,17 +50,16 @@ class Rosen(OverPolyhedron[RosenState]):
 
     def _step(self, state: RosenState) -> RosenState:
         program, limits, _, watch, point, curvature = state
-        x, busy = point.x, running(state)
+        x, busy, noise = point.x, running(state), precision(point.x.dtype).noise
         model = model_at(program, x, watch.length(x))
-        (c, lower, upper), zero = model.rows, jnp.zeros_like(model.rows.c)
-        near = 4 * precision(x.dtype).noise * times(jnp.abs(model.C), jnp.abs(x))
-        low = jnp.where((c - lower <= near) | (lower == upper), zero, -jnp.inf)
-        high = jnp.where((upper - c <= near) | (lower == upper), zero, jnp.inf)
+        near = 4 * noise * times(jnp.abs(model.C), jnp.abs(x))
+        zero, low, high = model.rows.tangent_cone(near)
         identity = jnp.eye(len(x), dtype=x.dtype)
         d, y, *_ = solve_definite_qp(identity, point.g, model.C, low, high, zero, busy)
 
         def at(t: Array) -> Point:
-            return program.evaluate(snapped(program, x + t * d, jnp.abs(t * d)))
+            moved, lower, upper = program.box(x + t * d)
+            return program.evaluate(snap(moved, lower, upper, noise * jnp.abs(t * d)))
 
         room = model.room(0 * d, d, jnp.isinf(low), jnp.isinf(high))
         _, new, found = secant(Line(point, d, room, at, busy), curvature)

@@ -37,7 +37,7 @@ from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.primal import primal_pivot
 from jaxcon.qp.start import Start, first_working_set
 from jaxcon.qp.warm_start import WarmStart, starting_point
-from jaxcon.qp.working_set import EQUALITY, UNWANTED, WorkingSet
+from jaxcon.qp.working_set import UNWANTED, WorkingSet
 
 # The first step of an LP, against its typical bound: long enough that one round usually solves
 # it, and short enough that coming back from there costs only two digits.
@@ -164,16 +164,14 @@ def _gradient(
 
 
 def _targets(rows: Rows, working: WorkingSet) -> Array:
-    """The bound of each slot's row."""
-    target = jnp.where(working.side > 0, working.by_slot(rows.upper), working.by_slot(rows.lower))
-    return jnp.where(working.kind == UNWANTED, 0, target)
+    """Where each slot's row is to be. One that is about to leave stays where it is."""
+    return jnp.where(working.kind == UNWANTED, 0, working.bounds(rows.lower, rows.upper))
 
 
 def _moved(problem: Prepared, point: Point, pivots: Pivots, gain: Array) -> tuple[Array, Array]:
     """x and y after the pivots, with x exactly on its active bounds."""
     matrices, working, m = problem.matrices, pivots.working, len(problem.matrices.A)
-    right = (working.kind == EQUALITY) | (working.side * pivots.u > 0)
-    y = working.by_row(jnp.where(right, pivots.u, 0), len(point.y)) / (gain * matrices.length)
+    y = working.multipliers(pivots.u, len(point.y)) / (gain * matrices.length)
     x = point.x + pivots.w @ matrices.T
     return jnp.where(y[m:] != 0, problem.bound(y)[m:], x) if matrices.has_bounds else x, y
 

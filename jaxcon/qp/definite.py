@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxcon.core.linalg import times
 from jaxcon.qp.pivoting import DONE, OPEN, STUCK, WANTED, Rows, entering, pivot
-from jaxcon.qp.working_set import EQUALITY, WorkingSet
+from jaxcon.qp.working_set import WorkingSet
 
 
 class Answer(NamedTuple):
@@ -31,7 +31,7 @@ class Answer(NamedTuple):
 
     def balancing(self, gradient: Array) -> Array:
         """The multipliers of the active rows that best cancel a gradient, with the right signs."""
-        return _by_row(self.working, -times(self.basis, gradient), len(self.y)) / self.length
+        return self.working.multipliers(-times(self.basis, gradient), len(self.y)) / self.length
 
 
 def solve_definite_qp(
@@ -49,10 +49,9 @@ def solve_definite_qp(
         working, role, w, y, *_ = carry
         Nw = w @ N
         rows = Rows(N, lower / length - Nw, upper / length - Nw, size / length, guess)
-        target = jnp.where(working.side > 0, *map(working.by_slot, (rows.upper, rows.lower)))
-        dw, du = working.solve_kkt(w + Tg + times(N, y), target)
+        dw, du = working.solve_kkt(w + Tg + times(N, y), working.bounds(rows.lower, rows.upper))
         found = pivot(rows, working, role, dw, working.by_slot(y) + du, jnp.int32(0), most)
-        y = _by_row(found.working, found.u, k)
+        y = found.working.multipliers(found.u, k)
         return found.working, found.role, w + found.w, y, found.task, entering(rows, found)
 
     role, zeros = jnp.where(guess != 0, WANTED, jnp.int32(OPEN)), jnp.zeros_like(length)
@@ -61,8 +60,3 @@ def solve_definite_qp(
     conflict = stuck - working.by_row(times(working.J, times(N, stuck)), k)
     y, d = jnp.where(task == STUCK, conflict, y) / length, w @ T
     return Answer(d, y, (task == DONE) & jnp.isfinite(d @ d), working, working.J @ T, length)
-
-
-def _by_row(working: WorkingSet, u: Array, rows: int) -> Array:
-    right = (working.kind == EQUALITY) | (working.side * u > 0)
-    return working.by_row(jnp.where(right, u, 0), rows)

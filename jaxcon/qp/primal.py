@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.idioms import with_entry
 from jaxcon.core.linalg import indices, pick, signed, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.precision import precision
@@ -54,8 +55,7 @@ def _step(rows: Rows, walk: _Walk) -> _Walk:
     working, role, w, Nw = state[:4]
     thresholds, by_index = precision(w.dtype), idle > len(w)
     above, below = rows.upper - Nw, rows.lower - Nw
-    target = jnp.where(working.side > 0, working.by_slot(above), working.by_slot(below))
-    p, du = working.solve_kkt(gradient + w, target)
+    p, du = working.solve_kkt(gradient + w, working.bounds(below, above))
     Np, u = p @ rows.N, offset + du
 
     # A row blocks if the full step would break it by more than rounding.
@@ -89,9 +89,9 @@ def _step(rows: Rows, walk: _Walk) -> _Walk:
     kind = jnp.where(jnp.isinf(pick(rows.guess, row)), EQUALITY, jnp.int32(INEQUALITY))
     working = WorkingSet(
         J,
-        kind=jnp.where(here & add, kind, jnp.where(here & drop, FREE, working.kind)),
-        row=jnp.where(here & add, row, working.row),
-        side=jnp.where(here & add, signed(pick(Np, row) > 0, jnp.ones_like(t)), working.side),
+        kind=with_entry(working.kind, slot, jnp.where(add, kind, FREE), add | drop),
+        row=with_entry(working.row, slot, row, add),
+        side=with_entry(working.side, slot, signed(pick(Np, row) > 0, jnp.ones_like(t)), add),
     )
     state = state._replace(
         working=working,

@@ -50,6 +50,15 @@ class WorkingSet(NamedTuple):
         """From a value for each slot to one for each row, with 0 in the inactive rows."""
         return add_at(rows, self.row, jnp.where(self.free, 0, values))
 
+    def bounds(self, lower: Array, upper: Array) -> Array:
+        """The bound at which each slot's row is held."""
+        return jnp.where(self.side > 0, self.by_slot(upper), self.by_slot(lower))
+
+    def multipliers(self, u: Array, rows: int) -> Array:
+        """From the multiplier of each slot to that of each row, without any of the wrong sign."""
+        right = (self.kind == EQUALITY) | (self.side * u > 0)
+        return self.by_row(jnp.where(right, u, 0), rows)
+
     def solve_kkt(self, gradient: Array, target: Array) -> tuple[Array, Array]:
         """The w that minimizes w'w/2 + gradient'w with each slot's row at `target`.
 

@@ -143,6 +143,13 @@ class Set(Record):
         x = as_floating(name, x)
         return _run(self._fitted(working_shapes(x)), oracle, x)
 
+    def _check_projection(self, user: str, advice: str = "") -> None:
+        if not self._offers("project"):
+            why = self._why_not("project")
+            raise TypeError(
+                f"{user} needs a projection, and this {self._name} has none{why}.{advice}"
+            )
+
     def _why_not(self, oracle: str) -> str:
         return ", as it is unbounded" if oracle == "lmo" else ""
 

@@ -16,6 +16,11 @@ from jaxcon.sets.slices import Axis, VectorSet
 from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_knapsack_in_metric
 
 
+def snap(v: Array, lower: Any, upper: Any, slack: Array) -> Array:
+    """v within its bounds, and exactly on any that is within `slack`."""
+    return jnp.where(v - slack <= lower, lower, jnp.where(v + slack >= upper, upper, v))
+
+
 class _Bounded(VectorSet):
     """lower <= x <= upper. A face is where some entries are at their bounds."""
 
@@ -69,8 +74,7 @@ class _Bounded(VectorSet):
         return jnp.min(jnp.where(limits, (x - behind) / (vertex - behind), 1))
 
     def _settle(self, v: Array, slack: Array) -> Array:
-        lower, upper = self._bounds()
-        return jnp.where(v - slack <= lower, lower, jnp.where(v + slack >= upper, upper, v))
+        return snap(v, *self._bounds(), slack)
 
 
 class Box(_Bounded):

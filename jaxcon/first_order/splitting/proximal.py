@@ -65,9 +65,7 @@ class Indicator(Proximal):
     _is_set = True
 
     def __post_init__(self) -> None:
-        if not self.region._offers("project"):
-            name, why = self.region._name, self.region._why_not("project")
-            raise TypeError(f"ADMM needs a projection, and this {name} has none{why}.")
+        self.region._check_projection("ADMM")
 
     def _fitted(self, x: Tree) -> Proximal:
         return super()._fitted(x)._with(region=self.region._fitted(working_shapes(x)))
