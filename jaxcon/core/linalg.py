@@ -1,4 +1,4 @@
-"""Small dense kernels, written for one problem and tuned for running under `vmap`."""
+"""Dense linear algebra for one small problem, which is fast under `vmap` and in a kernel."""
 
 import functools
 from collections.abc import Callable
