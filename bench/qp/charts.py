@@ -43,11 +43,11 @@ def sweep(
         top.set_xticks([2, 8, 32, 128], ["2", "8", "32", "128"])
         bottom.set(xlabel="problems in the batch", xscale="log")
     for row in axes:
-        row[0].set_ylabel("speed over the faster native solver")
         row[0].legend(frameon=False)
         for ax in row:
             _ratio_axis(ax, "y", min(values) / 1.2, max(values) * 1.2)
     figure.suptitle(title)
+    figure.supylabel("speed over the faster native solver", fontsize="medium")
     figure.savefig(file, dpi=DPI)
 
 

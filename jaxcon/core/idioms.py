@@ -18,6 +18,7 @@ from jaxcon.core.reductions import entry, together
 T = TypeVar("T")
 
 _REGISTER = 32  # bytes
+_SHORT = 24  # entries; LLVM unrolls a loop up to about this long
 
 
 def entries_at(index: Array, *vectors: Array) -> list[Array]:
@@ -61,6 +62,14 @@ def entrywise(function: Callable[[Array], Array], matrix: Array) -> Array:
     if not in_kernel():
         return function(matrix)
     return stored(function(matrix.ravel())).reshape(matrix.shape)
+
+
+def vectorised(matrix: Array) -> Array:
+    """The same matrix. A kernel computes it in vector registers even if its rows are short.
+
+    With long rows it does so anyway, and `stored` would only cost a copy.
+    """
+    return stored(matrix) if matrix.shape[-1] <= _SHORT else matrix
 
 
 def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = None) -> T:

@@ -225,7 +225,7 @@ def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
             jnp.where(busy, next_task, state.task),
         )
     )
-    dw = slide * v - stride * normal.z
+    dw = stored(slide * v - stride * normal.z)
     return Pivots(
         WorkingSet(
             updated(working, normal, Slot(here, v, Jv, vv, d), add, drop),
@@ -234,9 +234,9 @@ def _move(rows: Rows, state: Pivots, busy: Array) -> Pivots:
             side=with_entry(working.side, index, side, add),
         ),
         role=with_entry(state.role, changed, role, busy),
-        w=state.w + dw,
-        Nw=state.Nw + dw @ rows.N,
-        u=jnp.where(here & add, state.y + t, u - slide * Jv),
+        w=stored(state.w + dw),
+        Nw=stored(state.Nw + dw @ rows.N),
+        u=stored(jnp.where(here & add, state.y + t, u - slide * Jv)),
         travel=travel,
         steps=steps,
         task=task,

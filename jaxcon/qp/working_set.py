@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcon.core.idioms import add_at, if_needed
+from jaxcon.core.idioms import add_at, if_needed, vectorised
+from jaxcon.core.kernel import stored
 from jaxcon.core.linalg import signed
 from jaxcon.core.reductions import at_once, every, together, total
 
@@ -97,7 +98,7 @@ class Slot(NamedTuple):
 
 def resolve(working: WorkingSet, a: Array) -> Normal:
     d = working.J @ a
-    d_free, d_active = jnp.where(working.free, d, 0), jnp.where(working.free, 0, d)
+    d_free, d_active = stored(jnp.where(working.free, d, 0)), stored(jnp.where(working.free, 0, d))
     zz, dd = together(total(d_free * d_free), total(d_active * d_active))
     return Normal(d, d_active, d_free @ working.J, zz, 1 + dd)
 
@@ -118,5 +119,5 @@ def updated(working: WorkingSet, normal: Normal, slot: Slot, add: Array, drop: A
     times_v /= jnp.where(reflects, reflector, jnp.where(others, slot.vv, 1))
     times_z = jnp.where(here & (add | drop), -1, jnp.where(add, d, 0))
     times_z /= jnp.where(reflects, reflector, jnp.where(add, zz, jnp.where(drop, sigma, 1)))
-    z = jnp.where(add, normal.z, slot.v)
-    return working.J - jnp.outer(times_v, slot.v) - jnp.outer(times_z, z)
+    times_v, times_z, z = map(stored, (times_v, times_z, jnp.where(add, normal.z, slot.v)))
+    return vectorised(working.J - jnp.outer(times_v, slot.v) - jnp.outer(times_z, z))
