@@ -1,6 +1,7 @@
 """Measurements. Each runs in a process of its own, so memory and compile times start from cold."""
 
 import multiprocessing
+import os
 import resource
 import sys
 from collections.abc import Callable
@@ -28,10 +29,11 @@ class Cold:
 def apart(function: Callable[..., Any], *args: Any) -> Any:
     """Call `function` in a new process, and again if it hangs.
 
-    qpax's batched LAPACK calls can deadlock on a CPU with two cores.
+    qpax's batched LAPACK calls deadlock if they fill XLA's threads, so each new try has more.
     """
-    for _ in range(3):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
+    for attempt in range(3):
+        threads = multiprocessing.cpu_count() * 2**attempt
+        with multiprocessing.get_context("spawn").Pool(1, _use_threads, (threads,)) as pool:
             try:
                 return pool.apply_async(function, args).get(PATIENCE)
             except multiprocessing.TimeoutError:
@@ -73,6 +75,10 @@ def scaling(small: int, large: int) -> tuple[float, float]:
     best = best_times(runs)
     data_bytes = sum(a.nbytes for a in base.values()) * (large // small)
     return best["large"] / best["small"], (peak_bytes() - own) / data_bytes
+
+
+def _use_threads(count: int) -> None:
+    os.environ["PJRT_NPROC"] = str(count)
 
 
 def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
