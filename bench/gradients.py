@@ -79,9 +79,9 @@ def main(arguments: list[str]) -> None:
         "compile s (qpax)",
     )
     print(ROW.format("workload", *header))
-    own, peer = map(
-        statistics.geometric_mean, zip(*(measure.apart(race, n) for n in names), strict=True)
-    )
+    # With one thread a core, qpax's gradient deadlocks on the large workloads.
+    ratios = [measure.apart(race, name, threads_per_core=2) for name in names]
+    own, peer = map(statistics.geometric_mean, zip(*ratios, strict=True))
     print(f"\nGeometric means: {own:.2f}x the time of the solve, and {peer:.1f}x faster than qpax.")
 
 

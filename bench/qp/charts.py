@@ -43,7 +43,7 @@ def sweep(
         top.set_xticks([2, 8, 32, 128], ["2", "8", "32", "128"])
         bottom.set(xlabel="problems in the batch", xscale="log")
     for row in axes:
-        row[0].legend(frameon=False)
+        row[2].legend(frameon=False, ncols=2, loc="lower center", columnspacing=1)
         for ax in row:
             _ratio_axis(ax, "y", min(values) / 1.2, max(values) * 1.2)
     figure.suptitle(title)

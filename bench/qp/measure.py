@@ -26,13 +26,13 @@ class Cold:
     x: np.ndarray
 
 
-def apart(function: Callable[..., Any], *args: Any) -> Any:
+def apart(function: Callable[..., Any], *args: Any, threads_per_core: int = 1) -> Any:
     """Call `function` in a new process, and again if it hangs.
 
     qpax's batched LAPACK calls deadlock if they fill XLA's threads, so each new try has more.
     """
     for attempt in range(3):
-        threads = multiprocessing.cpu_count() * 2**attempt
+        threads = multiprocessing.cpu_count() * threads_per_core * 2**attempt
         with multiprocessing.get_context("spawn").Pool(1, _use_threads, (threads,)) as pool:
             try:
                 return pool.apply_async(function, args).get(PATIENCE)
