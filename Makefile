@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUICK := tests/core tests/qp/test_solve.py tests/qp/test_derivative.py tests/sets/test_answers.py \
 	tests/test_minimize.py tests/nonlinear/test_diagnosis.py tests/optim/test_optimizers.py \
-	tests/io/test_native.py tests/test_cli.py tests/test_devices.py
+	tests/io tests/test_cli.py tests/test_devices.py
 
 .PHONY: demo test test-all test-quick lint docs notebooks bench clean
 

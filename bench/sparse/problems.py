@@ -15,7 +15,7 @@ INF = np.inf
 
 
 def read(name: str) -> Problem:
-    data = scipy.io.loadmat(MAROS_MESZAROS / f"{name}.mat")
+    data = scipy.io.loadmat(MAROS_MESZAROS / f"{name}.mat", spmatrix=False)
     problem = {key: sp.csr_array(data[key], dtype=float) for key in "PA"}
     problem["q"] = data["q"].ravel().astype(float)
     for side in ("lower", "upper"):

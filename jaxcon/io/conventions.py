@@ -73,8 +73,9 @@ def _from_osqp(name: str, a: Any) -> Any:
     if name == "P" and a.ndim == 2 and a.shape[0] == a.shape[1] and a.dtype.kind in "fiu":
         import scipy.sparse
 
-        if not scipy.sparse.tril(a, -1).count_nonzero():  # OSQP stores the upper triangle alone
-            below = scipy.sparse.triu(a, 1).T
+        entries = scipy.sparse.coo_array(a)
+        if not scipy.sparse.tril(entries, -1).count_nonzero():  # OSQP stores the upper triangle
+            below = scipy.sparse.triu(entries, 1).T
             return a + (below if is_sparse(a) else below.toarray())
     return a
 

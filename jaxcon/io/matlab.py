@@ -22,7 +22,7 @@ def read_mat(file: IO[bytes]) -> dict[str, Any]:
         # A sparse matrix stores its entries, but also a pointer for each column.
         sizes = (shape[-1] if kind == "sparse" else math.prod(shape) for _, shape, kind in numeric)
         check_size("its arrays", 8 * sum(sizes))
-        found = scipy.io.loadmat(file, variable_names=[name for name, _, _ in numeric])
+        found = scipy.io.loadmat(file, variable_names=[v[0] for v in numeric], spmatrix=False)
         return {name: _natural(name, found.get(name, np.array(kind))) for name, _, kind in listed}
     except FileError:
         raise

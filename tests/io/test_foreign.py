@@ -99,7 +99,7 @@ MATLAB = {
     "columns": mat(OSQP | {"n": 2, "m": 2}, oned_as="column", do_compression=True),
     "version 4": mat(OSQP, format="4"),
     "sparse": mat({k: sp.csc_array(np.atleast_2d(a)) for k, a in OSQP.items()}),
-    "upper triangle": mat(OSQP | {"P": sp.triu(OSQP["P"])}),
+    "upper triangle": mat(OSQP | {"P": sp.triu(sp.coo_array(OSQP["P"]))}),
     "integers": mat(OSQP | {"P": np.triu(OSQP["P"]).astype("u1"), "q": OSQP["q"].astype("i2")}),
     "almost 1e20": mat(OSQP | {"u": [2.5, 9.999999999999998e19]}),
     "gzip": gzip.compress(mat(OSQP)),
