@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from jaxcon import ADMM, ActiveSet, InteriorPoint, Solution, SolveError, demo, solve_qp
+from jaxcon.core.versions import enable_x64
 from jaxcon.io import files
 
 _METHODS: dict[str, Any] = {"active-set": ActiveSet, "interior-point": InteriorPoint, "admm": ADMM}
@@ -71,7 +72,7 @@ def _solve(options: argparse.Namespace) -> None:
         files.check_writable(options.output)
         if options.output.exists() and options.output.samefile(options.file):
             raise ValueError(f"{options.output}: the solution would overwrite the problem.")
-    with jax.enable_x64():
+    with enable_x64(True):
         model = files.read(options.file, options.dtype)
         if isinstance(model, Solution):
             raise ValueError(f"{options.file}: this is a solution, not a problem.")

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import jaxcon as jc
+from jaxcon.core.versions import enable_x64
 from tests.first_order.problems import BY_LMO, quadratic
 from tests.generators import quick
 from tests.sets.catalogue import CASES
@@ -51,7 +52,7 @@ def test_consensus(platform):
     def solve(X, y):
         return jc.consensus(jc.prox.LeastSquares, X[0, 0], (X, y), jc.prox.L1()).x
 
-    with jax.enable_x64(platform != "tpu"):  # as for the sets' SVD
+    with enable_x64(platform != "tpu"):  # as for the sets' SVD
         checked_code(solve, platform, np.ones((2, 5, 3), "f4"), np.ones((2, 5), "f4"))
 
 
@@ -104,7 +105,7 @@ def test_solvers_with_an_svd(platform):
         report = jc.check_kkt(lambda x: c @ x, c, ineq=lambda x: x @ x - 1)
         return jc.solve_sdp(c, F[0], F), jc.solve_qp(equalities, jc.Direct()), report
 
-    with jax.enable_x64(platform != "tpu"):  # as for the sets
+    with enable_x64(platform != "tpu"):  # as for the sets
         checked_code(
             lambda *data: jax.tree.leaves(solve(*data)),
             platform,
@@ -127,5 +128,5 @@ def test_sets(platform):
         ]
 
     # With 64 bits enabled, JAX's own SVD for TPUs keeps some float64 scalars.
-    with jax.enable_x64(platform != "tpu"):
+    with enable_x64(platform != "tpu"):
         checked_code(ask_all, platform, [np.ones(case.shape, "f4") for case in cases])

@@ -3,12 +3,12 @@
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 
 import jaxcon as jc
 from jaxcon.cli import main
+from jaxcon.core.versions import enable_x64
 from tests.io.samples import MPS
 
 
@@ -16,7 +16,7 @@ from tests.io.samples import MPS
 def as_a_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "a.mps").write_text(MPS)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield
 
 

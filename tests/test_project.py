@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from bench.qp import workloads
+from jaxcon.core.versions import enable_x64
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["core", "qp", "sets", "first_order", "nonlinear", "optim"]
@@ -30,7 +31,7 @@ def test_imports_point_down(layer):
 def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text()
-    with jax.enable_x64(False):
+    with enable_x64(False):
         exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     for link in re.findall(r"\]\(([\w/]+\.md)[#)]", text):
         assert (page.parent / link).exists()

@@ -4,12 +4,11 @@ import argparse
 import functools
 import statistics
 
-import jax
-
 import jaxcon as jc
 from bench.minimize import solvers
 from bench.minimize.instances import KINDS, Instance
 from bench.timing import best_times, describe, timed
+from jaxcon.core.versions import enable_x64
 
 # Against the gap at the start. On the nuclear ball, Frank-Wolfe does not converge linearly.
 GAP = 1e-6
@@ -62,7 +61,7 @@ def main(arguments: list[str]) -> None:
         if theirs is not None:  # a gap that jaxcon does not reach counts as a loss by 1000x
             ratios.setdefault((ours, peer), {})[label] = theirs / times.get(ours, 1000 * theirs)
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         for kind in kinds:
             for ill in (False, True):
                 instance, label = KINDS[kind](ill), f"{kind}, {'ill' if ill else 'well'}"

@@ -19,8 +19,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcon.core.devices import batch_type, on_each_device, unvarying
-from jaxcon.core.kernel import as_one_kernel
+from jaxcon.core.kernel import as_one_kernel, kernel_enabled
 from jaxcon.core.schedules import Task, blanks, in_step, one_by_one
+from jaxcon.core.versions import enable_x64
 
 Tree = Any
 
@@ -103,10 +104,10 @@ def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, on_cpu: bool
     size, data = math.prod(shape), jax.tree.unflatten(tree, leaves)
     # With 64 bits enabled, even Python's scalars would put float64 into float32 code.
     wide = any(a.dtype.itemsize == 8 for a in leaves)
-    with jax.enable_x64(wide), jax.numpy_rank_promotion("allow"):
+    with enable_x64(wide), jax.numpy_rank_promotion("allow"):
         if not size:
             results = blanks(task, size)
-        elif on_cpu and task.one_kernel:
+        elif on_cpu and task.one_kernel and kernel_enabled():
             results = as_one_kernel(functools.partial(one_by_one, task, shape), data)
         else:
             chunk = chunk_size(size, task.footprint) if on_cpu else size

@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding
 
 from jaxcon.core.arrays import Tree
 from jaxcon.core.sharding import automatically, mesh_of, sharding_of
+from jaxcon.core.versions import reshard, varying_axes, with_varying_axes
 
 
 def on_each_device(
@@ -29,7 +30,7 @@ def on_each_device(
         jax.P(*(axis if a.shape[i] > 1 else None for i, axis in enumerate(axes))) for a in arrays
     ]
     if mesh.explicit_axes:
-        arrays = jax.reshard(arrays, [NamedSharding(mesh, spec) for spec in own])
+        arrays = reshard(arrays, [NamedSharding(mesh, spec) for spec in own])
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.shard_map(
             function,
@@ -44,17 +45,12 @@ def batch_type(types: Any, shape: tuple[int, ...], one: Any) -> Any:
     """The type of a batch of results like `one`, which lies where the batch's data does."""
     mesh = max((a.sharding.mesh for a in types), key=lambda mesh: len(mesh.axis_names))
     spec = jax.P(*_explicit_axes(types, len(shape)), *[None] * one.ndim)
-    varying = frozenset().union(*(a.manual_axis_type.varying for a in types))
-    return jax.core.ShapedArray(
-        shape + one.shape,
-        one.dtype,
-        sharding=NamedSharding(mesh, spec),
-        manual_axis_type=jax.sharding.ManualAxisType(varying=varying),
-    )
+    type_ = jax.core.ShapedArray(shape + one.shape, one.dtype, sharding=NamedSharding(mesh, spec))
+    return with_varying_axes(type_, frozenset().union(*map(varying_axes, types)))
 
 
 def unvarying(type_: Any) -> Any:
-    return type_.update(manual_axis_type=jax.sharding.ManualAxisType())
+    return with_varying_axes(type_, frozenset())
 
 
 def _explicit_axes(arrays: Any, depth: int) -> list[Any]:

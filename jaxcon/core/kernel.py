@@ -5,24 +5,40 @@ on a small problem. It does compile very small loops whole, by marking them as a
 same mark, set here, does that for a solver.
 
 A kernel can call no library: it must hold no product of two matrices, decomposition, scatter, sort
-or callback, and no float reduction of `LONGEST` entries or more. JAX 0.10 refuses to compile those,
-and JAX 0.12 goes back to a kernel for each operation.
+or callback, and no float reduction of `LONGEST` entries or more. Before 0.12, JAX refuses to
+compile those, and JAX 0.12 goes back to a kernel for each operation.
 """
 
 import functools
 import operator
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxcon.core import versions
 
 T = TypeVar("T")
 
 LONGEST = 4096
+_SWITCH = {"0": False, "false": False, "off": False, "1": True, "true": True, "on": True}
 
 _inside = jax.make_user_context(False)
+
+
+def kernel_enabled() -> bool:
+    """Whether to use the mark. JAXCON_CPU_KERNEL says so with 1 or 0, and otherwise JAX's version.
+
+    An XLA that only ignores the mark runs the same code more slowly. But one that reads it in a new
+    way could refuse to compile, or abort the process, which no trial here could survive. So by
+    default only a tested XLA is shown the mark.
+    """
+    choice = os.environ.get("JAXCON_CPU_KERNEL", "").strip().lower()
+    if choice not in ("", *_SWITCH):
+        raise ValueError(f"JAXCON_CPU_KERNEL must be 0 or 1, got {choice!r}.")
+    return _SWITCH.get(choice, versions.is_tested()) and versions.set_xla_metadata is not None
 
 
 def in_kernel() -> bool:
@@ -41,7 +57,7 @@ def as_one_kernel(function: Callable[[Any], T], data: Any) -> T:
 
     with _inside(True):
         results = jax.jit(kernel)(lax.optimization_barrier(data))
-    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    results = versions.set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(results)[0]
 
 
@@ -53,4 +69,4 @@ def stored(array: Array) -> Array:
     if not in_kernel() or not array.size:
         return array
     kept = jax.jit(lax.optimization_barrier)(array[..., None])
-    return set_xla_metadata(kept, inlineable="false")[..., 0]
+    return versions.set_xla_metadata(kept, inlineable="false")[..., 0]

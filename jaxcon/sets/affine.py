@@ -1,5 +1,6 @@
 """Hyperplanes, halfspaces and affine sets."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -109,7 +110,7 @@ class AffineSet(VectorSet):
         return between(self.A @ v, self.b, self.b)
 
 
-@jax.jit(static_argnames="dtype")
+@functools.partial(jax.jit, static_argnames="dtype")
 @full_precision
 def _pseudo_inverse(region: AffineSet, dtype: np.dtype) -> Array:
     """The map from a residual to the shortest correction, or NaN if the rows conflict."""

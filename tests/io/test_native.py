@@ -16,6 +16,7 @@ from jax.experimental.sparse import BCOO
 import jaxcon as jc
 from jaxcon.core.batching import over_batch
 from jaxcon.core.operators import dense, ranks
+from jaxcon.core.versions import enable_x64
 from tests.io.samples import PARTS, as_arrays, assert_holds, stored_values
 
 NAMES = pytest.mark.parametrize("name", ["batch", "operators", "solution"])
@@ -72,7 +73,7 @@ def test_float64_is_never_rounded_in_silence(tmp_path):
     jc.io.save(tmp_path / "qp", jc.QP(**PARTS))
     jc.io.save(tmp_path / "solution", stored_values()["solution"])
     assert jc.io.load(tmp_path / "qp", "float32").dtype == np.float32
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert jc.io.load(tmp_path / "solution").gap.dtype == np.float64
         with pytest.warns(UserWarning, match="rounded to float32"):
             assert jc.io.load(tmp_path / "qp").dtype == np.float32

@@ -1,0 +1,51 @@
+"""All that differs between the versions of JAX that jaxcon supports, 0.7.2 to 0.12."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib.version
+
+OLDEST = (0, 7, 2)
+NEWEST = (0, 12)  # with any patch number
+
+if jax.__version_info__ < OLDEST:
+    raise ImportError(
+        f"jaxcon needs JAX {'.'.join(map(str, OLDEST))} or newer, but this is {jax.__version__}. "
+        "Upgrade jax together with its plugin for your GPU or TPU."
+    )
+
+
+def _find(name: str, *modules: str) -> Any:
+    """This name from the first module that has it, or None."""
+    for module in modules:
+        try:
+            return getattr(importlib.import_module(module), name)
+        except (ImportError, AttributeError):
+            continue
+    return None
+
+
+enable_x64: Callable[[bool], Any] = _find("enable_x64", "jax", "jax.experimental")
+reshard: Callable[[Any, Any], Any] = _find("reshard", "jax", "jax.sharding")
+# Experimental, so a later JAX may have none.
+set_xla_metadata: Any = _find("set_xla_metadata", "jax.experimental.xla_metadata")
+_ManualAxisType = _find("ManualAxisType", "jax.sharding")
+
+
+def is_tested() -> bool:
+    """Whether jaxcon has been tested with this release of XLA, which comes with jaxlib."""
+    return jaxlib.version.__version_info__[:2] <= NEWEST
+
+
+def varying_axes(type_: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which an array of this type differs between devices."""
+    return type_.manual_axis_type.varying if _ManualAxisType else type_.vma
+
+
+def with_varying_axes(type_: Any, axes: frozenset[Any]) -> Any:
+    """The same type, but varying along these axes."""
+    if _ManualAxisType:
+        return type_.update(manual_axis_type=_ManualAxisType(varying=axes))
+    return type_.update(vma=axes)
