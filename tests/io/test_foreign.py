@@ -2,9 +2,12 @@
 
 import gzip
 import io
+import re
 import struct
 import zipfile
 
+import chex
+import highspy
 import numpy as np
 import pytest
 import scipy.io
@@ -13,7 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcon as jc
-from tests.io.samples import MPS, PARTS, assert_holds
+from tests.generators import random_problem
+from tests.io.samples import MPS, PARTS, as_arrays, assert_holds
 
 ROWS = {k: PARTS[k] for k in ("P", "q", "A", "lower", "upper", "offset")}
 OSQP = dict(zip("PqAlur", ROWS.values(), strict=True))
@@ -60,6 +64,17 @@ SPELLINGS = {
     "sense on one line": MPS.replace("OBJSENSE\n   ", "OBJSENSE"),
     "sense in a comment": "*SENSE:Maximize\n" + MPS.replace("OBJSENSE\n    MAX\n", ""),
     "fortran": MPS.replace("-10.0", "-1D+1"),
+    "sense in full": MPS.replace("OBJSENSE\n    MAX", "objsense Maximize"),
+    "lower case": re.sub(r"(?m)^( \w+ |\w+)", lambda match: match[0].lower(), MPS),
+    "indented": MPS.replace("\n", "\n  "),
+    "not indented": re.sub(r"(?m)^ +", "", MPS),
+    "no names of sets": re.sub("    (RHS|RNG)|BND", " ", MPS),
+    "comments at line ends": MPS.replace("  0.5", "  0.5  $ wide by 1").replace("ROWS", "ROWS * 3"),
+    "card numbers": re.sub(r"(?m)^ .*[^X]$", lambda match: f"{match[0]:<72}00000010", MPS),
+    "end of a DOS file": MPS + "\x1a",
+    "chosen objective": MPS.replace("ROWS", "OBJNAME\n    GAIN\nROWS\n N  OTHER"),
+    "qsection": MPS.replace("QUADOBJ", "QSECTION GAIN"),
+    "infinite bound": MPS.replace("MI BND       Y", "LO BND Y -1e30\n UP BND X Infinity"),
     "qmatrix": MPS.replace("QUADOBJ", "QMATRIX\n    Y         X                 -1.0"),
 }
 
@@ -87,11 +102,44 @@ def test_ranges(kind, width, wanted, file):
     assert (qp.lower[0], qp.upper[0]) == wanted
 
 
-def test_small_entries_are_kept_or_named(file):
-    entry = "ORDER              1.0"
-    assert jc.io.read_mps(file(MPS.replace(entry, "ORDER 1e-11"))).qp.A.todense()[1, 0] == 1e-11
-    with pytest.warns(UserWarning, match="read as zero"):
-        jc.io.read_mps(file(MPS.replace(entry, "ORDER 1e-13")))
+def test_tiny_entries_are_kept(file):
+    qp = jc.io.read_mps(file(MPS.replace("ORDER              1.0", "ORDER 1e-15"))).qp
+    assert qp.A.todense()[1, 0] == 1e-15
+
+
+@pytest.mark.parametrize("name", ["name", "RHS", "bounds", "$1", "12", "X 1"])
+def test_any_name_of_a_column(name, file):
+    text = re.sub(r" X( {7}| *$)", f" {name:<8}", MPS)
+    model = jc.io.read_mps(file(text))
+    assert_holds(model.qp, PARTS)
+    assert model.columns == (name, "Y")
+
+
+def test_likely_slips_get_a_warning(file):
+    with pytest.warns(UserWarning, match="new variables .1, such as Z"):
+        assert jc.io.read_mps(file(MPS.replace("UP BND       Y", "UP BND Z"))).qp.x_upper[2] == 3
+    with pytest.warns(UserWarning, match="RHS names several sets"):
+        assert_holds(jc.io.read_mps(file(MPS.replace("RHS       ORDER", "B ORDER"))).qp, PARTS)
+
+
+@settings(max_examples=25)
+@given(seed=st.integers(0, 2**32), kind=st.sampled_from(["definite", "linear", "dependent"]))
+def test_what_highs_writes(tmp_path_factory, seed, kind):
+    problem = random_problem(kind, np.random.default_rng(seed))
+    problem["upper"] = np.minimum(problem["upper"], 99)  # a free row would be written as an N row
+    model = highspy.HighsModel()
+    lp, (m, n) = model.lp_, problem["A"].shape
+    lp.num_col_, lp.num_row_, lp.col_cost_, lp.offset_ = n, m, problem["q"], 1.5
+    lp.col_lower_, lp.col_upper_ = problem["x_lower"], problem["x_upper"]
+    lp.row_lower_, lp.row_upper_ = problem["lower"], problem["upper"]
+    for stored, matrix in ((lp.a_matrix_, problem["A"]), (model.hessian_, np.tril(problem["P"]))):
+        matrix = sp.csc_array(matrix)
+        stored.start_, stored.index_, stored.value_ = matrix.indptr, matrix.indices, matrix.data
+    model.hessian_.dim_ = n * (kind != "linear" and problem["P"].any())
+    highs, path = highspy.Highs(), tmp_path_factory.mktemp("highs") / "problem.mps"
+    highs.silent(), highs.passModel(model), highs.writeModel(str(path))
+    found = {"P": np.zeros((n, n))} | as_arrays(jc.io.load(path))
+    chex.assert_trees_all_close(found, problem | {"offset": 1.5}, rtol=1e-9, atol=1e-9)
 
 
 MATLAB = {
@@ -142,6 +190,18 @@ FAULTS = {
     "quadratic row": (MPS.replace("QUADOBJ", "QCMATRIX  LIMIT"), "Quadratic rows"),
     "after the end": (MPS.replace("QUADOBJ", "ENDATA\nQUADOBJ"), "follows ENDATA"),
     "other objective": (MPS.replace("ROWS", "OBJNAME\n  COST\nROWS"), "OBJNAME is COST"),
+    "letters": (MPS.replace("2.5", "abc"), r"line 15: a value \(abc\) is not a number"),
+    "no value": (MPS.replace("ORDER             -1.0\nRANGES", "ORDER\nRANGES"), r"line 16"),
+    "whole bound": (MPS.replace("UP BND", "UI BND"), "integer.*1, such as Y"),
+    "semi-continuous": (MPS.replace("UP BND", "SC BND"), "semi-continuous.*1, such as Y"),
+    "other case": (MPS.replace("UP BND       Y", "UP BND       y"), '"y" is not defined.*"Y"'),
+    "two bounds": (MPS.replace("MI BND       Y", "UP BND Y 4"), "duplicate upper bound"),
+    "both triangles": (MPS.replace("QUADOBJ", "QUADOBJ\n Y X -1"), "one triangle"),
+    "half a matrix": (MPS.replace("QUADOBJ", "QMATRIX"), "must be symmetric"),
+    "late sense": (MPS + "OBJSENSE\n MIN", "follows ENDATA"),
+    "late quadratic row": (MPS + "QCMATRIX LIMIT\n X X 1", "follows ENDATA"),
+    "no sense": (MPS.replace("    MAX\n", ""), "not followed by MAX or MIN"),
+    "ordered sets": (MPS.replace("QUADOBJ", "SOS"), "SOS is no section"),
     "npy": (written(np.save, np.ones(3)), "one array"),
     "no q": (written(np.savez, c=[1.0]), "named q.*holds c"),
     "two conventions": (written(np.savez, **PARTS, G=[[1, 1]]), "lower and G"),

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -23,10 +24,8 @@ NAMES = pytest.mark.parametrize("name", ["batch", "operators", "solution"])
 
 
 def assert_same(found, wanted):
-    assert jax.tree.structure(found) == jax.tree.structure(wanted)
-    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
-        assert a.dtype == b.dtype
-        np.testing.assert_array_equal(a.astype(float), b.astype(float), strict=True)
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, wanted)
+    chex.assert_trees_all_equal(*jax.tree.map(lambda a: a.astype(float), (found, wanted)))
 
 
 def rewritten(path, change):
