@@ -3,9 +3,14 @@
 `jit` knows a function by its identity, so it would go on using the old value of a global that has
 changed, and would compile large arrays into the code. Tracing the function on each call is cheap,
 and avoids both: compiled code is reused only for a function that still does the same operations.
+
+Some data cannot be made an argument, such as an array that a custom derivative rule closes over.
+Its value is then part of the key, and a new value compiles again.
 """
 
 import dataclasses
+import functools
+import hashlib
 import inspect
 import weakref
 from collections.abc import Callable
@@ -15,16 +20,20 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxcon.core import jaxprs
 from jaxcon.core.arrays import Tree
 from jaxcon.core.linalg import full_precision
 from jaxcon.core.record import Record
 from jaxcon.core.sharding import as_traced
+
+_RULES = ("custom_jvp", "custom_vjp")
 
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
     function: Any
     text: str
+    constants: Any  # stands for the values that the text leaves out
     output: Any
     jaxpr: Any = dataclasses.field(compare=False)
 
@@ -53,14 +62,71 @@ def trace(
     """
     args = jax.tree.map(_as_value, args)
     closed, result = jax.make_jaxpr(lambda x: function(x, *args), return_shape=True)(x)
+    if any(map(_holds_arrays, closed.eqns)):
+        closed = jax.make_jaxpr(lambda x: _inlined(closed, *jax.tree.leaves(x)))(x)
 
     def opened(values: list[Any], x: Tree) -> list[Any]:
         return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, values))(*jax.tree.leaves(x))
 
     values = list(closed.consts)
     jaxpr = jax.make_jaxpr(opened)(values, x)
-    program = _Program(_identity(key or function), str(jaxpr), jax.tree.structure(result), jaxpr)
+    constants = _digest(jaxpr), _digest_of_rules(jaxpr, len(values))
+    output = jax.tree.structure(result)
+    program = _Program(_identity(key or function), str(jaxpr), constants, output, jaxpr)
     return Closure(program, values), result
+
+
+def _holds_arrays(equation: Any) -> bool:
+    """Whether it calls a function under `jit` that closes over arrays."""
+    inner = jaxprs.called(equation)
+    return inner is not None and (len(inner.consts) > 0 or any(map(_holds_arrays, inner.eqns)))
+
+
+def _inlined(closed: Any, *inputs: Any) -> list[Any]:
+    """The program's results, with such calls taken apart so that their arrays show."""
+
+    def replace(equation: Any) -> jaxprs.Operation | None:
+        inner = jaxprs.called(equation)
+        return functools.partial(_inlined, inner) if _holds_arrays(equation) else None
+
+    return jaxprs.run(closed, inputs, replace)
+
+
+def _digest(jaxpr: Any) -> Any:
+    """A key for the operations of a program and the values written into it."""
+    digest = hashlib.sha256(" ".join(e.primitive.name for e in jaxprs.equations(jaxpr)).encode())
+    try:
+        for constant in jaxprs.constants(jaxpr):
+            if isinstance(constant, jax.Array) and constant.dtype.name.startswith("key"):
+                constant = jax.random.key_data(constant)
+            digest.update(np.asarray(constant).tobytes())
+    except (TypeError, RuntimeError):  # it is traced, or on another host: reuse nothing
+        return object()
+    return digest.digest()
+
+
+def _digest_of_rules(jaxpr: Any, first_of_x: int) -> Any:
+    """The same for its custom derivative rules, which JAX traces only when it differentiates."""
+    if not any(e.primitive.name.startswith(_RULES) for e in jaxprs.equations(jaxpr)):
+        return None
+
+    def derivative(first: int, reverse: bool, *inputs: Any) -> Any:
+        def real_results(*varied: Any) -> list[Any]:
+            results = jaxpr_as_fun(jaxpr)(*inputs[:first], *varied)
+            return [a for a in results if jax.dtypes.issubdtype(a.dtype, np.inexact)]
+
+        if not reverse:
+            return jax.jvp(real_results, inputs[first:], inputs[first:])
+        results, pull = jax.vjp(real_results, *inputs[first:])
+        return pull(results)
+
+    for first, reverse in ((0, True), (first_of_x, True), (first_of_x, False)):
+        try:
+            differentiated = functools.partial(derivative, first, reverse)
+            return _digest(jax.make_jaxpr(differentiated)(*jaxpr.in_avals))
+        except Exception:  # a solve that needs this derivative will raise the same error
+            continue
+    return object()
 
 
 def _as_value(arg: Any) -> Any:

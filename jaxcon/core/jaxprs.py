@@ -1,0 +1,57 @@
+"""Reading a traced program, and running it with some of its operations replaced."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+Operation = Callable[..., list[Any]]
+
+
+def programs(jaxpr: Any) -> Iterator[Any]:
+    """This program, and all within it: the bodies of its calls, loops and branches."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from programs(inner)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """The operations of a program, at any depth."""
+    return (equation for program in programs(jaxpr) for equation in program.eqns)
+
+
+def constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays and numbers that are written into a program, at any depth."""
+    for program in programs(jaxpr):
+        yield from getattr(program, "consts", ())
+        outputs = getattr(program, "jaxpr", program).outvars
+        atoms = [atom for equation in program.eqns for atom in equation.invars] + list(outputs)
+        yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+
+
+def called(equation: Any) -> Any:
+    """The program of a call to a function under `jit`, or None for any other operation."""
+    return equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+
+
+def run(closed: Any, inputs: Any, replace: Callable[[Any], Operation | None]) -> list[Any]:
+    """The program's results, with `replace(equation)` in the place of each that has one."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        if operation := replace(equation):
+            results = operation(*map(read, equation.invars))
+        else:
+            used = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal)))
+            info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+            alone = Jaxpr([], used, equation.outvars, [equation], equation.effects, info)
+            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*map(read, used))
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
