@@ -14,22 +14,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.arrays import Tree
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.implicit import as_if
-from jaxcon.core.linalg import indices, ratio, times, top
+from jaxcon.core.linalg import epsilon, indices, ratio, times, top
 from jaxcon.core.lockstep import select
 from jaxcon.core.options import check_count
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Point
+from jaxcon.first_order.problem import Point, Problem, state_problem
 from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start
+from jaxcon.nonlinear.maxima import with_indexed_maxima
 from jaxcon.nonlinear.monitor import Watch, conclude
 from jaxcon.nonlinear.optimality import Verdict, sizes
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import Model, model_at
 from jaxcon.qp.definite import solve_definite_qp
+from jaxcon.sets.base import Set
 
 _SERIOUS, _GOOD = 0.1, 0.5  # the shares of the predicted fall at which x moves, and t grows
 _PATIENCE = 200
@@ -71,6 +74,9 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
     def _default_tol(self, dtype: Any) -> float:
         return precision(dtype).tol ** 0.75
 
+    def _objective(self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool) -> Problem:
+        return state_problem(with_indexed_maxima(fun), x0, region, args, has_aux, key=fun)
+
     def _start(self, problem: Program, limits: Limits, start: Start) -> BundleState:
         point, solution = feasible_start(problem, limits, start)
         x, _, g, _ = point
@@ -90,7 +96,7 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
 
         def judge(verdict: Verdict) -> Verdict:
             terms = weights @ times(jnp.abs(cuts.G), sizes(x, length))
-            dual = ratio(bound, terms + verdict.objective_size)
+            dual = ratio(bound, jnp.maximum(terms, verdict.objective_size))
             return verdict._replace(dual=dual, y=y[: -len(x)], gap=bound)
 
         new = program.evaluate(program.onto(x + d))
@@ -102,9 +108,11 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         error = fall + new.g @ d
         cuts = select(new.is_finite, _with_cut(cuts, weights, new.g, error), cuts)
         moved = jnp.where(serious, cuts.errors - fall - times(cuts.G, d), cuts.errors)
-        # A cut above f is no cut. The test leaves room for a `fun` with large rounding errors.
+        # A cut above f is no cut. The test leaves room for a `fun` with large rounding errors, and
+        # for those that the cuts' errors keep from the largest x so far.
         terms = times(jnp.abs(cuts.G), jnp.abs(x) + jnp.abs(d))
-        concave = jnp.any(moved < -10 * limits.tol * terms - 100 * rounding)
+        inherited = precision(x.dtype).noise * watch.reach * jnp.sum(jnp.abs(cuts.G), axis=1)
+        concave = jnp.any(moved < -10 * limits.tol * terms - 100 * (rounding + inherited))
         status = jnp.where(concave, jnp.int32(Status.NONCONVEX), solution.status)
         timid = predicted < jnp.maximum(limits.tol * bound, 10 * rounding)
         longer = (serious & (fall >= _GOOD * predicted)) | (timid & (bound > 2 * below))
@@ -112,6 +120,9 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         t = jnp.where(longer, 2 * t, jnp.where(shorter, 0.8 * t, t))
         t = jnp.where(new.is_finite, t, state.t / 4)
         cuts, point = cuts._replace(errors=jnp.maximum(moved, 0)), select(serious, new, point)
+        # The rounding error of d is about eps t g, which must stay small beside a shrinking x.
+        longest = ratio(watch.length(point.x), top(point.g)) / epsilon(x) ** 0.75
+        t = jnp.where(longest > 0, jnp.minimum(t, longest), t)
         return BundleState(program, limits, solution.replace(status=status), watch, point, cuts, t)
 
     def _finish(self, problem: Program, state: BundleState) -> Solution:

@@ -1,5 +1,6 @@
 """The methods for problems with structure, each against an independent solver."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxcon as jc
+from jaxcon.nonlinear.maxima import with_indexed_maxima
 from tests.generators import quick
 from tests.nonlinear.problems import names
 
@@ -28,10 +30,10 @@ def rows(x, A, b, B, d):
     return A @ x - b
 
 
-def solver(fun, method, ineq=rows):
+def solver(fun, method, ineq=rows, tol=None):
     def solve(data, steps=None):
         x0 = jnp.zeros(8, data[0].dtype)
-        return jc.minimize(fun, x0, BOX, data, method, ineq=ineq, max_steps=steps)
+        return jc.minimize(fun, x0, BOX, data, method, ineq=ineq, tol=tol, max_steps=steps)
 
     return jax.jit(jax.vmap(solve, (0, None)))
 
@@ -174,8 +176,22 @@ def test_bisection_on_the_largest_of_three_ratios(case):
 
     dtype, inner = case.split()
     data, method = batch(dtype), jc.Bisection(sublevel=sublevel, inner=getattr(jc, inner)())
-    s = solver(lambda *given: jnp.max(jnp.divide(*ratios(*given))), method)(data, 200)
+    tol = ACCURACY[dtype] / 50  # it is relative to the objective's terms, which reach 15
+    s = solver(lambda *given: jnp.max(jnp.divide(*ratios(*given))), method, tol=tol)(data, 200)
     assert s.ok[:3].all() and s.status[3] == jc.Status.INFEASIBLE
     best = [optimize.brentq(out_of_reach, -50, 50, tuple(one)) for one in feasible_ones(data)]
     found = [s.objective[:3], s.lower_bound[:3]]
     np.testing.assert_allclose(found, [best, best], atol=ACCURACY[dtype])
+
+
+def test_maxima_are_differentiated_by_their_index():
+    """At a tie JAX takes the mean of the slopes, and this takes the first."""
+
+    def fun(x, shift):
+        inner = jax.jit(lambda a: jnp.min(a, axis=(0, 2)))(x.reshape(2, 3, 2))
+        return jnp.max(x) + inner @ shift + jnp.any(x > 0) + jnp.max(x[:0], initial=1), inner
+
+    x, shift = np.random.default_rng(0).standard_normal(12), np.arange(1.0, 4)
+    both = [jax.value_and_grad(f, has_aux=True) for f in (fun, with_indexed_maxima(fun))]
+    chex.assert_trees_all_close(*(f(x, shift) for f in both))
+    np.testing.assert_array_equal(jax.grad(with_indexed_maxima(jnp.max))(np.ones(3)), [1, 0, 0])
