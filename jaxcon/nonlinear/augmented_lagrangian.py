@@ -43,7 +43,7 @@ _PATIENCE = 12  # rounds
 class Round(NamedTuple):
     y: Array  # (m,)
     rho: Array  # (m,)
-    natural: Array  # (m,) the rho that suits the point
+    natural: Array  # (m,) the highest rho that suited a point since rho was last out of date
     x: Array  # (n,) where it began,
     errors: Array  # (m,) the rows' errors there, and
     scale: Array  # (m,) their sizes
@@ -122,10 +122,11 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         noisy = (verdict.primal <= tol) & (watch.idle > 0) & (_GAIN * now.rho > natural)
         eased = jnp.where((slow & (now.rho > natural)) | noisy, now.rho / _GROWTH, now.rho)
         rho = jnp.where(lags, jnp.minimum(_GROWTH * now.rho, jnp.finfo(x.dtype).max ** 0.6), eased)
-        # A round that came from far away leaves rho and y on the scale of where it began.
+        # Rounds that came from far away leave rho and y on the scale of where they began.
         arrived = ~lags & (natural < _STALE * now.natural)
         rho = jnp.where(arrived, jnp.maximum(natural, rho * (natural / now.natural)), rho)
         y = jnp.where(jnp.any(arrived), 0, y)
+        natural = jnp.where(arrived, natural, jnp.maximum(natural, now.natural))
 
         # The next round goes on until stationarity is a little ahead of feasibility.
         wanted = jnp.maximum(top(ratio(errors, verdict.row_size + errors)), tol) / 30

@@ -21,6 +21,7 @@ from jaxcon.qp.definite import Answer
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 40
+_MOST_EXCESS = 1e3  # of the penalty; one left from a far start would refuse all but tiny steps
 _SHORT = 0.1  # a step below this share of the full one puts the linearised rows in doubt
 
 
@@ -101,7 +102,8 @@ def newton_step(
     answer = model.solve(T, g, busy)
     d, y = when(busy & modified, lambda: corrected(model, answer, H, g), (answer.d, answer.y))
     needed = length((jnp.maximum(jnp.abs(y), jnp.abs(answer.y)) * scale)[:soft])
-    merit = merit._replace(penalty=jnp.maximum(1.5 * needed, course.penalty / 4))
+    kept = jnp.minimum(course.penalty / 4, _MOST_EXCESS * (needed + effort))
+    merit = merit._replace(penalty=jnp.maximum(1.5 * needed, kept))
     d, y = select(merit.slope(d) <= merit.slope(answer.d) / 10, (d, y), (answer.d, answer.y))
 
     # Without an objective, the stand-in for its Hessian sets the scale.

@@ -88,7 +88,9 @@ class SQP(Nonlinear[SQPState], kw_only=True):
         model = model_at(program, point.x, watch.length(point.x))
         J = model.C[: len(y)]
         if secant is not None:
-            H = _bfgs(secant, point.g + y @ J, point, model, restart=course.t == 0)
+            # Curvature learnt far away can be so high that steps no longer change x.
+            restart = (course.t == 0) | (watch.idle == _PATIENCE // 3)
+            H = _bfgs(secant, point.g + y @ J, point, model, restart)
         elif self.hessian == "exact":
             H = hessian(lambda x: program.lagrangian(x, y), point.x)
         else:

@@ -44,6 +44,7 @@ def test_stiff_variables_hide_no_error_in_the_others(method, dtype, seed, spread
     P, x = hessian(rng, 10) * np.outer(units, units), rng.uniform(-1, 1, N) / units
     found = solve(P, -P @ x, sets.Box(-2.0, 2.0), method, np.zeros(N), dtype, max_steps=3000)
     error = np.asarray(found.x, float) - x
+    assert found.ok or spread > 2 or method == jc.FrankWolfe()
     assert not found.ok or error @ P @ error <= ACCURACY[dtype] * x @ P @ x
 
 

@@ -132,14 +132,13 @@ def test_the_step_limit(case):
 
 
 @CASES
-@pytest.mark.parametrize("distance", [1e3, 1e7])
+@pytest.mark.parametrize("distance", [1e3, 1e5, 1e7])
 def test_a_far_start_does_not_loosen_the_tests(case, distance):
     method, dtype, tol = parsed(case)
     p = random_programs("regular", 0, dtype)
     p["x0"], p["upper"] = distance * np.abs(p["x0"]), p["upper"] + np.inf
     solution = solve(method, p)
-    assert names(solution) <= {"SOLVED", "STALLED", "MAX_STEPS"}
-    assert solution.ok.mean() >= 0.8 or (distance > 1e3 and solution.ok.any())
+    assert names(solution) == {"SOLVED"}
     assert_right_where_solved(p, solution, tol)
 
 

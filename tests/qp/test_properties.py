@@ -111,22 +111,18 @@ CONVERGING = {
 @pytest.mark.parametrize("method", quick(["linearized", "interior point"], CONVERGING))
 @DTYPES
 @KINDS
-def test_methods_that_stop_at_the_tolerance(method, dtype, kind):
+@pytest.mark.parametrize("spread", [0, 6])
+def test_methods_that_stop_at_the_tolerance(method, dtype, kind, spread):
     problems, rng = random_problems(kind, 1), np.random.default_rng(0)
-    options = {"method": CONVERGING[method], "max_steps": 10_000}
-    solutions = solve(problems, dtype, **options)
-    accuracy = 1e-2 if dtype == np.float32 else 1e-6  # 100 times the tolerance
-    for problem, solution in zip(problems, solutions, strict=True):
+    scales = [[10 ** rng.uniform(-spread, spread, s) for s in ((), M, ())] for _ in problems]
+    scaled = [rescaled(p, *s) for p, s in zip(problems, scales, strict=True)]
+    solutions = solve(scaled, dtype, method=CONVERGING[method], max_steps=50_000)
+    for problem, (_, _, units), solution in zip(problems, scales, solutions, strict=True):
         assert name(solution) in (STATUS[kind], *UNDECIDED)
-        assert_proves_its_status(problem, solution, accuracy)
+        if not spread:
+            assert_proves_its_status(problem, solution, ACCURACY[dtype])
         if solution.ok:
-            assert_optimal(problem, solution.x, accuracy)
-    assert np.mean([name(s) == STATUS[kind] for s in solutions]) >= 0.85
-
-    scales = [[10 ** rng.uniform(-6, 6, shape) for shape in ((), M, ())] for _ in problems]
-    scaled = solve(list(map(rescaled, problems, *zip(*scales, strict=True))), dtype, **options)
-    for problem, (_, _, units), solution in zip(problems, scales, scaled, strict=True):
-        assert name(solution) in (STATUS[kind], *UNDECIDED)
-        if solution.ok:
-            assert_optimal(problem, solution.x * units, accuracy)
-    assert np.mean([name(s) == STATUS[kind] for s in scaled]) >= 0.75
+            assert_optimal(problem, solution.x * units, ACCURACY[dtype])
+    # Plain ADMM can take any number of steps on an LP, and a ray is only ever approached.
+    may_be_slow = method == "admm alone" or kind == "unbounded"
+    assert sum(name(s) in UNDECIDED for s in solutions) <= may_be_slow
