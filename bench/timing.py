@@ -3,10 +3,17 @@
 import multiprocessing
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 ROUNDS = 5
 SECONDS = 4  # a shared machine is slow for seconds on end
+
+
+class SelfTimed(NamedTuple):
+    """What a run returns if its own clock is to count, and not the caller's."""
+
+    seconds: float
+    result: Any
 
 
 def describe() -> str:
@@ -19,7 +26,7 @@ def describe() -> str:
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = run()
-    return time.perf_counter() - start, result
+    return result if isinstance(result, SelfTimed) else (time.perf_counter() - start, result)
 
 
 def best_times(

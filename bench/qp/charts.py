@@ -9,15 +9,19 @@ import numpy as np
 DPI = 90
 
 
-def race(file: str, title: str, ratios: Mapping[str, float]) -> None:
-    """A bar for each workload, from the faster native solver's speed to jaxcon's."""
-    figure, ax = _figure(1, 1, (7, 3.2))
-    values = np.array(list(ratios.values()))
-    bars = ax.barh(list(ratios), values - 1, left=1, color=np.where(values >= 1, "C0", "C3"))
-    ax.bar_label(bars, [f"{value:.1f}x" for value in values], padding=3)
-    _ratio_axis(ax, "x", min(values.min() / 1.3, 1), values.max() * 1.4)
-    ax.set(title=title, xlabel="jaxcon's speed over that of the faster of DAQP and Moreau")
-    ax.invert_yaxis()
+def race(file: str, title: str, ratios: Mapping[str, Mapping[str, float]]) -> None:
+    """For each way to time the native solvers, a bar for each workload from their speed to ours."""
+    figure, axes = _figure(1, len(ratios), (9, 3.4))
+    everything = [value for found in ratios.values() for value in found.values()]
+    for ax, (label, found) in zip(axes, ratios.items(), strict=True):
+        values = np.array(list(found.values()))
+        bars = ax.barh(list(found), values - 1, left=1, color=np.where(values >= 1, "C0", "C3"))
+        ax.bar_label(bars, [f"{value:.2f}x" for value in values], padding=3)
+        _ratio_axis(ax, "x", min(min(everything) / 2.2, 1), max(everything) * 2.2)
+        ax.set(title=label)
+    axes[0].invert_yaxis()
+    label = f"jaxcon's speed over that of the faster of DAQP and Moreau; {title}"
+    figure.supxlabel(label, fontsize="medium")
     figure.savefig(file, dpi=DPI)
 
 
@@ -47,7 +51,7 @@ def sweep(
         for ax in row:
             _ratio_axis(ax, "y", min(values) / 1.2, max(values) * 1.2)
     figure.suptitle(title)
-    figure.supylabel("speed over the faster native solver", fontsize="medium")
+    figure.supylabel("speed over the faster native solver's C code", fontsize="medium")
     figure.savefig(file, dpi=DPI)
 
 

@@ -14,7 +14,7 @@ from bench.qp import solvers, workloads
 from bench.timing import best_times, timed
 
 PATIENCE = 300  # seconds
-NATIVE = ("daqp", "moreau")
+NATIVE = {name for names in solvers.NATIVE.values() for name in names}
 
 
 @dataclass
@@ -44,6 +44,13 @@ def apart(function: Callable[..., Any], *args: Any, threads_per_core: int = 1) -
 def reference(workload: str) -> np.ndarray:
     problem, x = workloads.load(workload)
     return np.array(solvers.daqp(problem, "float64", primal_tol=1e-12)()) if x is None else x
+
+
+def share_of(solver: str, problem: workloads.Problem) -> workloads.Problem:
+    """The whole batch, or for the two slow solvers its front."""
+    large = problem["q"].shape[-1] > 64
+    front = {"qpax": 32 if large else 128, "jaxopt": 2 if large else 64}.get(solver)
+    return workloads.select(problem, slice(front))
 
 
 def cold(workload: str, solver: str, cache: str) -> Cold:
@@ -90,10 +97,7 @@ def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
         jax.config.update("jax_compilation_cache_dir", cache)  # empty until `cold` has run
         jax.config.update("jax_num_cpu_devices", multiprocessing.cpu_count())
         jax.devices()
-    # The two slow solvers get the front of the batch.
-    large = problem["q"].shape[-1] > 64
-    front = {"qpax": 32 if large else 128, "jaxopt": 2 if large else 64}.get(solver)
-    return solvers.SOLVERS[solver](workloads.select(problem, slice(front)), dtype)
+    return solvers.SOLVERS[solver](share_of(solver, problem), dtype)
 
 
 def peak_bytes() -> int:

@@ -4,21 +4,18 @@ import argparse
 import statistics
 import tempfile
 
-import numpy as np
-
 from bench.qp import charts, measure, workloads
-from bench.qp.solvers import SOLVERS
+from bench.qp.solvers import NATIVE, SOLVERS
 from bench.timing import describe
 
-Times = dict[str, dict[str, float]]  # by workload and solver
+Times = dict[str, dict[str, float]]  # by workload and solver, of those that were right
 
 SLOW_RUN = 1.5  # seconds; a solver that takes longer is timed once and does not join the race
-ACCURATE = 1e-3
-ROW = "{:<14} {:<13} {:>11} {:>12} {:>12} {:>10} {:>8}"
+ROW = "{:<14} {:<13} {:>8} {:>11} {:>12} {:>12} {:>10} {:>8}"
 
 
 def run_workload(workload: str, names: list[str]) -> dict[str, float]:
-    """Print a row for each solver, and return its seconds per problem."""
+    """Print a row for each solver, and return the seconds per problem of those that are right."""
     reference = measure.apart(measure.reference, workload)
     with tempfile.TemporaryDirectory() as cache:
         cold = {name: measure.apart(measure.cold, workload, name, cache) for name in names}
@@ -26,15 +23,18 @@ def run_workload(workload: str, names: list[str]) -> dict[str, float]:
         best = measure.apart(measure.race, workload, quick, cache)
     times = {}
     for name, result in cold.items():
-        times[name] = best.get(name, result.second_call) / len(result.x)
-        errors = workloads.errors(result.x, reference)
+        seconds = best.get(name, result.second_call) / len(result.x)
+        right = workloads.share_right(result.x, reference)
+        if right >= workloads.ENOUGH_RIGHT:
+            times[name] = seconds
         compiling = result.first_call - result.second_call
         row = ROW.format(
             workload,
             name,
-            f"{times[name] * 1e6:,.1f}",
-            f"{np.mean(errors <= ACCURATE):.0%}",
-            f"{errors.max():.0e}",
+            f"{len(result.x):,}",
+            f"{seconds * 1e6:,.1f}",
+            f"{right:.1%}",
+            f"{workloads.errors(result.x, reference).max():.0e}",
             "-" if name in measure.NATIVE else f"{compiling:.1f}",
             f"{(result.peak_bytes + result.device_bytes) / 2**20:,.0f}",
         )
@@ -43,18 +43,24 @@ def run_workload(workload: str, names: list[str]) -> dict[str, float]:
 
 
 def ratios(times: Times, ours: str, peers: tuple[str, ...]) -> dict[str, float]:
-    return {workload: min(t[p] for p in peers) / t[ours] for workload, t in times.items()}
+    """The fastest peer's time over ours, on the workloads where both are right."""
+    return {
+        workload: min(right[peer] for peer in peers if peer in right) / right[ours]
+        for workload, right in times.items()
+        if ours in right and right.keys() & peers
+    }
 
 
 def summarise(times: Times, names: list[str]) -> None:
-    rivals = {"the faster native solver": measure.NATIVE, "qpax": ("qpax",)}
+    rivals = {f"the faster native solver, {label}": peers for label, peers in NATIVE.items()}
     for ours in (name for name in names if name.startswith("jaxcon")):
-        for label, peers in rivals.items():
-            if set(peers) <= set(names):
-                found = ratios(times, ours, peers)
+        for label, peers in (rivals | {"qpax": ("qpax",)}).items():
+            if set(peers) <= set(names) and (found := ratios(times, ours, peers)):
                 mean = statistics.geometric_mean(found.values())
                 print(f"\nSpeed of {ours} against {label}: geometric mean {mean:.2f}x")
                 print("  " + ", ".join(f"{w} {ratio:.2f}x" for w, ratio in found.items()))
+                if wrong := [workload for workload in times if workload not in found]:
+                    print(f"  left out for wrong answers: {', '.join(wrong)}")
 
 
 def main(arguments: list[str]) -> None:
@@ -65,18 +71,19 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--chart", metavar="FILE", help="draw the ratios to the native solvers")
     options = parser.parse_args(arguments)
     if options.chart and not {"jaxcon", *measure.NATIVE} <= set(options.solvers):
-        parser.error("--chart needs the solvers jaxcon, daqp and moreau")
+        parser.error("--chart needs the solvers jaxcon, daqp, daqp_c and moreau")
 
     machine = measure.apart(describe)
     print(machine)
     if len(present) < len(workloads.WORKLOADS):
         print(f"The real batches are not in {workloads.DATA}; set JAXCON_DATA to run them too.")
-    header = "us/problem", "within 1e-3", "worst error", "compile s", "peak MB"
+    header = "problems", "us/problem", "within 1e-3", "worst error", "compile s", "peak MB"
     print(ROW.format("workload", "solver", *header))
     times = {workload: run_workload(workload, options.solvers) for workload in options.workloads}
     summarise(times, options.solvers)
     if options.chart:
-        charts.race(options.chart, machine, ratios(times, "jaxcon", measure.NATIVE))
+        found = {label: ratios(times, "jaxcon", peers) for label, peers in NATIVE.items()}
+        charts.race(options.chart, machine, found)
 
     longer, memory = measure.apart(measure.scaling, 10_000, 100_000)
     print(f"\n100,000 problems of n = 8 take {longer:.1f}x the time of 10,000,")

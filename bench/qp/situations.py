@@ -23,7 +23,10 @@ def control_loop() -> None:
         return jc.solve_qp(jc.QP(**data | {"q": data["q"] + x / 10})).x, None
 
     loop = jax.jit(lambda data: jax.lax.scan(step, jnp.zeros_like(data["q"][0]), data)[0])
-    runs = {"DAQP from Python": solvers.daqp(problem, "float64")}
+    runs = {
+        "DAQP from Python": solvers.daqp(problem, "float64"),
+        "DAQP's C code": solvers.daqp_c(problem, "float64"),
+    }
     for dtype in ("float32", "float64"):
         data = {k: jnp.asarray(a, dtype) for k, a in problem.items()}
         runs[f"lax.scan, {dtype}"] = lambda data=data: loop(data).block_until_ready()

@@ -1,12 +1,13 @@
 """Each solver, set up for a batch. Converting the data is not timed; factoring it is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from bench.qp.workloads import Problem, batch_size, is_batched
+from bench.timing import SelfTimed
 
 Run = Callable[[], Any]  # solves the batch and returns x
 
@@ -45,6 +46,25 @@ def jaxcon_cores(problem: Problem, dtype: str) -> Run:
 
 def daqp(problem: Problem, dtype: str, **settings: float) -> Run:
     """A Python loop over cold starts that keeps the factorisation where P and A are shared."""
+    each = _daqp_results(problem, settings)
+    return lambda: [result[0] for result in each()]
+
+
+def daqp_c(problem: Problem, dtype: str) -> Run:
+    """The same loop by DAQP's own timers, which leave out its Python wrapper.
+
+    Where P and A are shared they also miss the C code that factors once and loads each q and bound.
+    """
+    each = _daqp_results(problem, {})
+
+    def run() -> SelfTimed:
+        answers, _, _, reports = zip(*each(), strict=True)
+        return SelfTimed(sum(r["setup_time"] + r["solve_time"] for r in reports), answers)
+
+    return run
+
+
+def _daqp_results(problem: Problem, settings: dict[str, float]) -> Callable[[], Iterator[Any]]:
     import daqp
 
     size, settings = batch_size(problem), {"primal_tol": 1e-9} | settings
@@ -63,19 +83,17 @@ def daqp(problem: Problem, dtype: str, **settings: float) -> Run:
     )
     sense = np.where(lower[0] == upper[0], 5, 0).astype(np.intc)  # 5 marks an equality
 
-    def fresh() -> list[np.ndarray]:
-        each = zip(P, q, A, upper, lower, strict=True)
-        return [daqp.solve(*data, sense, **settings)[0] for data in each]
+    def fresh() -> Iterator[Any]:
+        for data in zip(P, q, A, upper, lower, strict=True):
+            yield daqp.solve(*data, sense, **settings)
 
-    def reusing() -> list[np.ndarray]:
+    def reusing() -> Iterator[Any]:
         model = daqp.Model()
         model.setup(P[0], q[0], A[0], upper[0], lower[0], sense)
         model.settings = settings
-        answers = []
         for f, above, below in zip(q, upper, lower, strict=True):
             model.update(f=f, bupper=above, blower=below, sense=sense)
-            answers.append(model.solve()[0])
-        return answers
+            yield model.solve()
 
     return fresh if is_batched(problem, "P") or is_batched(problem, "A") else reusing
 
@@ -143,7 +161,11 @@ def jaxopt(problem: Problem, dtype: str) -> Run:
     return _vmapped(solve, data, {k: 0 if is_batched(data, k) else None for k in data}, dtype)
 
 
-SOLVERS = {s.__name__: s for s in (jaxcon, jaxcon_vmap, jaxcon_cores, daqp, moreau, qpax, jaxopt)}
+SOLVERS = {
+    s.__name__: s for s in (jaxcon, jaxcon_vmap, jaxcon_cores, daqp, daqp_c, moreau, qpax, jaxopt)
+}
+# Moreau takes a whole batch in one call, so its wrapper costs next to nothing.
+NATIVE = {"called from Python": ("daqp", "moreau"), "C code alone": ("daqp_c", "moreau")}
 
 
 def _vmapped(solve: Callable[..., Any], data: Problem, axes: dict[str, Any], dtype: str) -> Run:

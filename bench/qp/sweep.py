@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxcon as jc
 from bench.qp import charts, solvers, workloads
-from bench.timing import best_times, describe
+from bench.timing import best_times, describe, timed
 
 VARIABLES = (2, 5, 8, 15, 32, 63, 128)
 ROWS_PER_VARIABLE = (0.5, 1.5, 4)
@@ -22,7 +22,8 @@ BATCHES = (1, 30, 1000, 100_000)
 DTYPES = ("float32", "float64")
 # Entries of P and A in one batch. These keep the peers' runs short.
 USUAL_ENTRIES, MOST_ENTRIES = 2**22, 2**25
-ROW = "{:>4} {:>4} {:>7} {:>7} {:>10} {:>10} {:>10} {:>10} {:>8} {:>8} {:>12}"
+PEERS = ("daqp", "daqp_c", "moreau")
+ROW = "{:>4} {:>4} {:>7} {:>7}" + " {:>10}" * 5 + " {:>15}" * 2 + " {:>12}"
 
 
 class Case(NamedTuple):
@@ -60,24 +61,27 @@ def compiled(case: Case) -> list[Any]:
     return [solve.lower(as_qp(problem, dtype)).compile() for dtype in DTYPES]
 
 
-def race(case: Case, programs: list[Any]) -> dict[str, float]:
-    """Print the case's row, and return the ratio for each dtype."""
+def race(case: Case, programs: list[Any]) -> dict[str, dict[str, float]]:
+    """Print the case's row, and return the ratios by the natives' timing and by our dtype."""
     problem = case.problem()
     runs = {
         dtype: functools.partial(_finished, program, as_qp(problem, dtype))
         for dtype, program in zip(DTYPES, programs, strict=True)
     }
-    runs |= {peer.__name__: peer(problem, "float64") for peer in (solvers.daqp, solvers.moreau)}
+    runs |= {peer: solvers.SOLVERS[peer](problem, "float64") for peer in PEERS}
     reference = np.array(runs["daqp"]())
-    right = min(np.mean(workloads.errors(np.array(runs[d]()), reference) <= 1e-3) for d in DTYPES)
+    right = {name: workloads.share_right(timed(run)[1], reference) for name, run in runs.items()}
     best = best_times(runs, seconds=1, rounds=2)
-    ratios = {dtype: min(best["daqp"], best["moreau"]) / best[dtype] for dtype in DTYPES}
+    ratios = {}
+    for label, peers in solvers.NATIVE.items():
+        fastest = min(best[peer] for peer in peers if right[peer] >= workloads.ENOUGH_RIGHT)
+        ratios[label] = {dtype: fastest / best[dtype] for dtype in DTYPES}
     row = ROW.format(
         *case[:3],
         "yes" if case.shared else "no",
         *(f"{t / case.size * 1e6:,.1f}" for t in best.values()),
-        *(f"{ratio:.2f}" for ratio in ratios.values()),
-        f"{right:.2%}",
+        *(" / ".join(f"{ratio:.2f}" for ratio in found.values()) for found in ratios.values()),
+        f"{min(right[dtype] for dtype in DTYPES):.2%}",
     )
     print(row, flush=True)
     return ratios
@@ -94,19 +98,21 @@ def main(arguments: list[str]) -> None:
     cases = [case for grid in grids.values() for line in grid for case in line]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         programs = list(pool.map(compiled, cases))
-    times = (f"{name} us" for name in (*DTYPES, "daqp", "moreau"))
-    print(ROW.format("n", "m", "batch", "shared", *times, *DTYPES, "within 1e-3"))
+    times = (f"{name} us" for name in (*DTYPES, *PEERS))
+    print(ROW.format("n", "m", "batch", "shared", *times, "to Python", "to C", "within 1e-3"))
     ratios = dict(zip(cases, map(race, cases, programs), strict=True))
 
-    print()
-    for shared, dtype in itertools.product((False, True), DTYPES):
-        found = [ratios[case][dtype] for line in shapes(shared) for case in line]
-        print(
-            f"Over the shapes, {dtype}, {'shared' if shared else 'own'} matrices: geometric mean "
-            f"{statistics.geometric_mean(found):.2f}x, from {min(found):.2f}x to {max(found):.2f}x"
-        )
+    for label in solvers.NATIVE:
+        print(f"\nOver the shapes, against the faster native solver, {label}")
+        for shared, dtype in itertools.product((False, True), DTYPES):
+            found = [ratios[case][label][dtype] for line in shapes(shared) for case in line]
+            print(
+                f"  {dtype}, {'shared' if shared else 'own'} matrices: geometric mean "
+                f"{statistics.geometric_mean(found):.2f}x, {min(found):.2f}x to {max(found):.2f}x"
+            )
     if chart:
-        charts.sweep(chart, describe(), shapes, batches, ratios)
+        to_c = {case: found["C code alone"] for case, found in ratios.items()}
+        charts.sweep(chart, describe(), shapes, batches, to_c)
 
 
 def _finished(program: Any, qp: jc.QP) -> jax.Array:

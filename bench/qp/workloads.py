@@ -10,6 +10,8 @@ Problem = dict[str, np.ndarray]
 
 DATA = Path(os.environ.get("JAXCON_DATA", Path(__file__).parents[3] / "shared" / "qp"))
 RANKS = {"P": 2, "q": 1, "A": 2, "lower": 1, "upper": 1, "x_lower": 1, "x_upper": 1}
+ACCURATE = 1e-3
+ENOUGH_RIGHT = 0.99  # with a smaller share of accurate answers, a solver's time counts in no mean
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,11 @@ def errors(x: np.ndarray, reference: np.ndarray) -> np.ndarray:
         np.abs(x - reference[: len(x)]).max(axis=1) / np.maximum(size, size.max() / 100)[: len(x)]
     )
     return np.where(np.isnan(error), np.inf, error)
+
+
+def share_right(x: np.ndarray, reference: np.ndarray) -> float:
+    """The share of the answers that are within `ACCURATE` of the reference."""
+    return float(np.mean(errors(np.asarray(x), reference) <= ACCURATE))
 
 
 def _file(name: str) -> Path:
