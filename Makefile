@@ -3,15 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUICK := tests/core tests/qp/test_solve.py tests/qp/test_derivative.py tests/sets/test_answers.py \
 	tests/test_minimize.py tests/nonlinear/test_diagnosis.py tests/optim/test_optimizers.py \
-	tests/io tests/test_cli.py tests/test_devices.py
+	tests/io tests/test_cli.py tests/test_devices.py tests/test_versions.py \
+	tests/test_project.py
 
-.PHONY: demo test test-all test-quick lint docs notebooks bench clean
+.PHONY: demo test test-slow test-all test-quick lint docs notebooks bench clean
 
 demo: $(VENV)/has-base
 	$(BIN)/jaxcon demo
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 test-all: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
@@ -38,9 +42,9 @@ clean:
 
 $(VENV)/has-base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
 $(VENV)/has-%: $(VENV)/has-base
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

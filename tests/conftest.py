@@ -1,6 +1,7 @@
 import gc
 import importlib.util
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -10,12 +11,8 @@ from bench.qp.workloads import DATA
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
-# Compiling is most of the suite's time, and takes a third as long without LLVM's optimizer.
-jax.config.update("jax_disable_most_optimizations", True)
-FLAGS = "--xla_cpu_parallel_codegen_split_count=1"  # the workers already use both cores
-if jax.__version_info__ < (0, 11):  # whose older code generator halves that again
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
+# The workers already use both cores. Apart from this, the tests compile as users do.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)  # JAX's caches make each collection slow
 settings.register_profile(
@@ -29,20 +26,25 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+MAPPINGS = Path("/proc/self/maps")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def share_compiled_code(tmp_path_factory):
-    """The workers of one run compile each program only once."""
+    """The workers compile each program once, and so do runs that share JAX's cache folder."""
     run = tmp_path_factory.getbasetemp()
     run = run.parent if run.name.startswith("popen-gw") else run
-    jax.config.update("jax_compilation_cache_dir", str(run / "compiled"))
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(run / "compiled"))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-@pytest.fixture
-def optimized():
-    """Compile as users do, with the vectorised sums and fused products that change rounding."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_code():
+    """Each compiled kernel maps memory, and XLA crashes at Linux's limit of 65,530 mappings."""
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

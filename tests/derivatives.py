@@ -18,12 +18,12 @@ def slopes_of(function):
     return jax.jit(both)
 
 
-def assert_slopes_agree(slopes, *args, h=1e-6, accuracy=1e-5):
+def assert_slopes_agree(slopes, *args, h=1e-6, accuracy=1e-5, agreement=1e-8):
     _, forward, weighted, reverse = slopes(0.0, *args)
     difference = (slopes(h, *args)[0] - slopes(-h, *args)[0]) / (2 * h)
     size = max(np.abs(difference).max(), 1e-3)
     np.testing.assert_allclose(forward, difference, rtol=0, atol=accuracy * size, equal_nan=False)
-    np.testing.assert_allclose(reverse, weighted, rtol=1e-8, atol=1e-8 * size)
+    np.testing.assert_allclose(reverse, weighted, rtol=agreement, atol=agreement * size)
     return np.asarray(forward)
 
 

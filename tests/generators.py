@@ -156,6 +156,7 @@ def reference(problem):
 
 def quick(chosen, among):
     """Parameters for a test, of which all but the chosen are marked as slow."""
+    assert all(value in list(among) for value in chosen), "a chosen value is not among the cases"
     return [
         pytest.param(value, marks=[pytest.mark.slow] * (value not in chosen)) for value in among
     ]

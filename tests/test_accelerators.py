@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from jax import export
 
 import jaxcon as jc
 from jaxcon.core.versions import enable_x64
@@ -18,7 +19,7 @@ PLATFORMS = pytest.mark.parametrize("platform", quick(["tpu"], ["cuda", "tpu"]))
 
 
 def checked_code(function, platform, *shapes):
-    code = jax.export.export(jax.jit(function), platforms=[platform])(*shapes).mlir_module()
+    code = export.export(jax.jit(function), platforms=[platform])(*shapes).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", code)
     # 64 bits are enabled, so Python's scalars arrive as float64; nothing may compute with them.
     wide = re.findall(r"= (stablehlo\.\w+).*[<x]f64>", code)

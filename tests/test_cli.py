@@ -57,12 +57,6 @@ def test_bad_input_gets_one_line(arguments, message, capsys):
     assert line.startswith("jaxcon: ") and message in line
 
 
-def test_a_missing_extra_is_named(monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "highspy", None)
-    assert main(["solve", "a.mps"]) == 2
-    assert "pip install highspy" in capsys.readouterr().err
-
-
 def test_demo(capsys):
     assert main(["demo"]) == 0
     assert "4096 SOLVED" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """The door: pytrees, transformations, options and errors, and real data."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from sklearn import datasets, linear_model, svm
 
 import jaxcon as jc
 from jaxcon import sets
-from tests.core.test_batching import compilations
+from tests.compiling import compilations
 from tests.first_order.problems import BY_LMO, CENTRE, N, distance, name, planted, quadratic, solve
 
 METHODS = pytest.mark.parametrize(
@@ -122,7 +123,7 @@ def test_a_loop_of_ones_own(method):
     while not method.done(state):
         state = method.step(state)
     np.testing.assert_allclose(state.solution.check().x, x, atol=1e-6)
-    jax.tree.map(np.testing.assert_array_equal, method.step(state).solution, state.solution)
+    chex.assert_trees_all_equal(method.step(state).solution, state.solution)
 
 
 @METHODS
@@ -203,7 +204,7 @@ def svm_dual(a, Z):
 
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 5e-3), (np.float64, 1e-5)])
 @pytest.mark.slow
-def test_an_svm_dual_on_breast_cancer(optimized, dtype, accuracy):
+def test_an_svm_dual_on_breast_cancer(dtype, accuracy):
     X, labels = datasets.load_breast_cancer(return_X_y=True)
     X, y = (X - X.mean(axis=0)) / X.std(axis=0), 2.0 * labels - 1
     wanted = svm.SVC(kernel="linear", C=1, tol=1e-9).fit(X, y)

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
+import chex
 import numpy as np
 import pytest
 
@@ -51,7 +51,7 @@ assert not {"optax", "scipy", "tqdm", "matplotlib", "highspy"} & set(sys.modules
 
 def test_the_benchmark_uses_the_public_workloads_and_measure(judge):
     ours, theirs = workloads.generate(5, 8, 2, 12), judge.random_batch(5, 8, 2, 12)
-    jax.tree.map(np.testing.assert_allclose, ours, theirs)
+    chex.assert_trees_all_close(ours, theirs, rtol=1e-7)
     problem, x = workloads.load("mpc_walk")
-    jax.tree.map(np.testing.assert_array_equal, (problem, x), judge.real_batch("mpc_walk", 1024))
+    chex.assert_trees_all_equal((problem, x), judge.real_batch("mpc_walk", 1024))
     np.testing.assert_allclose(workloads.errors(x + 0.1, x), judge.errors(x + 0.1, x))

@@ -1,6 +1,8 @@
 """How a solve ended, and what to do about it."""
 
 import enum
+import operator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +20,14 @@ class Status(enum.IntEnum):
     NONCONVEX = 5
     INVALID_INPUT = 6
     DIVERGED = 7
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """`Status(solution.status)`: Python 3.13 does not compare an array with the members."""
+        try:
+            return next((status for status in cls if status == operator.index(value)), None)
+        except TypeError:
+            return None
 
 
 ADVICE = {

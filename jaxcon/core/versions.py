@@ -1,5 +1,6 @@
 """All that differs between the versions of JAX that jaxcon supports, 0.7.2 to 0.12."""
 
+import contextlib
 import importlib
 from collections.abc import Callable
 from typing import Any
@@ -37,6 +38,14 @@ _ManualAxisType = _find("ManualAxisType", "jax.sharding")
 def is_tested() -> bool:
     """Whether jaxcon has been tested with this release of XLA, which comes with jaxlib."""
     return jaxlib.version.__version_info__[:2] <= NEWEST
+
+
+def default_width(bits: int) -> Any:
+    """A context in which new arrays have this many bits, for code that others may transform.
+
+    JAX 0.7 mixes the widths up if `vmap` traces that code again, so there it keeps the user's.
+    """
+    return enable_x64(bits == 64) if hasattr(jax, "enable_x64") else contextlib.nullcontext()
 
 
 def varying_axes(type_: Any) -> frozenset[Any]:

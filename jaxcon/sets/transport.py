@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxcon.core.decompositions import eigh, one_at_a_time
 from jaxcon.core.linalg import epsilon, inverse, ratio, top
 from jaxcon.core.lockstep import repeat, select
-from jaxcon.core.versions import enable_x64
+from jaxcon.core.versions import default_width
 from jaxcon.sets.base import SHARED, excess, is_size
 from jaxcon.sets.slices import MatrixSet
 from jaxcon.sets.thresholds import onto_knapsack, onto_simplex
@@ -80,7 +80,7 @@ class Birkhoff(MatrixSet):
     def _lmo(self, G: Array) -> Array:
         from optax.assignment import hungarian_algorithm  # slow to import
 
-        with enable_x64(G.dtype.itemsize == 8):  # it works in the default dtype
+        with default_width(8 * G.dtype.itemsize):  # it works in the default dtype
             rows, columns = hungarian_algorithm(jnp.nan_to_num(ratio(G, top(G))))
         return jnp.zeros_like(G).at[rows, columns].set(1)
 

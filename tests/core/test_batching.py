@@ -1,7 +1,6 @@
 """Leading axes, vmap, chunks and the whole-batch path all give the same answers."""
 
-import contextlib
-
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,32 +8,21 @@ import pytest
 
 import jaxcon as jc
 from jaxcon.core import batching
+from tests.compiling import compilations
 from tests.generators import BATCH, STATUS, M, N, random_problems, solve, stacked
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event == "/jax/core/compile/backend_compile_duration":
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_vmap_equals_leading_axes_and_new_values_do_not_compile():
     first, second = (stacked(random_problems("definite", seed)) for seed in (0, 1))
-    outer = jax.jit(jax.vmap(lambda data: jc.solve_qp(jc.QP(**data))))
+    solve_one = chex.assert_max_traces(lambda data: jc.solve_qp(jc.QP(**data)), n=1)
+    outer = jax.jit(jax.vmap(solve_one))
     with compilations() as seen:
         outer(first), jc.solve_qp(jc.QP(**first))
     assert seen
     with compilations() as seen:
         mapped, direct = outer(second), jc.solve_qp(jc.QP(**second))
     assert not seen
-    jax.tree.map(np.testing.assert_array_equal, mapped, direct)
+    chex.assert_trees_all_equal(mapped, direct)
 
 
 @pytest.mark.slow
@@ -47,7 +35,9 @@ def test_a_grid_in_chunks_with_nested_vmap():
         return jc.solve_qp(jc.QP(**data | {"x_upper": data["x_upper"] + shift**2}))
 
     grid = jax.jit(jax.vmap(jax.vmap(at, (None, 0)), (1, None)))(shifts, data)
-    assert grid.x.shape == (BATCH, 7, N) and grid.ok.all()
+    chex.assert_tree_shape_prefix(grid, (BATCH, 7))
+    chex.assert_shape(grid.x, (BATCH, 7, N))
+    assert grid.ok.all()
     for j, p in enumerate(problems):
         column = solve([p | {"x_upper": p["x_upper"] + shift**2} for shift in shifts.T])
         np.testing.assert_allclose(grid.x[:, j], [s.x for s in column], atol=1e-10)
@@ -57,7 +47,7 @@ def test_the_whole_batch_path_gives_the_same_answers(monkeypatch):
     problems = [p for kind in STATUS for p in random_problems(kind, 0)]
     qp = jc.QP(**stacked(problems))
     chunked = jc.solve_qp(qp)
-    monkeypatch.setattr("jaxcon.qp.solve.suit_one_kernel", lambda P, A: False)
+    monkeypatch.setenv("JAXCON_CPU_KERNEL", "0")
     monkeypatch.setattr(batching, "chunk_size", lambda size, footprint: size)
     jax.clear_caches()
     whole = jc.solve_qp(qp)

@@ -2,6 +2,7 @@
 
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +48,7 @@ def test_idioms_against_numpy(seed, flag):
         X.T @ X @ X[0],
     )
     for way in WAYS:
-        jax.tree.map(np.testing.assert_allclose, way((X, index, flag)), expected)
+        chex.assert_trees_all_close(way((X, index, flag)), expected, rtol=1e-7)
 
 
 def test_an_argument_may_go_unread_or_be_a_large_constant():

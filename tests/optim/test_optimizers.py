@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,15 +55,13 @@ def test_every_step_is_feasible_and_the_last_is_optimal(name):
     path, _ = trained(OPTIMIZERS[name], pull, start, 2000)
     assert np.linalg.norm(path["layer"]["w"], axis=1).max() <= 0.5 + 1e-14
     assert path["mix"].min() >= 0 and np.abs(path["mix"].sum(axis=1) - 1).max() < 1e-14
-    for found, wanted in zip(
-        *map(jax.tree.leaves, (path, sets.Product(CONSTRAINTS).project(PARAMS))), strict=True
-    ):
-        np.testing.assert_allclose(found[-1], wanted, atol=5e-3)
+    last, wanted = jax.tree.map(lambda a: a[-1], path), sets.Product(CONSTRAINTS).project(PARAMS)
+    chex.assert_trees_all_close(last, wanted, rtol=1e-7, atol=5e-3)
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float32])
 @pytest.mark.parametrize("kind", ["projected", "frank_wolfe"])
-def test_boxes_hold_exactly_and_dtypes_are_kept(optimized, dtype, kind):
+def test_boxes_hold_exactly_and_dtypes_are_kept(dtype, kind):
     box = sets.Box(-0.3, 0.001)
     optimizer = (
         optim.projected(optax.adam(0.7), box)
@@ -208,7 +207,7 @@ def test_sharding_is_kept(mode, kind):
         return optax.apply_updates(params, updates), state
 
     new, state = step(params, optimizer.init(params))
-    jax.tree.map(np.testing.assert_allclose, new, step(plain, optimizer.init(plain))[0])
+    chex.assert_trees_all_close(new, step(plain, optimizer.init(plain))[0], rtol=1e-7)
     for tree in (new, optax.tree.get(state, "mu" if kind == "projected" else "momentum")):
         for found, given in zip(*map(jax.tree.leaves, (tree, params)), strict=True):
             assert found.sharding.is_equivalent_to(given.sharding, 2)

@@ -62,7 +62,7 @@ def trainer(optimizer):
 
 
 @pytest.mark.parametrize("kind", ROWS)
-def test_a_plain_pytree_on_digits(optimized, kind):
+def test_a_plain_pytree_on_digits(kind):
     region, excess, accuracy = ROWS[kind]
     constraints = {"w": region, "b": None, "v": None}
     optimizer = optim.projected(optax.adam(1e-2), constraints)
@@ -74,7 +74,7 @@ def test_a_plain_pytree_on_digits(optimized, kind):
 
 @pytest.mark.parametrize("kind", ROWS)
 @pytest.mark.slow
-def test_a_flax_model_on_digits(optimized, kind):
+def test_a_flax_model_on_digits(kind):
     region, excess, accuracy = ROWS[kind]
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(64, 64, rngs=rngs), nnx.relu, nnx.Linear(64, 10, rngs=rngs))
@@ -156,10 +156,10 @@ def sudokus():
 
 
 @pytest.mark.slow
-def test_a_qp_layer_learns_the_rules_of_sudoku(optimized):
+def test_a_qp_layer_learns_the_rules_of_sudoku():
     """As in B. Amos and Z. Kolter's OptNet: the equality constraints start random."""
     boards, rng = sudokus(), np.random.default_rng(0)
-    answers = boards[rng.integers(len(boards), size=6000)]
+    answers = boards[rng.integers(len(boards), size=9000)]
     puzzles = answers * (rng.random((len(answers), 16)) < 0.6).repeat(4, axis=1)
     unique = np.sum(puzzles @ boards.T == puzzles.sum(1, keepdims=True), axis=1) == 1
     puzzles, answers = puzzles[unique], answers[unique]
@@ -172,7 +172,7 @@ def test_a_qp_layer_learns_the_rules_of_sudoku(optimized):
         right = x.reshape(-1, 16, 4).argmax(2) == answers.reshape(-1, 16, 4).argmax(2)
         return jnp.mean((x - answers) ** 2), right.all(axis=1).mean()
 
-    optimizer = optax.adam(0.1)
+    optimizer = optax.adam(optax.linear_schedule(0.1, 0.01, 60, 150))
 
     @jax.jit
     def step(A, state, rows):
@@ -184,7 +184,7 @@ def test_a_qp_layer_learns_the_rules_of_sudoku(optimized):
 
     A = rng.standard_normal((40, 64), np.float32)
     state, solved = optimizer.init(A), []
-    for rows in np.arange(150 * 24).reshape(150, 24):  # each puzzle is new when it is scored
+    for rows in np.arange(210 * 24).reshape(210, 24):  # each puzzle is new when it is scored
         A, state, share = step(A, state, rows)
         solved.append(share)
     assert solved[0] < 0.1 and np.mean(solved[-10:]) > 0.9

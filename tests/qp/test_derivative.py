@@ -78,8 +78,13 @@ def test_repeated_rows_and_flat_directions():
 @pytest.mark.parametrize("name", quick([], among=ILL_CONDITIONED + PORTFOLIOS + OTHERS))
 def test_real_batches(judge, name):
     data = judge.real_batch(name, 24)[0]
-    h = 1e-8 if name == "ik_stretch" else 1e-6  # its active rows change within 1e-7
-    assert np.any(assert_slopes_agree(slopes(None, fields=("x",)), data, direction(data), h=h))
+    options = {}
+    if name == "ik_stretch":
+        # Its active rows change within 1e-7. And it leaves P's softest directions free, so merely
+        # rounding a tangent changes the result by eps times P's condition number.
+        options = {"h": 1e-8, "agreement": np.finfo(float).eps * np.linalg.cond(data["P"][0])}
+    x_slopes = slopes(None, fields=("x",))
+    assert np.any(assert_slopes_agree(x_slopes, data, direction(data), **options))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

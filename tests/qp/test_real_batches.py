@@ -10,7 +10,6 @@ from tests.generators import quick
 ILL_CONDITIONED = ["mpc_balance", "ik_dual_arm", "ik_humanoid", "ik_stretch"]
 PORTFOLIOS = ["portfolio_31", "portfolio_85", "portfolio_225"]
 OTHERS = ["mpc_walk", "ik_arm", "ik_biped"]
-QUICK = ["ik_stretch"]
 
 
 def solved(judge, name, dtype):
@@ -19,8 +18,7 @@ def solved(judge, name, dtype):
     return problem, reference, jax.device_get(jc.solve_qp(qp))
 
 
-@pytest.mark.parametrize("name", quick(QUICK, among=ILL_CONDITIONED + PORTFOLIOS + OTHERS))
-@pytest.mark.slow
+@pytest.mark.parametrize("name", quick(["mpc_balance"], ILL_CONDITIONED + PORTFOLIOS + OTHERS))
 def test_float64(judge, name):
     _, reference, solution = solved(judge, name, np.float64)
     assert solution.ok.all()
@@ -30,14 +28,14 @@ def test_float64(judge, name):
             np.testing.assert_allclose(solution.objective, file["published_objective"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", quick(QUICK, among=PORTFOLIOS + OTHERS))
-def test_float32(judge, optimized, name):
+@pytest.mark.parametrize("name", quick(["mpc_walk", "portfolio_31"], PORTFOLIOS + OTHERS))
+def test_float32(judge, name):
     _, reference, solution = solved(judge, name, np.float32)
     assert solution.ok.all()
     assert judge.errors(solution.x, reference).max() <= 1e-3
 
 
-@pytest.mark.parametrize("name", quick(QUICK, among=ILL_CONDITIONED))
+@pytest.mark.parametrize("name", quick(["ik_stretch"], ILL_CONDITIONED))
 def test_float32_has_small_residuals_where_rounding_the_data_moves_x(judge, name):
     problem, _, solution = solved(judge, name, np.float32)
     assert solution.ok.all()

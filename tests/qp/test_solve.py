@@ -2,7 +2,7 @@
 
 import json
 
-import jax
+import chex
 import numpy as np
 import pytest
 
@@ -130,7 +130,7 @@ def test_bad_values_get_a_status_and_leave_their_neighbours_alone(method, dtype)
     expected = ["INVALID_INPUT"] * len(invalid) + ["NONCONVEX"] * 2 + ["SOLVED"] * (BATCH - bad)
     assert [name(s) for s in mixed] == expected
     assert all(np.isfinite(s.x).all() and np.isnan(s.objective) for s in mixed[:bad])
-    jax.tree.map(np.testing.assert_array_equal, mixed[bad:], clean[bad:])
+    chex.assert_trees_all_equal(mixed[bad:], clean[bad:])
 
 
 @DTYPES
@@ -224,7 +224,7 @@ def test_a_float32_hessian_is_judged_at_its_own_precision():
 
 def test_an_empty_batch():
     solution = jc.solve_qp(jc.QP(np.eye(N), np.zeros((0, N)), A=np.ones((M, N)), upper=1))
-    assert solution.check().x.shape == (0, N) and solution.dual.shape == (0, M)
+    chex.assert_shape([solution.check().x, solution.dual], [(0, N), (0, M)])
 
 
 @pytest.mark.parametrize("method", [jc.ActiveSet(), jc.InteriorPoint(), LINEARIZED], ids=str)
@@ -236,4 +236,4 @@ def test_a_loop_of_ones_own(method):
         state = method.step(state)
     assert state.solution.ok
     assert state.solution.objective == pytest.approx(solve([problem])[0].objective, rel=1e-10)
-    jax.tree.map(np.testing.assert_array_equal, method.step(state).solution, state.solution)
+    chex.assert_trees_all_equal(method.step(state).solution, state.solution)

@@ -63,7 +63,7 @@ def test_a_single_entry_and_a_zero_radius(make):
 
 
 @pytest.mark.parametrize("algorithm", ["newton", "sort"])
-def test_a_long_simplex_in_float32(optimized, algorithm):
+def test_a_long_simplex_in_float32(algorithm):
     n, rng = 100_003, np.random.default_rng(0)
     one_large = np.append(0.5, np.full(n - 1, 0.5 / n))
     for v in (
@@ -156,7 +156,7 @@ def test_a_larger_transport_projection_is_optimal(scale):
 @pytest.mark.parametrize(
     "region", [sets.Simplex(), sets.L1Ball(), sets.CappedSimplex(1, 0.9)], ids=str
 )
-def test_a_huge_product_that_the_compiler_may_fuse(optimized, region):
+def test_a_huge_product_that_the_compiler_may_fuse(region):
     v = np.random.default_rng(0).random((50, 5), np.float32)
     found = jax.jit(jax.vmap(lambda v, scale: region.project(v * scale), (0, None)))(
         v, np.float32(3e20)

@@ -17,9 +17,8 @@ ACCURACY = {np.float32: 2e-5, np.float64: 1e-12}
 GRID = pytest.mark.parametrize("dtype", ACCURACY)
 QUICK = set(CASES) - {"polyhedron", "convex hull"}  # those two compile a QP solver each time
 EVERY_SET = pytest.mark.parametrize("name", quick(QUICK, CASES))
-BOUNDED = pytest.mark.parametrize(
-    "name", quick(QUICK, [name for name in CASES if CASES[name].lowest])
-)
+WITH_LMO = [name for name in CASES if CASES[name].lowest]
+BOUNDED = pytest.mark.parametrize("name", quick(QUICK.intersection(WITH_LMO), WITH_LMO))
 seeds = st.integers(0, 2**32)
 
 

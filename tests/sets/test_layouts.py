@@ -1,5 +1,6 @@
 """Axes, pytrees, dtypes and parameters: what all sets share."""
 
+import chex
 import jax
 import jax.flatten_util
 import jax.numpy as jnp
@@ -50,7 +51,7 @@ def test_one_set_spans_a_pytree():
     vector, unravel = jax.flatten_util.ravel_pytree(TREE)
     for oracle in ("project", "lmo"):
         found, wanted = (getattr(sets.L1Ball(3.0), oracle)(x) for x in (TREE, vector))
-        jax.tree.map(np.testing.assert_allclose, found, unravel(wanted))
+        chex.assert_trees_all_close(found, unravel(wanted), rtol=1e-7)
     clipped = sets.Box({"w": -1, "b": 0}, 1).project(TREE)
     np.testing.assert_array_equal(clipped["w"], X[0].clip(-1, 1))
     np.testing.assert_array_equal(clipped["b"][0], X[1, 0].clip(0, 1))
@@ -62,7 +63,7 @@ def test_a_pytree_of_sets_is_their_product():
     product = sets.Product({"w": sets.Simplex(axis=1), "b": None})
     nearest = product.project(TREE)
     np.testing.assert_allclose(nearest["w"], along(sets.Simplex(), X[0], 1))
-    jax.tree.map(np.testing.assert_array_equal, nearest["b"], TREE["b"])
+    chex.assert_trees_all_equal(nearest["b"], TREE["b"])
     assert product.violation(nearest) < 1e-14 < product.violation(TREE)
     with pytest.raises(TypeError, match=r"x\['b'\] is free"):
         product.lmo(TREE)
