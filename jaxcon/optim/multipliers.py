@@ -8,6 +8,8 @@ and both are kept non-negative for an inequality. With e = c this is the augment
 also a PI controller (M. Sohrabi et al., ICML 2024), whose average smooths out minibatch noise.
 """
 
+import inspect
+import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +22,7 @@ from jax.typing import ArrayLike
 from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_fraction, check_rate
 from jaxcon.core.solution import Constrained
+from jaxcon.optim.metric import holds
 from jaxcon.optim.projection import checked_optimizer
 
 
@@ -42,7 +45,8 @@ def lagrangian(
 ) -> optax.GradientTransformationExtraArgs:
     """`inner`, steered towards `eq(params, *args) = 0` and `ineq(params, *args) <= 0`.
 
-    Pass the loss's gradient, and any data, as `update(grads, state, params, args=(batch,))`.
+    Pass the loss's gradient, and any data, as `update(grads, state, params, args=(batch,))`. Where
+    the constraints or their gradient are not finite, the update is zero and the state stays.
 
     Args:
         inner: The optimizer of the parameters, which may itself be `projected`.
@@ -75,7 +79,13 @@ def lagrangian(
         multipliers, values = (
             jax.tree.map(lambda c: jnp.zeros(c.shape, c.dtype), shapes) for _ in range(2)
         )
-        return LagrangianState(jnp.zeros((), jnp.int32), multipliers, values, inner.init(params))
+        state = LagrangianState(jnp.zeros((), jnp.int32), multipliers, values, inner.init(params))
+        if holds(state, optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState):
+            raise TypeError(
+                "lagrangian cannot steer an optimizer with a line search, which sees the loss "
+                "alone. Use one with a learning rate, or minimize(method=AugmentedLagrangian())."
+            )
+        return state
 
     def update(
         updates: Tree,
@@ -87,6 +97,11 @@ def lagrangian(
     ) -> tuple[Tree, LagrangianState]:
         if params is None:
             raise ValueError("lagrangian needs the parameters: update(grads, state, params).")
+        if args and _called_by(optax.MultiSteps):
+            raise TypeError(
+                "optax.MultiSteps would show the constraints only its last micro-batch. Put it "
+                "inside: lagrangian(optax.MultiSteps(optimizer, k), ...)."
+            )
         step, gain = (r(state.steps) if callable(r) else r for r in (dual_learning_rate, penalty))
         values, pull_back = jax.vjp(lambda params: evaluate(params, args), params)
         kept = jnp.where(state.steps > 0, decay, 0)
@@ -99,11 +114,21 @@ def lagrangian(
         updates = jax.tree.map(lambda g, more: (g + more).astype(g.dtype), updates, extra)
         updates, inner_state = inner.update(updates, state.inner, params, **extra_args)
         multipliers = _ascended(state.multipliers, step, values)
-        return updates, LagrangianState(
-            optax.safe_increment(state.steps), multipliers, average, inner_state
-        )
+        new = LagrangianState(optax.safe_increment(state.steps), multipliers, average, inner_state)
+        finite = jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves((values, extra))]).all()
+        skipped = optax.tree.zeros_like(updates), state
+        return jax.tree.map(lambda a, b: jnp.where(finite, a, b), (updates, new), skipped)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _called_by(wrapper: type) -> bool:
+    """Whether a method of this class is among the callers. It leaves no other sign."""
+    prefix = f"{wrapper.__name__}."
+    return any(
+        frame.f_code.co_qualname.startswith(prefix)
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
 
 
 def _ascended(multipliers: Constrained, rate: Any, values: Constrained) -> Constrained:

@@ -1,5 +1,6 @@
 """Any optax optimizer, followed by a projection."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,7 @@ import optax
 from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_choice
 from jaxcon.optim.constraints import Part, map_parts
-
-_SECOND_MOMENTS = ("nu_max", "nu", "sum_of_squares")  # of AMSGrad, Adam and RMSProp, and Adagrad
-_EPS = 1e-8  # optax's default
+from jaxcon.optim.metric import measured_metric, second_moment
 
 
 def projected(
@@ -32,7 +31,6 @@ def projected(
     if not callable(metric):
         check_choice("metric", metric, "euclidean", "diagonal")
     inner = checked_optimizer(inner)
-    weights_of = metric if callable(metric) else _root_of_second_moment
     euclidean = metric == "euclidean"
 
     def check(part: Part) -> None:
@@ -48,7 +46,7 @@ def projected(
         state = inner.init(params)
         map_parts(check, lambda _: None, constraints, params)
         if not euclidean:
-            weights_of(state)
+            (metric if callable(metric) else second_moment)(state)
         return state
 
     def corrected(part: Part, update: Tree, *weights: Tree) -> Tree:
@@ -60,8 +58,11 @@ def projected(
     def update(
         updates: Tree, state: Any, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, Any]:
-        updates, state = inner.update(updates, state, params, **extra_args)
-        weights = () if euclidean else (weights_of(state),)
+        step, before = functools.partial(inner.update, **extra_args), state
+        updates, state = step(updates, before, params)
+        weights = [metric(state)] if callable(metric) else []
+        if metric == "diagonal" and params is not None:
+            weights = [measured_metric(step, before, state, params)]
         return map_parts(
             corrected, lambda _, u, *w: u, constraints, params, updates, *weights
         ), state
@@ -75,17 +76,3 @@ def checked_optimizer(inner: Any) -> optax.GradientTransformationExtraArgs:
             f"inner must be an optax optimizer, such as optax.adam(1e-3); got {inner!r}."
         )
     return optax.with_extra_args_support(inner)
-
-
-def _root_of_second_moment(state: Any) -> Tree:
-    for name in _SECOND_MOMENTS:
-        found = optax.tree.get_all_with_path(state, name)
-        if len(found) == 1:
-            return jax.tree.map(
-                lambda nu: jnp.sqrt(nu.astype(jnp.promote_types(nu.dtype, "float32"))) + _EPS,
-                found[0][1],
-            )
-    raise ValueError(
-        "metric='diagonal' needs an optimizer with one second moment, such as Adam. For any other, "
-        "pass a function from its state to the weights."
-    )
