@@ -10,6 +10,7 @@ SUITES = {
     "roofline": "bench.qp.roofline",
     "maros": "bench.sparse.maros",
     "large": "bench.sparse.large",
+    "stress": "bench.stress.run",
     "projections": "bench.projections",
     "minimize": "bench.minimize.race",
     "hs": "bench.nonlinear.hock_schittkowski",

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 from jax.typing import ArrayLike
 
 from jaxcon.core.arrays import Tree, as_floating, is_concrete
@@ -82,7 +83,8 @@ def minimize(
         raise TypeError("history has one row for each step, so max_steps must not be traced.")
     steps: Any = method._default_steps if max_steps is None else max_steps
     length = int(steps) + 1 if history else 0
-    return method._run(*checked, length=length, with_x=history == "x", progress=progress)
+    padding = "inf" if length and jax.debug_nans.value else "nan"
+    return method._run(*checked, length, history == "x", padding, progress)
 
 
 def _default(x0: Tree, region: Set, args: Any, functions: Constrained) -> FirstOrder[Any]:

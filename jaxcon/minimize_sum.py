@@ -23,6 +23,7 @@ from jaxcon.first_order.splitting import admm
 from jaxcon.first_order.splitting.couplings import Multiple, as_coupling
 from jaxcon.first_order.splitting.derivative import with_derivative
 from jaxcon.first_order.splitting.proximal import Indicator, Proximal
+from jaxcon.first_order.splitting.review import can_review, drive_and_review, with_smooth_derivative
 from jaxcon.first_order.splitting.smooth import OnBlock, Smooth
 from jaxcon.first_order.splitting.stacks import Blocks
 from jaxcon.qp.admm import ADMM
@@ -65,7 +66,7 @@ def minimize_sum(
         structure that its own term gives it: exact zeros, say, or a place in a set.
     """
     check_flag("progress", progress)
-    x0 = as_floating("x0", x0)
+    x0, given = as_floating("x0", x0), (A, B, c)
     dtype, (first, image) = widest(jax.tree.leaves(x0)), as_coupling("A", A, x0)
     zeros = image.tree(jnp.zeros(image.size, dtype))
     if z0 is None and (callable(B) or hasattr(B, "todense") or np.ndim(B)):
@@ -80,7 +81,9 @@ def minimize_sum(
 
     problem = admm.Split(_as_term("f", f, x0), _as_term("g", g, z0), first, second, c)
     start = _start({"x": x0, "z": z0, "dual": zeros}, warm_start, dtype)
-    found = _solve(problem, *admm.checked_options(method, tol, max_steps, dtype), start, progress)
+    options = admm.checked_options(method, tol, max_steps, dtype)
+    is_plain = all(isinstance(a, int | float) for a in given) and given == (1, -1, 0)
+    found = _solve(problem, *options, start, progress, is_plain and can_review(problem))
     x, z = Layout.of(x0).as_given(found.x), Layout.of(z0).as_given(found.z)
     return found.replace(x=x, z=z, dual=image.tree(found.dual))
 
@@ -129,7 +132,8 @@ def consensus(
     problem = admm.Split(terms, _as_term("g", g, x0), A, B, np.zeros((), dtype))
     given = {"z": copies, "x": x0, "dual": jax.tree.map(jnp.zeros_like, copies)}
     start = _start(given, warm_start, dtype, stacked=("z", "dual"))
-    found = _solve(problem, *admm.checked_options(method, tol, max_steps, dtype), start, progress)
+    options = admm.checked_options(method, tol, max_steps, dtype)
+    found = _solve(problem, *options, start, progress, can_review(problem))
     shaped = Layout.of(x0).as_given
     z, dual = jax.vmap(shaped)(found.x), jax.vmap(shaped)(found.dual)
     return found.replace(x=shaped(found.z), z=z, dual=dual)
@@ -179,9 +183,14 @@ def _start(
     return [jnp.where(usable, a, b) for a, b in zip(warm, flats(given), strict=True)]
 
 
-@functools.partial(jax.jit, static_argnames=("method", "progress"))
+@functools.partial(jax.jit, static_argnames=("method", "progress", "review"))
 def _solve(
-    problem: admm.Split, method: ADMM, limits: Limits, start: list[Array], progress: bool
+    problem: admm.Split,
+    method: ADMM,
+    limits: Limits,
+    start: list[Array],
+    progress: bool,
+    review: bool,
 ) -> Solution:
     bar = Bar("ADMM") if progress else None
 
@@ -189,9 +198,10 @@ def _solve(
     def run(problem: admm.Split, limits: Limits, start: list[Array]) -> Solution:
         fixed, limits, (x, z, y) = jax.lax.stop_gradient((problem, limits, start))
         step = functools.partial(admm.step, method.alpha, method.adaptive)
-        state = drive(step, admm.start(fixed, limits, x, z, y, method.rho), bar)
+        state = admm.start(fixed, limits, x, z, y, method.rho)
+        state = (drive_and_review if review else drive)(step, state, bar)
         if bar:
             bar.close(state.solution)
-        return with_derivative(problem, state)
+        return (with_smooth_derivative if review else with_derivative)(problem, state)
 
     return automatically(run, problem, limits, start)

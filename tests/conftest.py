@@ -11,7 +11,7 @@ from bench.qp.workloads import DATA
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
-# The workers already use both cores. Apart from this, the tests compile as users do.
+# The workers already use both cores. Apart from this and --hasty, the tests compile as users do.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)  # JAX's caches make each collection slow
@@ -27,6 +27,17 @@ settings.load_profile("seeded")
 
 
 MAPPINGS = Path("/proc/self/maps")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--hasty", action="store_true", help="compile fast, and not as users do")
+
+
+def pytest_configure(config):
+    if config.getoption("hasty"):
+        os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
+        if jax.__version_info__ < (0, 11):
+            os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -40,6 +40,7 @@ def test_pytrees_args_aux_and_history(method):
     np.testing.assert_array_equal(np.isnan(history.objective), np.arange(100) > last)
 
 
+@pytest.mark.slow
 def test_a_free_part_and_no_constraint():
     def fun(x):
         return distance(x[0], -1.0) + distance(x[1], -1.0)
@@ -127,6 +128,7 @@ def test_a_loop_of_ones_own(method):
 
 
 @METHODS
+@pytest.mark.slow
 def test_no_steps_returns_the_projected_start(method):
     found = solve(*planted(0)[:2], sets.Simplex(), method, np.ones(N), max_steps=0)
     assert name(found) == "MAX_STEPS" and found.steps == 0

@@ -12,6 +12,7 @@ import pytest
 
 from bench.qp import workloads
 from jaxcon.core.versions import enable_x64
+from tests.generators import quick
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["core", "qp", "sets", "first_order", "nonlinear", "optim"]
@@ -25,9 +26,10 @@ def test_imports_point_down(layer):
         assert set(used) <= allowed, file
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", quick(PAGES[:1], PAGES), ids=lambda p: p.name)
 def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text()

@@ -104,7 +104,7 @@ def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, on_cpu: bool
     size, data = math.prod(shape), jax.tree.unflatten(tree, leaves)
     # With 64 bits enabled, even Python's scalars would put float64 into float32 code.
     wide = any(a.dtype.itemsize == 8 for a in leaves)
-    with enable_x64(wide), jax.numpy_rank_promotion("allow"):
+    with enable_x64(wide), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         if not size:
             results = blanks(task, size)
         elif on_cpu and task.one_kernel and kernel_enabled():

@@ -24,7 +24,8 @@ from jaxcon.core import jaxprs
 from jaxcon.core.arrays import Tree
 from jaxcon.core.linalg import full_precision
 from jaxcon.core.record import Record
-from jaxcon.core.sharding import as_traced
+from jaxcon.core.sharding import as_traced, varying_like
+from jaxcon.core.versions import varying_axes
 
 _RULES = ("custom_jvp", "custom_vjp")
 
@@ -46,21 +47,36 @@ class Closure(Record):
 
     _static = ("program",)
 
+    @property
+    def axes_varied(self) -> frozenset[Any]:
+        jaxpr = self.program.jaxpr
+        types = *jaxpr.in_avals[len(self.values) :], *jaxpr.out_avals
+        return frozenset().union(*map(varying_axes, types))
+
     def __call__(self, *args: Tree) -> Tree:
-        jaxpr, arrays = self.program.jaxpr, (*self.values, *jax.tree.leaves(args))
+        jaxpr = self.program.jaxpr
+        arrays = *self.values, *jax.tree.leaves(varying_like(args, self))
         results = as_traced(jaxpr_as_fun(jaxpr), jaxpr.in_avals, *arrays)
         return self.program.output.unflatten(results)
 
 
 @full_precision
 def trace(
-    function: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = (), key: Any = None
+    function: Callable[..., Tree],
+    x: Tree,
+    args: tuple[Any, ...] = (),
+    key: Any = None,
+    like: Tree = None,
 ) -> tuple[Closure, Tree]:
     """`x -> function(x, *args)`, and the shapes of its result.
 
     If the function only wraps the user's, that one is the `key` by which compiled code is found.
+    In a `shard_map`, x will differ between devices where the result does, or anything in `like`.
     """
     args = jax.tree.map(_as_value, args)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        x = jax.tree.map(lambda a: jax.numpy.zeros(a.shape, a.dtype), x)
+        x = varying_like(x, (function(x, *args), like))
     closed, result = jax.make_jaxpr(lambda x: function(x, *args), return_shape=True)(x)
     if any(map(_holds_arrays, closed.eqns)):
         closed = jax.make_jaxpr(lambda x: _inlined(closed, *jax.tree.leaves(x)))(x)

@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,8 +31,18 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
         return result, jax.tree.map(lambda _: True, result)
 
     differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
-    differentiable.defjvp(functools.partial(jax.jvp, function))
+    differentiable.defjvp(functools.partial(_jvp, function))
     return differentiable
+
+
+def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The decomposition stays in the loop, and the products that make its tangent do not."""
+    closed, shapes = jax.make_jaxpr(functools.partial(jax.linearize, function), return_shape=True)(
+        *primals
+    )
+    found = one_at_a_time(jaxpr_as_fun(closed))(*primals)
+    result, linear = jax.tree.unflatten(jax.tree.structure(shapes), found)
+    return result, linear(*tangents)
 
 
 eigh = one_at_a_time(lambda S: tuple(jnp.linalg.eigh(S)))
@@ -40,3 +51,22 @@ singular_values = one_at_a_time(lambda X: jnp.linalg.svd(X, compute_uv=False))
 # LAPACK stores by columns. A symmetric K and an upper factor let it work with no transposition.
 cholesky = one_at_a_time(lambda K: lax.linalg.cholesky(K.T, symmetrize_input=False).T)
 cholesky_solve = one_at_a_time(lambda U, b: jax.scipy.linalg.cho_solve((U.T, True), b))
+_lu = one_at_a_time(lambda K: tuple(lax.linalg.lu(K)[:2]))
+_lu_solve = one_at_a_time(lambda LU, pivots, b: jax.scipy.linalg.lu_solve((LU, pivots), b))
+
+
+def symmetric_solver(K: Array) -> Callable[[Array], Array]:
+    """b -> K^-1 b for a symmetric K, which need not be definite. JAX can transpose it."""
+    factors = _lu(K)
+
+    def solve(b: Array) -> Array:
+        return lax.custom_linear_solve(
+            lambda x: K @ x, b, lambda _, b: _lu_solve(*factors, b), symmetric=True
+        )
+
+    return solve
+
+
+def pseudo_inverse(A: Array, rtol: float) -> Array:
+    """As `jnp.linalg.pinv`."""
+    return one_at_a_time(lambda A: jnp.linalg.pinv(A, rtol=rtol))(A)

@@ -61,9 +61,14 @@ def drive(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
 
 
 def drive_recording(
-    step: Callable[[S], S], state: S, length: int, with_x: bool, bar: Bar | None = None
+    step: Callable[[S], S],
+    state: S,
+    length: int,
+    with_x: bool,
+    padding: float,
+    bar: Bar | None = None,
 ) -> S:
-    """`drive`, with a history of `length` rows."""
+    """`drive`, with a history of `length` rows, which hold `padding` beyond the last step."""
 
     def row(solution: Solution) -> History:
         x = solution.x if with_x else None
@@ -74,7 +79,7 @@ def drive_recording(
         return state, jax.tree.map(lambda a, b: a.at[index].set(b), history, row(state.solution))
 
     blank = jax.tree.map(
-        lambda a: jnp.full((length, *a.shape), jnp.nan, a.dtype), row(state.solution)
+        lambda a: jnp.full((length, *a.shape), padding, a.dtype), row(state.solution)
     )
     state, history = repeat(
         lambda carry: running(carry[0]),

@@ -42,12 +42,11 @@ def root(
 @full_precision
 def _root_jvp(residual: Any, solvers: Any, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     z, (_, data, alive) = root(residual, solvers, *primals), primals
-    with jax.numpy_rank_promotion("allow"):
-        change = _tangent(lambda data: residual(z, data), data, tangents[1], alive)
-        jacobian = jax.linearize(lambda z: residual(z, data), z)[1]
-        inverses = solvers(*lax.stop_gradient((z, data)))
-        solve, transposed = (lambda _, b, inverse=inverse: inverse(b) for inverse in inverses)
-        dz = lax.custom_linear_solve(jacobian, change, solve, transposed)
+    change = _tangent(lambda data: residual(z, data), data, tangents[1], alive)
+    jacobian = jax.linearize(lambda z: residual(z, data), z)[1]
+    inverses = solvers(*lax.stop_gradient((z, data)))
+    solve, transposed = (lambda _, b, inverse=inverse: inverse(b) for inverse in inverses)
+    dz = lax.custom_linear_solve(jacobian, change, solve, transposed)
     return z, _masked(-dz, alive)
 
 
@@ -68,8 +67,7 @@ def as_if(
 @full_precision
 def _as_if_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     _, data, held, alive = primals
-    with jax.numpy_rank_promotion("allow"):
-        change = _tangent(lambda data: function(data, held), data, tangents[1], alive)
+    change = _tangent(lambda data: function(data, held), data, tangents[1], alive)
     return as_if(function, *primals), _masked(change, alive)
 
 

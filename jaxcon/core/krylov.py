@@ -1,13 +1,15 @@
 """Krylov methods, for symmetric systems that may be singular."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.linalg import epsilon, polar
 from jaxcon.core.lockstep import repeat, select
+
+_FAR = 0.01  # a relative residual
 
 
 class _Iterate(NamedTuple):
@@ -23,12 +25,14 @@ class _Iterate(NamedTuple):
 def conjugate_gradient(apply: Callable[[Array], Array], b: Array) -> Array:
     """Solve Ax = b to rounding level, for a positive semidefinite A with a norm of about 1.
 
-    Unlike `jax.scipy.sparse.linalg.cg`, it gives a finite answer where there is no solution.
+    Unlike `jax.scipy.sparse.linalg.cg`, it gives a finite answer where there is no solution. It
+    gives NaN if its steps run out far from one.
     """
     (size, b), eps = polar(b), epsilon(b)
+    most = min(50 * len(b) + 100, 20_000)
 
     def busy(state: _Iterate) -> Array:
-        return (state.least > eps**2) & ~state.flat & (state.steps < min(20 * len(b) + 50, 20_000))
+        return (state.least > eps**2) & ~state.flat & (state.steps < most)
 
     def step(state: _Iterate) -> _Iterate:
         x, r, p, best, least, _, steps = state
@@ -42,7 +46,8 @@ def conjugate_gradient(apply: Callable[[Array], Array], b: Array) -> Array:
 
     zero = jnp.zeros_like(b)
     start = _Iterate(zero, b, b, zero, b @ b, jnp.bool_(False), jnp.int32(0))
-    return size * repeat(busy, step, start).best
+    found = repeat(busy, step, start)
+    return jnp.where((found.steps >= most) & (found.least > _FAR**2), jnp.nan, size * found.best)
 
 
 class _Lanczos(NamedTuple):
@@ -56,15 +61,19 @@ class _Lanczos(NamedTuple):
     steps: Array
 
 
-def minimum_residual(apply: Callable[[Array], Array], b: Array, tol: float) -> Array:
+def minimum_residual(
+    apply: Callable[[Array], Array], b: Array, tol: float, cautious: Any = True
+) -> Array:
     """Solve Ax = b for a symmetric A with a norm of about 1, or else minimize |Ax - b|.
 
-    This is MINRES (C. Paige and M. Saunders, SIAM Journal on Numerical Analysis 12, 1975).
+    This is MINRES (C. Paige and M. Saunders, SIAM Journal on Numerical Analysis 12, 1975). Soft
+    directions look much like null ones. If `cautious` it takes them for null, and otherwise it goes
+    on until x is so large that they must be. It gives NaN if its steps run out far from an answer.
     """
-    size, b = polar(b)
+    (size, b), eps = polar(b), epsilon(b)
+    most = min(50 * len(b) + 100, 100_000)
 
     def busy(state: _Lanczos) -> Array:
-        most = min(50 * len(b) + 100, 100_000)
         return (jnp.abs(state.residual) > tol) & ~state.optimal & (state.steps < most)
 
     def step(state: _Lanczos) -> _Lanczos:
@@ -75,13 +84,16 @@ def minimum_residual(apply: Callable[[Array], Array], b: Array, tol: float) -> A
         # The new column of the tridiagonal matrix, after the last two rotations and a new one.
         above, on = s1 * alpha + c0 * c1 * beta, c1 * alpha - c0 * s1 * beta
         pivot = jnp.hypot(on, following)
-        optimal = jnp.hypot(on, c1 * following) <= epsilon(b) ** 0.55
         c, s, w = on / pivot, following / pivot, (v - above * old - s0 * beta * older) / pivot
-        x = jnp.where(optimal, x, x + c * residual * w)
+        moved, slope = x + c * residual * w, jnp.hypot(on, c1 * following)
+        optimal = jnp.where(cautious, slope <= eps**0.55, ~(moved @ moved < (4 * eps) ** -2))
+        x = jnp.where(optimal, x, moved)
         new = x, (v, r), (old, w), following, (c1, c, s1, s), -s * residual, optimal, steps + 1
         return select(busy(state), _Lanczos(*new), state)
 
     zero, one = jnp.zeros_like(b), jnp.ones_like(size)
     rotations = one, one, 0 * one, 0 * one
     start = zero, (zero, b), (zero, zero), 0 * one, rotations, one, size == 0, jnp.int32(0)
-    return size * repeat(busy, step, _Lanczos(*start)).x
+    found = repeat(busy, step, _Lanczos(*start))
+    lost = cautious & (found.steps >= most) & (jnp.abs(found.residual) > _FAR)
+    return jnp.where(lost, jnp.nan, size * found.x)

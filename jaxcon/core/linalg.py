@@ -24,12 +24,17 @@ IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices"
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make each matrix product in `function` exact to its dtype.
 
-    Accelerators otherwise round the factors to TF32 or bfloat16.
+    Accelerators otherwise round the factors to TF32 or bfloat16. It also gets JAX's usual rules of
+    promotion, however strict the user's are.
     """
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcon.core.kernel import in_kernel
+from jaxcon.core.sharding import varying_like
 
 T = TypeVar("T")
 
@@ -41,7 +42,14 @@ def for_any(flag: Array) -> Array:
 
 def repeat(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """Apply `step` until no problem is `busy`. It must do no harm to one that is done."""
-    return lax.while_loop(lambda state: for_any(busy(state)), step, state)
+    state = varying_like(state, state)
+    return lax.while_loop(lambda s: for_any(busy(s)), lambda s: varying_like(step(s), s), state)
+
+
+def count(times: int, step: Callable[[Array, T], T], state: T) -> T:
+    """Apply `step(i, state)` for i from 0 to `times` - 1."""
+    first, last, state = jnp.int32(0), jnp.int32(times), varying_like(state, state)
+    return lax.fori_loop(first, last, lambda i, s: varying_like(step(i, s), s), state)
 
 
 def in_loop(condition: Array) -> Array:
@@ -51,8 +59,11 @@ def in_loop(condition: Array) -> Array:
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`, else `otherwise`. It runs only if some problem needs it."""
+    like = needed, otherwise
     return lax.cond(
-        for_any(needed), lambda: select(in_loop(needed), compute(), otherwise), lambda: otherwise
+        for_any(needed),
+        lambda: varying_like(select(in_loop(needed), compute(), otherwise), like),
+        lambda: varying_like(otherwise, like),
     )
 
 

@@ -21,6 +21,8 @@ class Precision(NamedTuple):
             less symmetric than a product.
         shift: The proximal weight for a singular P, and so the most negative eigenvalue that
             counts as rounding.
+        softest: The least curvature, against that of single variables, at which `minimize` looks
+            for a hidden fall.
     """
 
     tol: float
@@ -31,6 +33,7 @@ class Precision(NamedTuple):
     dependence: float
     asymmetry: float
     shift: float
+    softest: float
 
 
 _SINGLE = Precision(
@@ -42,6 +45,7 @@ _SINGLE = Precision(
     dependence=1e-5,
     asymmetry=1e-4,
     shift=3e-5,
+    softest=1e-6,
 )
 _DOUBLE = Precision(
     tol=1e-8,
@@ -52,6 +56,7 @@ _DOUBLE = Precision(
     dependence=1e-11,
     asymmetry=1e-8,
     shift=1e-8,
+    softest=1e-8,
 )
 
 

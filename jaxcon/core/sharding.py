@@ -12,6 +12,8 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, NamedSharding
 
+from jaxcon.core.versions import as_varying, varying_axes
+
 Tree = Any
 
 
@@ -53,7 +55,7 @@ def automatically(function: Callable[..., Tree], *args: Tree, like: Tree = None)
     """
     mesh = mesh_of(args)
     if mesh is None or not mesh.explicit_axes:
-        return function(*args)
+        return function(*varying_like(args, args))
 
     def wanted(leaf: Any) -> NamedSharding:
         return NamedSharding(mesh, jax.P() if leaf is None else sharding_of(leaf).spec)
@@ -62,6 +64,35 @@ def automatically(function: Callable[..., Tree], *args: Tree, like: Tree = None)
     with jax.sharding.use_abstract_mesh(mesh):
         call = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=shardings)
         return call(*args)
+
+
+def varying_like(tree: Tree, like: Tree) -> Tree:
+    """Inside a `shard_map`: the tree, typed as differing between devices wherever `like` does.
+
+    A loop's state must keep its type, though it starts from constants and ends as data.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = axes_varied(like)
+
+    def cast(leaf: Any) -> Any:
+        missing = frozenset() if _is_traced(leaf) else axes - axes_varied(leaf)
+        return as_varying(leaf, tuple(sorted(missing, key=str))) if missing else leaf
+
+    return jax.tree.map(cast, tree, is_leaf=_is_traced)
+
+
+def axes_varied(tree: Tree) -> frozenset[Any]:
+    """The axes of the enclosing `shard_map` along which any of these arrays differs."""
+    leaves = jax.tree.leaves(tree, _is_traced)
+    arrays = (a for a in leaves if isinstance(a, jax.core.Tracer))
+    functions = (f.axes_varied for f in leaves if _is_traced(f))
+    return frozenset().union(*(varying_axes(jax.typeof(a)) for a in arrays), *functions)
+
+
+def _is_traced(node: Any) -> bool:
+    """A traced function counts by its result: its data may differ where a `psum` of it does not."""
+    return hasattr(type(node), "axes_varied")
 
 
 def as_traced(function: Callable[..., Tree], types: list[Any], *arrays: Array) -> Tree:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, export
 
-from jaxcon.core.status import ADVICE, Status
+from jaxcon.core.causes import advice
+from jaxcon.core.status import Status
 from jaxcon.core.summary import positions, summary
 
 
@@ -37,9 +38,9 @@ class Solution:
     """A solve's result. A field has the batch's leading axes, or is None if it does not apply.
 
     Attributes:
-        x: The solution, or the last iterate if the solve failed.
+        x: The solution, or the point that a failed solve reached.
         objective: The objective at `x`; +inf if infeasible, -inf if unbounded, NaN if the
-            input was refused.
+            input was refused. `check()` then names the cause.
         status: A `Status`, as an integer array.
         steps: The number of steps that the method took.
         primal_residual: The worst violation of a constraint. It is relative, except from a method
@@ -93,13 +94,13 @@ class Solution:
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("check() needs concrete values; under jit or vmap, use the `ok` field.")
         status = np.asarray(self.status)
-        failures = [Status(code) for code in np.unique(status) if code != Status.SOLVED]
-        if not failures:
+        if np.all(status == Status.SOLVED):
             return self
+        failures = advice(status, np.asarray(self.objective))
         if status.ndim == 0:
-            raise SolveError(f"{failures[0].name}: {ADVICE[failures[0]]}")
+            raise SolveError(f"{failures[0][0].name}: {failures[0][2]}")
         lines = [f"{np.count_nonzero(status)} of {status.size} problems were not solved."]
-        lines += [f"{s.name} at {positions(status == s)}: {ADVICE[s]}" for s in failures]
+        lines += [f"{s.name} at {positions(where)}: {text}" for s, where, text in failures]
         raise SolveError("\n".join(lines))
 
 
@@ -113,3 +114,13 @@ def holds_iterate(solution: Solution) -> Array:
     """Whether x is a point that the method reached, and neither a proof nor a placeholder."""
     status = solution.status
     return solution.ok | (status == Status.MAX_STEPS) | (status == Status.STALLED)
+
+
+for _kind in (Constrained, History):
+    export.register_namedtuple_serialization(_kind, serialized_name=f"jaxcon.{_kind.__name__}")
+export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxcon.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)

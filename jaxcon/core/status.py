@@ -47,12 +47,7 @@ ADVICE = {
         "P has a negative eigenvalue. Check its sign, or add to its diagonal. With Bundle, fun is "
         "not convex."
     ),
-    Status.INVALID_INPUT: (
-        "a QP or an SDP holds a NaN, an infinity outside the bounds, a lower bound above its upper "
-        "bound, or an unsymmetric matrix (give both triangles). In minimize, the set is empty or "
-        "has an invalid parameter, or a function or its gradient is not finite at the start. "
-        "Direct takes only equalities, and Rosen and Bundle only linear constraints."
-    ),
+    Status.INVALID_INPUT: "the data hold a NaN, or break a rule of the problem or the method.",
     Status.DIVERGED: (
         "the iterates overflowed. Rescale the data, or use float64. In minimize, fun may be "
         "unbounded below, or a fixed step too long."

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcon.core.causes import advice
 from jaxcon.core.status import Status
 
 _NAMED_PROBLEMS = 8
@@ -36,6 +37,8 @@ def positions(mask: np.ndarray) -> str:
 
 def _of_one(status: np.ndarray, values: dict[str, np.ndarray]) -> tuple[str, dict[str, str]]:
     rows = {name: _number(name, a) for name, a in values.items()}
+    if status == Status.INVALID_INPUT and "objective" in values:
+        rows = {"cause": advice(status, values["objective"])[0][2]} | rows
     return f"Solution: {Status(int(status)).name}", rows
 
 

@@ -53,6 +53,12 @@ def varying_axes(type_: Any) -> frozenset[Any]:
     return type_.manual_axis_type.varying if _ManualAxisType else type_.vma
 
 
+def as_varying(array: Any, axes: tuple[Any, ...]) -> Any:
+    """The same array, with a type that also varies along these axes."""
+    lax: Any = jax.lax
+    return lax.pcast(array, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(array, axes)
+
+
 def with_varying_axes(type_: Any, axes: frozenset[Any]) -> Any:
     """The same type, but varying along these axes."""
     if _ManualAxisType:

@@ -73,7 +73,7 @@ class CustomMethod(FirstOrder[CustomState]):
     def _start(self, problem: Problem, limits: Limits, start: Start) -> CustomState:
         x = problem.ask("project", start.x) if "project" in problem.oracles else start.x
         point = problem.evaluate(x)
-        solution, monitor = begin(problem, limits, point, jnp.bool_(True))
+        solution, monitor = begin(problem, limits, point)
         memory = self.start(problem.layout.tree(x))
         return CustomState(problem, limits, solution, monitor, point, memory, point.f + start.scale)
 
@@ -124,6 +124,6 @@ def _test(state: CustomState, point: Point) -> Verdict:
         outside = top(problem.ask("nearest", x) - x)
     else:
         size = jnp.maximum(jnp.abs(point.f), state.first_objective - point.f)
-        verdict = gap_test(problem, point, problem.ask("lmo", point.g), size)
+        verdict = gap_test(problem, point, problem.ask("lmo", point.g), size, state.limits.tol)
         outside = problem.ask("violation", x)
     return verdict._replace(residual=jnp.maximum(verdict.residual, ratio(outside, top(x))))

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.causes import Cause
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import epsilon, indices, ratio, top
 from jaxcon.core.lockstep import select, when
@@ -111,7 +112,11 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         point = problem.evaluate(x)
         vertex = problem.ask("lmo", point.g)
         solution, monitor = begin(
-            problem, limits, point, is_positive(self) & (top(vertex) < jnp.inf)
+            problem,
+            limits,
+            point,
+            (~is_positive(self), Cause.OPTION),
+            (~(top(vertex) < jnp.inf), Cause.SET),
         )
         curvature = jnp.asarray(0 if self.lipschitz is None else self.lipschitz, x.dtype)
         gap = jnp.where(jnp.isnan(solution.objective), jnp.inf, jnp.abs(point.g @ (x - vertex)))
@@ -151,7 +156,7 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
             new,
             Verdict(ratio(jnp.maximum(gap, 0), size), jnp.maximum(gap, 0)),
             stuck=(t == 0) | ~jnp.isfinite(gap),
-            test=lambda: gap_test(problem, new, vertex, size),
+            test=lambda: gap_test(problem, new, vertex, size, state.limits.tol),
         )
         state = state._replace(
             solution=solution,
@@ -226,7 +231,7 @@ def _without_doubtful_start(state: FrankWolfeState) -> FrankWolfeState:
         without = mixture._replace(weights=jnp.where(alone, weights, ratio(rest, jnp.sum(rest))))
         without = without.moved(problem, move, alone.astype(rest.dtype))
         point = problem.evaluate(without.point(problem))
-        _, monitor = begin(problem, state.limits, point, jnp.bool_(True))
+        _, monitor = begin(problem, state.limits, point)
         status = first_that_holds((~point.is_finite, Status.STALLED))
         return without, point, problem.ask("lmo", point.g), monitor, status
 

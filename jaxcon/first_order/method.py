@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.core.arrays import Tree, as_floating, widest
+from jaxcon.core.causes import Cause, opened, refusal
 from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, drive_recording, running
 from jaxcon.core.layout import Layout
 from jaxcon.core.linalg import full_precision, ratio
@@ -19,6 +20,7 @@ from jaxcon.core.progress import Bar
 from jaxcon.core.record import Record
 from jaxcon.core.sharding import automatically
 from jaxcon.core.solution import Constrained, Solution, checked_solution, holds_iterate
+from jaxcon.core.status import Status
 from jaxcon.first_order.derivative import with_derivative
 from jaxcon.first_order.problem import Problem, state_problem
 from jaxcon.sets.base import Set
@@ -131,9 +133,14 @@ class FirstOrder(Record, Generic[S]):
             known = warm & earlier.ok & jnp.isfinite(scale) & (earlier.dual_residual > 0)
             x, scale = jnp.where(warm, x, start.x), jnp.where(known, scale, 0)
             start = Start(x, warm, warm & earlier.ok, scale, earlier.active_set, earlier.dual)
-        return self._start(problem, limits, start)
+        problem, start = self._in_units(problem, start)
+        state = self._start(problem, limits, start)
+        solution, blamed = state.solution, opened(refusal((True, Cause.START)), dtype)["objective"]
+        is_to_blame = jnp.any(jnp.isnan(start.x)) & (solution.status == Status.INVALID_INPUT)
+        objective = jnp.where(is_to_blame, blamed, solution.objective)
+        return state._replace(solution=solution.replace(objective=objective))
 
-    @functools.partial(jax.jit, static_argnames=("length", "with_x", "progress"))
+    @functools.partial(jax.jit, static_argnames=("length", "with_x", "padding", "progress"))
     @full_precision
     def _run(
         self,
@@ -143,6 +150,7 @@ class FirstOrder(Record, Generic[S]):
         earlier: Solution | None,
         length: int,
         with_x: bool,
+        padding: str,
         progress: bool,
     ) -> Solution:
         """A whole solve, with a history of this length unless that is 0."""
@@ -152,7 +160,7 @@ class FirstOrder(Record, Generic[S]):
             method = jax.lax.stop_gradient(method)
             state = method._init(*jax.lax.stop_gradient((problem, *rest)))
             if length:
-                state = drive_recording(method._step, state, length, with_x, bar)
+                state = drive_recording(method._step, state, length, with_x, float(padding), bar)
             else:
                 state = drive(method._step, state, bar)
             if bar:
@@ -166,6 +174,10 @@ class FirstOrder(Record, Generic[S]):
     def _finish(self, problem: Any, state: S) -> Solution:
         """The last state's solution, as a differentiable function of `problem`."""
         return with_derivative(problem, self._result(state))
+
+    def _in_units(self, problem: Any, start: Start) -> tuple[Any, Start]:
+        """The problem and its start, in the units that the method works in."""
+        return problem, start
 
     def _result(self, state: S) -> Solution:
         return state.solution

@@ -7,7 +7,7 @@ is made of, one step can drop it.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, export, lax
 
 from jaxcon.core.linalg import epsilon, indices, one_hot, pick, ratio, times, top
 from jaxcon.core.lockstep import select
@@ -159,3 +159,6 @@ def pooled(x: Array, divisible: Array) -> Pooled:
 def _net(kept: Array, taken: Array, given: Array) -> Array:
     """kept - taken + given, and exactly zero where a slot is emptied."""
     return jnp.where(kept - taken > 4 * epsilon(kept) * taken, kept - taken, 0) + given
+
+
+export.register_namedtuple_serialization(Listed, serialized_name="jaxcon.Listed")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.causes import Cause, is_refusal, opened, refusal
 from jaxcon.core.driver import Limits, State, running
 from jaxcon.core.linalg import epsilon, top
 from jaxcon.core.lockstep import when
@@ -24,21 +25,32 @@ class Monitor(NamedTuple):
     idle: Array  # steps since either fell
 
 
-def begin(problem: Problem, limits: Limits, point: Point, valid: Array) -> tuple[Solution, Monitor]:
-    """The solution before the first step, or for good if the start is not `valid`."""
-    valid &= point.is_finite
-    unknown = jnp.full_like(point.f, jnp.inf)
+def begin(
+    problem: Problem, limits: Limits, point: Point, *faults: tuple[Array, Cause]
+) -> tuple[Solution, Monitor]:
+    """The solution before the first step, or for good if the start has one of these faults."""
+    code = refusal(
+        (~jnp.all(jnp.isfinite(point.x)), Cause.SET),
+        (~jnp.isfinite(point.f), Cause.VALUE),
+        (~point.is_finite, Cause.GRADIENT),
+        *faults,
+    )
+    unknown, refused = jnp.full_like(point.f, jnp.inf), opened(code, point.f.dtype)
     solution = Solution(
-        x=problem.layout.as_given(jnp.where(jnp.isfinite(point.x), point.x, 0)),
-        objective=jnp.where(valid, point.f, jnp.nan),
-        status=first_that_holds((~valid, Status.INVALID_INPUT)),
+        x=problem.as_given(jnp.where(jnp.isfinite(point.x), point.x, 0)),
+        objective=jnp.where(is_refusal(code), refused["objective"], point.f),
+        status=refused["status"],
         steps=jnp.int32(0),
         primal_residual=unknown,
         dual_residual=unknown,
         gap=unknown,
         aux=point.aux,
     )
-    return solution, Monitor(jnp.asarray(limits.tol), unknown, point.f, jnp.int32(0))
+    return solution, first_monitor(limits, point)
+
+
+def first_monitor(limits: Limits, point: Point) -> Monitor:
+    return Monitor(jnp.asarray(limits.tol), jnp.full_like(point.f, jnp.inf), point.f, jnp.int32(0))
 
 
 def conclude(

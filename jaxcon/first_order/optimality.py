@@ -13,10 +13,12 @@ from jax import Array
 from jaxcon.core.linalg import epsilon, ratio, scattered, top
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import typical
+from jaxcon.first_order.curvature import hessian_product
 from jaxcon.first_order.problem import Point, Problem
 
 PROBE = 0.01
 FLOOR = 0.01  # the least size that an entry of x counts as, against the largest
+_BESIDE_F = 100  # in multiples of tol
 
 
 class Verdict(NamedTuple):
@@ -57,7 +59,9 @@ def step_error(
     return ratio(error, length), (target - nearest) / stride * usual
 
 
-def gap_test(problem: Problem, point: Point, vertex: Array, objective_size: Array) -> Verdict:
+def gap_test(
+    problem: Problem, point: Point, vertex: Array, objective_size: Array, tol: Array
+) -> Verdict:
     """The Frank-Wolfe gap, against the smaller of the objective's size and its curvature's.
 
     Either alone can be far too large: the first if f has a constant or began very high, and the
@@ -74,4 +78,12 @@ def gap_test(problem: Problem, point: Point, vertex: Array, objective_size: Arra
     gap = -g @ d
     # A gap below zero shows that x is outside the set, or that the oracle is wrong.
     error = jnp.abs(gap) + epsilon(x) * (jnp.abs(g) @ jnp.abs(d))
-    return Verdict(ratio(error, scale + thresholds.cancellation * terms), jnp.maximum(gap, 0))
+    residual = ratio(error, scale + thresholds.cancellation * terms)
+
+    # Both can be too large at once. So the gap must also be small beside f, unless f is all but
+    # zero, or x is on its way to a minimum at the origin.
+    Hx = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: v)(x)
+    is_zero = jnp.abs(point.f) <= tol / _BESIDE_F * (jnp.abs(x) @ (jnp.abs(Hx) + jnp.abs(g)))
+    is_zero |= jnp.abs(g - Hx) @ jnp.abs(d) <= jnp.abs(Hx) @ jnp.abs(d) / 10
+    beside_f = jnp.where(is_zero, 0, ratio(jnp.abs(gap), _BESIDE_F * jnp.abs(point.f)))
+    return Verdict(jnp.fmax(residual, beside_f), jnp.maximum(gap, 0))

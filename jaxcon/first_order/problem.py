@@ -14,7 +14,15 @@ from jaxcon.core.linalg import epsilon, top
 from jaxcon.core.record import Record
 from jaxcon.sets.base import JOINED_ORACLES, Set, working_shapes
 
-_ORACLES = ("project", "lmo", "violation", "lmo_within", "face_lmo", "constraints")
+_ORACLES = (
+    "project",
+    "project_in_metric",
+    "lmo",
+    "violation",
+    "lmo_within",
+    "face_lmo",
+    "constraints",
+)
 
 
 class Point(NamedTuple):
@@ -39,8 +47,23 @@ class Problem(Record):
 
     _static: ClassVar[tuple[str, ...]] = ("layout", "has_aux", "oracles")
 
+    @property
+    def _unit(self) -> Any:
+        """The user's x is this times the flat one. Only a problem over a box may have one."""
+        return vars(self).get("unit", 1)
+
+    def tree(self, x: Array) -> Tree:
+        return self.layout.tree(x * self._unit if "unit" in vars(self) else x)
+
+    def flat(self, tree: Tree) -> Array:
+        x = self.layout.flat(tree)
+        return x / self._unit if "unit" in vars(self) else x
+
+    def as_given(self, x: Array) -> Tree:
+        return self.layout.cast(self.tree(x))
+
     def value(self, x: Array) -> tuple[Array, Any]:
-        result = self.objective(self.layout.tree(x))
+        result = self.objective(self.tree(x))
         f, aux = result if self.has_aux else (result, None)
         return jnp.asarray(f, x.dtype), aux
 
@@ -50,8 +73,8 @@ class Problem(Record):
 
     def ask(self, oracle: str, *vectors: Array) -> Array:
         """One of the set's oracles, which `sets/base.py` lists."""
-        result = self.region._apply(oracle, *map(self.layout.tree, vectors))
-        return result if oracle in JOINED_ORACLES else self.layout.flat(result)
+        result = self.region._apply(oracle, *map(self.tree, vectors))
+        return result if oracle in JOINED_ORACLES else self.flat(result)
 
 
 def state_problem(
@@ -65,15 +88,18 @@ def state_problem(
 ) -> Problem:
     """Trace `fun`, and check it and the set against the shapes of x."""
     shapes = working_shapes(x)
-    objective, result = trace(fun, shapes, args, key)
+    objective, result = trace(fun, shapes, args, key, like=(x, region))
     if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
         raise TypeError(f"With has_aux=True, fun must return (value, aux); got {result}.")
     value = result[0] if has_aux else result
     if getattr(value, "shape", None) != () or jnp.issubdtype(value.dtype, jnp.complexfloating):
         hint = " To return (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
         raise TypeError(f"fun must return a real scalar, got {value}.{hint}")
-    oracles = tuple(oracle for oracle in _ORACLES if region._offers(oracle))
-    return Problem(objective, region._fitted(shapes), layout(x), has_aux, oracles)
+    return Problem(objective, region._fitted(shapes), layout(x), has_aux, oracles_of(region))
+
+
+def oracles_of(region: Set) -> tuple[str, ...]:
+    return tuple(oracle for oracle in _ORACLES if region._offers(oracle))
 
 
 def bend(old: Point, new: Point) -> Array:

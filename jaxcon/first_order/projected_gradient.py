@@ -4,22 +4,27 @@ By default alpha is a spectral step, the inverse of the curvature along the last
 shortened until f is below the highest of its recent values (E. Birgin, J. Martinez and M. Raydan,
 SIAM Journal on Optimization 10, 2000). The accelerated form is FISTA (A. Beck and M. Teboulle,
 2009) with the gradient restart of B. O'Donoghue and E. Candes (2015).
+
+Before any verdict, and while spectral steps are slow, `review` seeks a lower point by Newton's
+method. On a box, later steps then divide g by the diagonal metric D that it measured.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxcon.core.causes import Cause
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import epsilon, ratio, top
-from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.lockstep import for_any, repeat, select, when
 from jaxcon.core.options import check_choice, check_flag, check_positive
 from jaxcon.core.solution import Solution
 from jaxcon.first_order.method import FirstOrder, Start, is_positive
-from jaxcon.first_order.monitor import Monitor, begin, conclude
+from jaxcon.first_order.monitor import Monitor, begin, conclude, first_monitor
 from jaxcon.first_order.optimality import Verdict, projection_test
 from jaxcon.first_order.problem import Point, Problem, bend
+from jaxcon.first_order.review import Review, reviewed
 from jaxcon.first_order.spectral_steps import Spectrum, first_spectrum, learn
 from jaxcon.sets.base import Set
 
@@ -41,6 +46,8 @@ class ProjectedGradientState(NamedTuple):
     previous: Array  # (n,) the x before, and
     momentum: Array  # FISTA's t
     reach: Array  # the size of x when the origin was last tried
+    unit: Any  # (n,) 1 / sqrt(D), or 1 if steps use no metric
+    review: Review
 
 
 class _Trial(NamedTuple):
@@ -88,30 +95,54 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
     def _start(self, problem: Problem, limits: Limits, start: Start) -> ProjectedGradientState:
         point = problem.evaluate(problem.ask("project", start.x))
         valid = jnp.bool_(True) if callable(self.step_size) else is_positive(self)
-        solution, monitor = begin(problem, limits, point, valid)
+        solution, monitor = begin(problem, limits, point, (~valid, Cause.OPTION))
         size, one = top(point.x), jnp.ones_like(point.f)
         alpha = jnp.where(top(point.g) > 0, jnp.where(size > 0, size, 1) / top(point.g), 1)
-        steps = first_spectrum(point.x, alpha)
-        heights = jnp.zeros(_MEMORY + 1, one.dtype)
         return ProjectedGradientState(
-            problem, limits, solution, monitor, point, point, heights, steps, point.x, one, size
+            problem,
+            limits,
+            solution,
+            monitor,
+            point=point,
+            best=point,
+            heights=jnp.zeros(_MEMORY + 1, one.dtype),
+            steps=first_spectrum(point.x, alpha),
+            previous=point.x,
+            momentum=one,
+            reach=size,
+            unit=jnp.ones_like(point.x) if self._is_scaled(problem) else one,
+            review=Review.first(solution, point.x),
         )
 
+    def _is_scaled(self, problem: Problem) -> bool:
+        return self._rule != "given" and problem.region._is_box()
+
     def _step(self, state: ProjectedGradientState) -> ProjectedGradientState:
-        problem, old, count = state.problem, state.point, state.solution.steps
+        busy = running(state) & ~state.review.waiting
+        new = self._gradient_step(state, busy)
+        new = new._replace(solution=select(new.review.waiting, state.solution, new.solution))
+        state = select(busy, new, state)
+        waiting = state.review.waiting
+        due = waiting & ~for_any(running(state) & ~waiting)
+        # The problem stays outside, as a branch may copy what it returns.
+        rest: Any = when(due, lambda: self._reviewed(state)[1:], state[1:])
+        return ProjectedGradientState(state.problem, *rest)
+
+    def _gradient_step(self, state: ProjectedGradientState, busy: Array) -> ProjectedGradientState:
+        problem, old, count, unit = state.problem, state.point, state.solution.steps, state.unit
         base, momentum = _extrapolated(state) if self.accelerated else (old, state.momentum)
         alpha = self._first_trial(state.steps, count)
         # Where f is flat or concave the step keeps growing, but beyond this it changes nothing.
-        farthest = ratio(top(old.x), top(old.g)) / epsilon(alpha) ** 2
+        farthest = ratio(top(old.x / unit), top(old.g * unit)) / epsilon(alpha) ** 2
         alpha = jnp.where(farthest > 0, jnp.minimum(alpha, farthest), alpha)
         # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
         shrunk = top(old.x) < state.limits.tol * state.reach
-        trial = self._search(state, base, alpha, shrunk)
+        trial = self._search(state, base, alpha, shrunk, busy)
         new = select(trial.accepted, trial.point, old)
 
-        steps = learn(state.steps, trial.alpha, new.x - old.x, new.g - old.g)
-        distance = ratio(top(new.x - base.x), trial.alpha) * steps.longest
-        estimate = Verdict(ratio(distance, top(new.x)), jnp.full_like(distance, jnp.inf))
+        steps = learn(state.steps, trial.alpha, (new.x - old.x) / unit, (new.g - old.g) * unit)
+        distance = ratio(top((new.x - base.x) / unit), trial.alpha) * steps.longest
+        estimate = Verdict(ratio(distance, top(new.x / unit)), jnp.full_like(distance, jnp.inf))
         heights = state.heights - jnp.where(trial.accepted, trial.change, 0)
         is_best = (
             (self._rule != "spectral")
@@ -121,31 +152,51 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         best = select(is_best, new, state.best)
         heights = jnp.append(heights[1:], 0).at[0].set(jnp.where(is_best, 0, heights[0]))
         if self.accelerated:
-            momentum = jnp.where((base.x - new.x) @ (new.x - old.x) > 0, 1, momentum)
+            turned = ((base.x - new.x) / unit) @ ((new.x - old.x) / unit) > 0
+            momentum = jnp.where(turned, 1, momentum)
 
         solution, monitor = conclude(
             problem,
-            state,
+            state._replace(limits=state.limits._replace(max_steps=busy * state.limits.max_steps)),
             state.monitor,
             best,
             estimate,
             stuck=~trial.accepted,
             test=lambda: projection_test(problem, best, count),
         )
-        reach = jnp.where(shrunk, top(new.x), jnp.maximum(state.reach, top(new.x)))
-        return ProjectedGradientState(
-            problem,
-            state.limits,
-            solution,
-            monitor,
-            new,
-            best,
-            heights,
-            steps,
-            old.x,
-            momentum,
-            reach,
+        may_hasten = (self._rule == "spectral") & (solution.steps < state.limits.max_steps)
+        return state._replace(
+            solution=solution,
+            monitor=monitor,
+            point=new,
+            best=best,
+            heights=heights,
+            steps=steps,
+            previous=old.x,
+            momentum=momentum,
+            reach=jnp.where(shrunk, top(new.x), jnp.maximum(state.reach, top(new.x))),
+            review=state.review.after(solution, monitor.estimate, may_hasten),
         )
+
+    def _reviewed(self, state: ProjectedGradientState) -> ProjectedGradientState:
+        """The verdict on the step that is waiting, or a restart from Newton's lower point."""
+        review, solution, found = reviewed(state.problem, state.limits, state.review, state.best)
+        state, point = state._replace(solution=solution, review=review), found.point
+        if self._is_scaled(state.problem):
+            unit, alpha = lax.rsqrt(found.D), jnp.ones_like(point.f)
+        else:
+            unit, alpha = state.unit, 1 / top(found.D)
+        restarted = state._replace(
+            monitor=first_monitor(state.limits, point),
+            point=point,
+            best=point,
+            heights=jnp.zeros_like(state.heights),
+            steps=first_spectrum(point.x, alpha),
+            previous=point.x,
+            momentum=jnp.ones_like(alpha),
+            unit=unit,
+        )
+        return select(found.moved, restarted, state)
 
     def _first_trial(self, steps: Spectrum, count: Array) -> Array:
         if self._rule == "spectral":
@@ -156,22 +207,24 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         return jnp.asarray(given, steps.next.dtype)
 
     def _search(
-        self, state: ProjectedGradientState, base: Point, alpha: Array, zero: Array
+        self, state: ProjectedGradientState, base: Point, alpha: Array, zero: Array, needed: Array
     ) -> _Trial:
         """Shorten alpha until project(x - alpha g) is good enough. If `zero`, try 0 first."""
-        problem, (x, _, g, _) = state.problem, base
+        problem, (x, _, g, _), unit = state.problem, base, state.unit
 
         def busy(trial: _Trial) -> Array:
-            return running(state) & ~trial.accepted & (trial.tries < _MOST_TRIALS)
+            return needed & ~trial.accepted & (trial.tries < _MOST_TRIALS)
 
         def attempt(trial: _Trial) -> _Trial:
             alpha, is_zero = trial.alpha, zero & (trial.tries == 0)
-            target = problem.ask("nearest", jnp.where(is_zero, 0, x - alpha * g))
+            # A far point can be slow to project, which a problem that is done should not cause.
+            v = x - jnp.where(busy(trial), alpha, 0) * unit * (unit * g)
+            target = problem.ask("nearest", jnp.where(is_zero, 0, v))
             projected = jnp.all(jnp.isfinite(target))
             new = problem.evaluate(jnp.where(projected, target, state.point.x))
             s, above = new.x - x, bend(base, new)
             # A projection descends by at least this much, even where g's is all rounding.
-            promised = jnp.where(is_zero, 0, s @ ratio(s, alpha))
+            promised = jnp.where(is_zero, 0, (s / unit) @ ratio(s / unit, alpha))
             rounding = 4 * epsilon(x) * (jnp.abs(g) @ jnp.abs(jnp.where(s != 0, x, 0)))
             sure = promised if problem.region._is_convex() else promised / 2
             slope = jnp.minimum(g @ s + rounding, jnp.where(is_zero, jnp.inf, -sure))

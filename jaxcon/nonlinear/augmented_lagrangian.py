@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.arrays import Tree
 from jaxcon.core.driver import Limits, running
 from jaxcon.core.linalg import epsilon, inverse, ratio, top
 from jaxcon.core.lockstep import select, when
@@ -24,6 +25,7 @@ from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.first_order.method import Start
+from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.optimality import PROBE
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.quasi_newton import Descent, descend, forgetting, restarted
@@ -72,6 +74,7 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
 
     _static = ("multipliers",)
     _linearizes: ClassVar[bool] = False
+    _finds_units: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_flag("multipliers", self.multipliers)
@@ -111,6 +114,9 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         y, slow = _pushed(program, now.y, now.rho, c), before.steps + 1 >= now.last_step
         moved = slow & (top(x - now.x) > tol * top(x) + epsilon(x) * state.watch.reach)
         solution, watch, verdict = conclude(state, x, y, far | moved, _PATIENCE, refine=True)
+        x, solution = when(
+            running(state) & solution.ok, lambda: _reviewed(state, solution), (x, solution)
+        )
 
         errors, length = jnp.abs(jnp.where(y != 0, c, 0)), watch.length(x)
         natural, scale = _natural_penalty(program, x, length)
@@ -151,6 +157,23 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         )
 
 
+def _reviewed(state: AugmentedLagrangianState, solution: Solution) -> tuple[Array, Solution]:
+    """A lower point of this round's objective if Newton's method finds one, and the verdict."""
+    program, now = state.problem, state.round
+    objective = jax.tree_util.Partial(_on_tree, program, now.y, now.rho)
+    problem = program._with(objective=objective, has_aux=False)
+    start = Polish.first(problem.evaluate(state.descent.point.x))
+    credit = products_allowed(start.point.x, solution.steps // 4)
+    found = polish(problem, start, state.limits.tol, credit, running(state) & solution.ok)
+    unknown = jnp.full_like(solution.dual_residual, jnp.inf)
+    doubted = solution.replace(status=jnp.int32(Status.MAX_STEPS), dual_residual=unknown)
+    return found.point.x, select(found.moved, doubted, solution)
+
+
+def _on_tree(program: Program, y: Array, rho: Array, x: Tree) -> Array:
+    return _value(program, y, rho, program.flat(x))[0]
+
+
 def _restarted(
     program: Program, y: Array, rho: Array, x: Array, length: Array, old: Descent | None
 ) -> Descent:
@@ -161,14 +184,15 @@ def _pushed(program: Program, y: Array, rho: Array, c: Array) -> Array:
     return jnp.where(program.is_equality | (y + rho * c > 0), y + rho * c, 0)
 
 
-def _augmented(program: Program, y: Array, rho: Array, x: Array) -> Point:
-    def value(x: Array) -> tuple[Array, Any]:
-        f, c = program.value(x)[0], program.rows(x).c
-        # An inequality is held where its pushed multiplier would be zero. NaN is kept.
-        held = jnp.where(~program.is_equality & (y + rho * c < 0), -y / rho, c)
-        return f + held @ (y + rho / 2 * held), (f, c)
+def _value(program: Program, y: Array, rho: Array, x: Array) -> tuple[Array, Any]:
+    f, c = program.value(x)[0], program.rows(x).c
+    # An inequality is held where its pushed multiplier would be zero. NaN is kept.
+    held = jnp.where(~program.is_equality & (y + rho * c < 0), -y / rho, c)
+    return f + held @ (y + rho / 2 * held), (f, c)
 
-    (psi, aux), g = jax.value_and_grad(value, has_aux=True)(x)
+
+def _augmented(program: Program, y: Array, rho: Array, x: Array) -> Point:
+    (psi, aux), g = jax.value_and_grad(_value, 3, has_aux=True)(program, y, rho, x)
     return Point(x, psi, g, aux)
 
 

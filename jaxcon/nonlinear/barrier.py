@@ -92,7 +92,7 @@ class Barrier(Nonlinear[BarrierState]):
         z = jnp.where(walls, jnp.where(enters, mu / s, z), 0)
         y = jnp.where(enters, (z[0] - z[1])[:m], y)
         # A row's own mu stops falling once its slack is well within tol, before rounding hides it.
-        terms, enough = z * times(jnp.abs(C), jnp.abs(x)), limits.tol / 30
+        terms, enough = z * times(jnp.abs(C), jnp.abs(x)), limits.tol / 10
         least = jnp.maximum(enough * jnp.minimum(terms, effort), precision(x.dtype).noise * terms)
         weights = jnp.where(walls, jnp.maximum(mu, jnp.minimum(least, z * s)), 0)
 

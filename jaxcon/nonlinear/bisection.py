@@ -17,6 +17,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcon.core.arrays import Tree
+from jaxcon.core.causes import Cause
 from jaxcon.core.closure import trace
 from jaxcon.core.driver import Limits, drive, running
 from jaxcon.core.layout import Layout, flat
@@ -108,9 +109,9 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         lower = jnp.asarray(-jnp.inf if self.lower is None else self.lower, x.dtype)
         # fun need only be defined where the constraints hold.
         point = point._replace(f=jnp.nan_to_num(point.f), g=jnp.zeros_like(x))
-        solution = first_solution(problem, limits, point, lower < jnp.inf).replace(
-            lower_bound=lower
-        )
+        solution = first_solution(
+            problem, limits, point, (~(lower < jnp.inf), Cause.OPTION)
+        ).replace(lower_bound=lower)
         y, zero = jnp.append(y, jnp.zeros_like(problem.phi(x, lower))), jnp.zeros_like(lower)
         return BisectionState(problem, limits, solution, Watch.at(x), x, zero + jnp.inf, y, zero)
 
@@ -174,7 +175,7 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         solution, alive, m = state.solution, holds_iterate(state.solution), problem.duals.size
         lifted = _lifted(problem, Partial(_at_level, problem), state.x)
         point = flat((problem.layout.tree(state.x), state.upper))
-        point, y = saddle_point(lifted, point, state.y, alive)
+        point, y = saddle_point(lifted, point, state.y, alive, state.solution.ok)
         x = problem.layout.flat(lifted.layout.tree(point)[0])
         kept = flat((x[:0], solution.dual)), problem.layout.flat(solution.x).astype(x.dtype)
         y, x = select(alive, (y[:m], x), kept)

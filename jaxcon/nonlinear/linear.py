@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from jaxcon.core.causes import Cause
 from jaxcon.core.driver import Limits, S
 from jaxcon.core.linalg import scattered, times, top
 from jaxcon.core.precision import precision
@@ -39,7 +40,7 @@ def feasible_start(program: Program, limits: Limits, start: Start) -> tuple[Poin
     cancels = jnp.abs(y @ model.C) @ model.size <= tol * (jnp.abs(y) @ model.row_size)
     conflict = ~answer.solved & cancels & (y @ rows.beyond(y) > 0)
     point = program.evaluate(jnp.where(answer.solved, program.onto(x + answer.d), x))
-    solution = first_solution(program, limits, point, linear)
+    solution = first_solution(program, limits, point, (~linear, Cause.NOT_LINEAR))
     status = first_that_holds(
         (solution.status != Status.MAX_STEPS, solution.status),
         (conflict, Status.INFEASIBLE),

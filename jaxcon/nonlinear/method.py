@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.arrays import Tree
+from jaxcon.core.causes import Cause
 from jaxcon.core.driver import Limits, S
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import scattered, top
@@ -18,6 +19,7 @@ from jaxcon.first_order.problem import Point, Problem, state_problem
 from jaxcon.nonlinear.derivative import with_derivative
 from jaxcon.nonlinear.optimality import linearized
 from jaxcon.nonlinear.program import Program, state_program
+from jaxcon.nonlinear.units import with_units
 from jaxcon.sets.base import Set
 
 
@@ -25,6 +27,7 @@ class Nonlinear(FirstOrder[S]):
     """A method for `minimize` that takes `eq` and `ineq`, and returns their multipliers."""
 
     _linearizes: ClassVar[bool] = True  # the set, which must then state its constraints
+    _finds_units: ClassVar[bool] = False
 
     def _check_set(self, region: Set) -> None:
         name = type(self).__name__
@@ -44,6 +47,12 @@ class Nonlinear(FirstOrder[S]):
 
     def _objective(self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool) -> Problem:
         return state_problem(fun, x0, region, args, has_aux)
+
+    def _in_units(self, problem: Program, start: Start) -> tuple[Program, Start]:
+        if not (self._finds_units and problem.region._is_box()):
+            return problem, start
+        problem = with_units(problem, start.x)
+        return problem, start._replace(x=start.x / problem._unit)
 
     def _finish(self, problem: Program, state: S) -> Solution:
         return with_derivative(problem, state.solution)
@@ -74,10 +83,12 @@ def first_iterate(program: Program, start: Start) -> tuple[Array, Array]:
     return x, jnp.where(start.warm & jnp.isfinite(top(warm)), rows.admissible(warm), y)
 
 
-def first_solution(program: Program, limits: Limits, point: Point, valid: Any = True) -> Solution:
-    """The solution before the first step, or for good if the start is not `valid`."""
+def first_solution(
+    program: Program, limits: Limits, point: Point, *faults: tuple[Array, Cause]
+) -> Solution:
+    """The solution before the first step, or for good if the start has one of these faults."""
     x, (rows, pull) = point.x, linearized(program, point.x)
-    valid &= jnp.isfinite(top(rows.c) + top(pull(jnp.ones_like(rows.c))))
-    solution, _ = begin(program, limits, point, valid)
+    finite = jnp.isfinite(top(rows.c) + top(pull(jnp.ones_like(rows.c))))
+    solution, _ = begin(program, limits, point, (~finite, Cause.CONSTRAINTS), *faults)
     dual, force = program.shaped(jnp.zeros_like(rows.c)), program.layout.tree(jnp.zeros_like(x))
     return solution.replace(dual=dual, bound_dual=force)

@@ -75,7 +75,7 @@ def conclude(
     else:
         verdict = judge(test(x))
     error = jnp.maximum(verdict.primal, verdict.dual)
-    shrinks = (top(x) < 0.75 * top(program.layout.flat(old.x))) & (top(x) == watch.length(x))
+    shrinks = (top(x) < 0.75 * top(program.flat(old.x))) & (top(x) == watch.length(x))
     watch = watch.noting(error, progressed | shrinks)
 
     pull = jnp.abs(y) @ (verdict.row_size + jnp.abs(verdict.rows.excess))
@@ -123,11 +123,11 @@ def _or_origin(
 def _reported(program: Program, solution: Solution, verdict: Verdict) -> Solution:
     """The solution with the tested point, and what the test found."""
     return solution.replace(
-        x=program.layout.as_given(verdict.point.x),
+        x=program.as_given(verdict.point.x),
         objective=verdict.point.f,
         aux=verdict.point.aux,
         dual=program.shaped(verdict.y),
-        bound_dual=program.layout.tree(verdict.force),
+        bound_dual=program.layout.tree(verdict.force / program._unit),
         primal_residual=verdict.primal,
         dual_residual=verdict.dual,
         gap=verdict.gap,

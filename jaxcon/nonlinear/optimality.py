@@ -20,6 +20,7 @@ from jaxcon.first_order.problem import Point
 from jaxcon.nonlinear.program import Program, Rows
 
 _MOST_CANCELLATION = 10  # huge multipliers never widen the test by more than this factor
+_STEEP = 3  # the growth of a row's gradient over a probe that shows it to be near zero
 _NEIGHBOURS, _NEIGHBOURHOOD = 8, 0.1
 
 
@@ -78,7 +79,8 @@ def kkt_test(
     size, thresholds = sizes(x, length), precision(x.dtype)
     moves = shakes(size, seed, 3)
     point, (rows, pull) = program.evaluate(x), linearized(program, x)
-    row_size = jnp.max(row_changes(rows, pull, jnp.vstack([x, moves])), axis=0)
+    changes = row_changes(rows, pull, jnp.vstack([x, x * jnp.sign(moves[1]), moves]))
+    row_size = jnp.max(changes, axis=0)
     shaken = program.onto(x + PROBE * moves[0])
     own = objective_terms(program, point, shaken)
     effort = size @ own
@@ -91,7 +93,14 @@ def kkt_test(
     slackness = jnp.maximum(top(jnp.where(y != 0, slack, 0)), ratio(top(lost), effort))
 
     force = pull(y)
-    terms = _terms(pull, y, force, linearized(program, shaken)[1](y), seed)
+    # Where a row's gradient vanishes, as at the tip of a cone, its multiplier can grow without
+    # limit and balance anything. Such a row widens no scale, and must hold by its own terms.
+    nearby = linearized(program, shaken)[1]
+    is_steep = (y != 0) & (row_changes(rows, nearby, moves[:1])[0] > _STEEP * row_size)
+    own_size = jnp.where(is_steep, jnp.max(changes[:2], axis=0), row_size)
+    near = nearby(y)
+    near = jnp.where(jnp.any(is_steep) & (jnp.abs(near - force) > own), force, near)
+    terms = _terms(pull, y, force, near, seed)
     terms = own + jnp.minimum(terms, _MOST_CANCELLATION * effort / size)
     # An entry that is absent from the objective has no scale of its own, and borrows one.
     usual = jnp.where(effort > 0, typical(terms * size, own > 0), 0) / size
@@ -99,7 +108,7 @@ def kkt_test(
     error, set_force = _stationarity(program, x, point.g + force, terms, length)
     if program.unfolded:
         set_force += pull(y.at[: program.duals.size].set(0))
-    primal = top(ratio(rows.excess, row_size))
+    primal = top(ratio(rows.excess, own_size))
     finite = point.is_finite & jnp.isfinite(top(row_size) + top(rows.c) + effort + error + primal)
     primal, error = (jnp.where(finite, e, jnp.inf) for e in (primal, error))
     dual, gap = jnp.fmax(error, slackness), jnp.abs(y) @ jnp.abs(rows.beyond(y))

@@ -80,7 +80,7 @@ class Program(Problem):
 
     @jax.jit
     def rows(self, x: Array) -> Rows:
-        c = flat((x[:0], self.functions(self.layout.tree(x)))).astype(x.dtype)
+        c = flat((x[:0], self.functions(self.tree(x)))).astype(x.dtype)
         # An inequality with an infinite bound is absent, and must not put inf - inf in any sum.
         absent = ~self.is_equality & (c == -jnp.inf)
         c, zero = jnp.where(absent, -(float(jnp.finfo(c.dtype).max) ** 0.4), c), jnp.zeros_like(c)
@@ -120,7 +120,7 @@ def state_program(
             raise TypeError(f"{name} must be a function or None, got {type(function).__name__}.")
         closure, result = None, None
         if function is not None:
-            closure, result = trace(wrap(function), working_shapes(x), args, key=function)
+            closure, result = trace(wrap(function), working_shapes(x), args, function, (x, problem))
             leaves = jax.tree.leaves(result)
             if not leaves or not all(jnp.issubdtype(a.dtype, jnp.floating) for a in leaves):
                 raise TypeError(

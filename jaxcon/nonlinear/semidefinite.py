@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.core.causes import Cause, opened, refusal
 from jaxcon.core.decompositions import one_at_a_time
 from jaxcon.core.driver import Limits, drive, running
 from jaxcon.core.implicit import as_if
@@ -72,7 +73,8 @@ def solve_lmi(
 ) -> Solution:
     both, k = jnp.vstack([F0[None], F]), len(F0)
     allowed = precision(c.dtype).asymmetry * jax.vmap(top)(both)
-    valid = jnp.isfinite(top(c) + top(both)) & jnp.all(jax.vmap(top)(both - both.mT) <= allowed)
+    finite = jnp.isfinite(top(c) + top(both))
+    valid = finite & jnp.all(jax.vmap(top)(both - both.mT) <= allowed)
     c, both = jnp.where(valid, c, 0), jnp.where(valid, jax.vmap(symmetric)(both), 0)
     scale = _balance(lax.stop_gradient(both))
     flat = (both * scale).reshape(len(both), k * k)
@@ -81,8 +83,9 @@ def solve_lmi(
     problem = admm.Split(lmi, cone, Multiple(1), Multiple(-1), jnp.zeros((), c.dtype))
 
     split = _at_origin(*lax.stop_gradient((problem, limits)), method.rho)
-    zero, status = jnp.zeros_like(c), first_that_holds((~valid, Status.INVALID_INPUT))
-    nothing = split.solution.replace(x=zero, ray=zero, z=None, status=status)
+    code = refusal((~finite, Cause.SDP_NOT_FINITE), (~valid, Cause.SDP_NOT_SYMMETRIC))
+    zero = jnp.zeros_like(c)
+    nothing = split.solution.replace(x=zero, ray=zero, z=None, **opened(code, c.dtype))
     first = _State(split.limits, nothing, split, (split.y, split.y))
     bar = Bar("solve_sdp") if progress else None
     _, found, split, _ = drive(functools.partial(_step, method), first, bar)

@@ -66,6 +66,7 @@ class SQP(Nonlinear[SQPState], kw_only=True):
     hessian: str = "exact"
 
     _default_steps: ClassVar[int] = 500
+    _finds_units: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, "exact", "bfgs", "gauss-newton")
@@ -122,7 +123,7 @@ def _bfgs(secant: Secant, gradient: Array, point: Point, model: Model, restart: 
 
 def _gauss_newton(program: Any, x: Array, y: Array) -> Array:
     """It leaves out the residuals' second derivatives, and keeps those of the rows."""
-    R = jax.jacfwd(lambda x: program.objective.parts(program.layout.tree(x))[0])(x)
+    R = jax.jacfwd(lambda x: program.objective.parts(program.tree(x))[0])(x)
     return R.T @ R + hessian(lambda x: y @ program.rows(x).c, x)
 
 

@@ -15,29 +15,30 @@ pivots and no objective. Its later rounds pivot from feasible point to feasible 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import full_precision, times
+from jaxcon.core.idioms import with_entry
+from jaxcon.core.linalg import full_precision, pick, times
 from jaxcon.core.lockstep import in_loop, select, when
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import precision
-from jaxcon.core.reductions import at_once
+from jaxcon.core.reductions import at_once, best, largest, together
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.certificates import Certificate, along, certified, conflict
 from jaxcon.qp.method import Method
-from jaxcon.qp.optimality import Point, assess, origin, worst_residual
-from jaxcon.qp.pivoting import DONE, STUCK, Pivots, Rows, entering, pivot
+from jaxcon.qp.optimality import Point, assess, best_of, origin, worst_residual
+from jaxcon.qp.pivoting import DONE, STUCK, WANTED, Pivots, Rows, entering, pivot
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.primal import primal_pivot
 from jaxcon.qp.start import Start, first_working_set
 from jaxcon.qp.warm_start import WarmStart, starting_point
-from jaxcon.qp.working_set import UNWANTED, WorkingSet
+from jaxcon.qp.working_set import EQUALITY, UNWANTED, WorkingSet
 
 # The first step of an LP, against its typical bound: long enough that one round usually solves
 # it, and short enough that coming back from there costs only two digits.
@@ -48,7 +49,7 @@ _PATIENCE = 6  # rounds without progress before giving up
 class Progress(NamedTuple):
     rounds: Array
     residual: Array  # the lowest so far
-    objective: Array  # the lowest so far at a feasible point
+    objective: Array  # the lowest so far at a nearly feasible point
     idle: Array  # rounds since either fell
 
 
@@ -83,6 +84,12 @@ class ActiveSet(Method[ActiveSetState]):
 
     def _default_steps(self, n: int, m: int) -> int:
         return 200 + 20 * (n + m)
+
+    def _patience(self, problem: Prepared) -> Array:
+        """Where P has a low rank, the pivots can churn, and a larger shift takes far fewer."""
+        matrices = problem.matrices
+        most = 200 + 5 * sum(matrices.A.shape)
+        return jnp.where(matrices.singular & ~matrices.linear, most, jnp.int32(2**30))
 
     @full_precision
     def _start(
@@ -127,10 +134,10 @@ class ActiveSet(Method[ActiveSetState]):
             pivots = select(walks, walked, pivots)
 
         found, point = assess(problem, *_moved(problem, point, pivots, gain), tol)
-        infeasible = when(
+        infeasible, kind, role = when(
             pivots.task == STUCK,
-            lambda: _conflict(problem, point, rows, pivots),
-            Certificate.none(point.y),
+            lambda: _unstuck(problem, point, rows, pivots),
+            (Certificate.none(point.y), pivots.working.kind, pivots.role),
         )
         found = certified(problem, found, infeasible, ray)
         ray, descends, point = when(
@@ -149,9 +156,23 @@ class ActiveSet(Method[ActiveSetState]):
             (found.status != Status.MAX_STEPS, found.status),
             (progress.idle >= _PATIENCE, Status.STALLED),
         )
-        solution, progress = at_once((found.replace(status=status, steps=pivots.steps), progress))
-        start = Start(pivots.working, pivots.role, start.guess)
+        found = found.replace(status=status, steps=pivots.steps)
+        found = found if self.primal else best_of(solution, found)
+        solution, progress = at_once((found, progress))
+        start = Start(pivots.working._replace(kind=kind), role, start.guess)
+        is_lp = busy & problem.matrices.linear & (problem.cost > 0)
+        gain = when(is_lp, lambda: _next_gain(problem, point), gain)
         return ActiveSetState(problem, state.limits, solution, point, start, ray, gain, progress)
+
+
+def _next_gain(problem: Prepared, point: Point) -> Array:
+    """The gain for an LP's next round, now that it shows how large x is, and which costs count."""
+    matrices = problem.matrices
+    left, size = together(largest(point.residual * matrices.unit), largest(point.x / matrices.unit))
+    size = jnp.maximum(problem.typical_bound(matrices.row_size), size / 10)
+    has_outlier = (point.gradient_size > 0) & (problem.cost > _REACH * point.gradient_size)
+    cost = jnp.where(has_outlier, jnp.clip(left, point.gradient_size, problem.cost), problem.cost)
+    return _REACH * size * matrices.shift / cost
 
 
 def _gradient(
@@ -182,6 +203,22 @@ def _rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
     return Rows(
         problem.matrices.N, (lower - Cx) / length, (upper - Cx) / length, size / length, guess
     )
+
+
+def _unstuck(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> tuple[Any, ...]:
+    """A proof of infeasibility if there is one, and the slots' kinds and rows' roles to go on with.
+
+    Equalities that depend on each other conflict by the rounding of the largest. If a small one was
+    left with that error, the largest makes room for it.
+    """
+    proof, working, stuck = _conflict(problem, point, rows, pivots), pivots.working, pivots.subject
+    share = jnp.abs(proof.vector) * problem.matrices.length * rows.size
+    shares = working.by_slot(share)
+    (slot,) = together(best(shares, working.kind == EQUALITY))
+    swaps = (slot >= 0) & (pick(shares, slot) > 4 * pick(share, stuck))
+    swaps &= jnp.isinf(pick(rows.guess, stuck))
+    kind = with_entry(working.kind, slot, jnp.int32(UNWANTED), swaps)
+    return proof, kind, with_entry(pivots.role, stuck, jnp.int32(WANTED), swaps)
 
 
 def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Pivots) -> Certificate:
@@ -216,7 +253,7 @@ def _line_search(
 def _record(progress: Progress, found: Solution, tol: Array) -> Progress:
     residual, objective = worst_residual(found), found.objective
     rounding = 16 * precision(objective.dtype).noise * jnp.abs(objective)
-    lower = (found.primal_residual <= tol) & (objective + rounding < progress.objective)
+    lower = (found.primal_residual <= jnp.sqrt(tol)) & (objective + rounding < progress.objective)
     closer = residual < progress.residual / 2
     return Progress(
         rounds=progress.rounds + 1,

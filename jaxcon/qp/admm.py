@@ -27,7 +27,7 @@ from jaxcon.qp.active_set import ActiveSet
 from jaxcon.qp.certificates import Certificate
 from jaxcon.qp.linearized import Linearized, LinearizedState
 from jaxcon.qp.method import Method
-from jaxcon.qp.optimality import decided, worst_residual
+from jaxcon.qp.optimality import best_of, decided, worst_residual
 from jaxcon.qp.penalty import Penalty, adapt, factor, first_penalty
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.problem import QP, has_operators
@@ -136,6 +136,7 @@ class ADMM(Method[ADMMState]):
             (settled & at_rest(problem, new.x, new.y, dx, dy), Status.STALLED),
         )
         found = found.replace(status=status, steps=state.solution.steps + count)
+        found = best_of(state.solution, found)
         afresh = self._first_iterate(problem, None)._replace(steps=new.steps)
         new = select(ray.holds & ~state.ray.holds, afresh, new)
         state = state._replace(solution=found, iterate=new, ray=ray)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.causes import Cause, is_refusal, refusal
 from jaxcon.core.decompositions import eigh, svd
 from jaxcon.core.driver import Limits
 from jaxcon.core.linalg import cholesky_and_inverse, epsilon, full_precision, times, top
@@ -83,8 +84,10 @@ class Direct(Method[DirectState]):
                 inverse = when(~fits, lambda: _by_null_space(matrices), inverse)
         absent = (lower == -jnp.inf) & (upper == jnp.inf)
         suits = jnp.all(((lower == upper) | (matrices.row_size == 0))[:m]) & jnp.all(absent[m:])
-        status = first_that_holds((~suits, Status.INVALID_INPUT), (True, problem.status))
-        x, solution = jnp.zeros_like(problem.q), problem.unsolved().replace(status=status)
+        status = refusal(
+            (~suits & ~is_refusal(problem.status), Cause.NOT_EQUALITIES), otherwise=problem.status
+        )
+        x, solution = jnp.zeros_like(problem.q), problem._replace(status=status).unsolved()
         return DirectState(
             problem, limits, solution, inverse, x, jnp.zeros(m, x.dtype), Certificate.none(x)
         )

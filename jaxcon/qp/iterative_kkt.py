@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.krylov import minimum_residual
-from jaxcon.core.linalg import epsilon, full_precision, inverse, times
+from jaxcon.core.linalg import full_precision, inverse, times
 from jaxcon.core.operators import squared
 from jaxcon.core.reductions import typical
+from jaxcon.core.refinement import solve_symmetric
 from jaxcon.qp.matrices import Matrices
 
 
@@ -27,6 +27,6 @@ def solve_by_products(matrices: Matrices, active: Array, r: Array, s: Array) -> 
 
     start = jnp.append(known, jnp.zeros(m, r.dtype))
     b = scale * (jnp.append(r, s[:m]) - product(start))
-    z = start + scale * minimum_residual(lambda z: scale * product(scale * z), b, epsilon(r) ** 0.7)
+    z = start + scale * solve_symmetric(lambda z: scale * product(scale * z), b, True)
     bound_dual = jnp.where(fixed, r - product(z)[:n], 0)
     return z[:n], jnp.append(z[n:], bound_dual) if matrices.has_bounds else z[n:]

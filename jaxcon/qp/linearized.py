@@ -32,6 +32,7 @@ from jaxcon.qp.bounds import Bounds, bounds_of
 from jaxcon.qp.certificates import Certificate
 from jaxcon.qp.matrices import Matrices, unfactored
 from jaxcon.qp.method import Method
+from jaxcon.qp.optimality import best_of
 from jaxcon.qp.prepared import Prepared
 from jaxcon.qp.review import at_rest, review
 from jaxcon.qp.step_sizes import Iterate, StepSizes, first_sizes, rebalance, refit
@@ -138,7 +139,7 @@ class Linearized(Method[LinearizedState]):
         going_on = iterate, epoch._replace(steps=length - 1, last=residual)
         iterate, epoch = select(restarts | turns, (new, _begin(new, residual)), going_on)
         return state._replace(
-            solution=found.replace(status=status, steps=steps),
+            solution=best_of(solution, found.replace(status=status, steps=steps)),
             iterate=iterate,
             epoch=epoch,
             sizes=sizes,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.core.causes import Cause, refusal
 from jaxcon.core.idioms import entrywise, inner
 from jaxcon.core.kernel import LONGEST, stored
 from jaxcon.core.linalg import (
@@ -50,7 +51,7 @@ class Matrices(NamedTuple):
     row_size: Array  # (k,) |C| unit
     presence: Array  # (n,) the column sums of |A|, with each row divided by its size
     linear: Array  # whether P is zero
-    status: Array  # INVALID_INPUT, NONCONVEX, or MAX_STEPS if there is nothing wrong
+    status: Array  # a `refusal`, NONCONVEX, or MAX_STEPS if there is nothing wrong
 
     shift: Any = None  # what makes P definite, in those units; zero if it already is
     L: Any = None  # (n, n) LL' = P + shift / unit^2; kept only to start at a corner
@@ -142,11 +143,8 @@ def unfactored(P: Matrix, A: Matrix, has_bounds: bool, by_products: bool) -> Mat
 
 
 def _worst(valid: Array, status: Array, convex: Array) -> Array:
-    return first_that_holds(
-        (~valid, Status.INVALID_INPUT),
-        (status != Status.MAX_STEPS, status),
-        (~convex, Status.NONCONVEX),
-    )
+    status = first_that_holds((status != Status.MAX_STEPS, status), (~convex, Status.NONCONVEX))
+    return refusal((~valid, Cause.NOT_A_LINEAR_MAP), otherwise=status)
 
 
 def _measured(
@@ -171,8 +169,12 @@ def _checked(P: Array, dtype: np.dtype) -> tuple[Precision, Array, Array, Array]
     """P's own precision, its symmetric part in this dtype, whether that is zero, and a status."""
     given, P = precision(P.dtype), P.astype(dtype)
     (most,) = together(largest(diagonal(P)))
-    symmetric, plausible = _inspect(P, most, given)
-    status = first_that_holds((~symmetric, Status.INVALID_INPUT), (~plausible, Status.NONCONVEX))
+    finite, symmetric, plausible = _inspect(P, most, given)
+    status = refusal(
+        (~finite, Cause.P_NOT_FINITE),
+        (~symmetric, Cause.P_NOT_SYMMETRIC),
+        otherwise=first_that_holds((~plausible, Status.NONCONVEX)),
+    )
     return given, stored((P + P.T) / 2), most == 0, status
 
 
@@ -187,7 +189,7 @@ def _inspect(P: Array, most: Array, given: Precision) -> list[Array]:
     reach = jnp.outer(root, root)
     symmetric = jnp.abs(P - P.T) - given.asymmetry * reach <= rounding  # false for NaN and inf
     plausible = (jnp.abs(P) <= 2 * reach) & (curvature >= -rounding)[None]
-    return together(every(symmetric), every(plausible), axes=(0, 1))
+    return together(every(jnp.isfinite(P)), every(symmetric), every(plausible), axes=(0, 1))
 
 
 def _factor(

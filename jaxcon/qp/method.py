@@ -75,6 +75,10 @@ class Method(abc.ABC, Generic[S]):
         """2 if a problem that stalls is worth a `retry`."""
         return 2
 
+    def _patience(self, problem: Prepared) -> Any:
+        """The steps after which a first attempt gives way to the second."""
+        return jnp.iinfo(jnp.int32).max
+
     def _dense_entries(self, n: int, m: int) -> int:
         """About how many entries of dense matrices one problem needs at once."""
         return n * (8 * n + 4 * m)

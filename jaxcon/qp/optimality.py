@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcon.core.idioms import if_needed
 from jaxcon.core.linalg import indices, inverse, ratio, times
+from jaxcon.core.lockstep import select
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.solution import Solution
@@ -20,6 +21,8 @@ from jaxcon.qp.matrices import Matrices
 from jaxcon.qp.prepared import Prepared
 
 _FLOOR = 0.01
+_OUTLIER = 100  # an entry this much larger than those that x uses sets no scale for the others
+_AT_REST = 100  # the rounding errors that a gradient may hold where it should be all zero
 _MOST_CANCELLATION = 10  # rounding never widens the dual test by more than this factor
 
 
@@ -32,12 +35,15 @@ class Point(NamedTuple):
     Cx_terms: Array  # (k,) the size of the terms summed in Cx
     residual: Array  # (n,) Px + q + C'y
     residual_terms: Array  # (n,)
+    gradient_size: Array  # of the entries that no bound takes up, in equilibrated units
 
 
 def origin(problem: Prepared) -> Point:
     """x = 0 and y = 0."""
     rows = jnp.zeros_like(problem.lower)
-    return Point(jnp.zeros_like(problem.q), rows, rows, rows, problem.q, jnp.abs(problem.q))
+    return Point(
+        jnp.zeros_like(problem.q), rows, rows, rows, problem.q, jnp.abs(problem.q), problem.cost
+    )
 
 
 def worst_residual(solution: Solution) -> Array:
@@ -50,6 +56,13 @@ def decided(solution: Solution) -> Array:
     return solution.ok | (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
 
 
+def best_of(old: Solution, new: Solution) -> Solution:
+    """The new solution. While nothing is decided, it keeps the old point if that was better."""
+    is_open = (new.status == Status.MAX_STEPS) | (new.status == Status.STALLED)
+    kept = old.replace(status=new.status, steps=new.steps)
+    return select(is_open & (worst_residual(old) < worst_residual(new)), kept, new)
+
+
 def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution, Point]:
     """The solution made of x and y: SOLVED if it passes, and otherwise still running.
 
@@ -60,7 +73,7 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
     sizes, unit, thresholds = matrices.absolute(), matrices.unit, precision(q.dtype)
     x = problem.clip(x)
     Px, Px_terms = x @ matrices.P, jnp.abs(x) @ sizes.P
-    x_size = _magnitude(matrices, x, Px_terms)
+    x_size, top_x = _magnitude(matrices, x, Px_terms)
     Px_terms += (x_size - jnp.abs(x)) * jnp.abs(matrices.curvature)
     y, Cty = _with_best_bound_duals(problem, y, Px + q)
     Cx, Cx_terms = matrices.rows(x), sizes.rows(x_size)
@@ -72,13 +85,25 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
         every((lower <= 0) & (upper >= 0) & (bound == 0)),
     )
 
+    own = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(q)), jnp.abs(Cty))
+    held = y[len(matrices.A) :] != 0 if matrices.has_bounds else False
+    held |= jnp.abs(x) <= _AT_REST * thresholds.noise * top_x * unit
+    top, top_Px, flat, used, stiffest, per_least = together(
+        largest(own * unit),
+        largest(Px * unit),
+        every(jnp.abs(Px) <= thresholds.noise * Px_terms),
+        largest(jnp.where(held, 0, own * x)),
+        largest(matrices.curvature * unit * unit),
+        largest(inverse(jnp.abs(q) * unit)),
+    )
+    # A huge cost on a variable that stays at zero, or at a bound, says nothing about the others.
+    modest = jnp.maximum(ratio(used, top_x), inverse(per_least))
+    modest = jnp.where(modest > 0, jnp.minimum(modest, top), top)
+    has_outlier = top > _OUTLIER * modest
+    top, top_y = (jnp.where(has_outlier, jnp.minimum(v, 10 * modest), v) for v in (top, top_y))
     general = (matrices.row_size > 0) & (indices(y) < len(matrices.A))
     y_size = jnp.abs(y) + jnp.where(general, _FLOOR * top_y / matrices.row_size, 0)
     terms = Px_terms + if_needed(top_y != 0, lambda: sizes.combine(y_size))
-    own = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(q)), jnp.abs(Cty))
-    top, top_Px, flat = together(
-        largest(own * unit), largest(Px * unit), every(jnp.abs(Px) <= thresholds.noise * Px_terms)
-    )
 
     # No relative test can pass on pure rounding noise, so where x or y is zero, make it exactly so.
     no_x = (primal > tol) & allows_zero & (top_Px <= 4 * thresholds.noise * cost)
@@ -90,6 +115,9 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
     most = jnp.where(cost > 0, _MOST_CANCELLATION * top / unit, jnp.inf)
     scale = own + jnp.minimum(_FLOOR * top / unit, terms)
     scale += jnp.minimum(thresholds.cancellation * terms, most)
+    # Where all multipliers should be zero, those of a variable with no cost are only rounding.
+    at_rest = _AT_REST * thresholds.noise * jnp.maximum(top, stiffest * top_x) / unit
+    scale += jnp.where((q == 0) & (matrices.presence > 0), at_rest, 0)
     terms += jnp.abs(q)
     dual, xPx, qx, x_residual, x_terms = together(
         largest(ratio(residual, scale)),
@@ -115,11 +143,11 @@ def assess(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution,
         gap=gap,
         **problem.split(y),
     )
-    return solution, Point(x, y, Cx, Cx_terms, residual, terms)
+    return solution, Point(x, y, Cx, Cx_terms, residual, terms, modest)
 
 
-def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> Array:
-    """|x|, plus a floor from the variables with which each shares a row of A or P.
+def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> tuple[Array, Array]:
+    """|x|, plus a floor from the variables with which each shares a row of A or P, and x's size.
 
     Were the floor taken from all of x, one huge variable could hide errors in unrelated ones.
     """
@@ -128,7 +156,7 @@ def _magnitude(matrices: Matrices, x: Array, Px_terms: Array) -> Array:
     (top,) = together(largest(jnp.where((matrices.presence > 0) | (Px_terms > 0), x / unit, 0)))
     beside = ratio((times(size, jnp.abs(x)) * per_row * per_row) @ size, matrices.presence)
     beside = jnp.minimum(jnp.maximum(beside, Px_terms * unit), top)
-    return jnp.abs(x) + (_FLOOR * beside + precision(x.dtype).negligible * top) * unit
+    return jnp.abs(x) + (_FLOOR * beside + precision(x.dtype).negligible * top) * unit, top
 
 
 def _with_best_bound_duals(problem: Prepared, y: Array, gradient: Array) -> tuple[Array, Array]:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.core.linalg import inverse, top, typical_size
+from jaxcon.core.causes import Cause, is_refusal, opened, refusal
+from jaxcon.core.linalg import indices, inverse, top, typical_size
 from jaxcon.core.operators import Diagonal, Matrix
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together, typical
 from jaxcon.core.solution import Solution
-from jaxcon.core.status import Status, first_that_holds
+from jaxcon.core.status import Status
 from jaxcon.qp.matrices import Matrices
 from jaxcon.qp.problem import QP
 
@@ -73,7 +74,7 @@ class Prepared(NamedTuple):
         """The solution before the first step, or for good if the input is refused."""
         x = self.clip(jnp.zeros_like(self.q))
         nothing = jax.tree.map(jnp.asarray, blank(len(x), len(self.matrices.A), x.dtype))
-        return nothing.replace(x=jnp.where(jnp.isfinite(x), x, 0), status=self.status)
+        return nothing.replace(x=jnp.where(jnp.isfinite(x), x, 0), **opened(self.status, x.dtype))
 
 
 def blank(n: int, m: int, dtype: np.dtype) -> Solution:
@@ -122,13 +123,23 @@ def assemble(matrices: Matrices, vectors: Mapping[str, Any]) -> Prepared:
     zero = matrices.row_size == 0
     size = jnp.where(zero, 0, _bound_size(lower, upper))
     # inf - inf is NaN, so this also refuses a lower bound of +inf and an upper bound of -inf.
-    valid, most, per_least = together(
-        every((upper - lower >= 0) & jnp.isfinite(matrices.row_size)),
+    ordered, is_row = upper - lower >= 0, indices(lower) < m
+    finite, rows_ordered, all_ordered, most, per_least = together(
+        every(jnp.isfinite(matrices.row_size)),
+        every(ordered | ~is_row),
+        every(ordered),
         largest(size),
         largest(inverse(size)),
     )
-    valid &= jnp.isfinite(cost) & jnp.isfinite(offset)
-    status = first_that_holds((~valid, Status.INVALID_INPUT), (True, matrices.status))
+    status = refusal(
+        (~finite, Cause.A_NOT_FINITE),
+        (~jnp.isfinite(cost), Cause.Q_NOT_FINITE),
+        (~jnp.isfinite(offset), Cause.OFFSET_NOT_FINITE),
+        (~rows_ordered, Cause.ROW_BOUNDS),
+        (~all_ordered, Cause.X_BOUNDS),
+        otherwise=matrices.status,
+    )
+    status = jnp.where(is_refusal(matrices.status), matrices.status, status)
 
     # An all-zero row may miss its bounds by rounding: 0 <= -3e-17, say. It has no scale of its
     # own, so that is judged by the other rows' bounds: the largest in float64, in which most data

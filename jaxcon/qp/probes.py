@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.causes import Cause, refusal
 from jaxcon.core.lanczos import spectrum
 from jaxcon.core.linalg import scattered, times, top
 from jaxcon.core.matvec import Matvec
@@ -16,7 +17,7 @@ _LANCZOS_STEPS = 30
 
 
 def probe(P: Matrix, curvature: Array, given: Precision) -> Array:
-    """INVALID_INPUT, NONCONVEX, or MAX_STEPS if nothing is found wrong."""
+    """A `refusal`, NONCONVEX, or MAX_STEPS if nothing is found wrong."""
     unit, rounding = natural_units(curvature), given.noise * top(curvature)
     v = unit * scattered(unit, 0)
     terms = times(abs(P), unit)
@@ -26,7 +27,11 @@ def probe(P: Matrix, curvature: Array, given: Precision) -> Array:
     # Beside a diagonal entry of zero there is no curvature to scale by, and must be no entry.
     plausible = (curvature >= -rounding) & ((curvature > 0) | (terms * unit <= given.shift**0.5))
     convex = jnp.all(plausible) & (lowest >= -given.shift * highest)
-    return first_that_holds((~symmetric, Status.INVALID_INPUT), (~convex, Status.NONCONVEX))
+    return refusal(
+        (~jnp.all(jnp.isfinite(terms + curvature)), Cause.P_NOT_FINITE),
+        (~symmetric, Cause.P_NOT_SYMMETRIC),
+        otherwise=first_that_holds((~convex, Status.NONCONVEX)),
+    )
 
 
 def are_linear(*matrices: Matrix) -> Array:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxcon.core.decompositions import symmetric_solver
 from jaxcon.core.implicit import root
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, inverse, ratio, scattered, top
@@ -108,16 +108,16 @@ def _newton_solver(point: _Point, data: _Data) -> Any:
     K = jnp.block([[unit[:, None] * P * unit, N.T], [N, -jnp.diag(softness)]])
     # A touch of regularisation keeps flat directions and dependent equalities finite.
     shift = jnp.append(jnp.ones_like(unit), -16 * equal.astype(P.dtype))
-    factors = lu_factor(K + jnp.diag(4 * eps * shift))
+    shifted_solve = symmetric_solver(K + jnp.diag(4 * eps * shift))
 
     def solve(b: _Point) -> _Point:
         known = jnp.where(has, (b.z - z * b.s) / s, b.z)
         free_nu = jnp.where(equal, 0, b.nu)
         r = unit * (b.x - (known[0] - known[1] + free_nu) @ C)
         r = jnp.append(r, jnp.where(equal, per_row * b.nu, 0))
-        found = lu_solve(factors, r)
+        found = shifted_solve(r)
         for _ in range(2):  # refinement takes the regularisation out again
-            found += lu_solve(factors, r - K @ found)
+            found += shifted_solve(r - K @ found)
         dx, dy = unit * found[:n], per_row * found[n:]
         Cdx = jnp.where(equal, 0, dy * inverse(D))  # more accurate than the product, on a stiff row
         ds, dz = b.s - jnp.where(has, both(Cdx), 0), known + weights * both(Cdx)

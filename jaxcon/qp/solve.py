@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxcon.core.batching import Task, solve_batch
 from jaxcon.core.driver import Limits
+from jaxcon.core.linalg import full_precision
 from jaxcon.core.lockstep import select
 from jaxcon.core.memory import check_fits
 from jaxcon.core.operators import ranks
@@ -114,6 +115,7 @@ class _Rest(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("method", "progress"))
+@full_precision
 def _solve(
     qp: QP,
     method: Method[Any],
@@ -168,7 +170,10 @@ def _attempt(
     if start is not None:
         start = start._replace(status=jnp.where(first, start.status, Status.STALLED))
     allowed = jnp.where(first | _failed(previous), max_steps - previous.steps, 0)
-    found = method._run(problem, Limits(tol, allowed), start, bar)
+    cut = jnp.where(first, jnp.minimum(method._patience(problem), allowed), allowed)
+    found = method._run(problem, Limits(tol, cut), start, bar)
+    gave_up = (found.status == Status.MAX_STEPS) & (cut < allowed)
+    found = found.replace(status=jnp.where(gave_up, jnp.int32(Status.STALLED), found.status))
     better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
     solution = select(better, found, previous).replace(steps=previous.steps + found.steps)
     return solution, _failed(solution) & (solution.steps < max_steps)

@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.arrays import Tree, is_concrete
+from jaxcon.core.decompositions import pseudo_inverse
 from jaxcon.core.linalg import epsilon, full_precision, polar, top
 from jaxcon.core.precision import precision
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SHARED, Set, between, excess
+from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet
+from jaxcon.sets.thresholds import relative_weights
 
 
 class _Plane(VectorSet):
@@ -36,6 +39,10 @@ class _Plane(VectorSet):
     def _height(self, v: Array) -> Array:
         return jnp.sum(self.normal * v) - self.offset
 
+    def _project_in_metric(self, v: Array, d: Array) -> Array:
+        scale = jnp.sqrt(relative_weights(d))
+        return self._with(normal=self.normal / scale)._nearest(v * scale) / scale
+
     def _foot(self, v: Array) -> Array:
         size, unit = polar(jnp.broadcast_to(self.normal, v.shape))
         for _ in range(2):  # the second pass removes the rounding of a long first move
@@ -48,6 +55,9 @@ class Hyperplane(_Plane):
 
     def _project(self, v: Array) -> Array:
         return self._foot(v)
+
+    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
+        return onto_cut(v, low, high, self.normal, self.offset)
 
     def _violation(self, v: Array) -> Array:
         return jnp.abs(self._height(v))
@@ -121,7 +131,7 @@ def _pseudo_inverse(region: AffineSet, dtype: np.dtype) -> Array:
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
     size = jnp.where(size > 0, size, 1)
     A, b = A / size[:, None], b / size
-    inverse = jnp.linalg.pinv(jnp.nan_to_num(A), rtol=8 * epsilon(coarsest))
+    inverse = pseudo_inverse(jnp.nan_to_num(A), rtol=8 * epsilon(coarsest))
     x = inverse @ b
     x -= inverse @ (A @ x - b)
     consistent = top(A @ x - b) <= precision(coarsest.dtype).dependence * top(

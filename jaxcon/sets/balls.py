@@ -5,17 +5,19 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcon.core.arrays import Tree, as_real
 from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import epsilon, length, one_hot, polar, ratio, signed
+from jaxcon.core.linalg import epsilon, length, one_hot, polar, ratio, signed, top
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.reductions import sums
 from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size
+from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
 from jaxcon.sets.thresholds import (
     greedy_fill,
+    onto_knapsack,
     onto_knapsack_in_metric,
     onto_simplex,
     relative_weights,
@@ -40,6 +42,9 @@ class L1Ball(_Round):
 
     _ignores_zeros = True
 
+    def _has_flat_faces(self) -> bool:
+        return True
+
     def _project(self, v: Array) -> Array:
         return onto_l1_ball(v, self.radius)
 
@@ -55,6 +60,13 @@ class L1Ball(_Round):
             jnp.abs(v), d, 1.0, 0.0, jnp.inf, jnp.where(inside, 0, self.radius)
         )
         return jnp.where(inside, v, self._settle(jnp.sign(v) * size, jnp.zeros_like(v)))
+
+    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
+        sign, least, most = _magnitudes(v, low, high)
+        clipped = _clipped(sign * v, least, most)
+        inside = jnp.sum(clipped) <= self.radius
+        total = jnp.where(inside, jnp.sum(least), self.radius)
+        return sign * jnp.where(inside, clipped, onto_cut(sign * v, least, most, 1.0, total))
 
     def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
         start = jnp.clip(0, low, high)
@@ -124,6 +136,24 @@ class L2Ball(_Round):
         start = jnp.zeros((), v.dtype), jnp.ones((), v.dtype), jnp.int32(0)
         tau, _, _ = repeat(lambda c: (c[1] > 8 * epsilon(v)) & (c[2] < 50), newton, start)
         return self._project(v * (d / (d + tau)))
+
+    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
+        """x = clip(t v). Its squared length is piecewise linear in t^2, like a knapsack's sum."""
+        sign, least, most = _magnitudes(v, low, high)
+        size, radius = jnp.maximum(sign * v, 0), self.radius
+        inside = length(jnp.clip(size, least, most)) <= radius
+        unit = lax.stop_gradient(jnp.where((radius > 0) & ~inside, radius, 1))
+        a = size / lax.stop_gradient(jnp.where(top(size) > 0, top(size), 1))
+        # The knapsack only tells which entries are at a bound. Then t has a closed form.
+        held = _shortened(*lax.stop_gradient((a, least / unit, most / unit)))
+        free = (held > least / unit) & (held < most / unit)
+        x = jnp.where(free, 0, jnp.where(held <= least / unit, least, most))
+        left = (jnp.where(inside, 0, radius) / unit) ** 2 - jnp.sum((x / unit) ** 2)
+        reach = jnp.where(left > 0, unit * jnp.sqrt(jnp.where(left > 0, left, 1)), 0)
+        x = jnp.where(free, reach * polar(jnp.where(free, a, 0))[1], x)
+        x = jnp.where(radius > 0, x, least)
+        met = length(least) <= radius * (1 + 4 * epsilon(v))
+        return jnp.where(met, sign * _clipped(jnp.where(inside, size, x), least, most), jnp.nan)
 
     def _settle(self, v: Array, slack: Array) -> Array:
         return self._project(v)
@@ -252,3 +282,25 @@ def _unit(v: Array) -> Array:
     """The direction of v. Zero has them all, and gets the first axis."""
     size, direction = polar(v)
     return jnp.where(size == 0, one_hot(v, 0, 1.0), direction)
+
+
+def _magnitudes(v: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """The sign that each entry takes in a ball and this box, and the bounds on its size."""
+    positive = (low > 0) | ((high >= 0) & (v >= 0))
+    least, most = jnp.where(positive, low, -high), jnp.where(positive, high, -low)
+    return signed(positive, jnp.ones_like(v)), jnp.where(least > 0, least, 0), most
+
+
+def _clipped(v: Array, least: Array, most: Array) -> Array:
+    """At a bound it has the derivative of one side, where `jnp.clip` has the mean."""
+    return jnp.where(v < least, least, jnp.where(v > most, most, v))
+
+
+def _shortened(a: Array, least: Array, most: Array) -> Array:
+    """t a, with t such that clip(t a, least, most) has a length of 1."""
+    moves = a > epsilon(a) ** 2
+    weights = jnp.where(moves, a, 0)
+    lower, upper = (jnp.where(moves, jnp.minimum(b, 2) ** 2 / a, 0) for b in (least, most))
+    left = 1 - jnp.sum(jnp.where(moves, 0, least**2))
+    _, tau = onto_knapsack(jnp.zeros_like(a), weights, lower, upper, left)
+    return jnp.sqrt(jnp.maximum(-tau, 0)) * weights

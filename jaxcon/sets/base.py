@@ -4,6 +4,7 @@ A set writes an oracle as a method with a leading underscore. Solvers also use t
 
     nearest(x)                 the projection, or NaN where `project` settles for a feasible point
     project_in_metric(x, d)    the point that minimizes sum(d (. - x)^2)
+    project_within(x, low, high)  the projection on the part of the set inside a box, or NaN
     lmo_within(g, low, high)   the lmo of the part of the set inside a box
     face_lmo(g, x)             the lmo of the smallest face that holds x
     share(x, vertex)           the largest weight that the vertex can have in x
@@ -103,6 +104,10 @@ class Set(Record):
     def _is_polyhedral(self) -> bool:
         """Whether it has `constraints`, and they are linear."""
         return False
+
+    def _has_flat_faces(self) -> bool:
+        """Whether it is a polyhedron, though perhaps with too many constraints to state."""
+        return self._is_polyhedral()
 
     def _is_separable(self) -> bool:
         """Whether the same set constrains each leaf of a pytree on its own."""

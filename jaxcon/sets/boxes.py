@@ -164,6 +164,10 @@ class _Cut(_Bounded):
     def _project(self, v: Array) -> Array:
         return onto_knapsack(v, *self._data(v))[0] * self._reached(v)
 
+    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
+        lower, upper = self._bounds()
+        return onto_cut(v, jnp.maximum(lower, low), jnp.minimum(upper, high), *self._plane())
+
     def _violation(self, v: Array) -> Array:
         a, total = self._plane()
         return excess(super()._violation(v), jnp.abs(jnp.sum(a * v) - total))
@@ -246,6 +250,12 @@ class CappedSimplex(_Cut):
 
     def _is_bounded(self) -> bool:
         return True
+
+
+def onto_cut(v: Array, lower: Array, upper: Array, a: Any, total: Array) -> Array:
+    """The projection on the part of a box where a'x = total, or NaN if there is none."""
+    cut = Knapsack._from({"lower": lower, "upper": upper, "weights": a, "total": total})
+    return jnp.where(jnp.all(lower <= upper), cut._project(v), jnp.nan)
 
 
 @jax.jit

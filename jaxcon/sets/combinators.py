@@ -16,7 +16,7 @@ from jaxcon.core.options import check_flag
 from jaxcon.sets.base import JOINED_ORACLES, Set, combined
 from jaxcon.sets.boxes import Box
 
-_OF_FREE_PARTS = ("project", "violation", "constraints")
+_OF_FREE_PARTS = ("project", "project_in_metric", "violation", "constraints")
 
 
 class Product(Set):
@@ -45,6 +45,9 @@ class Product(Set):
 
     def _is_polyhedral(self) -> bool:
         return all(part is None or part._is_polyhedral() for part in self._members())
+
+    def _has_flat_faces(self) -> bool:
+        return all(part is None or part._has_flat_faces() for part in self._members())
 
     def _is_box(self) -> bool:
         return all(part is None or part._is_box() for part in self._members())

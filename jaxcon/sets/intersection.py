@@ -22,10 +22,12 @@ _MOST_ROUNDING = 16
 
 
 class Intersection(Set):
-    """The points that lie in all these convex sets, projected on by Dykstra's algorithm.
+    """The points that lie in all these convex sets.
 
-    It is slow from far away, or where the sets meet at a narrow angle. After `max_steps` sweeps
-    `project` settles for a feasible point that is not the nearest, and gives NaN if it finds none.
+    The projection is exact for boxes with at most one L1 or L2 ball, simplex, knapsack or
+    hyperplane. Otherwise it is by Dykstra's algorithm, which is slow from far away, or where the
+    sets meet at a narrow angle. After `max_steps` sweeps `project` settles for a feasible point
+    that is not the nearest, and gives NaN if it finds none.
     """
 
     sets: tuple[Set, ...]
@@ -65,10 +67,16 @@ class Intersection(Set):
     def _is_polyhedral(self) -> bool:
         return all(part._is_polyhedral() for part in self.sets)
 
+    def _has_flat_faces(self) -> bool:
+        return all(part._has_flat_faces() for part in self.sets)
+
+    def _is_box(self) -> bool:
+        return all(part._is_box() for part in self.sets)
+
     def _offers(self, oracle: str) -> bool:
         if oracle in ("violation", "constraints"):
             return all(part._offers(oracle) for part in self.sets)
-        return oracle == "project"
+        return oracle == "project" or (oracle == "project_in_metric" and self._is_box())
 
     def _why_not(self, oracle: str) -> str:
         return ""
@@ -80,17 +88,40 @@ class Intersection(Set):
         if oracle in ("violation", "constraints"):
             return combined(oracle, [part._apply(oracle, *points) for part in self.sets])
         if oracle in ("floor", "ceiling"):
-            tighter = jnp.maximum if oracle == "floor" else jnp.minimum
-            bounds = (part._apply(oracle, *points) for part in self.sets)
-            return jax.tree.map(lambda *each: functools.reduce(tighter, each), *bounds)
+            return _tightest(self.sets, oracle, points[0])
         if len(self.sets) == 1:
             return self.sets[0]._apply(oracle, *points)
+        boxes = tuple(part for part in self.sets if part._is_box())
+        others = [part for part in self.sets if not part._is_box()]
+        if len(others) <= 1 and all(part._offers("project_within") for part in others):
+            return _exactly(boxes, others, points[0])
         layout, data = Layout.of(points[0]), (self.sets, finite(flat(points[0])))
         most = self.max_steps * (1 + (oracle == "project"))
         found = _dykstra(layout, *lax.stop_gradient(data), self.max_steps, most)
         inputs = found.x + jnp.stack(found.corrections)
         x = as_if(functools.partial(_at_fixed_point, layout), found.x, data, inputs, None)
         return layout.tree(jnp.where(found.settled, x, jnp.nan))
+
+
+def _tightest(sets: tuple[Set, ...], side: str, x: Tree) -> Tree:
+    """The floor or ceiling of all these sets together."""
+
+    def tighter(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.isnan(a) | (a >= b if side == "floor" else a <= b), a, b)
+
+    bounds = (part._apply(side, x) for part in sets)
+    return jax.tree.map(lambda *each: functools.reduce(tighter, each), *bounds)
+
+
+def _exactly(boxes: tuple[Set, ...], others: list[Set], v: Tree) -> Tree:
+    """The projection on boxes and at most one other set."""
+    low, high = (_tightest(boxes, side, v) for side in ("floor", "ceiling"))
+    if others:
+        x = others[0]._apply("project_within", v, low, high)
+    else:
+        x = functools.reduce(lambda x, box: box._apply("project", x), boxes, v)
+    met = jnp.all(flat(low) <= flat(high))
+    return jax.tree.map(lambda a: jnp.where(met, a, jnp.nan), x)
 
 
 class _Sweep(NamedTuple):

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxcon.core.linalg import one_hot, ratio, top
 from jaxcon.core.options import check_choice, check_count
 from jaxcon.sets.base import PER_SLICE, between, excess, is_size
+from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet
 from jaxcon.sets.thresholds import (
     knapsack_vertex,
@@ -59,6 +60,9 @@ class Simplex(VectorSet):
     def _project_in_metric(self, v: Array, d: Array) -> Array:
         x = onto_knapsack_in_metric(v, d, 1.0, 0.0, jnp.inf, self.total)
         return self._settle(x, jnp.zeros_like(x))
+
+    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
+        return onto_cut(v, jnp.maximum(low, 0), high, 1.0, self.total)
 
     def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
         return knapsack_vertex(g, jnp.ones_like(g), jnp.maximum(low, 0), high, self.total)
@@ -126,6 +130,9 @@ class KSparsePolytope(VectorSet):
 
     def _rules(self) -> dict[str, Any]:
         return {"radius must be finite and not negative": is_size(self.radius)}
+
+    def _has_flat_faces(self) -> bool:
+        return True
 
     def _project(self, v: Array) -> Array:
         clipped, ones = jnp.clip(v, -self.radius, self.radius), jnp.ones_like(v)

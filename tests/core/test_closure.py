@@ -100,6 +100,7 @@ def test_a_key_in_an_inner_jit():
 
 
 @pytest.mark.parametrize("residual", [inner_jit, custom_vjp])
+@pytest.mark.slow
 def test_minimize_with_new_args(residual):
     def fun(x, target):
         return jnp.sum(residual(x, target) ** 2)

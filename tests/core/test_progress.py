@@ -46,6 +46,7 @@ def test_the_bar_moves_during_a_solve(monkeypatch):
 
 
 @pytest.mark.parametrize("size", quick([300], [1, 300]))
+@pytest.mark.slow
 def test_qps_in_chunks_are_counted(size, capsys):
     q = np.random.default_rng(0).normal(size=(size, 2))
     found = jc.solve_qp(jc.QP(np.eye(2), q, x_lower=0), progress=True)

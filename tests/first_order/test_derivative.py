@@ -64,6 +64,7 @@ def test_a_hessian_against_the_closed_form():
     np.testing.assert_allclose(jax.hessian(solved)(target), jax.hessian(closed)(target), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_failed_problems_add_nothing_to_a_shared_gradient():
     def loss(shift, targets, radii):
         def one(target, radius):

@@ -10,6 +10,7 @@ from scipy import special
 
 import jaxcon as jc
 from jaxcon import sets
+from jaxcon.core.precision import precision
 from tests.first_order.problems import BY_LMO, CENTRE, N, distance, hessian, name, planted, solve
 from tests.generators import quick
 
@@ -37,15 +38,20 @@ def test_rescaling_changes_neither_answer_nor_status(method, dtype, seed, suppor
 @METHODS
 @DTYPES
 @settings(max_examples=20)
-@given(seed=seeds, spread=st.sampled_from([1, 2, 3, 4]))
+@given(seed=seeds, spread=st.sampled_from([1, 2, 4, 6]))
 def test_stiff_variables_hide_no_error_in_the_others(method, dtype, seed, spread):
     rng = np.random.default_rng(seed)
     units = 10 ** rng.uniform(0, spread, N)
     P, x = hessian(rng, 10) * np.outer(units, units), rng.uniform(-1, 1, N) / units
     found = solve(P, -P @ x, sets.Box(-2.0, 2.0), method, np.zeros(N), dtype, max_steps=3000)
     error = np.asarray(found.x, float) - x
-    assert found.ok or spread > 2 or method == jc.FrankWolfe()
-    assert not found.ok or error @ P @ error <= ACCURACY[dtype] * x @ P @ x
+    if method == jc.ProjectedGradient():
+        assert found.ok and np.abs(error * units).max() <= ACCURACY[dtype]
+    else:  # it has no metric, so it is slow, but its gap must say how far it is
+        assert name(found) in ("SOLVED", "MAX_STEPS", "STALLED")
+        assert error @ P @ error / 2 <= found.gap < np.inf
+        assert found.ok == (found.dual_residual <= precision(dtype).tol)
+        assert not found.ok or error @ P @ error <= ACCURACY[dtype] * x @ P @ x
 
 
 @METHODS
@@ -73,6 +79,7 @@ def entropy(x, c):
 @METHODS
 @DTYPES
 @pytest.mark.parametrize("spread", [2, 10, 40])
+@pytest.mark.slow
 def test_a_gradient_that_is_infinite_on_the_boundary(method, dtype, spread):
     c = np.linspace(0, spread, N)
     found = jc.minimize(entropy, dtype(CENTRE), sets.Simplex(), (dtype(c),), method)
@@ -113,6 +120,7 @@ def test_bad_values_get_a_status_and_leave_their_neighbours_alone(method):
 
 
 @METHODS
+@pytest.mark.slow
 def test_a_minimum_hidden_behind_nan_is_not_solved(method):
     def walled(x):
         return jnp.where(x[0] < 0.5, distance(x, 1.0), jnp.nan)
@@ -128,6 +136,7 @@ def test_an_unbounded_objective_diverges():
 
 @pytest.mark.parametrize("variant", quick(["away"], ["away", "vanilla"]))
 @pytest.mark.parametrize("start", ["origin", "target"])
+@pytest.mark.slow
 def test_an_infeasible_start_is_not_trusted_where_only_an_lmo_is_known(variant, start):
     target = np.linspace(0.01, 0.05, N)  # inside the hull of the simplex and either start
     x0 = target if start == "target" else np.zeros(N)

@@ -71,6 +71,7 @@ def test_fun_is_evaluated_only_inside_the_set(rule):
 
 
 @pytest.mark.parametrize("rule", quick(["fista"], ["spectral", "backtracking", "fista"]))
+@pytest.mark.slow
 def test_it_backs_off_from_a_barrier(rule):
     weights = np.arange(1.0, N + 1)
     found = jc.minimize(lambda x: -weights @ jnp.log(x), CENTRE, sets.Simplex(), method=RULES[rule])
@@ -82,6 +83,7 @@ def test_it_backs_off_from_a_barrier(rule):
     ("sphere", "dtype"),
     [(sets.L2Sphere(), np.float32), (sets.Custom(lambda x: x / jnp.linalg.norm(x)), np.float64)],
 )
+@pytest.mark.slow
 def test_the_lowest_eigenvector_on_a_sphere(sphere, dtype):
     for seed in range(5):
         P = hessian(np.random.default_rng(seed), 10) + (seed - 2) * np.eye(N)

@@ -42,6 +42,7 @@ def test_the_lasso_at_any_scale(dtype, seed, share):
     assert found.objective / b**2 == pytest.approx(value, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_wide_sparse_lasso():
     wide = scipy.sparse.random_array((40, 90), density=0.2, rng=0, format="csc")
     found = solve_lasso(wide, Y, 0.5).check()

@@ -30,9 +30,7 @@ METHODS = {
     "barrier": jc.Barrier(),
 }
 ALL = [f"{method} float{bits}" for method in METHODS for bits in (32, 64)]
-CASES = pytest.mark.parametrize(
-    "case", quick(["sqp float32", "multipliers float64", "barrier float64"], ALL)
-)
+CASES = pytest.mark.parametrize("case", quick(["sqp float32", "multipliers float64"], ALL))
 seeds = st.integers(0, 2**32)
 
 

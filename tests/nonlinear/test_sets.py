@@ -38,6 +38,7 @@ def test_a_sets_constraints_describe_it(name):
 @pytest.mark.parametrize(
     "case", quick(["multipliers 2"], [f"{m} {k}" for m in METHODS for k in (1, 2)])
 )
+@pytest.mark.slow
 def test_the_lowest_eigenvectors_orthogonal_to_a_vector(case):
     name, k = case.split()[0], int(case[-1])
     region = jc.sets.L2Sphere() if k == 1 else jc.sets.Orthonormal()

@@ -53,6 +53,7 @@ def squares(x, A, b, B, d):
 
 
 @pytest.mark.parametrize("dtype", quick(["float32"], ACCURACY))
+@pytest.mark.slow
 def test_rosen(dtype):
     data, solve = batch(dtype), solver(squares, jc.Rosen())
     s = solve(data, 10_000)
@@ -120,6 +121,7 @@ def test_bundle_on_curved_pieces(dtype):
     "case",
     quick(["polyak float64"], [f"{r} {t}" for r in ("polyak", "diminishing") for t in ACCURACY]),
 )
+@pytest.mark.slow
 def test_dual_ascent_on_lps(case):
     rule, dtype = case.split()
     data = batch(dtype)
@@ -164,6 +166,7 @@ def ratios(x, A, b, B, d):
 @pytest.mark.parametrize(
     "case", quick(["float64 SQP"], ["float64 SQP", "float32 SQP", "float64 AugmentedLagrangian"])
 )
+@pytest.mark.slow
 def test_bisection_on_the_largest_of_three_ratios(case):
     def sublevel(x, t, *data):
         p, q = ratios(x, *data)

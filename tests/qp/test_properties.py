@@ -108,7 +108,7 @@ CONVERGING = {
 }
 
 
-@pytest.mark.parametrize("method", quick(["linearized", "interior point"], CONVERGING))
+@pytest.mark.parametrize("method", quick(["interior point"], CONVERGING))
 @DTYPES
 @KINDS
 @pytest.mark.parametrize("spread", [0, 6])
@@ -126,3 +126,12 @@ def test_methods_that_stop_at_the_tolerance(method, dtype, kind, spread):
     # Plain ADMM can take any number of steps on an LP, and a ray is only ever approached.
     may_be_slow = method == "admm alone" or kind == "unbounded"
     assert sum(name(s) in UNDECIDED for s in solutions) <= may_be_slow
+
+
+@pytest.mark.slow
+def test_more_steps_never_return_a_worse_point():
+    problems, method = random_problems("linear", 1), CONVERGING["admm alone"]
+    runs = [solve(problems, method=method, max_steps=steps) for steps in range(25, 400, 25)]
+    errors = np.array([[max(s.primal_residual, s.dual_residual, s.gap) for s in r] for r in runs])
+    is_open = np.array([[not s.ok for s in run] for run in runs])
+    assert is_open[-1].any() and np.all(np.diff(errors, axis=0)[is_open[1:]] <= 0)

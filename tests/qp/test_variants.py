@@ -36,6 +36,7 @@ def assert_right(problems, solutions, status, dtype):
 @DTYPES
 @pytest.mark.parametrize("kind", STATUS)
 @given(seed=st.integers(0, 2**32))
+@pytest.mark.slow
 def test_the_primal_method(dtype, kind, seed):
     problems = random_problems(kind, seed)
     assert_right(problems, solve(problems, dtype, method=PRIMAL), STATUS[kind], dtype)
@@ -108,6 +109,7 @@ def test_each_form_solves_the_kkt_system_in_one_step(form, m):
     np.testing.assert_allclose(np.r_[solution.x, solution.dual], exact, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_short_step_lowers_mu_by_its_factor():
     """An LP in standard form, from a point on its central path."""
     rng = np.random.default_rng(0)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.causes import Cause, opened, refusal
 from jaxcon.core.driver import Limits, checked_limits
 from jaxcon.core.linalg import epsilon, ratio, top
 from jaxcon.core.lockstep import select, when
@@ -77,7 +78,7 @@ def start(problem: Split, limits: Limits, x: Array, z: Array, y: Array, rho: Any
     first, second = f._start(x), g._start(z)
     solution = Solution(
         x=jnp.nan_to_num(x),
-        objective=jnp.full_like(unknown, jnp.nan),
+        objective=opened(refusal((True, Cause.TERM)), x.dtype)["objective"],
         status=jnp.int32(Status.MAX_STEPS),
         steps=jnp.int32(0),
         primal_residual=unknown,

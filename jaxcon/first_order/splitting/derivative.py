@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.implicit import as_if, root
-from jaxcon.core.krylov import conjugate_gradient
 from jaxcon.core.layout import Layout, flat
+from jaxcon.core.refinement import solve_general
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.first_order.splitting.admm import Split, SplittingState
@@ -39,13 +39,17 @@ def _optimum(problem: Split, held: tuple[SplittingState, Array]) -> tuple[Array,
     layout = Layout.of(point)
     residual = functools.partial(_residual, layout)
     found = root(
-        residual, functools.partial(_solvers, residual), flat(point), (problem, units), alive
+        residual,
+        functools.partial(_solvers, residual),
+        flat(point),
+        (problem, units, solution.ok),
+        alive,
     )
     return jax.tree.map(jnp.multiply, layout.tree(found), units)
 
 
-def _residual(layout: Layout, point: Array, data: tuple[Split, Any]) -> Array:
-    (f, g, A, B, c), (a, b, rho) = data
+def _residual(layout: Layout, point: Array, data: tuple[Split, Any, Array]) -> Array:
+    (f, g, A, B, c), (a, b, rho), _ = data
     x, z, y = jax.tree.map(jnp.multiply, layout.tree(point), (a, b, rho))
     first = f._stationarity(x, A.transposed(y), a * a / rho) / a
     second = g._stationarity(z, B.transposed(y), b * b / rho) / b
@@ -59,10 +63,4 @@ def _solvers(residual: Any, point: Array, data: Any) -> tuple[Any, Any]:
     def Jt(v: Array) -> Array:
         return jax.linear_transpose(J, point)(v)[0]
 
-    def inverse(forth: Any, back: Any, b: Array) -> Array:
-        def refine(_: Array, u: Array) -> Array:
-            return u + conjugate_gradient(lambda v: back(forth(v)), back(b - forth(u)))
-
-        return lax.fori_loop(jnp.int32(0), jnp.int32(2), refine, jnp.zeros_like(b))
-
-    return functools.partial(inverse, J, Jt), functools.partial(inverse, Jt, J)
+    return lambda b: solve_general(J, Jt, b, data[2]), lambda b: solve_general(Jt, J, b, data[2])

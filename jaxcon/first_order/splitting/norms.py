@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcon.core.arrays import Tree, as_real_tree, is_concrete, narrowed
 from jaxcon.core.layout import Layout, flat
+from jaxcon.core.linalg import signed
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.splitting.proximal import Proximal
 from jaxcon.sets.balls import GroupBall
@@ -55,6 +56,11 @@ class L1(_Norm):
                 f"L1's weight must be a number, or fit x of shape {Layout.of(x)}."
             ) from None
         return super()._fitted(x)
+
+    def _slope(self, positive: Array, like: Array) -> Array:
+        """The gradient on the orthant where these entries are positive."""
+        far = signed(positive, jnp.full_like(like, jnp.finfo(like.dtype).max))
+        return flat(self._onto_dual_ball(self._tree(far), self.weight))
 
     def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
         return Box(jax.tree.map(jnp.negative, radius), radius)._apply("project", v)

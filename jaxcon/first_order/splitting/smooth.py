@@ -34,7 +34,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-class _Differentiable(Proximal):
+class Differentiable(Proximal):
     def _evaluate(self, x: Array) -> Point:
         raise NotImplementedError
 
@@ -94,7 +94,7 @@ class _Differentiable(Proximal):
         return found._replace(x=jnp.where(jnp.isfinite(size), found.x, jnp.nan))
 
 
-class Smooth(_Differentiable):
+class Smooth(Differentiable):
     """A smooth convex function, `fun(x, *args)`."""
 
     fun: Callable[..., Any]
@@ -108,7 +108,7 @@ class Smooth(_Differentiable):
         return Objective(state_problem(self.fun, x, as_set(None), self.args, False, Layout.of))
 
 
-class Objective(_Differentiable):
+class Objective(Differentiable):
     """The objective of a `minimize` problem."""
 
     problem: Any
@@ -117,7 +117,7 @@ class Objective(_Differentiable):
         return self.problem.evaluate(x)
 
 
-class OnBlock(_Differentiable):
+class OnBlock(Differentiable):
     """A smooth function of x and of one block of data."""
 
     block: Any
@@ -128,7 +128,7 @@ class OnBlock(_Differentiable):
         return Point(x, f.astype(x.dtype), g, None)
 
 
-class LeastSquares(_Differentiable):
+class LeastSquares(Differentiable):
     """|Ax - b|^2 / 2, with A in any form that `QP` takes. A function takes x as it is."""
 
     A: Any

@@ -43,6 +43,10 @@ class Blocks(_Stack):
     terms: Any
     shared: dict[str, Any]  # further fields, which all the terms have in common
 
+    @property
+    def count(self) -> int:
+        return len(jax.tree.leaves(self.terms)[0])
+
     def _prepared(self) -> Proximal:
         return self if self.shared else self._with(terms=self._each(lambda t: t._prepared(), ()))
 

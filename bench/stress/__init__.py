@@ -1,0 +1,1 @@
+"""Untidy problems for every door, against an independent solver."""

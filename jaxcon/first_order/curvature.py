@@ -1,0 +1,76 @@
+"""Products with the objective's Hessian H, and a diagonal metric D in which H has rows of size 1.
+
+D follows any rescaling of a variable. It comes from D. Ruiz's iteration (2001), with the size of
+each row taken from a few random products (A. Bradley and W. Murray, 2011).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.core.linalg import epsilon, inverse, ratio, scattered, top
+from jaxcon.core.lockstep import count, repeat, select
+from jaxcon.core.reductions import typical
+from jaxcon.first_order.problem import Problem
+
+Product = Callable[[Array], Array]
+
+PROBES = 3
+_MOST_SWEEPS = 10
+_DIFFERENCE = 1e-3  # of x, for a gradient that cannot be differentiated
+
+
+def hessian_product(gradient: Product, x: Array, onto: Product) -> Product:
+    """v -> Hv. Reverse mode does it, so a `custom_vjp` is no obstacle."""
+    try:
+        g, pull = jax.vjp(gradient, x)
+        jax.eval_shape(pull, g)
+    except (TypeError, ValueError, NotImplementedError):  # a loop or a callback, say
+        g = gradient(x)
+
+        def difference(v: Array) -> Array:
+            h = _DIFFERENCE * ratio(jnp.where(top(x) > 0, top(x), 1), top(v))
+            return (gradient(onto(x + h * v)) - g) / h
+
+        return difference
+    return lambda v: pull(v)[0]
+
+
+def equilibrated(
+    H: Product, x: Array, force: Array, D: Array, needed: Array, uniform: bool = False
+) -> tuple[Array, Array]:
+    """D, from this guess at it, and the number of products that it took.
+
+    Where f is nearly linear, D is just so large that `force` would move x by its own size.
+    """
+    # The probes alone spread the sizes of n equal rows by about the cube root of n.
+    tolerated = 30 * len(x) ** (1 / PROBES)
+
+    def sweep(carry: tuple[Array, Array, Array]) -> Any:
+        D, _, sweeps = carry
+        unit = lax.rsqrt(D)
+
+        def probe(i: Array, size: Array) -> Array:
+            product = jnp.abs(unit * H(unit * scattered(x, PROBES * sweeps + i)))
+            return jnp.maximum(size, jnp.where(jnp.isfinite(product), product, 0))
+
+        size = count(PROBES, probe, jnp.abs(unit * force) * inverse(top(x / unit)))
+        size = jnp.where(uniform, top(size), size)
+        size = jnp.where(size > 0, size, typical(size, size > 0))
+        info = jnp.finfo(x.dtype)
+        D = jnp.clip(D * size, info.tiny**0.9, info.max**0.9)
+        return select(busy(carry), (D, top(size) > tolerated * jnp.min(size), sweeps + 1), carry)
+
+    def busy(carry: tuple[Array, Array, Array]) -> Array:
+        return carry[1] & (carry[2] < _MOST_SWEEPS)
+
+    D, _, sweeps = repeat(busy, sweep, (D, needed, jnp.int32(0)))
+    return D, PROBES * sweeps
+
+
+def within_range(problem: Problem, D: Array) -> Array:
+    """A projection that sums over entries cannot tell weights apart beyond their rounding."""
+    return D if problem.region._is_box() else jnp.maximum(D, epsilon(D) * top(D))

@@ -1,0 +1,235 @@
+"""Newton's method on a face of the set, which finds the fall that a gradient step cannot see.
+
+A small gradient leaves a large error in a direction of low curvature. With P the projection in the
+diagonal metric D, J its Jacobian at v = x - g / D, and R = x - P(v), the Newton step on R = 0 is
+
+    d = -R + e,    (H + D (J^-1 - I)) e = HR - g  on the range of J
+
+Conjugate gradients find e, with J / D as the preconditioner (N. Gould, M. Hribar and J. Nocedal,
+2001). On a flat face the term in J vanishes. A step that runs into another face holds it for the
+next, until one is taken in full. That ends a round, and frees what was held, as in J. More and
+G. Toraldo's method for bounds (1991).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.linalg import epsilon, ratio, top
+from jaxcon.core.lockstep import repeat, select
+from jaxcon.core.precision import precision
+from jaxcon.first_order.curvature import Product, equilibrated, hessian_product, within_range
+from jaxcon.first_order.problem import Point, Problem, bend
+
+_ARMIJO = 1e-4
+_MOST_TRIALS = 24
+_LONGEST_STEP = 100  # against the size of x, in the metric
+
+
+class Polish(NamedTuple):
+    point: Point
+    D: Array  # (n,)
+    products: Array  # with the Hessian, and evaluations, so far
+    fall: Array  # that of the last round
+    error: Array  # the same, as a relative error to be compared with tol
+    moved: Array  # whether a round was worth taking
+
+    @classmethod
+    def first(cls, point: Point) -> "Polish":
+        unknown = jnp.full_like(point.f, jnp.inf)
+        return cls(point, jnp.ones_like(point.x), jnp.int32(0), unknown, unknown, jnp.bool_(False))
+
+
+class _Round(NamedTuple):
+    point: Point
+    normal: Array  # (n,) to the faces that are held; unused in a round's first step
+    fall: Array  # so far
+    first: Array
+
+
+def products_allowed(x: Array, steps: Array) -> Array:
+    """A few times the steps that came before, beyond what a small problem needs."""
+    return 200 + 50 * min(len(x), 200) + 4 * jnp.minimum(steps, 2**27)
+
+
+def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Array) -> Polish:
+    """Take rounds until one gains nothing worth having, or the products have reached `most`."""
+
+    def busy(carry: tuple[Polish, _Round]) -> Array:
+        return needed & (carry[0].error > tol) & (carry[0].products < most)
+
+    def step(carry: tuple[Polish, _Round]) -> tuple[Polish, _Round]:
+        state, now = carry
+        x, g = now.point.x, now.point.g
+        H = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: problem.ask("nearest", v))
+        D, probes = _metric(problem, H, now.point, state.D, busy(carry) & now.first)
+        onto = _projection(problem, D)
+        v = jnp.where(now.first, x - g / D, x + now.normal)
+        nearest, J = _linearized(onto, v)
+        left = jnp.where(busy(carry), most - state.products, 0)
+        d, scale, products = _direction(problem, H, J, D, now.point, v, nearest, tol, left)
+        trial = _search(problem, onto, D, now.point, d, busy(carry))
+
+        products += state.products + probes + trial.tries + 1
+        now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
+        ends = (top(trial.normal) == 0) | (products >= most)
+        error = _error(state, now, D, scale, tol)
+        state = state._replace(D=D, products=products)
+        worthwhile = error > tol
+        point, moved = select(worthwhile, now.point, state.point), state.moved | worthwhile
+        ended = Polish(point, D, products, now.fall, error, moved)
+        new = select(ends, (ended, _begin(point)), (state, now._replace(first=jnp.bool_(False))))
+        return select(busy(carry), new, carry)
+
+    start = start._replace(error=jnp.full_like(tol, jnp.inf), moved=jnp.bool_(False))
+    return repeat(busy, step, (start, _begin(start.point)))[0]
+
+
+def _begin(point: Point) -> _Round:
+    return _Round(point, jnp.zeros_like(point.x), jnp.zeros_like(point.f), jnp.bool_(True))
+
+
+def _error(before: Polish, now: _Round, D: Array, scale: Array, tol: Array) -> Array:
+    """A round's fall is negligible if it is so beside both x's energy, `scale`, and f itself.
+
+    The first ignores a constant in f, and the second sees soft directions beside stiff ones.
+    """
+    f, noise = jnp.abs(now.point.f), precision(D.dtype).noise
+    fall = jnp.maximum(now.fall - _rounding(now.point, D), 0)
+    measured = jnp.clip(before.point.f - now.point.f, 0, fall)
+    # Steps on a noisy gradient seem to fall for ever, but f does not show it.
+    wanders = (measured <= 4 * noise * f) & (now.fall > before.fall / 4)
+    return jnp.where(wanders, 0, jnp.maximum(jnp.sqrt(ratio(fall, scale)), ratio(measured, f)))
+
+
+def _rounding(point: Point, D: Array) -> Array:
+    """The fall that rounding x, or the gradient, can leave."""
+    return precision(D.dtype).noise ** 2 * (point.x @ (D * point.x) + 16 * jnp.abs(point.f))
+
+
+def _metric(problem: Problem, H: Product, point: Point, D: Array, needed: Array) -> Any:
+    """A long step would jump to another part of a set that is not convex."""
+    force = point.g * (0.1 if problem.region._is_convex() else 4)
+    uniform = "project_in_metric" not in problem.oracles
+    D, products = equilibrated(H, point.x, force, D, needed, uniform)
+    return within_range(problem, D), products
+
+
+def _projection(problem: Problem, D: Array) -> Product:
+    if "project_in_metric" in problem.oracles:
+        return lambda v: problem.ask("project_in_metric", v, D)
+    return lambda v: problem.ask("nearest", v)
+
+
+def _linearized(onto: Product, v: Array) -> tuple[Array, Product]:
+    """A user's projection may have no derivative. Then steps ignore the set until projected."""
+    try:
+        nearest, J = jax.linearize(onto, v)
+        if "custom_lin" not in str(jax.make_jaxpr(J)(v)):
+            return nearest, J
+    except (TypeError, ValueError, NotImplementedError):
+        pass
+    return onto(v), lambda u: u
+
+
+class _Conjugate(NamedTuple):
+    e: Array
+    r: Array  # the gradient at x - R + e
+    p: Array
+    preimage: Array  # J^-1 p
+    rz: Array
+    fall: Array
+    done: Array
+    products: Array
+
+
+def _direction(
+    problem: Problem,
+    H: Product,
+    J: Product,
+    D: Array,
+    point: Point,
+    v: Array,
+    nearest: Array,
+    tol: Array,
+    most: Array,
+) -> tuple[Array, Array, Array]:
+    """d, the energy x'Dx of the entries that are free to move, and the products taken."""
+    x, is_flat = point.x, problem.region._has_flat_faces()
+    R, zero = x - nearest, jnp.zeros_like(point.f)
+    # Without its part across the set, whose rounding would swamp that along it.
+    g = point.g if is_flat else point.g + D * (v - nearest)
+    r, energy = g - H(R), D * x * x
+    scale = jnp.sum(jnp.where((v == nearest) | (J(x * r) != 0), energy, 0))
+    wanted = jnp.minimum(tol**2 * scale, tol * jnp.abs(point.f)) + _rounding(point, D)
+    reach = _LONGEST_STEP**2 * (jnp.sum(energy) + R @ (D * R))
+
+    def busy(state: _Conjugate) -> Array:
+        return ~state.done & (state.products < most)
+
+    def step(state: _Conjugate) -> _Conjugate:
+        z = J(state.r / D)
+        r = D * z if is_flat else state.r
+        rz = r @ z
+        beta = jnp.where(state.products > 0, rz / state.rz, 0)
+        p, preimage = beta * state.p - z, beta * state.preimage - r / D
+        Bp = H(p) if is_flat else H(p) + D * (preimage - p)
+        curvature, squared = p @ Bp, p @ (D * p)
+        # What is left of r could hide at most rz / softest of a fall.
+        goes = rz > precision(x.dtype).softest * jnp.maximum(wanted, state.fall)
+        goes &= curvature > epsilon(x) ** 1.5 * squared
+        longest = jnp.sqrt(reach / squared)
+        t = jnp.minimum(rz / curvature, longest)
+        e, fall = state.e + t * p, state.fall + t * rz / 2
+        new = _Conjugate(e, r + t * Bp, p, preimage, rz, fall, t >= longest, state.products)
+        new = select(goes, new, state._replace(done=~goes))
+        return select(busy(state), new._replace(products=state.products + 1), state)
+
+    none = jnp.zeros_like(x)
+    found = repeat(busy, step, _Conjugate(none, r, none, none, zero, zero, most <= 0, jnp.int32(0)))
+    return found.e - R, scale, found.products
+
+
+class _Trial(NamedTuple):
+    point: Point  # that of the longest step which lowers f,
+    change: Array  # the change in f, and
+    normal: Array  # (n,) how far the step went beyond a flat face, if it did
+    low: Array
+    high: Array
+    blocked: Array  # whether the step `high` went beyond one
+    tries: Array
+
+
+def _search(
+    problem: Problem, onto: Callable[[Array], Array], D: Array, old: Point, d: Array, busy: Array
+) -> _Trial:
+    """Shorten t until P(x + td) lowers f. If a face is in the way, go just beyond it."""
+    is_flat, eps = problem.region._has_flat_faces(), epsilon(d)
+
+    def searching(trial: _Trial) -> Array:
+        short_of_face = trial.blocked & (top(trial.normal) == 0) & (trial.low < 1)
+        return busy & ((trial.low == 0) | short_of_face) & (trial.tries < _MOST_TRIALS)
+
+    def attempt(trial: _Trial) -> _Trial:
+        t = jnp.where(trial.low > 0, (trial.low + trial.high) / 2, trial.high / 8)
+        v = old.x + t * d
+        target = onto(v)
+        new = problem.evaluate(jnp.where(jnp.isnan(top(target)), old.x, target))
+        s = new.x - old.x
+        # Off a box, x is in the set only up to rounding, and g may be large across it.
+        across = 0 if problem.region._is_box() else jnp.abs(old.g) @ jnp.abs(old.x * (s != 0))
+        change = old.g @ s + bend(old, new)
+        good = new.is_finite & (change <= _ARMIJO * jnp.minimum(old.g @ s, 0))
+        beyond = is_flat & (top((v - target) * D**0.5) > 16 * eps * top(v * D**0.5))
+        normal = jnp.where(beyond, (v - target) / t, 0)
+        change = jnp.minimum(change + 2 * eps * across, 0)
+        accepted = trial._replace(point=new, change=change, normal=normal, low=t)
+        found = select(good, accepted, trial._replace(high=t, blocked=beyond))
+        return select(searching(trial), found._replace(tries=trial.tries + 1), trial)
+
+    zero = jnp.zeros_like(old.f)
+    start = _Trial(old, zero, jnp.zeros_like(d), zero, zero + 8, jnp.bool_(False), jnp.int32(0))
+    return repeat(searching, attempt, start)

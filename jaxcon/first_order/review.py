@@ -1,0 +1,88 @@
+"""When gradient steps give way to Newton's method: before any verdict, and while they are slow.
+
+Newton's method costs many steps. So in a batch, a problem that is due waits until all are due or
+done, and they go through it together. Each still takes the very steps that it would take alone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.core.driver import Limits
+from jaxcon.core.lockstep import select
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status, first_that_holds
+from jaxcon.first_order.newton import Polish, polish, products_allowed
+from jaxcon.first_order.problem import Point, Problem
+
+_FIRST_CHECKPOINT = 100  # steps; each later one is at twice as many
+_FAST = 0.1  # the share to which the error must fall from one checkpoint to the next
+_LEAST_PRODUCTS = 100  # too few to show that no fall is left
+
+
+class Review(NamedTuple):
+    waiting: Array
+    pending: Solution  # that of the step which is waiting
+    D: Array  # (n,) the metric
+    products: Array  # spent so far
+    fall: Array  # of Newton's last round
+    checkpoint: Array
+    error: Array  # the estimate at the last checkpoint
+
+    @classmethod
+    def first(cls, solution: Solution, x: Array) -> "Review":
+        unknown, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+        checkpoint, one = zero + _FIRST_CHECKPOINT, jnp.ones_like(unknown)
+        return cls(jnp.bool_(False), solution, jnp.ones_like(x), zero, unknown, checkpoint, one)
+
+    def after(self, solution: Solution, error: Array, may_hasten: Array) -> "Review":
+        """What follows from a gradient step, with this estimate of its error."""
+        reached = solution.steps >= self.checkpoint
+        is_open = solution.status == Status.MAX_STEPS
+        slow = may_hasten & reached & (error > _FAST * self.error) & is_open
+        return self._replace(
+            waiting=solution.ok | (solution.status == Status.STALLED) | slow,
+            pending=solution,
+            checkpoint=jnp.where(reached, 2 * self.checkpoint, self.checkpoint),
+            error=jnp.where(reached, error, self.error),
+        )
+
+
+def reviewed(
+    problem: Problem, limits: Limits, review: Review, point: Point
+) -> tuple[Review, Solution, Polish]:
+    """The verdict on the waiting step, or a lower point to go on from."""
+    pending, steps = review.pending, review.pending.steps
+    credit = products_allowed(point.x, steps) - review.products
+    is_final = pending.status != Status.MAX_STEPS
+    allowed = jnp.where(is_final, credit, jnp.minimum(credit, steps // 2 + _LEAST_PRODUCTS))
+    start = Polish(point, review.D, review.products, review.fall, point.f, jnp.bool_(False))
+    needed = review.waiting & (allowed >= _LEAST_PRODUCTS)
+    found = polish(problem, start, limits.tol, review.products + allowed, needed)
+
+    # A stiff entry's gradient can be all rounding. Then the gap has to vouch for the point.
+    tol, residual = limits.tol, pending.dual_residual
+    vouched = (pending.gap <= 10 * tol * jnp.abs(point.f)) & (residual**2 <= tol)
+    vouched &= (pending.status == Status.STALLED) & (tol >= precision(tol.dtype).tol)
+    status = first_that_holds(
+        (found.moved, Status.MAX_STEPS),
+        ((pending.ok | vouched) & (found.error <= tol), Status.SOLVED),
+        (pending.status == Status.STALLED, Status.STALLED),
+    )
+    error = jnp.where(pending.ok, jnp.maximum(residual, found.error), residual)
+    error = jnp.where(vouched & (status == Status.SOLVED), found.error, error)
+    solution = pending.replace(status=status, dual_residual=error)
+    unknown = jnp.full_like(error, jnp.inf)
+    lower = solution.replace(
+        x=problem.layout.as_given(found.point.x),
+        objective=found.point.f,
+        aux=found.point.aux,
+        dual_residual=unknown,
+        gap=unknown,
+    )
+    review = review._replace(
+        waiting=jnp.bool_(False), D=found.D, products=found.products, fall=found.fall
+    )
+    return review, select(found.moved, lower, solution), found

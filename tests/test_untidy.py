@@ -1,0 +1,115 @@
+"""Unlike units, huge entries, zero multipliers and degeneracy, against other solvers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+from sklearn import datasets, linear_model
+
+import jaxcon as jc
+from bench.stress.doors import DOORS, judge, kinds_of
+from tests.generators import quick, reference
+
+SLICES = [f"{door} float32" for door in DOORS if door != "consensus"] + ["consensus float64"]
+
+
+@pytest.mark.parametrize("case", quick(["box float32"], SLICES))
+def test_a_slice_of_the_stress_benchmark(case):
+    door, dtype = case.split()
+    each = [judge(door, kind, dtype, count=12, seed=1) for kind in kinds_of(door)]
+    problems, solved, wrong, gradients, flagged, silent = np.sum(each, axis=0)
+    assert wrong == silent == 0 and solved >= 0.95 * problems >= 60
+    assert gradients - flagged >= 30 * DOORS[door].has_gradient
+
+
+def test_a_stiff_smoothing_is_not_solved_early():
+    n, weight = 100, 14_400
+    y = 3 + np.sin(np.arange(n) / 10) + 0.3 * np.random.default_rng(0).normal(size=n)
+    D, y = np.diff(np.eye(n), 2, axis=0), y.astype("f4")
+
+    def loss(x):
+        return jnp.sum((x - y) ** 2) + weight * jnp.sum(jnp.diff(x, 2) ** 2)
+
+    found = jc.minimize(loss, y, jc.sets.NonNegative()).check()
+    np.testing.assert_allclose(found.x, np.linalg.solve(np.eye(n) + weight * D.T @ D, y), rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_batch_takes_the_steps_that_its_problems_take_alone():
+    """They reach Newton's method at different steps, and wait for each other."""
+
+    def solve(stiffness):
+        scale = stiffness ** jnp.linspace(0, 1, 6)
+        return jc.minimize(lambda x: jnp.sum(jnp.cumsum(scale * x - 1) ** 2), jnp.zeros(6))
+
+    stiffness = np.array([1, 30, 1e5])
+    batched = jax.jit(jax.vmap(solve))
+    together = batched(stiffness).check()
+    assert len(set(together.steps.tolist())) == 3
+    for i, one in enumerate(stiffness):
+        alone = batched(np.full(3, one))
+        assert alone.steps[i] == together.steps[i] and np.array_equal(alone.x[i], together.x[i])
+
+
+@pytest.mark.slow
+def test_a_lasso_on_raw_features():
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    X, y = X - X.mean(0), y - y.mean()
+    best = linear_model.Lasso(1e-3, fit_intercept=False, tol=1e-12, max_iter=10**6, precompute=True)
+    terms = jc.prox.LeastSquares(X.astype("f4"), y.astype("f4")), jc.prox.L1(1e-3 * len(y))
+    found = jc.minimize_sum(*terms, np.zeros(30, "f4")).check()
+    np.testing.assert_array_equal(found.z != 0, best.fit(X, y).coef_ != 0)
+    np.testing.assert_allclose(X @ found.z, best.predict(X), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_tip_of_a_cone_is_no_false_minimum():
+    feet = [[0.3, 0.2, -0.3], [0.3, -0.2, -0.3], [-0.3, 0.2, -0.3], [-0.3, -0.2, -0.3]]
+    W = np.hstack([np.vstack([np.eye(3), np.cross(np.eye(3), foot)]) for foot in feet]).astype("f4")
+    wrench = np.float32([82.36695, 45.874397, 130.66934, 0.4767273, 9.166548, 1.8547342])
+    found = jc.minimize(
+        lambda f: jnp.sum((W @ f.ravel() - wrench) ** 2) + 1e-2 * jnp.sum(f**2),
+        np.zeros((4, 3), "f4"),
+        jc.sets.Box(np.array([-np.inf, -np.inf, 0]), np.array([np.inf, np.inf, 80])),
+        eq=lambda f: f[:, 2].sum() - 120,
+        ineq=lambda f: (f[:, :2] ** 2).sum(1) - (0.6 * f[:, 2]) ** 2,
+    )
+    assert found.ok == (found.objective < 1.001 * 713.652)  # Clarabel's minimum
+
+
+def transport(k):
+    return np.vstack([np.kron(np.eye(k), np.ones(k)), np.kron(np.ones(k), np.eye(k))]).astype("f4")
+
+
+def test_assignments_with_forbidden_pairs():
+    rng = np.random.default_rng(0)
+    cost = rng.uniform(1, 10, (40, 6, 6))
+    huge = 10 ** rng.uniform(4, 10, (40, 1, 1))
+    cost = np.where((rng.random(cost.shape) < 0.3) & ~np.eye(6, dtype=bool), huge, cost)
+    qp = jc.QP(None, cost.reshape(40, -1).astype("f4"), A=transport(6), lower=1, upper=1, x_lower=0)
+    least = [c[optimize.linear_sum_assignment(c)].sum() for c in cost]
+    np.testing.assert_allclose(jc.solve_qp(qp).check().objective, least, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_transport_between_skewed_histograms():
+    grid = np.indices((4, 4)).reshape(2, -1).T
+    cost, A = np.linalg.norm(grid[:, None] - grid, axis=-1).ravel(), transport(16)
+    mass = np.exp(10 * np.random.default_rng(0).random((8, 2, 16)))
+    mass = (mass / mass.sum(axis=2, keepdims=True)).reshape(8, 32)
+    sides = dict.fromkeys(("lower", "upper"), mass.astype("f4"))
+    found = jc.solve_qp(jc.QP(None, cost.astype("f4"), A=A, x_lower=0, **sides)).check()
+    least = [optimize.linprog(cost, A_eq=A, b_eq=b).fun for b in mass]
+    np.testing.assert_allclose(found.objective, least, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_dual_of_a_linear_svm():
+    y = np.repeat([1.0, -1.0], 200)
+    Z = y[:, None] * (np.random.default_rng(0).normal(size=(400, 10)) + 2 * y[:, None] / 10**0.5)
+    data = {"P": Z @ Z.T, "q": -np.ones(400), "A": y[None], "lower": np.zeros(1)}
+    data |= {"upper": np.zeros(1), "x_lower": np.zeros(400), "x_upper": np.ones(400)}
+    found = jc.solve_qp(jc.QP(**{key: a.astype("f4") for key, a in data.items()})).check()
+    best = reference(data)[1]
+    assert found.objective == pytest.approx(best @ data["P"] @ best / 2 - best.sum(), rel=1e-4)
