@@ -3,8 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUICK := tests/core tests/qp/test_solve.py tests/qp/test_derivative.py tests/sets/test_answers.py \
 	tests/test_minimize.py tests/nonlinear/test_diagnosis.py tests/optim/test_optimizers.py \
-	tests/io tests/test_cli.py tests/test_devices.py tests/test_versions.py \
+	tests/io/test_native.py tests/test_cli.py tests/test_devices.py tests/test_versions.py \
 	tests/test_project.py
+# The slow cases here check the CPU kernel's answers, so they too compile as users do.
+KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/core/test_kernel.py
 
 .PHONY: demo test test-slow test-all test-quick lint docs notebooks bench clean
 
@@ -15,10 +17,10 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(KERNEL)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow --hasty $(addprefix --ignore=,$(KERNEL))
 
-test-all: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+test-all: test test-slow
 
 test-quick: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(QUICK)
@@ -27,7 +29,7 @@ docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/has-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py
+	ls -r notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -P 2 -n 1 python notebooks/run.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

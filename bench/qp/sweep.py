@@ -90,12 +90,20 @@ def race(case: Case, programs: list[Any]) -> dict[str, dict[str, float]]:
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench sweep", description=__doc__)
     parser.add_argument("--chart", metavar="FILE", help="draw the ratios")
-    chart = parser.parse_args(arguments).chart
+    parser.add_argument("--variables", nargs="+", type=int, help="only the shapes with these n")
+    options = parser.parse_args(arguments)
+    chart, only = options.chart, options.variables
+    if chart and only:
+        parser.error("--chart needs the whole sweep")
     jax.config.update("jax_enable_x64", True)
     print(describe())
 
     grids = {(kind, shared): kind(shared) for kind in (shapes, batches) for shared in (False, True)}
     cases = [case for grid in grids.values() for line in grid for case in line]
+    of_shapes = {s: [case for line in shapes(s) for case in line] for s in (False, True)}
+    if only:
+        of_shapes = {s: [case for case in each if case.n in only] for s, each in of_shapes.items()}
+        cases = of_shapes[False] + of_shapes[True]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         programs = list(pool.map(compiled, cases))
     times = (f"{name} us" for name in (*DTYPES, *PEERS))
@@ -105,14 +113,14 @@ def main(arguments: list[str]) -> None:
     for label in solvers.NATIVE:
         print(f"\nOver the shapes, against the faster native solver, {label}")
         for shared, dtype in itertools.product((False, True), DTYPES):
-            found = [ratios[case][label][dtype] for line in shapes(shared) for case in line]
+            found = [ratios[case][label][dtype] for case in of_shapes[shared]]
             print(
                 f"  {dtype}, {'shared' if shared else 'own'} matrices: geometric mean "
                 f"{statistics.geometric_mean(found):.2f}x, {min(found):.2f}x to {max(found):.2f}x"
             )
     if chart:
-        to_c = {case: found["C code alone"] for case, found in ratios.items()}
-        charts.sweep(chart, describe(), shapes, batches, to_c)
+        drawn = {case: found["called from Python"] for case, found in ratios.items()}
+        charts.sweep(chart, describe(), shapes, batches, drawn)
 
 
 def _finished(program: Any, qp: jc.QP) -> jax.Array:
