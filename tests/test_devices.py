@@ -113,6 +113,7 @@ CASES = {  # the function, its first argument, and the most numbers that a messa
 
 
 @pytest.mark.parametrize("case", quick(["Auto consensus", "Explicit optimizer"], CASES))
+@pytest.mark.slow
 def test_only_sums_travel(case):
     function, (first, spec), most = CASES[case]
     found, sent = sharded(function, case.split()[0], [first, Y], [spec, P("d")])

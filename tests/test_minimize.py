@@ -118,6 +118,7 @@ def test_warm_starts(region, method):
 
 
 @METHODS
+@pytest.mark.slow
 def test_a_loop_of_ones_own(method):
     P, q, x = planted(0)
     state = method.init(quadratic, CENTRE, sets.Simplex(), (P, q, 0.0))

@@ -23,6 +23,7 @@ def test_a_slice_of_the_stress_benchmark(case):
     assert gradients - flagged >= 30 * DOORS[door].has_gradient
 
 
+@pytest.mark.slow
 def test_a_stiff_smoothing_is_not_solved_early():
     n, weight = 100, 14_400
     y = 3 + np.sin(np.arange(n) / 10) + 0.3 * np.random.default_rng(0).normal(size=n)

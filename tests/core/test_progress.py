@@ -20,6 +20,7 @@ def bars(capsys):
     return [re.search(r"(\d+)/(\d+) \[.*, (\w+)\]", line).groups() for line in last]
 
 
+@pytest.mark.slow
 def test_a_batch_under_jit_has_one_bar_for_each_run(capsys):
     P, q, _ = map(np.stack, zip(*(planted(seed) for seed in range(3)), strict=True))
     start, simplex = np.full(q.shape[1], 1 / q.shape[1]), jc.sets.Simplex()

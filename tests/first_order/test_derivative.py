@@ -12,8 +12,8 @@ from tests.first_order.problems import BY_LMO, distance
 from tests.sets.catalogue import CASES
 
 # A set enters only through its projection's derivative, which has its own tests. So a quick run
-# takes one that is polyhedral, and one that is curved and not convex.
-SORTS = ["knapsack", "l2 sphere"]
+# takes only one.
+SORTS = ["knapsack"]
 PAIRS = [pytest.param(name, None, marks=[pytest.mark.slow] * (name not in SORTS)) for name in CASES]
 PAIRS += [pytest.param("simplex", jc.FrankWolfe(), marks=pytest.mark.slow)]
 PAIRS += [

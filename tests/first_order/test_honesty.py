@@ -107,6 +107,7 @@ def test_a_tolerance_beyond_the_dtype_stalls_at_a_good_point(method):
 
 
 @METHODS
+@pytest.mark.slow
 def test_bad_values_get_a_status_and_leave_their_neighbours_alone(method):
     def nearest(target, radius):
         return jc.minimize(distance, jnp.zeros(3), sets.L1Ball(radius), (target,), method)

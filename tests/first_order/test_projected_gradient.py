@@ -19,7 +19,7 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", quick(["spectral"], RULES))
 def test_every_rule_converges_from_outside(rule):
     for seed in range(5):
         P, q, x = planted(seed, condition=100, support=8)
@@ -28,6 +28,7 @@ def test_every_rule_converges_from_outside(rule):
         np.testing.assert_allclose(found.x, x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_spectral_steps_and_momentum_beat_a_fixed_step():
     P, q, _ = planted(0, condition=1e3, support=N)
     steps = {rule: solve(P, q, sets.Simplex(), RULES[rule]).steps for rule in RULES}
@@ -56,7 +57,8 @@ def test_step_sizes_can_be_a_batch():
     assert found == ["SOLVED", "DIVERGED", "INVALID_INPUT"]
 
 
-@pytest.mark.parametrize("rule", quick(["spectral"], ["spectral", "backtracking", "fixed"]))
+@pytest.mark.parametrize("rule", ["spectral", "backtracking", "fixed"])
+@pytest.mark.slow
 def test_fun_is_evaluated_only_inside_the_set(rule):
     (P, q, _), seen = planted(0), []
 
@@ -70,7 +72,7 @@ def test_fun_is_evaluated_only_inside_the_set(rule):
     assert np.min(seen) == 0.01 and np.max(seen) == 0.3
 
 
-@pytest.mark.parametrize("rule", quick(["fista"], ["spectral", "backtracking", "fista"]))
+@pytest.mark.parametrize("rule", ["spectral", "backtracking", "fista"])
 @pytest.mark.slow
 def test_it_backs_off_from_a_barrier(rule):
     weights = np.arange(1.0, N + 1)

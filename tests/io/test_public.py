@@ -16,6 +16,7 @@ def published(judge, name):
 
 
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.slow
 def test_another_solver_gets_the_published_value_from_what_we_read(name, judge):
     qp = jc.io.load(DATA / "mps" / name)
     problem = {"P": np.zeros((qp.n, qp.n))} | as_arrays(qp)

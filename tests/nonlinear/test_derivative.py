@@ -14,6 +14,7 @@ METHODS = {"multipliers": jc.AugmentedLagrangian(), "sqp": jc.SQP(), "barrier": 
 
 
 @pytest.mark.parametrize("name", quick(["multipliers"], METHODS))
+@pytest.mark.slow
 def test_all_results_in_all_data(name):
     def answer(t, p):
         s = solve_one(METHODS[name], nudged(p, t), tol=1e-12)

@@ -72,6 +72,7 @@ def test_rosen_refuses_a_curved_constraint():
 
 
 @pytest.mark.parametrize("case", quick(["float64 30"], ["float64 30", "float64 10", "float32 30"]))
+@pytest.mark.slow
 def test_bundle(case):
     def deviations(x, A, b, B, d):
         return jnp.abs(B @ x - d).sum()

@@ -21,7 +21,9 @@ from tests.generators import (
     violation,
 )
 
-METHODS = pytest.mark.parametrize("method", [None, jc.ADMM()], ids=["default", "admm"])
+METHODS = pytest.mark.parametrize(
+    "method", quick([None], [None, jc.ADMM()]), ids=["default", "admm"]
+)
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 KINDS = pytest.mark.parametrize("kind", STATUS)
 ACCURACY = {np.float32: 1e-3, np.float64: 1e-7}
@@ -108,10 +110,11 @@ CONVERGING = {
 }
 
 
-@pytest.mark.parametrize("method", quick(["interior point"], CONVERGING))
+@pytest.mark.parametrize("method", CONVERGING)
 @DTYPES
 @KINDS
 @pytest.mark.parametrize("spread", [0, 6])
+@pytest.mark.slow
 def test_methods_that_stop_at_the_tolerance(method, dtype, kind, spread):
     problems, rng = random_problems(kind, 1), np.random.default_rng(0)
     scales = [[10 ** rng.uniform(-spread, spread, s) for s in ((), M, ())] for _ in problems]

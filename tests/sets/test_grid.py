@@ -80,6 +80,7 @@ def test_projection(name, dtype, seed):
 
 
 @EVERY_SET
+@pytest.mark.slow
 def test_violation_is_zero_inside_and_only_there(name):
     points = draw(name, 0, np.float64)
     assert ask(name, "violation", ask(name, "project", points)).max() <= 1e-10
@@ -102,6 +103,7 @@ def test_lmo(name, dtype, seed):
 
 @EVERY_SET
 @GRID
+@pytest.mark.slow
 def test_extreme_input_gives_a_finite_feasible_point(name, dtype):
     case, points = CASES[name], extremes(CASES[name].shape, dtype)
     for oracle in ("project", "lmo") if case.lowest else ("project",):
