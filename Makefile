@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK := tests/core tests/qp/test_solve.py tests/qp/test_derivative.py tests/sets/test_answers.py \
-	tests/test_minimize.py tests/nonlinear/test_diagnosis.py tests/optim/test_optimizers.py \
-	tests/io/test_native.py tests/test_cli.py tests/test_devices.py tests/test_versions.py \
-	tests/test_project.py
+QUICK := tests/core/test_batching.py tests/core/test_closure.py tests/core/test_kernel.py \
+	tests/core/test_solution.py tests/qp/test_solve.py tests/qp/test_derivative.py \
+	tests/sets/test_answers.py tests/test_minimize.py tests/nonlinear/test_diagnosis.py \
+	tests/optim/test_optimizers.py tests/io/test_native.py tests/test_cli.py tests/test_devices.py \
+	tests/test_versions.py tests/test_project.py
 # The slow cases here check the CPU kernel's answers, so they too compile as users do.
 KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/core/test_kernel.py
 
