@@ -8,6 +8,9 @@ QUICK := tests/core/test_batching.py tests/core/test_closure.py tests/core/test_
 	tests/test_versions.py tests/test_project.py
 # The slow cases here check the CPU kernel's answers, so they too compile as users do.
 KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/core/test_kernel.py
+# These compile a program for each method and each set, too many to optimize in ten minutes.
+GRIDS := tests/first_order tests/nonlinear \
+	$(filter-out tests/sets/test_answers.py,$(wildcard tests/sets/test_*.py))
 
 .PHONY: demo test test-slow test-all test-quick lint docs notebooks bench clean
 
@@ -15,7 +18,8 @@ demo: $(VENV)/has-base
 	$(BIN)/jaxcon demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(addprefix --ignore=,$(GRIDS))
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" --hasty $(GRIDS)
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(KERNEL)
