@@ -83,7 +83,11 @@ def minimize_sum(
     start = _start({"x": x0, "z": z0, "dual": zeros}, warm_start, dtype)
     options = admm.checked_options(method, tol, max_steps, dtype)
     is_plain = all(isinstance(a, int | float) for a in given) and given == (1, -1, 0)
-    found = _solve(problem, *options, start, progress, is_plain and can_review(problem))
+    if is_plain and can_review(swapped := problem._replace(f=problem.g, g=problem.f)):
+        found = _solve(swapped, *options, [start[1], start[0], -start[2]], progress, True)
+        found = found.replace(x=found.z, z=found.x, dual=-found.dual)
+    else:
+        found = _solve(problem, *options, start, progress, is_plain and can_review(problem))
     x, z = Layout.of(x0).as_given(found.x), Layout.of(z0).as_given(found.z)
     return found.replace(x=x, z=z, dual=image.tree(found.dual))
 
@@ -198,7 +202,7 @@ def _solve(
     def run(problem: admm.Split, limits: Limits, start: list[Array]) -> Solution:
         fixed, limits, (x, z, y) = jax.lax.stop_gradient((problem, limits, start))
         step = functools.partial(admm.step, method.alpha, method.adaptive)
-        state = admm.start(fixed, limits, x, z, y, method.rho)
+        state = admm.start(fixed, limits, x, z, y, method.rho, in_units=not review)
         state = (drive_and_review if review else drive)(step, state, bar)
         if bar:
             bar.close(state.solution)

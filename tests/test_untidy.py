@@ -8,7 +8,8 @@ from scipy import optimize
 from sklearn import datasets, linear_model
 
 import jaxcon as jc
-from bench.stress.doors import DOORS, judge, kinds_of
+from bench.stress.doors import DOORS
+from bench.stress.judge import judge
 from tests.generators import quick, reference
 
 SLICES = [f"{door} float32" for door in DOORS if door != "consensus"] + ["consensus float64"]
@@ -17,7 +18,7 @@ SLICES = [f"{door} float32" for door in DOORS if door != "consensus"] + ["consen
 @pytest.mark.parametrize("case", quick(["box float32"], SLICES))
 def test_a_slice_of_the_stress_benchmark(case):
     door, dtype = case.split()
-    each = [judge(door, kind, dtype, count=12, seed=1) for kind in kinds_of(door)]
+    each = [judge(door, kind, dtype, count=12, seed=1) for kind in DOORS[door].kinds]
     problems, solved, wrong, gradients, flagged, silent = np.sum(each, axis=0)
     assert wrong == silent == 0 and solved >= 0.95 * problems >= 60
     assert gradients - flagged >= 30 * DOORS[door].has_gradient

@@ -17,7 +17,7 @@ QP_KINDS = (*KINDS, "big cost", "at rest")
 
 
 class Fit(NamedTuple):
-    """minimize |Xx - y|^2 / 2, with x within its bounds. Some doors add Ax = b, or an L1 term."""
+    """minimize |Xx - y|^2 / 2 + weight |x|_1 subject to Ax = b, with x within its bounds."""
 
     X: np.ndarray
     y: np.ndarray
@@ -25,7 +25,11 @@ class Fit(NamedTuple):
     upper: np.ndarray
     A: np.ndarray
     b: np.ndarray
-    weight: np.ndarray  # of the L1 term
+    weight: np.ndarray
+
+
+def loss(x: Any, p: Fit) -> Any:
+    return ((p.X @ x - p.y) ** 2).sum() / 2
 
 
 def rounded(tree: Any) -> Any:
@@ -122,28 +126,28 @@ def by_clarabel(P: Any, q: Any, A: Any, lower: Any, upper: Any, x_lower: Any, x_
     return np.clip(unit * found.x, x_lower, x_upper) if "Solved" in str(found.status) else None
 
 
-def qp_minimizer(problem: dict[str, np.ndarray]) -> Any:
-    if problem["P"].any():
-        return by_clarabel(**problem)
-    bounds = np.column_stack([problem["x_lower"], problem["x_upper"]])
-    cost = np.minimum(problem["q"], 1e3)  # as large as makes a difference
-    return scipy.optimize.linprog(cost, A_eq=problem["A"], b_eq=problem["upper"], bounds=bounds).x
-
-
-def bounded_minimizer(p: Fit) -> np.ndarray:
+def minimizer(p: Fit | dict[str, np.ndarray]) -> Any:
+    """That of a QP or a fit, or None if the other solver fails."""
+    if isinstance(p, dict):
+        return by_clarabel(**p) if p["P"].any() else _by_highs(p)
+    if p.weight:
+        return _with_l1(p)
+    if len(p.A):
+        return by_clarabel(p.X.T @ p.X, -p.y @ p.X, p.A, p.b, p.b, p.lower, p.upper)
     unit = 1 / np.linalg.norm(p.X, axis=0)
     bounds = p.lower / unit, p.upper / unit
     return unit * scipy.optimize.lsq_linear(p.X * unit, p.y, bounds, "bvls", tol=1e-14).x
 
 
-def lasso_minimizer(p: Fit) -> Any:
+def _by_highs(lp: dict[str, np.ndarray]) -> Any:
+    bounds = np.column_stack([lp["x_lower"], lp["x_upper"]])
+    cost = np.minimum(lp["q"], 1e3)  # as large as makes a difference
+    return scipy.optimize.linprog(cost, A_eq=lp["A"], b_eq=lp["upper"], bounds=bounds).x
+
+
+def _with_l1(p: Fit) -> Any:
     """With x as the difference of two vectors that are not negative."""
     X, none = np.hstack([p.X, -p.X]), np.zeros(0)
     sides = np.zeros(2 * N), np.full(2 * N, np.inf)
     found = by_clarabel(X.T @ X, p.weight - p.y @ X, np.zeros((0, 2 * N)), none, none, *sides)
     return None if found is None else found[:N] - found[N:]
-
-
-def simplex_minimizer(p: Fit) -> Any:
-    sides = np.ones(1), np.ones(1), np.zeros(N), np.full(N, np.inf)
-    return by_clarabel(p.X.T @ p.X, -p.y @ p.X, np.ones((1, N)), *sides)

@@ -4,7 +4,8 @@ import argparse
 
 import numpy as np
 
-from bench.stress.doors import DOORS, Tally, judge, kinds_of
+from bench.stress.doors import DOORS
+from bench.stress.judge import Tally, judge
 from bench.timing import describe
 
 ROW = "{:<13} {:<8} {:<12}" + " {:>9}" * len(Tally._fields)
@@ -22,7 +23,9 @@ def main(arguments: list[str]) -> None:
     for dtype in options.dtypes:
         total = np.zeros(len(Tally._fields), int)
         for door in options.doors:
-            found = {k: judge(door, k, dtype, options.count, options.seed) for k in kinds_of(door)}
+            found = {
+                k: judge(door, k, dtype, options.count, options.seed) for k in DOORS[door].kinds
+            }
             found["all"] = np.sum(list(found.values()), axis=0)
             for kind, tally in found.items():
                 print(ROW.format(door, dtype, kind, *tally), flush=True)

@@ -53,6 +53,11 @@ class Closure(Record):
         types = *jaxpr.in_avals[len(self.values) :], *jaxpr.out_avals
         return frozenset().union(*map(varying_axes, types))
 
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each entry of the result plainly depends on that entry of x alone."""
+        return jaxprs.is_entrywise(self.program.jaxpr.jaxpr, len(self.values))
+
     def __call__(self, *args: Tree) -> Tree:
         jaxpr = self.program.jaxpr
         arrays = *self.values, *jax.tree.leaves(varying_like(args, self))

@@ -1,11 +1,18 @@
 """Reading a traced program, and running it with some of its operations replaced."""
 
+import re
+import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 Operation = Callable[..., list[Any]]
+
+_ENTRYWISE = re.compile(
+    "abs|add|and|broadcast_in_dim|clamp|convert_element_type|custom_jvp_call|div|eq|[gl][et]|jit|"
+    "max|min|mul|ne|neg|not|or|round|select_n|sign|sub"
+)
 
 
 def programs(jaxpr: Any) -> Iterator[Any]:
@@ -35,6 +42,22 @@ def constants(jaxpr: Any) -> Iterator[Any]:
 def called(equation: Any) -> Any:
     """The program of a call to a function under `jit`, or None for any other operation."""
     return equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+
+
+def is_entrywise(jaxpr: Any, first: int) -> bool:
+    """Whether each result is made entry by entry from its own input. Those begin at `first`."""
+    sources = {var: {i} for i, var in enumerate(jaxpr.invars[first:])}
+
+    def read(atom: Any) -> set[int]:
+        return set() if isinstance(atom, Literal) else sources.get(atom, set())
+
+    for equation in jaxpr.eqns:
+        if used := set().union(*map(read, equation.invars)):
+            alone = types.SimpleNamespace(eqns=[equation])
+            if not all(_ENTRYWISE.fullmatch(e.primitive.name) for e in equations(alone)):
+                return False
+            sources.update(dict.fromkeys(equation.outvars, used))
+    return all(read(atom) <= {i} for i, atom in enumerate(jaxpr.outvars))
 
 
 def run(closed: Any, inputs: Any, replace: Callable[[Any], Operation | None]) -> list[Any]:

@@ -17,6 +17,8 @@ Result = TypeVar("Result")
 
 # Up to this size a loop over the rows of the batch beats a LAPACK call per matrix.
 _LARGEST_ELIMINATION = 48
+# JAX 0.12 copies a matrix on the right of `times` for each product, and may keep the copies.
+_LARGEST_ON_THE_RIGHT = 2**16
 # For `array.at[index]`, to leave out the code that checks an index.
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -59,7 +61,7 @@ def put(array: Array, index: Array, value: Array) -> Array:
 
 def times(matrix: Any, vector: Array) -> Array:
     """`matrix @ vector`, but a batch with a shared array comes out batch first, not transposed."""
-    if not isinstance(matrix, Array):
+    if not isinstance(matrix, Array) or matrix.size > _LARGEST_ON_THE_RIGHT:
         return matrix @ vector
     return lax.dot_general(vector, matrix, (((0,), (1,)), ((), ())))
 

@@ -2,6 +2,9 @@
 
 D follows any rescaling of a variable. It comes from D. Ruiz's iteration (2001), with the size of
 each row taken from a few random products (A. Bradley and W. Murray, 2011).
+
+A set projects in a metric M >= D. For most sets M is D. A set that cannot weigh single entries has
+one weight for each part that it couples, and then D is left to precondition the linear solves.
 """
 
 from collections.abc import Callable
@@ -11,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import epsilon, inverse, ratio, scattered, top
+from jaxcon.core.linalg import inverse, ratio, scattered, top
 from jaxcon.core.lockstep import count, repeat, select
 from jaxcon.core.reductions import typical
 from jaxcon.first_order.problem import Problem
@@ -20,6 +23,7 @@ Product = Callable[[Array], Array]
 
 PROBES = 3
 _MOST_SWEEPS = 10
+_ABOVE_ROUNDING = 100  # on a flat face, the curvature that is measured is only rounding
 _DIFFERENCE = 1e-3  # of x, for a gradient that cannot be differentiated
 
 
@@ -40,7 +44,7 @@ def hessian_product(gradient: Product, x: Array, onto: Product) -> Product:
 
 
 def equilibrated(
-    H: Product, x: Array, force: Array, D: Array, needed: Array, uniform: bool = False
+    H: Product, x: Array, force: Array, D: Array, needed: Array
 ) -> tuple[Array, Array]:
     """D, from this guess at it, and the number of products that it took.
 
@@ -58,7 +62,6 @@ def equilibrated(
             return jnp.maximum(size, jnp.where(jnp.isfinite(product), product, 0))
 
         size = count(PROBES, probe, jnp.abs(unit * force) * inverse(top(x / unit)))
-        size = jnp.where(uniform, top(size), size)
         size = jnp.where(size > 0, size, typical(size, size > 0))
         info = jnp.finfo(x.dtype)
         D = jnp.clip(D * size, info.tiny**0.9, info.max**0.9)
@@ -71,6 +74,19 @@ def equilibrated(
     return D, PROBES * sweeps
 
 
-def within_range(problem: Problem, D: Array) -> Array:
-    """A projection that sums over entries cannot tell weights apart beyond their rounding."""
-    return D if problem.region._is_box() else jnp.maximum(D, epsilon(D) * top(D))
+def metrics(
+    problem: Problem, H: Product, x: Array, g: Array, share: float, guess: Array, needed: Array
+) -> tuple[Array, Array, Array]:
+    """D and M, and the products taken. On a convex set, this `share` of g is the `force`."""
+    # A long step would jump to another part of a set that is not convex.
+    force = g * (share if problem.region._is_convex() else 4)
+    D, products = equilibrated(H, x, force, guess, needed)
+    M = jnp.maximum(problem.ask("metric", D), D)
+    return M if problem.region._weighs_entries() else D, M, products
+
+
+def with_set_curvature(problem: Problem, J: Product, D: Array, M: Array) -> Array:
+    """D, plus the curvature of the set, which shows in its projection's Jacobian J."""
+    tangent = J(scattered(D, 0))
+    curvature = problem.ask("metric", M * jnp.abs(tangent - J(tangent)))
+    return jnp.minimum(D + _ABOVE_ROUNDING * curvature, M)

@@ -1,10 +1,9 @@
-"""The derivative of a minimizer: that of the fixed point x = project(x - g / D).
+"""The derivative of a minimizer: that of the fixed point x = project(x - g / M).
 
-In the units that make the metric D the identity, let J be the projection's Jacobian and H the
+In the units that make the metric M the identity, let J be the projection's Jacobian and H the
 Hessian. The matrix to invert is I - J + JH. Its inverse is I + J S^+ J (I - H), where
 S = J - J^2 + JHJ is symmetric and, at a minimum, semidefinite. So products alone can solve with
-it. D has an entry for each variable if the set has flat faces and can project in a
-metric, and otherwise one value for all.
+it. `curvature.py` explains the metrics M and D.
 """
 
 import functools
@@ -16,11 +15,15 @@ from jax import Array, lax
 
 from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.implicit import as_if, root
+from jaxcon.core.linalg import length, top
 from jaxcon.core.refinement import solve_semidefinite
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
-from jaxcon.first_order.curvature import equilibrated, within_range
+from jaxcon.first_order.curvature import metrics, with_set_curvature
 from jaxcon.first_order.problem import Problem
+
+_UNLIKE = 30  # a ratio of units
+_TRUSTED = 0.01  # a relative residual
 
 
 def with_derivative(problem: Problem, solution: Solution) -> Solution:
@@ -58,36 +61,24 @@ def stationary(
             "To differentiate minimize, the set needs a projection: an lmo alone does not tell how "
             "the answer moves. Give Custom(project=...), or use ConvexHull or Polyhedron."
         )
-    D = _metric(*lax.stop_gradient((problem, x, jnp.ones_like(x) if guess is None else guess)))
-    return root(_residual, functools.partial(_solvers, solver), x, (problem, D, solved), alive)
+    fixed, x0 = lax.stop_gradient((problem, x))
+    g, H = jax.linearize(lambda x: fixed.evaluate(x).g, x0)
+    guess = jnp.ones_like(x) if guess is None else lax.stop_gradient(guess)
+    # Any metric has the same fixed point on a convex set. This one gives S a norm of about 1.
+    D, M, _ = metrics(fixed, H, x0, g, 0.01, guess, jnp.bool_(True))
+    return root(_residual, functools.partial(_solvers, solver), x, (problem, D, M, solved), alive)
 
 
-def has_metric(problem: Problem) -> bool:
-    return "project_in_metric" in problem.oracles and problem.region._has_flat_faces()
+def _residual(x: Array, data: tuple[Problem, Array, Array, Array]) -> Array:
+    problem, _, M, _ = data
+    return x - problem.ask("nearest_in_metric", x - problem.evaluate(x).g / M, M)
 
 
-def _metric(problem: Problem, x: Array, guess: Array) -> Array:
-    """Any D has the same fixed point on a convex set. This one gives S a norm of about 1."""
-    g, H = jax.linearize(lambda x: problem.evaluate(x).g, x)
-    force = g * (0.01 if problem.region._is_convex() else 4)
-    D, _ = equilibrated(H, x, force, guess, jnp.bool_(True), not has_metric(problem))
-    return within_range(problem, D)
-
-
-def _nearest(problem: Problem, v: Array, D: Array) -> Array:
-    return problem.ask(*(("project_in_metric", v, D) if has_metric(problem) else ("nearest", v)))
-
-
-def _residual(x: Array, data: tuple[Problem, Array, Array]) -> Array:
-    problem, D, _ = data
-    return x - _nearest(problem, x - problem.evaluate(x).g / D, D)
-
-
-def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array]) -> tuple[Any, Any]:
-    problem, D, solved = data
+def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -> tuple[Any, Any]:
+    problem, D, M, solved = data
     g, hessian = jax.linearize(lambda x: problem.evaluate(x).g, x)
-    _, jacobian = jax.linearize(lambda v: _nearest(problem, v, D), x - g / D)
-    unit = lax.rsqrt(D)
+    _, jacobian = jax.linearize(lambda v: problem.ask("nearest_in_metric", v, M), x - g / M)
+    unit = lax.rsqrt(M)
 
     def H(u: Array) -> Array:
         return unit * hessian(unit * u)
@@ -96,11 +87,21 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array]) -> tuple
         return jacobian(unit * u) / unit
 
     def S(u: Array) -> Array:
-        Ju = J(u)  # on a flat face J - J^2 is only rounding, which would hide soft directions
-        return J(H(Ju)) if problem.region._has_flat_faces() else (Ju - J(Ju)) + J(H(Ju))
+        Ju = J(u)
+        if not problem.region._has_flat_faces():
+            return (Ju - J(Ju)) + J(H(Ju))
+        # There J - J^2 is only rounding, which would pass for curvature. So (I - J)^2 stands in.
+        return (u - Ju) + J(H(Ju) - (u - Ju))
 
     def middle(b: Array) -> Array:
-        return J(solver(S, J(b), solved))
+        b = J(b)
+        if problem.region._weighs_entries():
+            return J(solver(S, b, solved))
+        W, own = jnp.sqrt(M / with_set_curvature(problem, jacobian, D, M)), jnp.sqrt(M / D)
+        u = W * solver(lambda u: W * S(W * u), W * b, solved)
+        # Beside much stiffer entries, a soft direction may have been taken for a flat one.
+        missed = (top(own) > _UNLIKE) & (length(own * (S(u) - b)) > _TRUSTED * length(own * b))
+        return jnp.where(solved & missed, jnp.nan, J(u))
 
     def solve(b: Array) -> Array:
         return b + unit * middle(b / unit - H(b / unit))

@@ -1,18 +1,18 @@
 """Newton's method on a face of the set, which finds the fall that a gradient step cannot see.
 
 A small gradient leaves a large error in a direction of low curvature. With P the projection in the
-diagonal metric D, J its Jacobian at v = x - g / D, and R = x - P(v), the Newton step on R = 0 is
+diagonal metric M, J its Jacobian at v = x - g / M, and R = x - P(v), the Newton step on R = 0 is
 
-    d = -R + e,    (H + D (J^-1 - I)) e = HR - g  on the range of J
+    d = -R + e,    (H + M (J^-1 - I)) e = HR - g  on the range of J
 
-Conjugate gradients find e, with J / D as the preconditioner (N. Gould, M. Hribar and J. Nocedal,
-2001). On a flat face the term in J vanishes. A step that runs into another face holds it for the
+Conjugate gradients find e, with J / M as the preconditioner (N. Gould, M. Hribar and J. Nocedal,
+2001), and a second term for the entries whose curvature D is below M.
+On a flat face the term in J vanishes. A step that runs into another face holds it for the
 next, until one is taken in full. That ends a round, and frees what was held, as in J. More and
 G. Toraldo's method for bounds (1991).
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jax import Array
 from jaxcon.core.linalg import epsilon, ratio, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.precision import precision
-from jaxcon.first_order.curvature import Product, equilibrated, hessian_product, within_range
+from jaxcon.first_order.curvature import Product, hessian_product, metrics, with_set_curvature
 from jaxcon.first_order.problem import Point, Problem, bend
 
 _ARMIJO = 1e-4
@@ -65,18 +65,22 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         state, now = carry
         x, g = now.point.x, now.point.g
         H = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: problem.ask("nearest", v))
-        D, probes = _metric(problem, H, now.point, state.D, busy(carry) & now.first)
-        onto = _projection(problem, D)
-        v = jnp.where(now.first, x - g / D, x + now.normal)
+        D, M, probes = metrics(problem, H, x, g, 0.1, state.D, busy(carry) & now.first)
+
+        def onto(v: Array) -> Array:
+            return problem.ask("nearest_in_metric", v, M)
+
+        v = jnp.where(now.first, x - g / M, x + now.normal)
         nearest, J = _linearized(onto, v)
+        D = D if D is M else with_set_curvature(problem, J, D, M)
         left = jnp.where(busy(carry), most - state.products, 0)
-        d, scale, products = _direction(problem, H, J, D, now.point, v, nearest, tol, left)
-        trial = _search(problem, onto, D, now.point, d, busy(carry))
+        d, scale, products = _direction(problem, H, J, D, M, now.point, v, nearest, tol, left)
+        trial = _search(problem, onto, M, now.point, d, busy(carry))
 
         products += state.products + probes + trial.tries + 1
         now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
         ends = (top(trial.normal) == 0) | (products >= most)
-        error = _error(state, now, D, scale, tol)
+        error = _error(state, now, D, scale)
         state = state._replace(D=D, products=products)
         worthwhile = error > tol
         point, moved = select(worthwhile, now.point, state.point), state.moved | worthwhile
@@ -92,7 +96,7 @@ def _begin(point: Point) -> _Round:
     return _Round(point, jnp.zeros_like(point.x), jnp.zeros_like(point.f), jnp.bool_(True))
 
 
-def _error(before: Polish, now: _Round, D: Array, scale: Array, tol: Array) -> Array:
+def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     """A round's fall is negligible if it is so beside both x's energy, `scale`, and f itself.
 
     The first ignores a constant in f, and the second sees soft directions beside stiff ones.
@@ -108,20 +112,6 @@ def _error(before: Polish, now: _Round, D: Array, scale: Array, tol: Array) -> A
 def _rounding(point: Point, D: Array) -> Array:
     """The fall that rounding x, or the gradient, can leave."""
     return precision(D.dtype).noise ** 2 * (point.x @ (D * point.x) + 16 * jnp.abs(point.f))
-
-
-def _metric(problem: Problem, H: Product, point: Point, D: Array, needed: Array) -> Any:
-    """A long step would jump to another part of a set that is not convex."""
-    force = point.g * (0.1 if problem.region._is_convex() else 4)
-    uniform = "project_in_metric" not in problem.oracles
-    D, products = equilibrated(H, point.x, force, D, needed, uniform)
-    return within_range(problem, D), products
-
-
-def _projection(problem: Problem, D: Array) -> Product:
-    if "project_in_metric" in problem.oracles:
-        return lambda v: problem.ask("project_in_metric", v, D)
-    return lambda v: problem.ask("nearest", v)
 
 
 def _linearized(onto: Product, v: Array) -> tuple[Array, Product]:
@@ -151,6 +141,7 @@ def _direction(
     H: Product,
     J: Product,
     D: Array,
+    M: Array,
     point: Point,
     v: Array,
     nearest: Array,
@@ -161,7 +152,7 @@ def _direction(
     x, is_flat = point.x, problem.region._has_flat_faces()
     R, zero = x - nearest, jnp.zeros_like(point.f)
     # Without its part across the set, whose rounding would swamp that along it.
-    g = point.g if is_flat else point.g + D * (v - nearest)
+    g = point.g if is_flat else point.g + M * (v - nearest)
     r, energy = g - H(R), D * x * x
     scale = jnp.sum(jnp.where((v == nearest) | (J(x * r) != 0), energy, 0))
     wanted = jnp.minimum(tol**2 * scale, tol * jnp.abs(point.f)) + _rounding(point, D)
@@ -171,12 +162,13 @@ def _direction(
         return ~state.done & (state.products < most)
 
     def step(state: _Conjugate) -> _Conjugate:
-        z = J(state.r / D)
-        r = D * z if is_flat else state.r
+        z = J(state.r / M)
+        r, more = M * z if is_flat else state.r, (M / D - 1) * z
+        z, u = (z, r / M) if D is M else (z + J(more), r / M + more)
         rz = r @ z
         beta = jnp.where(state.products > 0, rz / state.rz, 0)
-        p, preimage = beta * state.p - z, beta * state.preimage - r / D
-        Bp = H(p) if is_flat else H(p) + D * (preimage - p)
+        p, preimage = beta * state.p - z, beta * state.preimage - u
+        Bp = H(p) if is_flat else H(p) + M * (preimage - p)
         curvature, squared = p @ Bp, p @ (D * p)
         # What is left of r could hide at most rz / softest of a fall.
         goes = rz > precision(x.dtype).softest * jnp.maximum(wanted, state.fall)
@@ -203,9 +195,7 @@ class _Trial(NamedTuple):
     tries: Array
 
 
-def _search(
-    problem: Problem, onto: Callable[[Array], Array], D: Array, old: Point, d: Array, busy: Array
-) -> _Trial:
+def _search(problem: Problem, onto: Product, M: Array, old: Point, d: Array, busy: Array) -> _Trial:
     """Shorten t until P(x + td) lowers f. If a face is in the way, go just beyond it."""
     is_flat, eps = problem.region._has_flat_faces(), epsilon(d)
 
@@ -223,7 +213,7 @@ def _search(
         across = 0 if problem.region._is_box() else jnp.abs(old.g) @ jnp.abs(old.x * (s != 0))
         change = old.g @ s + bend(old, new)
         good = new.is_finite & (change <= _ARMIJO * jnp.minimum(old.g @ s, 0))
-        beyond = is_flat & (top((v - target) * D**0.5) > 16 * eps * top(v * D**0.5))
+        beyond = is_flat & (top((v - target) * M**0.5) > 16 * eps * top(v * M**0.5))
         normal = jnp.where(beyond, (v - target) / t, 0)
         change = jnp.minimum(change + 2 * eps * across, 0)
         accepted = trial._replace(point=new, change=change, normal=normal, low=t)

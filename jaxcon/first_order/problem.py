@@ -16,7 +16,6 @@ from jaxcon.sets.base import JOINED_ORACLES, Set, working_shapes
 
 _ORACLES = (
     "project",
-    "project_in_metric",
     "lmo",
     "violation",
     "lmo_within",

@@ -5,8 +5,8 @@ shortened until f is below the highest of its recent values (E. Birgin, J. Marti
 SIAM Journal on Optimization 10, 2000). The accelerated form is FISTA (A. Beck and M. Teboulle,
 2009) with the gradient restart of B. O'Donoghue and E. Candes (2015).
 
-Before any verdict, and while spectral steps are slow, `review` seeks a lower point by Newton's
-method. On a box, later steps then divide g by the diagonal metric D that it measured.
+Before any verdict, and while steps that it chooses are slow, `review` seeks a lower point by
+Newton's method. On a box, later steps then divide g by the diagonal metric D that it measured.
 """
 
 from typing import Any, NamedTuple
@@ -164,7 +164,7 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
             stuck=~trial.accepted,
             test=lambda: projection_test(problem, best, count),
         )
-        may_hasten = (self._rule == "spectral") & (solution.steps < state.limits.max_steps)
+        may_hasten = (self._rule != "given") & (solution.steps < state.limits.max_steps)
         return state._replace(
             solution=solution,
             monitor=monitor,

@@ -64,6 +64,7 @@ class Barrier(Nonlinear[BarrierState]):
     """
 
     _default_steps: ClassVar[int] = 500
+    _finds_units: ClassVar[bool] = True
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> BarrierState:
         x, y = first_iterate(problem, start)

@@ -17,7 +17,7 @@ from jaxcon.core.linalg import inverse, scattered, top
 from jaxcon.core.refinement import solve_symmetric
 from jaxcon.core.solution import Solution, holds_iterate
 from jaxcon.first_order.curvature import equilibrated
-from jaxcon.first_order.derivative import at_minimizer, has_metric, stationary
+from jaxcon.first_order.derivative import at_minimizer, stationary
 from jaxcon.first_order.problem import Problem
 from jaxcon.nonlinear.optimality import linearized, row_changes, shakes
 from jaxcon.nonlinear.program import Program
@@ -68,9 +68,7 @@ def _first_metric(program: Program, x: Array, y: Array) -> Array:
     x, y = lax.stop_gradient((x, y))
     _, H = jax.linearize(jax.grad(lambda x: program.lagrangian(x, y)), x)
     force = program.evaluate(x).g / 100
-    D, _ = equilibrated(H, x, force, jnp.ones_like(x), jnp.bool_(True), not has_metric(program))
-    if not has_metric(program):
-        return D
+    D, _ = equilibrated(H, x, force, jnp.ones_like(x), jnp.bool_(True))
     (rows, pull), energy = linearized(program, x), x @ (D * x)
     size = jnp.abs(x) + jnp.sqrt(energy / D) / 1000
     per_row = inverse(jnp.max(row_changes(rows, pull, shakes(size, 0, 2)), axis=0))

@@ -132,7 +132,7 @@ def _at_origin(problem: admm.Split, limits: Limits, rho: float) -> admm.Splittin
     c, F0, F_inverse = (vars(problem.f)[name] for name in ("c", "F0", "F_inverse"))
     zero, unit = jnp.zeros_like(F0), ratio(length(times(F_inverse, c)), length(F0))
     unit = jnp.where((unit > 0) & (top(F0) > 0), unit, 1)
-    return admm.start(problem, limits, zero, zero, zero, rho * unit)
+    return admm.start(problem, limits, zero, zero, zero, rho * unit, False)
 
 
 def _step(method: ADMM, state: _State) -> _State:

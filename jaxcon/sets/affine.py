@@ -10,12 +10,15 @@ from jax import Array
 
 from jaxcon.core.arrays import Tree, is_concrete
 from jaxcon.core.decompositions import pseudo_inverse
-from jaxcon.core.linalg import epsilon, full_precision, polar, top
+from jaxcon.core.linalg import epsilon, full_precision, polar, ratio, top
+from jaxcon.core.lockstep import when
 from jaxcon.core.precision import precision
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SHARED, Set, between, excess
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet
 from jaxcon.sets.thresholds import relative_weights
+
+_ALIKE = 100  # weights within this factor of each other count as equal
 
 
 class _Plane(VectorSet):
@@ -40,8 +43,11 @@ class _Plane(VectorSet):
         return jnp.sum(self.normal * v) - self.offset
 
     def _project_in_metric(self, v: Array, d: Array) -> Array:
-        scale = jnp.sqrt(relative_weights(d))
+        scale = jnp.sqrt(relative_weights(d, self.normal))
         return self._with(normal=self.normal / scale)._nearest(v * scale) / scale
+
+    def _coefficients(self) -> Any:
+        return self.normal
 
     def _foot(self, v: Array) -> Array:
         size, unit = polar(jnp.broadcast_to(self.normal, v.shape))
@@ -56,8 +62,8 @@ class Hyperplane(_Plane):
     def _project(self, v: Array) -> Array:
         return self._foot(v)
 
-    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
-        return onto_cut(v, low, high, self.normal, self.offset)
+    def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
+        return onto_cut(v, low, high, self.normal, self.offset, d)
 
     def _violation(self, v: Array) -> Array:
         return jnp.abs(self._height(v))
@@ -71,6 +77,12 @@ class Halfspace(_Plane):
 
     def _project(self, v: Array) -> Array:
         return jnp.where(self._height(v) <= 0, v, self._foot(v))
+
+    def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
+        clipped = jnp.where(v < low, low, jnp.where(v > high, high, v))
+        inside = self._height(clipped) <= 0
+        total = jnp.where(inside, jnp.sum(self.normal * clipped), self.offset)
+        return jnp.where(inside, clipped, onto_cut(v, low, high, self.normal, total, d))
 
     def _violation(self, v: Array) -> Array:
         return excess(self._height(v))
@@ -106,9 +118,29 @@ class AffineSet(VectorSet):
         return super()._fitted(x)._with(inverse=inverse)
 
     def _project(self, v: Array) -> Array:
+        return self._corrected(v, vars(self)["inverse"])
+
+    def _corrected(self, v: Array, inverse: Array) -> Array:
         for _ in range(2):  # the second pass is iterative refinement
-            v -= vars(self)["inverse"] @ (self.A @ v - self.b)
+            v -= inverse @ (self.A @ v - self.b)
         return v
+
+    def _coefficients(self) -> Any:
+        return column_sizes(self.A)
+
+    def _metric(self, d: Array) -> Array:
+        """Any metric but a uniform one costs a decomposition for each projection."""
+        return jnp.where(top(d) < _ALIKE * jnp.min(d), top(d), super()._metric(d))
+
+    def _nearest_in_metric(self, v: Array, d: Array) -> Array:
+        def weighted() -> Array:
+            unit = jax.lax.rsqrt(d / top(d))
+            return unit[:, None] * _pseudo_inverse(self._with(A=self.A * unit), v.dtype)
+
+        return self._corrected(v, when(top(d) > jnp.min(d), weighted, vars(self)["inverse"]))
+
+    def _weighs_entries(self) -> bool:
+        return True
 
     def _violation(self, v: Array) -> Array:
         return top(self.A @ v - self.b)
@@ -138,6 +170,12 @@ def _pseudo_inverse(region: AffineSet, dtype: np.dtype) -> Array:
         jnp.abs(A) @ jnp.abs(x)
     )
     return jnp.where(consistent, inverse / size, jnp.nan)
+
+
+def column_sizes(A: Array) -> Array:
+    """The largest entry in each column, once each row has a largest entry of 1."""
+    size = jnp.abs(A)
+    return jnp.max(ratio(size, jnp.max(size, axis=1, keepdims=True)), axis=0, initial=0)
 
 
 def check_rows(region: Set, A: Any, **sides: Any) -> None:

@@ -12,7 +12,7 @@ from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, length, one_hot, polar, ratio, signed, top
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.reductions import sums
-from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size
+from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size, uniform
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
 from jaxcon.sets.thresholds import (
@@ -61,12 +61,12 @@ class L1Ball(_Round):
         )
         return jnp.where(inside, v, self._settle(jnp.sign(v) * size, jnp.zeros_like(v)))
 
-    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
+    def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
         sign, least, most = _magnitudes(v, low, high)
         clipped = _clipped(sign * v, least, most)
         inside = jnp.sum(clipped) <= self.radius
         total = jnp.where(inside, jnp.sum(least), self.radius)
-        return sign * jnp.where(inside, clipped, onto_cut(sign * v, least, most, 1.0, total))
+        return sign * jnp.where(inside, clipped, onto_cut(sign * v, least, most, 1.0, total, d))
 
     def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
         start = jnp.clip(0, low, high)
@@ -126,19 +126,29 @@ class L2Ball(_Round):
         """x = d v / (d + tau), by Newton's method on 1 / |x|, which is concave in tau."""
         d = relative_weights(d)
 
-        def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            tau, _, steps = carry
+        def newton(tau: Array, v: Array, d: Array, radius: Array) -> tuple[Array, Array]:
             size, unit = polar(v * (d / (d + tau)))
-            excess = jnp.maximum(ratio(size, self.radius) - 1, 0)
-            step = jnp.where(excess > 0, excess / jnp.sum(unit * unit / (d + tau)), 0)
-            return tau + step, excess, steps + 1
+            outside = (tau > 0) | (size > radius)
+            excess = ratio(size, jnp.where(outside, radius, 1)) - 1
+            slope = jnp.where(outside & (size > 0), jnp.sum(unit * unit / (d + tau)), 1)
+            return jnp.where(outside, jnp.clip(tau + excess / slope, 0, most), 0), outside * excess
 
+        def busy(carry: tuple[Array, Array, Array]) -> Array:
+            return (carry[1] > 8 * epsilon(v)) & (carry[2] < 50)
+
+        most, fixed = jnp.finfo(v.dtype).max ** 0.5, lax.stop_gradient((v, d, self.radius))
         start = jnp.zeros((), v.dtype), jnp.ones((), v.dtype), jnp.int32(0)
-        tau, _, _ = repeat(lambda c: (c[1] > 8 * epsilon(v)) & (c[2] < 50), newton, start)
-        return self._project(v * (d / (d + tau)))
+        tau, _, _ = repeat(busy, lambda c: (*newton(c[0], *fixed), c[2] + 1), start)
+        for _ in range(2):  # these give tau its first three derivatives
+            tau, _ = newton(tau, v, d, self.radius)
+        x = v * (d / (d + tau))
+        return jnp.where(tau > 0, self.radius * polar(x)[1], x)
 
-    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
-        """x = clip(t v). Its squared length is piecewise linear in t^2, like a knapsack's sum."""
+    def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
+        """x = clip(t v). Its squared length is piecewise linear in t^2, like a knapsack's sum.
+
+        A metric d must be uniform, as the ball has curved faces.
+        """
         sign, least, most = _magnitudes(v, low, high)
         size, radius = jnp.maximum(sign * v, 0), self.radius
         inside = length(jnp.clip(size, least, most)) <= radius
@@ -221,13 +231,15 @@ class GroupBall(Set):
         x = points[0]
         if oracle == "settle":
             return x
+        if oracle == "metric":
+            return uniform(x)
         x = jax.tree.map(finite, x)
         norms, spread = self._by_axis(x) if self.groups is None else self._by_label(x)
         region = self._cast(norms.dtype)
         if oracle == "violation":
             return region._guarded(oracle, norms)
         # The norms lie in an L1 ball, and each group keeps its direction.
-        wanted = region._guarded(oracle, norms)
+        wanted = region._guarded(oracle.removesuffix("_in_metric"), norms)
         unchanged = (jnp.sum(norms) <= region.radius) & (oracle != "lmo")
         wanted, norms = spread(wanted), spread(norms)
 

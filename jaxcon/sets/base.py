@@ -4,7 +4,9 @@ A set writes an oracle as a method with a leading underscore. Solvers also use t
 
     nearest(x)                 the projection, or NaN where `project` settles for a feasible point
     project_in_metric(x, d)    the point that minimizes sum(d (. - x)^2)
-    project_within(x, low, high)  the projection on the part of the set inside a box, or NaN
+    metric(d)                  d, raised to a diagonal metric in which the set can project
+    nearest_in_metric(x, d)    `nearest` in such a metric, which every set with a projection has
+    project_within(x, low, high, d)  the same for the part of the set inside a box; d is optional
     lmo_within(g, low, high)   the lmo of the part of the set inside a box
     face_lmo(g, x)             the lmo of the smallest face that holds x
     share(x, vertex)           the largest weight that the vertex can have in x
@@ -34,10 +36,11 @@ from jaxcon.core.arrays import (
     narrowed,
     widest,
 )
-from jaxcon.core.layout import Layout
-from jaxcon.core.linalg import full_precision
+from jaxcon.core.layout import Layout, flat
+from jaxcon.core.linalg import full_precision, top
 from jaxcon.core.record import Record
 from jaxcon.core.sharding import automatically, shape_of
+from jaxcon.sets.thresholds import relative_weights
 
 # What a parameter holds: one number for each slice of x, one for each entry, or one array for all.
 PER_SLICE, PER_ENTRY, SHARED = range(3)
@@ -109,6 +112,10 @@ class Set(Record):
         """Whether it is a polyhedron, though perhaps with too many constraints to state."""
         return self._is_polyhedral()
 
+    def _weighs_entries(self) -> bool:
+        """Whether its `metric` can give each entry a weight of its own."""
+        return self._offers("project_in_metric")
+
     def _is_separable(self) -> bool:
         """Whether the same set constrains each leaf of a pytree on its own."""
         return False
@@ -132,6 +139,21 @@ class Set(Record):
 
     def _nearest(self, v: Array) -> Array:
         return self._project(v)  # type: ignore[attr-defined]
+
+    def _metric(self, d: Array) -> Array:
+        if self._is_box():
+            return d
+        if self._weighs_entries():
+            return top(d) * relative_weights(d, self._coefficients())
+        return uniform(d)
+
+    def _coefficients(self) -> Any:
+        """The size of each entry's coefficient in the sums that the set constrains."""
+        return 1.0
+
+    def _nearest_in_metric(self, v: Array, d: Array) -> Array:
+        weighted = getattr(self, "_project_in_metric", None)
+        return self._nearest(v) if weighted is None else weighted(v, d)
 
     def _settle(self, v: Array, slack: Array) -> Array:
         return v
@@ -203,6 +225,12 @@ def combined(oracle: str, results: Iterable[Array]) -> Array:
         return jnp.concatenate([r.reshape(-1, 3) for r in results])
     reduce: Any = jnp.max if oracle == "violation" else jnp.min
     return reduce(jnp.stack([reduce(r, initial=int(oracle == "share")) for r in results]))
+
+
+def uniform(d: Tree) -> Tree:
+    """The least multiple of the identity that is at least the diagonal metric d."""
+    most = top(flat(d))
+    return jax.tree.map(lambda a: jnp.full_like(a, most), d)
 
 
 def between(values: Array, lower: Any = -np.inf, upper: Any = np.inf) -> Array:

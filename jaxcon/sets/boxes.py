@@ -134,6 +134,9 @@ class _Cut(_Bounded):
         x = onto_knapsack_in_metric(v, d, *self._data(v))
         return self._settle(x, jnp.zeros_like(x)) * self._reached(v)
 
+    def _coefficients(self) -> Any:
+        return self._plane()[0]
+
     def _data(self, v: Array) -> tuple[Array, Array, Array, Array]:
         """a, scaled to a largest entry of 1, the bounds, and the total."""
         a, total = self._plane()
@@ -164,9 +167,9 @@ class _Cut(_Bounded):
     def _project(self, v: Array) -> Array:
         return onto_knapsack(v, *self._data(v))[0] * self._reached(v)
 
-    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
+    def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
         lower, upper = self._bounds()
-        return onto_cut(v, jnp.maximum(lower, low), jnp.minimum(upper, high), *self._plane())
+        return onto_cut(v, jnp.maximum(lower, low), jnp.minimum(upper, high), *self._plane(), d)
 
     def _violation(self, v: Array) -> Array:
         a, total = self._plane()
@@ -252,10 +255,11 @@ class CappedSimplex(_Cut):
         return True
 
 
-def onto_cut(v: Array, lower: Array, upper: Array, a: Any, total: Array) -> Array:
-    """The projection on the part of a box where a'x = total, or NaN if there is none."""
+def onto_cut(v: Array, lower: Array, upper: Array, a: Any, total: Array, d: Any = None) -> Array:
+    """The projection, in any metric d, on the part of a box where a'x = total, or else NaN."""
     cut = Knapsack._from({"lower": lower, "upper": upper, "weights": a, "total": total})
-    return jnp.where(jnp.all(lower <= upper), cut._project(v), jnp.nan)
+    x = cut._project(v) if d is None else cut._project_in_metric(v, d)
+    return jnp.where(jnp.all(lower <= upper), x, jnp.nan)
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from jaxcon.core.closure import trace
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import top
 from jaxcon.core.options import check_flag
-from jaxcon.sets.base import JOINED_ORACLES, Set, combined
+from jaxcon.sets.base import JOINED_ORACLES, Set, combined, uniform
 from jaxcon.sets.boxes import Box
 
 _OF_FREE_PARTS = ("project", "project_in_metric", "violation", "constraints")
@@ -48,6 +48,9 @@ class Product(Set):
 
     def _has_flat_faces(self) -> bool:
         return all(part is None or part._has_flat_faces() for part in self._members())
+
+    def _weighs_entries(self) -> bool:
+        return all(part is None or part._weighs_entries() for part in self._members())
 
     def _is_box(self) -> bool:
         return all(part is None or part._is_box() for part in self._members())
@@ -111,7 +114,7 @@ class Custom(Set):
     outside: Any
     convex: bool | None
 
-    _static = ("convex",)
+    _static = ("convex", "_is_entrywise")
 
     def __init__(
         self,
@@ -154,11 +157,18 @@ class Custom(Set):
                     raise ValueError(
                         f"Custom's {name} must return shape {wanted}, got {Layout.of(result)}."
                     )
-        return self._with(**closures)
+        is_entrywise = "onto" in closures and closures["onto"].is_entrywise
+        return self._with(**closures, _is_entrywise=is_entrywise)
+
+    def _weighs_entries(self) -> bool:
+        return vars(self)["_is_entrywise"]
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         x, dtype = points[0], jax.tree.leaves(points[0])[0].dtype
         if oracle == "settle":
             return x
-        result = jax.tree.map(lambda a: jnp.asarray(a, dtype), self._function(oracle)(x))
+        if oracle == "metric":
+            return x if self._weighs_entries() else uniform(x)
+        function = self._function(oracle.removesuffix("_in_metric"))
+        result = jax.tree.map(lambda a: jnp.asarray(a, dtype), function(x))
         return top(flat(x) - flat(result)) if oracle == "violation" and not self.outside else result

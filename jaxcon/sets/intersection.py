@@ -1,6 +1,7 @@
 """The intersection of convex sets, by Dykstra's algorithm."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.options import check_count
-from jaxcon.sets.base import Set, combined, finite
+from jaxcon.sets.base import Set, combined, finite, uniform
 from jaxcon.sets.combinators import Custom, Product, as_set
 
 _MOST_ROUNDING = 16
@@ -24,8 +25,8 @@ _MOST_ROUNDING = 16
 class Intersection(Set):
     """The points that lie in all these convex sets.
 
-    The projection is exact for boxes with at most one L1 or L2 ball, simplex, knapsack or
-    hyperplane. Otherwise it is by Dykstra's algorithm, which is slow from far away, or where the
+    The projection is exact for boxes with at most one L1 or L2 ball, simplex, knapsack, hyperplane
+    or halfspace. Otherwise it is by Dykstra's algorithm, which is slow from far away, or where the
     sets meet at a narrow angle. After `max_steps` sweeps `project` settles for a feasible point
     that is not the nearest, and gives NaN if it finds none.
     """
@@ -73,6 +74,16 @@ class Intersection(Set):
     def _is_box(self) -> bool:
         return all(part._is_box() for part in self.sets)
 
+    def _weighs_entries(self) -> bool:
+        return all(part._weighs_entries() for part in self.sets) and not self._is_ball_in_box()
+
+    def _is_exact(self) -> bool:
+        others = [part for part in self.sets if not part._is_box()]
+        return len(others) <= 1 and all(part._offers("project_within") for part in others)
+
+    def _is_ball_in_box(self) -> bool:
+        return self._is_exact() and not self._has_flat_faces()
+
     def _offers(self, oracle: str) -> bool:
         if oracle in ("violation", "constraints"):
             return all(part._offers(oracle) for part in self.sets)
@@ -91,16 +102,33 @@ class Intersection(Set):
             return _tightest(self.sets, oracle, points[0])
         if len(self.sets) == 1:
             return self.sets[0]._apply(oracle, *points)
-        boxes = tuple(part for part in self.sets if part._is_box())
-        others = [part for part in self.sets if not part._is_box()]
-        if len(others) <= 1 and all(part._offers("project_within") for part in others):
-            return _exactly(boxes, others, points[0])
-        layout, data = Layout.of(points[0]), (self.sets, finite(flat(points[0])))
+        if oracle == "metric":
+            return self._common_metric(points[0])
+        if self._is_exact():
+            return _exactly(self.sets, *points)
+        # In a metric, the sweeps run in the units that make it the identity.
+        layout, d = Layout.of(points[0]), flat(points[1]) if points[1:] else None
+        scale = 1 if d is None else jnp.sqrt(d / top(d))
+        data = _Parts(self.sets, d), finite(flat(points[0])) * scale
         most = self.max_steps * (1 + (oracle == "project"))
         found = _dykstra(layout, *lax.stop_gradient(data), self.max_steps, most)
         inputs = found.x + jnp.stack(found.corrections)
         x = as_if(functools.partial(_at_fixed_point, layout), found.x, data, inputs, None)
-        return layout.tree(jnp.where(found.settled, x, jnp.nan))
+        return layout.tree(jnp.where(found.settled, x / scale, jnp.nan))
+
+    def _common_metric(self, d: Tree) -> Tree:
+        if self._is_box():
+            return d
+        if not self._weighs_entries():
+            return uniform(d)
+        return common_metric([functools.partial(part._apply, "metric") for part in self.sets], d)
+
+
+def common_metric(metrics: list[Callable[[Tree], Tree]], d: Tree) -> Tree:
+    """d, raised until each of these functions leaves it as it is."""
+    raised = functools.reduce(lambda d, metric: metric(d), metrics * 2, d)
+    each = jnp.stack([flat(metric(raised)) for metric in metrics])
+    return select(jnp.all(each <= (1 + 8 * epsilon(each)) * flat(raised)), raised, uniform(d))
 
 
 def _tightest(sets: tuple[Set, ...], side: str, x: Tree) -> Tree:
@@ -113,15 +141,30 @@ def _tightest(sets: tuple[Set, ...], side: str, x: Tree) -> Tree:
     return jax.tree.map(lambda *each: functools.reduce(tighter, each), *bounds)
 
 
-def _exactly(boxes: tuple[Set, ...], others: list[Set], v: Tree) -> Tree:
+def _exactly(sets: tuple[Set, ...], v: Tree, *metric: Tree) -> Tree:
     """The projection on boxes and at most one other set."""
+    boxes = tuple(part for part in sets if part._is_box())
+    others = [part for part in sets if not part._is_box()]
     low, high = (_tightest(boxes, side, v) for side in ("floor", "ceiling"))
     if others:
-        x = others[0]._apply("project_within", v, low, high)
+        x = others[0]._apply("project_within", v, low, high, *metric)
     else:
         x = functools.reduce(lambda x, box: box._apply("project", x), boxes, v)
     met = jnp.all(flat(low) <= flat(high))
     return jax.tree.map(lambda a: jnp.where(met, a, jnp.nan), x)
+
+
+class _Parts(NamedTuple):
+    sets: tuple[Set, ...]
+    d: Array | None  # (n,) the metric
+
+    def nearest(self, layout: Layout, part: Set, v: Array) -> Array:
+        if self.d is None:
+            return flat(part._apply("nearest", layout.tree(v)))
+        scale = jnp.sqrt(self.d / top(self.d))
+        return scale * flat(
+            part._apply("nearest_in_metric", *map(layout.tree, (v / scale, self.d)))
+        )
 
 
 class _Sweep(NamedTuple):
@@ -131,14 +174,14 @@ class _Sweep(NamedTuple):
     sweeps: Array
 
 
-def _dykstra(layout: Layout, sets: tuple[Set, ...], v: Array, exact: int, most: int) -> _Sweep:
+def _dykstra(layout: Layout, parts: _Parts, v: Array, exact: int, most: int) -> _Sweep:
     """After `exact` sweeps the corrections are dropped, and the rest only seek a common point."""
 
     def sweep(state: _Sweep) -> _Sweep:
         x, corrections, moves = state.x, [], []
-        for part, old in zip(sets, state.corrections, strict=True):
+        for part, old in zip(parts.sets, state.corrections, strict=True):
             shifted = x + jnp.where(state.sweeps < exact, old, 0)
-            new = _nearest(layout, part, shifted)
+            new = parts.nearest(layout, part, shifted)
             corrections.append(shifted - new)
             moves.append(top(new - x))
             x = new
@@ -152,21 +195,17 @@ def _dykstra(layout: Layout, sets: tuple[Set, ...], v: Array, exact: int, most: 
     def busy(state: _Sweep) -> Array:
         return ~state.settled & (state.sweeps < most)
 
-    start = _Sweep(v, (jnp.zeros_like(v),) * len(sets), jnp.bool_(False), jnp.int32(0))
+    start = _Sweep(v, (jnp.zeros_like(v),) * len(parts.sets), jnp.bool_(False), jnp.int32(0))
     return repeat(busy, sweep, start)
-
-
-def _nearest(layout: Layout, part: Set, v: Array) -> Array:
-    return flat(part._apply("nearest", layout.tree(v)))
 
 
 def _at_fixed_point(layout: Layout, data: Any, inputs: Array) -> Array:
     """x, where each set projects its input to x, and the corrections add up to v - x."""
 
     def residual(inputs: Array, data: Any) -> Array:
-        sets, v = data
-        outputs = [_nearest(layout, part, w) for part, w in zip(sets, inputs, strict=True)]
-        return jnp.stack(outputs) - (inputs.sum(axis=0) - v) / (len(sets) - 1)
+        parts, v = data
+        outputs = [parts.nearest(layout, *pair) for pair in zip(parts.sets, inputs, strict=True)]
+        return jnp.stack(outputs) - (inputs.sum(axis=0) - v) / (len(inputs) - 1)
 
     def solvers(inputs: Array, data: Any) -> tuple[Any, Any]:
         K = jax.linearize(

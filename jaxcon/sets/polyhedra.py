@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon.core.arrays import is_concrete
-from jaxcon.core.linalg import ratio, top
+from jaxcon.core.linalg import inverse, ratio, top
 from jaxcon.core.lockstep import repeat
 from jaxcon.core.status import Status
 from jaxcon.qp.derivative import with_derivative
 from jaxcon.qp.prepared import blank
 from jaxcon.qp.problem import QP
 from jaxcon.qp.solve import solve_qp
-from jaxcon.sets.affine import check_columns, check_rows
+from jaxcon.sets.affine import check_columns, check_rows, column_sizes
 from jaxcon.sets.base import PER_ENTRY, SHARED, between, excess
 from jaxcon.sets.boxes import fill_absent, ordered
 from jaxcon.sets.slices import Axis, VectorSet
@@ -96,6 +96,15 @@ class Polyhedron(VectorSet):
     def _nearest(self, v: Array) -> Array:
         return _x_if_solved(solve_qp(self._qp(jnp.eye(len(v), dtype=v.dtype), -v)))
 
+    def _nearest_in_metric(self, v: Array, d: Array) -> Array:
+        return _x_if_solved(solve_qp(self._qp(jnp.diag(d), -d * v)))
+
+    def _weighs_entries(self) -> bool:
+        return True
+
+    def _coefficients(self) -> Any:
+        return column_sizes(self.A)
+
     def _project(self, v: Array) -> Array:
         """Rounding hides the set from a point that is very far away, which is then brought in."""
 
@@ -173,6 +182,16 @@ class ConvexHull(VectorSet):
         lowest = -4 * jnp.max(jnp.sum(points * points, axis=1)) - 1
         heights = jnp.maximum((heights - jnp.max(heights)) * (far / radius), lowest) + 1
         return _hull_weights(points, heights) @ self._rows
+
+    def _nearest_in_metric(self, v: Array, d: Array) -> Array:
+        scale = jnp.sqrt(d / top(d))
+        return self._with(points=self._rows * scale)._project(v * scale) / scale
+
+    def _weighs_entries(self) -> bool:
+        return True
+
+    def _coefficients(self) -> Any:
+        return inverse(jnp.ptp(self._rows, axis=0))
 
     def _violation(self, v: Array) -> Array:
         return top(v - self._project(v))

@@ -61,8 +61,8 @@ class Simplex(VectorSet):
         x = onto_knapsack_in_metric(v, d, 1.0, 0.0, jnp.inf, self.total)
         return self._settle(x, jnp.zeros_like(x))
 
-    def _project_within(self, v: Array, low: Array, high: Array) -> Array:
-        return onto_cut(v, jnp.maximum(low, 0), high, 1.0, self.total)
+    def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
+        return onto_cut(v, jnp.maximum(low, 0), high, 1.0, self.total, d)
 
     def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
         return knapsack_vertex(g, jnp.ones_like(g), jnp.maximum(low, 0), high, self.total)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.core.linalg import epsilon, indices, top
+from jaxcon.core.linalg import epsilon, indices, ratio, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.reductions import highest, sums, together
 
@@ -119,16 +119,22 @@ def onto_knapsack_in_metric(
     v: Array, d: Array, a: Any, lower: Any, upper: Any, total: Array
 ) -> Array:
     """The x that minimizes sum(d (x - v)^2): the plain projection, in units of 1 / sqrt(d)."""
-    scale = jnp.sqrt(relative_weights(d))
+    scale = jnp.sqrt(relative_weights(d, a))
     most = top(a / scale)
     low, high = lower * scale, upper * scale
     z, _ = onto_knapsack(v * scale, a / scale / most, low, high, total / most)
     return jnp.where(z <= low, lower, jnp.where(z >= high, upper, z / scale))
 
 
-def relative_weights(d: Array) -> Array:
-    """A metric with a largest weight of 1, and none lost in its rounding."""
-    return jnp.where(top(d) > 0, jnp.maximum(d / top(d), epsilon(d)), 1)
+def relative_weights(d: Array, a: Any = 1.0) -> Array:
+    """A metric with a largest weight of 1, and none lost in the rounding of a sum a'x."""
+    d, eps = jnp.where(top(d) > 0, d / top(d), 1), epsilon(d)
+    if isinstance(a, float):
+        return jnp.maximum(d, eps)
+    # A small weight is harmless on an entry whose coefficient is small too.
+    squares = jnp.maximum(jnp.square(ratio(*jax.lax.stop_gradient((a, top(a))))), eps**3)
+    stiffest = top(jnp.where(a != 0, d / squares, 0))
+    return jnp.maximum(d, eps * jnp.clip(squares * stiffest, eps**2, 1))
 
 
 def _knapsack_multiplier(

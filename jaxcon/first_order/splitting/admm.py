@@ -7,13 +7,14 @@ S. Boyd et al., Foundations and Trends in Machine Learning 3 (2011). With r = Ax
     y += rho (alpha r + B (change in z))
 
 That is the textbook's step where A'A and B'B are multiples of the identity, and its linearised form
-otherwise. rho follows the ratio of the relative residuals (B. Wohlberg, 2017).
+otherwise. rho follows the ratio of the relative residuals (B. Wohlberg, 2017). rho, |A|^2 and
+|B|^2 are diagonal matrices, which carry the units (`units.py`).
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcon.core.causes import Cause, opened, refusal
 from jaxcon.core.driver import Limits, checked_limits
@@ -26,6 +27,7 @@ from jaxcon.first_order.method import MAX_STEPS
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.splitting.couplings import Coupling
 from jaxcon.first_order.splitting.proximal import Proximal
+from jaxcon.first_order.splitting.units import Metric, measured, plain
 from jaxcon.qp.admm import ADMM
 
 _FLOOR = 0.01  # the share of a sum's terms that counts towards its scale
@@ -52,7 +54,7 @@ class SplittingState(NamedTuple):
     problem: Split
     limits: Limits
     solution: Solution
-    norms: tuple[Array, Array]  # |A|^2 and |B|^2
+    metrics: tuple[Metric, Metric]  # of the steps, and of the test
     x: Point  # with the value of f and a subgradient
     z: Point
     y: Array
@@ -71,9 +73,12 @@ def checked_options(method: Any, tol: Any, max_steps: Any, dtype: Any) -> tuple[
     )
 
 
-def start(problem: Split, limits: Limits, x: Array, z: Array, y: Array, rho: Any) -> SplittingState:
+def start(
+    problem: Split, limits: Limits, x: Array, z: Array, y: Array, rho: Any, in_units: bool
+) -> SplittingState:
     f, g, A, B, _ = problem
-    f, g, norms = f._prepared(), g._prepared(), (A.squared_norm(x), B.squared_norm(z))
+    metrics = (measured if in_units else plain)((f, A, x), (g, B, z))
+    f, g = f._prepared(metrics[0].x), g._prepared(metrics[0].z)
     problem, unknown = problem._replace(f=f, g=g), jnp.full((), jnp.inf, x.dtype)
     first, second = f._start(x), g._start(z)
     solution = Solution(
@@ -90,13 +95,14 @@ def start(problem: Split, limits: Limits, x: Array, z: Array, y: Array, rho: Any
     )
     penalty = Penalty(jnp.asarray(rho, x.dtype), jnp.int32(0))
     return SplittingState(
-        problem, limits, solution, norms, first, second, y, penalty, unknown, jnp.int32(0)
+        problem, limits, solution, metrics, first, second, y, penalty, unknown, jnp.int32(0)
     )
 
 
 def step(alpha: float, adaptive: bool, state: SplittingState) -> SplittingState:
-    problem, limits, solution, norms, x, z, y, (rho, _), lowest, idle = state
-    (f, g, A, B, c), (s, t) = problem, (1 / (rho * norm) for norm in norms)
+    problem, limits, solution, metrics, x, z, y, (level, _), lowest, idle = state
+    f, g, A, B, c = problem
+    rho, s, t = level * metrics[0].rows, 1 / (level * metrics[0].x), 1 / (level * metrics[0].z)
 
     Bz = B.times(z.x)
     x = f._prox(x.x - s * A.transposed(y + rho * (A.times(x.x) + Bz - c)), s, x)
@@ -104,11 +110,11 @@ def step(alpha: float, adaptive: bool, state: SplittingState) -> SplittingState:
     z = g._prox(z.x - t * B.transposed(y + rho * relaxed), t, z)
     y += rho * (relaxed + B.times(z.x) - Bz)
 
-    primal, dual = errors = _errors(problem, x, z, y, s, t)
+    primal, dual = errors = _errors(problem, x, z, y, s, t, metrics[1])
     # No relative test can pass on the way to zero. So where one side is zero, try zero for both.
     zero = when(
         (top(c) == 0) & ((top(x.x) == 0) | (top(z.x) == 0)),
-        lambda: _with_errors(problem, f._at_zero(x), g._at_zero(z), y, s, t),
+        lambda: _with_errors(problem, f._at_zero(x), g._at_zero(z), y, s, t, metrics[1]),
         (x, z, errors),
     )
     at_x, at_z, errors = select(jnp.maximum(*zero[2]) <= limits.tol, zero, (x, z, errors))
@@ -133,31 +139,34 @@ def step(alpha: float, adaptive: bool, state: SplittingState) -> SplittingState:
     solution = select(jnp.isnan(error), solution, found).replace(status=status, steps=steps)
     penalty = _balanced(state.penalty, primal, dual, steps) if adaptive else state.penalty
     lowest = jnp.where(idle == 0, error, lowest)
-    return SplittingState(problem, limits, solution, norms, x, z, y, penalty, lowest, idle)
+    return SplittingState(problem, limits, solution, metrics, x, z, y, penalty, lowest, idle)
 
 
 def _errors(
-    problem: Split, x: Point, z: Point, y: Array, s: Array, t: Array
+    problem: Split, x: Point, z: Point, y: Array, s: Array, t: Array, metric: Metric
 ) -> tuple[Array, Array]:
     """The errors in Ax + Bz = c and in stationarity, each against the largest of its parts."""
     f, g, A, B, c = problem
     Ax, Bz, thresholds = A.times(x.x), B.times(z.x), precision(y.dtype)
-    parts = top(Ax), top(Bz), top(c), _FLOOR * A.terms(x.x), _FLOOR * B.terms(z.x)
-    primal = ratio(top(Ax + Bz - c), jnp.max(jnp.stack(parts)))
+    parts = Ax + Bz - c, Ax, Bz, c, _FLOOR * A.terms(x.x), _FLOOR * B.terms(z.x)
+    error, *sizes = (top(part * jnp.sqrt(metric.rows)) for part in parts)
+    primal = ratio(error, jnp.max(jnp.stack(sizes)))
     if f._is_set and g._is_set:  # any feasible point is optimal
         return primal, 0 * primal
 
-    sides = []
-    for term, coupling, point, length in ((f, A, x, s), (g, B, z, t)):
-        force, (rounding, terms) = coupling.transposed(y), term._doubt(point, length)
-        size = jnp.maximum(top(point.g), top(force)) + 10 * thresholds.cancellation * terms
-        sides.append((top(point.g + force) + rounding, size, jnp.sqrt(1 / length)))
-    # Either side's forces may all vanish, so both are measured against the larger, in like units.
-    size = jnp.maximum(*(size / unit for _, size, unit in sides))
-    return primal, ratio(jnp.maximum(*(error / unit for error, _, unit in sides)), size)
+    errors, sizes = [], []
+    for term, coupling, point, length, D in ((f, A, x, s, metric.x), (g, B, z, t, metric.z)):
+        force, doubts = coupling.transposed(y), term._doubt(point, length)
+        error, own, other, rounding, terms = (
+            top(part * lax.rsqrt(D)) for part in (point.g + force, point.g, force, *doubts)
+        )
+        errors.append(error + rounding)
+        sizes.append(jnp.maximum(own, other) + 10 * thresholds.cancellation * terms)
+    # Either side's forces may all vanish, so both are measured against the larger.
+    return primal, ratio(jnp.maximum(*errors), jnp.maximum(*sizes))
 
 
-def _with_errors(problem: Split, x: Point, z: Point, *rest: Array) -> Any:
+def _with_errors(problem: Split, x: Point, z: Point, *rest: Any) -> Any:
     return x, z, _errors(problem, x, z, *rest)
 
 

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcon.core.arrays import Tree, as_real, narrowed, widest
 from jaxcon.core.lanczos import spectrum
 from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import scattered, times, top
+from jaxcon.core.linalg import scattered, times
 from jaxcon.core.matvec import traced
-from jaxcon.core.operators import Matrix, Operator
+from jaxcon.core.operators import Matrix, Operator, squared
 from jaxcon.core.packing import entries_of, is_sparse, packed
 from jaxcon.core.record import Record
 from jaxcon.sets.base import working_shapes
@@ -35,11 +35,20 @@ class Multiple(Record):
     def transposed(self, y: Array) -> Array:
         return jnp.asarray(self.factor, y.dtype) * (y if self.count is None else y.sum(axis=0))
 
-    def squared_norm(self, like: Array) -> Array:
-        return jnp.asarray(self.factor, like.dtype) ** 2 * (self.count or 1)
+    def rows(self, v: Array) -> Array:
+        """The product of v with the squares of the entries. The copies in a stack share it."""
+        return jnp.asarray(self.factor, v.dtype) ** 2 * v
+
+    def columns(self, W: Array) -> Array:
+        """The diagonal of A'WA."""
+        return self.rows(W) * (self.count or 1)
+
+    def squared_norm(self, W: Array, D: Array, like: Array) -> Array:
+        """The least number that, times D, is at least A'WA. Here D must be W."""
+        return self.columns(jnp.ones((), like.dtype))
 
     def terms(self, x: Array) -> Array:
-        """The size of the largest terms that cancel in the product."""
+        """The size of the terms that cancel in each entry of the product."""
         return jnp.zeros((), x.dtype)
 
 
@@ -52,12 +61,21 @@ class Linear(Record):
     def transposed(self, y: Array) -> Array:
         return y @ self.matrix
 
-    def squared_norm(self, like: Array) -> Array:
-        norm = spectrum(lambda x: self.transposed(self.times(x)), like, _LANCZOS_STEPS)[1]
+    def rows(self, v: Array) -> Array:
+        return times(squared(self.matrix), v)
+
+    def columns(self, W: Array) -> Array:
+        return W @ squared(self.matrix)
+
+    def squared_norm(self, W: Array, D: Array, like: Array) -> Array:
+        def product(x: Array) -> Array:
+            return lax.rsqrt(D) * self.transposed(W * self.times(lax.rsqrt(D) * x))
+
+        norm = spectrum(product, like, _LANCZOS_STEPS)[1]
         return _MARGIN * jnp.where(norm == 0, 1, norm)
 
     def terms(self, x: Array) -> Array:
-        return top(self.times(x * scattered(x, 0)))
+        return self.times(x * scattered(x, 0))
 
 
 Coupling = Multiple | Linear

@@ -34,7 +34,8 @@ def _objective(data: tuple[Split, Array, Array, Array], _: Any) -> Array:
 def _optimum(problem: Split, held: tuple[SplittingState, Array]) -> tuple[Array, Array, Array]:
     (state, alive), solution = held, held[0].solution
     # In these units all three parts are of like size, and so are the blocks of the Jacobian.
-    units = (*(lax.rsqrt(norm) for norm in state.norms), state.penalty.rho)
+    metric, rho = state.metrics[0], state.penalty.rho
+    units = lax.rsqrt(metric.x), lax.rsqrt(metric.z), rho * jnp.sqrt(metric.rows)
     point = jax.tree.map(jnp.divide, (solution.x, solution.z, solution.dual), units)
     layout = Layout.of(point)
     residual = functools.partial(_residual, layout)
@@ -42,18 +43,18 @@ def _optimum(problem: Split, held: tuple[SplittingState, Array]) -> tuple[Array,
         residual,
         functools.partial(_solvers, residual),
         flat(point),
-        (problem, units, solution.ok),
+        (problem, (units, rho), solution.ok),
         alive,
     )
     return jax.tree.map(jnp.multiply, layout.tree(found), units)
 
 
 def _residual(layout: Layout, point: Array, data: tuple[Split, Any, Array]) -> Array:
-    (f, g, A, B, c), (a, b, rho), _ = data
-    x, z, y = jax.tree.map(jnp.multiply, layout.tree(point), (a, b, rho))
+    (f, g, A, B, c), ((a, b, force), rho), _ = data
+    x, z, y = jax.tree.map(jnp.multiply, layout.tree(point), (a, b, force))
     first = f._stationarity(x, A.transposed(y), a * a / rho) / a
     second = g._stationarity(z, B.transposed(y), b * b / rho) / b
-    return flat((first, second, A.times(x) + B.times(z) - c))
+    return flat((first, second, (A.times(x) + B.times(z) - c) * (force / rho)))
 
 
 def _solvers(residual: Any, point: Array, data: Any) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcon.core.arrays import Tree, as_real_tree, is_concrete, narrowed
 from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import signed
+from jaxcon.core.linalg import ratio, signed, top
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.splitting.proximal import Proximal
 from jaxcon.sets.balls import GroupBall
@@ -34,9 +34,12 @@ class _Norm(Proximal):
         return super()._fitted(x)._with(weight=narrowed(self.weight, like=x))
 
     def _prox(self, v: Array, t: Array, last: Point) -> Point:
-        radius = jax.tree.map(lambda w: t * jnp.asarray(w, v.dtype), self.weight)
-        taken = flat(self._onto_dual_ball(self._tree(v), radius))
-        return Point(v - taken, self._value(v - taken, taken / t), taken / t, None)
+        share = t / top(t)
+        radius = jax.tree.map(lambda w: top(t) * jnp.asarray(w, v.dtype), self.weight)
+        scaled = v / share
+        taken = flat(self._onto_dual_ball(self._tree(scaled), radius))
+        x, slope = share * (scaled - taken), taken / top(t)
+        return Point(x, self._value(x, slope), slope, None)
 
     def _value(self, x: Array, subgradient: Array) -> Array:
         return x @ subgradient
@@ -56,6 +59,9 @@ class L1(_Norm):
                 f"L1's weight must be a number, or fit x of shape {Layout.of(x)}."
             ) from None
         return super()._fitted(x)
+
+    def _metric(self, d: Array) -> Array:
+        return d
 
     def _slope(self, positive: Array, like: Array) -> Array:
         """The gradient on the orthant where these entries are positive."""
@@ -78,9 +84,18 @@ class GroupL1(_Norm):
         ball = GroupBall(1.0, self.axis, self.groups)._fitted(working_shapes(x))
         return super()._fitted(x)._with(axis=None, groups=ball)
 
-    def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
+    def _metric(self, d: Array) -> Array:
+        """Each group has the root mean square of its weights."""
+        ones = self._tree(jnp.ones_like(d))
+        (norms, spread), (roots, _) = self._groups_of(self._tree(d)), self._groups_of(ones)
+        return flat(jax.tree.map(jnp.multiply, ones, spread(ratio(norms, roots))))
+
+    def _groups_of(self, v: Tree) -> tuple[Array, Any]:
         ball = self.groups
-        norms, spread = ball._by_axis(v) if ball.groups is None else ball._by_label(v)
+        return ball._by_axis(v) if ball.groups is None else ball._by_label(v)
+
+    def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
+        norms, spread = self._groups_of(v)
         long = norms > radius
         share = jnp.where(long, radius / jnp.where(long, norms, 1), 1)
         return jax.tree.map(jnp.multiply, v, spread(jnp.where(radius >= 0, share, jnp.nan)))

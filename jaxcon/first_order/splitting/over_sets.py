@@ -37,7 +37,7 @@ class OverSets(FirstOrder[admm.SplittingState]):
         x = start.x  # `fun` is likelier to be finite in the sets
         for part in parts:
             x = part._prox(x, jnp.ones_like(split.c), part._start(x)).x
-        return admm.start(split, limits, x, A.times(x), A.times(0 * x), self.rho)
+        return admm.start(split, limits, x, A.times(x), A.times(0 * x), self.rho, True)
 
     def _step(self, state: admm.SplittingState) -> admm.SplittingState:
         return admm.step(self.alpha, self.adaptive, state)

@@ -1,4 +1,7 @@
-"""Functions that are known by their proximal map: argmin f(x) + |x - v|^2 / 2t."""
+"""Functions that are known by their proximal map: argmin f(x) + |x - v|^2 / 2t.
+
+t is one number, or has one for each entry. Its inverse is then a metric that the term gave.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -15,7 +18,7 @@ from jaxcon.core.linalg import epsilon, scattered, top
 from jaxcon.core.record import Record
 from jaxcon.first_order.optimality import PROBE
 from jaxcon.first_order.problem import Point
-from jaxcon.sets.base import Set, working_shapes
+from jaxcon.sets.base import Set, uniform, working_shapes
 
 
 class Proximal(Record):
@@ -23,12 +26,21 @@ class Proximal(Record):
 
     _static: ClassVar[tuple[str, ...]] = ("_layout",)
     _is_set: ClassVar[bool] = False
+    _is_smooth: ClassVar[bool] = False
 
     def _fitted(self, x: Tree) -> "Proximal":
         return self._with(_layout=Layout.of(x))
 
-    def _prepared(self) -> "Proximal":
-        """With whatever all proximal steps share."""
+    def _curvature(self, x: Array) -> Array:
+        """About the diagonal of the Hessian, or zeros if the term is not smooth."""
+        return jnp.zeros(x.shape[-1], x.dtype)
+
+    def _metric(self, d: Array) -> Array:
+        """d, raised to a diagonal metric in which the proximal point is known."""
+        return uniform(d)
+
+    def _prepared(self, d: Array) -> "Proximal":
+        """With whatever all proximal steps in multiples of this metric share."""
         return self
 
     def _prox(self, v: Array, t: Array, last: Point) -> Point:
@@ -44,7 +56,7 @@ class Proximal(Record):
 
     def _doubt(self, point: Point, t: Array) -> tuple[Array, Array]:
         """The subgradient's rounding error, and its size were it not for cancellation."""
-        return jnp.zeros_like(t), jnp.zeros_like(t)
+        return jnp.zeros_like(point.x), jnp.zeros_like(point.x)
 
     def _value(self, x: Array, subgradient: Array) -> Array:
         raise NotImplementedError
@@ -71,8 +83,14 @@ class Indicator(Proximal):
         return super()._fitted(x)._with(region=self.region._fitted(working_shapes(x)))
 
     def _prox(self, v: Array, t: Array, last: Point) -> Point:
-        x = vars(self)["_layout"].flat(self.region._apply("nearest", self._tree(v)))
-        return Point(x, jnp.zeros_like(t), (v - x) / t, None)
+        x = self._ask("nearest_in_metric", v, 1 / t) if t.ndim else self._ask("nearest", v)
+        return Point(x, jnp.zeros((), v.dtype), (v - x) / t, None)
+
+    def _metric(self, d: Array) -> Array:
+        return jnp.fmax(self._ask("metric", d), d)
+
+    def _ask(self, oracle: str, *vectors: Array) -> Array:
+        return vars(self)["_layout"].flat(self.region._apply(oracle, *map(self._tree, vectors)))
 
     def _value(self, x: Array, subgradient: Array) -> Array:
         return jnp.zeros((), x.dtype)
@@ -107,14 +125,14 @@ class Custom(Proximal):
         return super()._fitted(x)._with(prox=prox, value=value)
 
     def _prox(self, v: Array, t: Array, last: Point) -> Point:
-        x = flat(self.prox(self._tree(v), t)).astype(v.dtype)
+        x = flat(self.prox(self._tree(v), top(t))).astype(v.dtype)
         return Point(x, self._value(x, x), (v - x) / t, None)
 
     def _doubt(self, point: Point, t: Array) -> tuple[Array, Array]:
         # A step too short to move x would show no slope at all.
         v = point.x + t * point.g
         shaken = self._prox(v + PROBE * point.x * scattered(v, 0), t, point)
-        return epsilon(v) * top(v) / t, top(shaken.g - point.g) / PROBE
+        return epsilon(v) * jnp.abs(v) / t, jnp.abs(shaken.g - point.g) / PROBE
 
     def _value(self, x: Array, subgradient: Array) -> Array:
         return jnp.asarray(vars(self)["value"](self._tree(x)), x.dtype)

@@ -16,7 +16,8 @@ from jaxcon.core.decompositions import svd
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import epsilon, ratio, scattered, times, top
 from jaxcon.core.lockstep import repeat, select
-from jaxcon.core.operators import Operator
+from jaxcon.core.operators import Operator, squared
+from jaxcon.first_order.curvature import equilibrated, hessian_product
 from jaxcon.first_order.optimality import PROBE
 from jaxcon.first_order.problem import Point, bend, state_problem
 from jaxcon.first_order.splitting.couplings import as_matrix
@@ -35,11 +36,21 @@ class _Search(NamedTuple):
 
 
 class Differentiable(Proximal):
+    _is_smooth = True
+
     def _evaluate(self, x: Array) -> Point:
         raise NotImplementedError
 
     def _precondition(self, r: Array, t: Array) -> Array:
         return r
+
+    def _curvature(self, x: Array) -> Array:
+        H = hessian_product(lambda x: self._evaluate(x).g, x, lambda v: v)
+        D, _ = equilibrated(H, x, jnp.zeros_like(x), jnp.ones_like(x), jnp.bool_(True))
+        return jnp.where(H(scattered(x, 0)) != 0, D, 0)
+
+    def _metric(self, d: Array) -> Array:
+        return d
 
     def _start(self, x: Array) -> Point:
         return self._evaluate(x)
@@ -55,28 +66,30 @@ class Differentiable(Proximal):
 
     def _doubt(self, point: Point, t: Array) -> tuple[Array, Array]:
         shaken = self._evaluate(point.x * (1 + PROBE * scattered(point.x, 0)))
-        terms = top(shaken.g - point.g) / PROBE
-        return jnp.zeros_like(t), jnp.where(jnp.isfinite(terms), terms, 0)
+        terms = jnp.abs(shaken.g - point.g) / PROBE
+        return jnp.zeros_like(terms), jnp.where(jnp.isfinite(terms), terms, 0)
 
     def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        unit, t = jnp.sqrt(t / top(t)), top(t)  # slopes and directions are in this unit
+
         def slope(point: Point) -> Array:
-            return t * point.g + point.x - v
+            return t * unit * point.g + (point.x - v) / unit
 
         # Measuring in units of the first slope keeps its squares in range.
         size = jnp.maximum(top(slope(last)), jnp.finfo(v.dtype).tiny)
 
         def busy(search: _Search) -> Array:
-            enough = _REDUCTION * size + epsilon(v) * top(search.point.x)
+            enough = _REDUCTION * size + epsilon(v) * top(search.point.x / unit)
             return (top(slope(search.point)) > enough) & (search.steps < _MOST_STEPS)
 
         def step(search: _Search) -> _Search:
             old, d, damping, steps = search
-            r, u, reach = slope(old) / size, ratio(d, top(d)), top(old.x)
+            r, u, reach = slope(old) / size, ratio(d, top(d)), top(old.x / unit)
             h = damping * jnp.where(reach > 0, jnp.minimum(PROBE * reach, 100 * size), size)
-            curvature = t * (self._evaluate(old.x + h * u).g - old.g) @ u / h
+            curvature = t * (self._evaluate(old.x + h * unit * u).g - old.g) @ (unit * u) / h
             curvature = u @ u + jnp.maximum(jnp.nan_to_num(curvature), 0)
             alpha = -damping * size * (r @ u) / curvature
-            new = self._evaluate(old.x + alpha * u)
+            new = self._evaluate(old.x + alpha * unit * u)
             change = size * (r @ u) + t * bend(old, new) / alpha + alpha * (u @ u) / 2
             good = new.is_finite & (change < 0)
 
@@ -140,11 +153,14 @@ class LeastSquares(Differentiable):
             raise ValueError(f"LeastSquares' A gives {len(A)} numbers, but b has {len(b)}.")
         return self._with(A=A, b=b.astype(A.dtype), _spectrum=None)
 
-    def _prepared(self) -> Proximal:
+    def _curvature(self, x: Array) -> Array:
+        return jnp.ones_like(self.b) @ squared(self.A)
+
+    def _prepared(self, d: Array) -> Proximal:
         m, n = self.A.shape
         if isinstance(self.A, Operator) or not 0 < m * n * min(m, n) <= _LARGEST_SVD:
             return self
-        return self._with(_spectrum=svd(jnp.nan_to_num(self.A))[1:])
+        return self._with(_spectrum=svd(jnp.nan_to_num(self.A * jnp.sqrt(jnp.min(d) / d)))[1:])
 
     def _evaluate(self, x: Array) -> Point:
         error = times(self.A, x) - self.b

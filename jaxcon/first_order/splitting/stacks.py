@@ -10,6 +10,7 @@ from jax import Array
 from jaxcon.core.devices import on_each_device
 from jaxcon.first_order.problem import Point
 from jaxcon.first_order.splitting.proximal import Proximal
+from jaxcon.sets.intersection import common_metric
 
 
 class _Stack(Proximal):
@@ -27,8 +28,7 @@ class _Stack(Proximal):
         return self._each(lambda term, point: term._at_zero(point), (point,))
 
     def _doubt(self, point: Point, t: Array) -> tuple[Array, Array]:
-        error, terms = self._each(lambda term, point, t: term._doubt(point, t), (point,), t)
-        return jnp.max(error), jnp.max(terms)
+        return self._each(lambda term, point, t: term._doubt(point, t), (point,), t)
 
     def _value(self, x: Array, subgradient: Array) -> Array:
         return jnp.sum(self._each(lambda term, *point: term._value(*point), (x, subgradient)))
@@ -47,8 +47,20 @@ class Blocks(_Stack):
     def count(self) -> int:
         return len(jax.tree.leaves(self.terms)[0])
 
-    def _prepared(self) -> Proximal:
-        return self if self.shared else self._with(terms=self._each(lambda t: t._prepared(), ()))
+    @property
+    def _is_smooth(self) -> bool:  # type: ignore[override]
+        return self.terms._is_smooth
+
+    def _curvature(self, x: Array) -> Array:
+        return jnp.mean(self._each(lambda term, x: term._curvature(x), (x,)), axis=0)
+
+    def _metric(self, d: Array) -> Array:
+        return d if self._is_smooth else super()._metric(d)
+
+    def _prepared(self, d: Array) -> Proximal:
+        if self.shared:
+            return self
+        return self._with(terms=self._each(lambda term, d: term._prepared(d), (), d))
 
     def _each(self, call: Callable[..., Any], stacked: tuple[Any, ...], *shared: Array) -> Any:
         leaves, tree = jax.tree.flatten((self.terms, *stacked))
@@ -64,6 +76,9 @@ class Several(_Stack):
     """Terms of different kinds."""
 
     terms: tuple[Proximal, ...]
+
+    def _metric(self, d: Array) -> Array:
+        return common_metric([term._metric for term in self.terms], d)
 
     def _each(self, call: Callable[..., Any], stacked: tuple[Any, ...], *shared: Array) -> Any:
         rows = [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(len(self.terms))]
