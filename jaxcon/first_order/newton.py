@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.core.jaxprs import equations
 from jaxcon.core.linalg import epsilon, ratio, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.precision import precision
@@ -71,7 +72,7 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
             return problem.ask("nearest_in_metric", v, M)
 
         v = jnp.where(now.first, x - g / M, x + now.normal)
-        nearest, J = _linearized(onto, v)
+        nearest, J = _linearized(onto, v, M)
         D = D if D is M else with_set_curvature(problem, J, D, M)
         left = jnp.where(busy(carry), most - state.products, 0)
         d, scale, products = _direction(problem, H, J, D, M, now.point, v, nearest, tol, left)
@@ -114,15 +115,17 @@ def _rounding(point: Point, D: Array) -> Array:
     return precision(D.dtype).noise ** 2 * (point.x @ (D * point.x) + 16 * jnp.abs(point.f))
 
 
-def _linearized(onto: Product, v: Array) -> tuple[Array, Product]:
+def _linearized(onto: Product, v: Array, M: Array) -> tuple[Array, Product]:
     """A user's projection may have no derivative. Then steps ignore the set until projected."""
     try:
         nearest, J = jax.linearize(onto, v)
-        if "custom_lin" not in str(jax.make_jaxpr(J)(v)):
+        if not any(e.primitive.name == "custom_lin" for e in equations(jax.make_jaxpr(J)(v))):
             return nearest, J
+        _, pull = jax.vjp(onto, v)  # it has a custom_vjp, and MJ is symmetric
+        jax.eval_shape(pull, v)
+        return nearest, lambda u: pull(M * u)[0] / M
     except (TypeError, ValueError, NotImplementedError):
-        pass
-    return onto(v), lambda u: u
+        return onto(v), lambda u: u
 
 
 class _Conjugate(NamedTuple):
