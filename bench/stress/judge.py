@@ -115,7 +115,8 @@ def judge(name: str, kind: str, dtype: str, count: int, seed: int, gradients: bo
         outside = np.any(np.abs(form.A @ x - form.b) > 1e-3 * (terms + eps * terms.max(initial=0)))
         is_solved = found.status[i] == jc.Status.SOLVED
         tally[:3] += 1, is_solved, is_solved and (too_high or outside)
-        if is_solved and slopes is not None:
+        # At a bound with no multiplier, the derivative differs from side to side.
+        if is_solved and slopes is not None and kind != "degenerate":
             true = _true_gradient(form, best, found.x[i], w[i])
             if true is not None:
                 # Each entry of q is in the units of its variable.

@@ -21,7 +21,7 @@ from jaxcon.core.linalg import (
     top,
 )
 from jaxcon.core.lockstep import repeat
-from jaxcon.core.operators import Diagonal, Matrix, Operator, dense
+from jaxcon.core.operators import Diagonal, Matrix, Operator, dense, pattern
 from jaxcon.core.precision import Precision, precision
 from jaxcon.core.reductions import every, largest, together, total
 from jaxcon.core.status import Status, first_that_holds
@@ -34,6 +34,8 @@ _CAUTION = 100
 _FEW_ROWS = 1 / 4
 # Beyond this many variables, the libraries' factorisation and products outrun a kernel's own.
 _LARGEST_FOR_KERNEL = 256
+# A function with no more entries is measured exactly, for about as many products as sampling takes.
+_MOST_UNCOVERED = 2**16
 
 
 class Matrices(NamedTuple):
@@ -139,7 +141,10 @@ def unfactored(P: Matrix, A: Matrix, has_bounds: bool, by_products: bool) -> Mat
         unit = natural_units(curvature)
         convex = _factor(array, unit, given, jnp.ones((), A.dtype))[3]
     status = _worst(valid, status, convex)
-    return _measured(P, A, has_bounds, curvature, balance(curvature, A), linear, status)
+    is_cheap = A.shape[0] * A.shape[1] <= _MOST_UNCOVERED and pattern(A) is None
+    entries = dense(A) if is_cheap else A
+    unit = balance(curvature, entries)
+    return _measured(P, entries, has_bounds, curvature, unit, linear, status)._replace(A=A)
 
 
 def _worst(valid: Array, status: Array, convex: Array) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.core.linalg import times
-from jaxcon.core.lockstep import select
+from jaxcon.core.lockstep import select, when
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import every, largest, together
 from jaxcon.core.solution import Solution
@@ -26,7 +26,7 @@ def review(
     far. Far out on it, rounding would hide an infeasibility, so once it holds the method has to
     start again without q, and only seek a feasible point.
     """
-    found, point = assess(problem, x, y, tol)
+    found, point = _assess_with_zeros(problem, x, y, tol)
     found = certified(problem, found, conflict(problem, point, dy), ray)
     doubtful = found.ok & ~_small_beside_the_data(problem, point, tol)
     found = found.replace(status=jnp.where(doubtful, jnp.int32(Status.MAX_STEPS), found.status))
@@ -41,6 +41,22 @@ def at_rest(problem: Prepared, x: Array, y: Array, dx: Array, dy: Array) -> Arra
     dx, x = together(largest(dx / unit), largest(x / unit))
     dy, y = together(largest(dy * row_size), largest(y * row_size))
     return (dx <= noise * x) & (dy <= noise * y)
+
+
+def _assess_with_zeros(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution, Point]:
+    """No relative test can pass on the way to zero. So once y is negligible, y = 0 is tested too,
+    with zero for the negligible entries of x.
+    """
+    found, point = assess(problem, x, y, tol)
+    unit, curvature = problem.matrices.unit, problem.matrices.curvature
+    x_size, stiffest = together(largest(x / unit), largest(curvature * unit * unit))
+    (y_size,) = together(largest(y * problem.matrices.row_size))
+    vanishes = y_size <= tol * jnp.maximum(problem.cost, stiffest * x_size)
+    x = jnp.where(jnp.abs(x) <= tol / 10 * x_size * unit, 0, x)
+    zero = when(
+        vanishes & ~found.ok, lambda: assess(problem, x, jnp.zeros_like(y), tol), (found, point)
+    )
+    return select(zero[0].ok, zero, (found, point))
 
 
 def _small_beside_the_data(problem: Prepared, point: Point, tol: Array) -> Array:
