@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,7 +51,7 @@ def over_batch(function: Callable[..., Tree], arguments: tuple[Tree, ...], ranks
         return function(*arguments)
     leaves, tree = jax.tree.flatten(arguments)
     outer = [a.ndim - rank == depth for a, rank in zip(leaves, jax.tree.leaves(ranks), strict=True)]
-    size = np.broadcast_shapes(*(a.shape[:1] for a in itertools.compress(leaves, outer)))
+    size = jnp.broadcast_shapes(*(a.shape[:1] for a in itertools.compress(leaves, outer)))
     axes = [
         0 if has and a.shape[:1] == size else None for a, has in zip(leaves, outer, strict=True)
     ]
@@ -68,7 +69,7 @@ def over_batch(function: Callable[..., Tree], arguments: tuple[Tree, ...], ranks
 
 
 def _result_types(*leaves: Any, task: Task, tree: Tree, depth: int) -> list[Any]:
-    shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
+    shape = jnp.broadcast_shapes(*(a.shape[:depth] for a in leaves))
     return [batch_type(leaves, shape, a) for a in jax.tree.leaves(task.blank())]
 
 
@@ -84,7 +85,7 @@ def _add_axis(
 
 
 def _spread(*leaves: Array, depth: int, **options: Any) -> list[Array]:
-    shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
+    shape = jnp.broadcast_shapes(*(a.shape[:depth] for a in leaves))
     return on_each_device(functools.partial(_solve, depth=depth, **options), list(leaves), shape)
 
 
@@ -100,12 +101,14 @@ def _lowering(on_cpu: bool) -> Any:
 
 
 def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, on_cpu: bool) -> list[Array]:
-    shape = np.broadcast_shapes(*(a.shape[:depth] for a in leaves))
+    shape = jnp.broadcast_shapes(*(a.shape[:depth] for a in leaves))
     size, data = math.prod(shape), jax.tree.unflatten(tree, leaves)
     # With 64 bits enabled, even Python's scalars would put float64 into float32 code.
     wide = any(a.dtype.itemsize == 8 for a in leaves)
     with enable_x64(wide), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        if not size:
+        if jax.export.is_symbolic_dim(size):
+            results = in_step(task, shape, size, data)
+        elif not size:
             results = blanks(task, size)
         elif on_cpu and task.one_kernel and kernel_enabled():
             results = as_one_kernel(functools.partial(one_by_one, task, shape), data)

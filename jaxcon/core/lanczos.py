@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxcon.core.decompositions import eigh
 from jaxcon.core.linalg import epsilon, indices, inverse, pick, scattered, top
-from jaxcon.core.lockstep import repeat
+from jaxcon.core.lockstep import count, repeat
+from jaxcon.core.sharding import varying_like
 
 BASIS, _KEPT = 32, 12
 _MOST_RESTARTS = 200
@@ -41,7 +42,7 @@ def top_eigenvector(apply: Callable[[Array], Array], like: Array) -> Array:
 
     def cycle(state: _Krylov) -> _Krylov:
         first = jnp.where(state.restarts > 0, jnp.int32(_KEPT), jnp.int32(0))
-        V, AV = lax.fori_loop(first, jnp.int32(BASIS), extend, (state.V, state.AV))
+        V, AV = count(BASIS, extend, (state.V, state.AV), first)
         values, vectors = eigh(V[:-1] @ AV.T)
         S = vectors[:, ::-1][:, :_KEPT].T
         U, AU = S @ V[:-1], S @ AV
@@ -73,6 +74,6 @@ def spectrum(apply: Callable[[Array], Array], like: Array, steps: int) -> tuple[
 
     v = scattered(like, 0)
     start = jnp.zeros_like(v), v * lax.rsqrt(v @ v), jnp.zeros((), v.dtype)
-    alphas, betas = lax.scan(step, start, length=steps)[1]
+    alphas, betas = lax.scan(step, varying_like(start, like), length=steps)[1]
     values = eigh(jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1))[0]
     return values[0], values[-1]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcon.core.decompositions import cholesky, cholesky_solve, one_at_a_time
 from jaxcon.core.kernel import in_kernel, stored
-from jaxcon.core.lockstep import when
+from jaxcon.core.lockstep import count, when
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -100,7 +100,7 @@ def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
         row = jnp.where(indices(row) < k, 0, row * lax.rsqrt(pick(row, k)))
         return put(R, k, row)
 
-    R = lax.fori_loop(jnp.int32(0), jnp.int32(n), next_row, jnp.zeros((n, 2 * n), K.dtype))
+    R = count(n, next_row, jnp.zeros((n, 2 * n), K.dtype))
     return R[:, :n].T, stored(R[:, n:])
 
 

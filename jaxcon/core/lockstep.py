@@ -6,7 +6,7 @@ carries its matrices in place, and work that no problem needs is skipped.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcon.core.kernel import in_kernel
-from jaxcon.core.sharding import varying_like
+from jaxcon.core.sharding import with_fixed_types
 
 T = TypeVar("T")
 
@@ -42,14 +42,22 @@ def for_any(flag: Array) -> Array:
 
 def repeat(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """Apply `step` until no problem is `busy`. It must do no harm to one that is done."""
-    state = varying_like(state, state)
-    return lax.while_loop(lambda s: for_any(busy(s)), lambda s: varying_like(step(s), s), state)
+
+    def loop(typed: Callable[[T], T], state: T) -> T:
+        return lax.while_loop(lambda s: for_any(busy(s)), lambda s: typed(step(s)), state)
+
+    return with_fixed_types(loop, state)
 
 
-def count(times: int, step: Callable[[Array, T], T], state: T) -> T:
-    """Apply `step(i, state)` for i from 0 to `times` - 1."""
-    first, last, state = jnp.int32(0), jnp.int32(times), varying_like(state, state)
-    return lax.fori_loop(first, last, lambda i, s: varying_like(step(i, s), s), state)
+def count(times: int, step: Callable[[Array, T], T], state: T, first: Any = 0) -> T:
+    """Apply `step(i, state)` for i from `first` to `times` - 1."""
+
+    def loop(typed: Callable[[T], T], state: T) -> T:
+        return lax.fori_loop(
+            jnp.int32(first), jnp.int32(times), lambda i, s: typed(step(i, s)), state
+        )
+
+    return with_fixed_types(loop, state)
 
 
 def in_loop(condition: Array) -> Array:
@@ -59,12 +67,15 @@ def in_loop(condition: Array) -> Array:
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`, else `otherwise`. It runs only if some problem needs it."""
-    like = needed, otherwise
-    return lax.cond(
-        for_any(needed),
-        lambda: varying_like(select(in_loop(needed), compute(), otherwise), like),
-        lambda: varying_like(otherwise, like),
-    )
+
+    def branch(typed: Callable[[T], T], start: tuple[Array, T]) -> T:
+        return lax.cond(
+            for_any(needed),
+            lambda: typed(select(in_loop(needed), compute(), otherwise)),
+            lambda: start[1],
+        )
+
+    return with_fixed_types(branch, (needed, otherwise))
 
 
 def select(condition: Array, chosen: T, other: T) -> T:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxcon.core.arrays import as_floating, widest
 from jaxcon.core.linalg import indices, scattered
+from jaxcon.core.lockstep import count
 from jaxcon.core.record import Record
 
 # With this many, an entry of a million is unlikely to be underestimated by more than a factor of 5.
@@ -29,7 +30,7 @@ class Operator(Record):
     @property
     def shape(self) -> tuple[int, ...]:
         ranked = zip(jax.tree.leaves(self), jax.tree.leaves(self._ranks()), strict=True)
-        return np.broadcast_shapes(*(a.shape[: a.ndim - rank] for a, rank in ranked)) + self._size()
+        return jnp.broadcast_shapes(*(a.shape[: a.ndim - rank] for a, rank in ranked)) + self._size()
 
     @property
     def ndim(self) -> int:
@@ -241,7 +242,7 @@ class _Sampled(Operator):
             return jnp.maximum(so_far, jnp.abs(product(scattered(v, seed) / 1.5 * v)))
 
         nothing = jnp.zeros_like(jax.eval_shape(product, v))
-        return lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), add, nothing)
+        return count(_PROBES, add, nothing)
 
 
 def ranks(matrix: Matrix) -> Any:

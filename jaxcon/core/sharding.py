@@ -67,14 +67,41 @@ def automatically(function: Callable[..., Tree], *args: Tree, like: Tree = None)
 
 
 def varying_like(tree: Tree, like: Tree) -> Tree:
-    """Inside a `shard_map`: the tree, typed as differing between devices wherever `like` does.
+    """Inside a `shard_map`: the tree, typed as differing between devices wherever `like` does."""
+    return _varying(tree, axes_varied(like)) if _is_manual() else tree
 
-    A loop's state must keep its type, though it starts from constants and ends as data.
+
+class _VariesMore(Exception):
+    """A step gave a state that differs between devices along these axes."""
+
+
+def with_fixed_types(loop: Callable[[Callable[[Tree], Tree], Tree], Tree], state: Tree) -> Tree:
+    """`loop(typed, state)`, where each new state passes through `typed`.
+
+    A loop's state must keep its type, though it starts from constants and ends as data. So inside
+    a `shard_map`, the loop is traced again if a step makes the state vary along more axes.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    axes = axes_varied(like)
+    if not _is_manual():
+        return loop(lambda new: new, state)
+    axes = axes_varied(state)
 
+    def typed(new: Tree) -> Tree:
+        if axes_varied(new) - axes:
+            raise _VariesMore(axes_varied(new))
+        return _varying(new, axes)
+
+    while True:
+        try:
+            return loop(typed, _varying(state, axes))
+        except _VariesMore as more:
+            axes |= more.args[0]
+
+
+def _is_manual() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _varying(tree: Tree, axes: frozenset[Any]) -> Tree:
     def cast(leaf: Any) -> Any:
         missing = frozenset() if _is_traced(leaf) else axes - axes_varied(leaf)
         return as_varying(leaf, tuple(sorted(missing, key=str))) if missing else leaf

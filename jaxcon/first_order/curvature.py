@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxcon.core.linalg import inverse, ratio, scattered, top
 from jaxcon.core.lockstep import count, repeat, select
 from jaxcon.core.reductions import typical
+from jaxcon.core.sharding import varying_like
 from jaxcon.first_order.problem import Problem
 
 Product = Callable[[Array], Array]
@@ -40,7 +41,7 @@ def hessian_product(gradient: Product, x: Array, onto: Product) -> Product:
             return (gradient(onto(x + h * v)) - g) / h
 
         return difference
-    return lambda v: pull(v)[0]
+    return lambda v: pull(varying_like(v, g))[0]
 
 
 def equilibrated(
@@ -87,6 +88,6 @@ def metrics(
 
 def with_set_curvature(problem: Problem, J: Product, D: Array, M: Array) -> Array:
     """D, plus the curvature of the set, which shows in its projection's Jacobian J."""
-    tangent = J(scattered(D, 0))
+    tangent = J(varying_like(scattered(D, 0), M))
     curvature = problem.ask("metric", M * jnp.abs(tangent - J(tangent)))
     return jnp.minimum(D + _ABOVE_ROUNDING * curvature, M)

@@ -15,6 +15,7 @@ from jax import Array
 from jaxcon.core.linalg import ratio, scattered, top
 from jaxcon.core.precision import precision
 from jaxcon.core.reductions import typical
+from jaxcon.core.sharding import varying_like
 from jaxcon.first_order.optimality import FLOOR, PROBE, step_error
 from jaxcon.first_order.problem import Point
 from jaxcon.nonlinear.program import Program, Rows
@@ -51,13 +52,18 @@ def sizes(x: Array, length: Array) -> Array:
 def linearized(program: Program, x: Array) -> tuple[Rows, Callable[[Array], Array]]:
     """The rows at x, and y -> J'y."""
     _, pull, rows = jax.vjp(lambda x: ((rows := program.rows(x)).c, rows), x, has_aux=True)
-    return rows, lambda y: pull(y)[0]
+    return rows, lambda y: pull(varying_like(y, rows.c))[0]
+
+
+def transposed(rows: Rows, pull: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """v -> Jv. Reverse mode alone does it, so a `custom_vjp` is no obstacle."""
+    zero, push = jax.vjp(pull, jnp.zeros_like(rows.c))
+    return lambda v: push(varying_like(v, zero))[0]
 
 
 def row_changes(rows: Rows, pull: Callable[[Array], Array], moves: Array) -> Array:
-    """|J move| for each move. Reverse mode alone does it, so a `custom_vjp` is no obstacle."""
-    push = jax.vjp(pull, jnp.zeros_like(rows.c))[1]
-    return jnp.abs(jax.vmap(push)(moves)[0])
+    """|J move| for each move."""
+    return jnp.abs(jax.vmap(transposed(rows, pull))(moves))
 
 
 def shakes(size: Array, seed: Array | int, count: int) -> Array:

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.causes import Cause, opened, refusal
-from jaxcon.core.decompositions import one_at_a_time
+from jaxcon.core.decompositions import pseudo_inverse
 from jaxcon.core.driver import Limits, drive, running
 from jaxcon.core.implicit import as_if
 from jaxcon.core.linalg import epsilon, full_precision, inverse, length, ratio, times, top
-from jaxcon.core.lockstep import select, when
+from jaxcon.core.lockstep import count, select, when
 from jaxcon.core.precision import precision
 from jaxcon.core.progress import Bar
 from jaxcon.core.solution import Solution, holds_iterate
@@ -117,14 +117,13 @@ def _balance(F: Array) -> Array:
         rows = inverse(scaled.sum(axis=(1, 2))) @ scaled.sum(axis=2)
         return d * lax.rsqrt(jnp.where(rows > 0, rows / jnp.mean(rows), 1))
 
-    d = lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(F.shape[1], F.dtype))
+    d = count(_SWEEPS, sweep, jnp.ones(F.shape[1], F.dtype))
     return jnp.outer(d, d)
 
 
-@one_at_a_time
 def _pseudo_inverse(F: Array) -> Array:
     size = lax.stop_gradient(inverse(jnp.max(jnp.abs(F), axis=1)))
-    return jnp.linalg.pinv(F * size[:, None], rtol=32 * epsilon(F)) * size
+    return pseudo_inverse(F * size[:, None], rtol=32 * epsilon(F)) * size[None]
 
 
 def _at_origin(problem: admm.Split, limits: Limits, rho: float) -> admm.SplittingState:

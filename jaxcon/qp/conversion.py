@@ -66,5 +66,5 @@ def stacked(blocks: list[Any], rank: int) -> Any:
         return blocks[0] if blocks else None
     if any(isinstance(block, Operator) for block in blocks):
         return Stacked(*blocks)
-    batch = np.broadcast_shapes(*(block.shape[:-rank] for block in blocks))
+    batch = jnp.broadcast_shapes(*(block.shape[:-rank] for block in blocks))
     return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-rank:]) for a in blocks], -rank)

@@ -9,9 +9,10 @@ method's own test makes needless.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcon.core.linalg import times
+from jaxcon.core.lockstep import count
 from jaxcon.qp.pivoting import DONE, OPEN, STUCK, WANTED, Rows, entering, pivot
 from jaxcon.qp.working_set import WorkingSet
 
@@ -56,7 +57,7 @@ def solve_definite_qp(
 
     role, zeros = jnp.where(guess != 0, WANTED, jnp.int32(OPEN)), jnp.zeros_like(length)
     start = WorkingSet.empty(n, g.dtype), role, jnp.zeros_like(g), zeros, jnp.int32(DONE), zeros
-    working, _, w, y, task, stuck = lax.fori_loop(jnp.int32(0), jnp.int32(2), one_round, start)
+    working, _, w, y, task, stuck = count(2, one_round, start)
     conflict = stuck - working.by_row(times(working.J, times(N, stuck)), k)
     y, d = jnp.where(task == STUCK, conflict, y) / length, w @ T
     return Answer(d, y, (task == DONE) & jnp.isfinite(d @ d), working, working.J @ T, length)

@@ -171,7 +171,7 @@ def batch_shape(arrays: dict[str, Any], ranks: dict[str, int]) -> tuple[int, ...
     """The shape to which the arrays' batch axes broadcast."""
     shapes = {name: a.shape[: a.ndim - ranks[name]] for name, a in arrays.items()}
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"The batch axes do not broadcast: {listed}.") from None

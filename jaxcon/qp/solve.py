@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.export
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -73,7 +74,8 @@ def solve_qp(
     # A CPU works on a few problems at a time, so there only the solutions add up.
     each = bytes_per_problem(qp, method, working=jax.default_backend() != "cpu")
     count = math.prod(qp.batch_shape)
-    check_fits(f"Solving {count:,} QPs at once", count * each // (mesh.size if mesh else 1))
+    if not jax.export.is_symbolic_dim(count):
+        check_fits(f"Solving {count:,} QPs at once", count * each // (mesh.size if mesh else 1))
     if smoothing is not None:
         check_positive("smoothing", smoothing)
         if isinstance(method, Linearized):

@@ -34,7 +34,7 @@ def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
     ):
         wanted = qp.batch_shape + core
         try:
-            np.broadcast_shapes(array.shape, wanted)
+            jnp.broadcast_shapes(array.shape, wanted)
             fits = not core or array.shape[-1:] == core
         except ValueError:
             fits = False
