@@ -90,6 +90,13 @@ def _with_rows(method: Any, p: Fit) -> jc.Solution:
     return jc.minimize(loss, _zeros(p), _box(p), (p,), method, eq=lambda x, p: p.A @ x - p.b)
 
 
+def _with_rows_in_a_set(p: Fit) -> jc.Solution:
+    def others(x: Any, p: Fit) -> Any:
+        return p.A[1:] @ x - p.b[1:]
+
+    return jc.minimize(loss, _zeros(p), _cut_box(p), (p,), jc.AugmentedLagrangian(), eq=others)
+
+
 def _lasso(p: Fit, norm: Any = jc.prox.L1, **coupling: Any) -> jc.Solution:
     found = jc.minimize_sum(lambda x: loss(x, p), norm(p.weight), _zeros(p), **coupling)
     return found.replace(x=found.z)
@@ -124,6 +131,8 @@ DOORS = {
     "lmo": Door(_by_lmo, _simplex, has_gradient=False),
     "sqp": Door(functools.partial(_with_rows, None), _rows_and_bounds),
     "multipliers": Door(functools.partial(_with_rows, jc.AugmentedLagrangian()), _rows_and_bounds),
+    "multipliers_set": Door(_with_rows_in_a_set, _rows_and_bounds),
+    "own_simplex": Door(_over(lambda _: jc.sets.Custom(jc.sets.Simplex().project)), _simplex),
     "minimize_sum": Door(_lasso, _l1),
     "reversed_sum": Door(_lasso_reversed, _l1),
     "coupled_sum": Door(functools.partial(_lasso, A=np.eye(N)), _l1),

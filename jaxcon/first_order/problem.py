@@ -22,6 +22,7 @@ _ORACLES = (
     "face_lmo",
     "constraints",
 )
+_METRICAL = ("nearest", "metric", "nearest_in_metric")
 
 
 class Point(NamedTuple):
@@ -48,7 +49,7 @@ class Problem(Record):
 
     @property
     def _unit(self) -> Any:
-        """The user's x is this times the flat one. Only a problem over a box may have one."""
+        """The user's x is this times the flat one."""
         return vars(self).get("unit", 1)
 
     def tree(self, x: Array) -> Tree:
@@ -72,8 +73,18 @@ class Problem(Record):
 
     def ask(self, oracle: str, *vectors: Array) -> Array:
         """One of the set's oracles, which `sets/base.py` lists."""
+        if "unit" in vars(self) and oracle in _METRICAL and not self.region._is_box():
+            return self._ask_in_units(oracle, *vectors)
         result = self.region._apply(oracle, *map(self.tree, vectors))
         return result if oracle in JOINED_ORACLES else self.flat(result)
+
+    def _ask_in_units(self, oracle: str, v: Array, d: Any = 1) -> Array:
+        """Distances between flat vectors are weighted ones to the set."""
+        squares, layout = self._unit**2, self.layout
+        if oracle == "metric":
+            return layout.flat(self.region._apply(oracle, layout.tree(v / squares))) * squares
+        weights = layout.tree(d / squares)
+        return self.flat(self.region._apply("nearest_in_metric", self.tree(v), weights))
 
 
 def state_problem(

@@ -49,7 +49,7 @@ class Nonlinear(FirstOrder[S]):
         return state_problem(fun, x0, region, args, has_aux)
 
     def _in_units(self, problem: Program, start: Start) -> tuple[Program, Start]:
-        if not (self._finds_units and problem.is_boxed):
+        if not self._finds_units:
             return problem, start
         problem = with_units(problem, start.x)
         return problem, start._replace(x=start.x / problem._unit)

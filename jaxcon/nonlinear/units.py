@@ -31,7 +31,8 @@ def with_units(program: Program, x: Array) -> Program:
 
     zeros = jnp.zeros_like(jnp.append(x, rows.c))
     D, _ = equilibrated(product, zeros, zeros, zeros + 1, jnp.bool_(True))
-    power = -jnp.log2(D[:n]) / 2
+    D = D[:n] if program.is_boxed else jnp.maximum(program.ask("metric", D[:n]), D[:n])
+    power = -jnp.log2(D) / 2
     power = jnp.round(power - jnp.mean(power)).astype(jnp.int32)
     power = jnp.where(top(power) > _ALIKE, power, 0)
     return program._with(unit=lax.stop_gradient(jnp.ldexp(jnp.ones_like(x), power)))
