@@ -5,7 +5,9 @@ import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
 
 Operation = Callable[..., list[Any]]
 
@@ -58,6 +60,20 @@ def is_entrywise(jaxpr: Any, first: int) -> bool:
                 return False
             sources.update(dict.fromkeys(equation.outvars, used))
     return all(read(atom) <= {i} for i, atom in enumerate(jaxpr.outvars))
+
+
+def is_piecewise_linear(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether JAX can tell, without running it, that the function's second derivative is zero."""
+
+    def second(x: Any, u: Any, v: Any) -> Any:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (u,))[1], (x,), (v,))[1]
+
+    try:
+        closed = jax.make_jaxpr(second)(x, x, x)
+    except (TypeError, ValueError, NotImplementedError):  # it has no forward derivative
+        return False
+    _, used = dce_jaxpr(closed.jaxpr, True)
+    return not any(used[2 * len(used) // 3 :])
 
 
 def run(closed: Any, inputs: Any, replace: Callable[[Any], Operation | None]) -> list[Any]:

@@ -8,13 +8,13 @@ one weight for each part that it couples, and then D is left to precondition the
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import inverse, ratio, scattered, top
+from jaxcon.core.linalg import epsilon, inverse, length, ratio, scattered, top
 from jaxcon.core.lockstep import count, repeat, select
 from jaxcon.core.reductions import typical
 from jaxcon.core.sharding import varying_like
@@ -86,8 +86,24 @@ def metrics(
     return M if problem.region._weighs_entries() else D, M, products
 
 
-def with_set_curvature(problem: Problem, J: Product, D: Array, M: Array) -> Array:
-    """D, plus the curvature of the set, which shows in its projection's Jacobian J."""
-    tangent = J(varying_like(scattered(D, 0), M))
-    curvature = problem.ask("metric", M * jnp.abs(tangent - J(tangent)))
-    return jnp.minimum(D + _ABOVE_ROUNDING * curvature, M)
+class Face(NamedTuple):
+    """What the Jacobian of a projection shows of the set."""
+
+    D: Array  # with the set's curvature added
+    binds: Array  # whether the set stops any move
+    unresolved: Array  # whether the Jacobian's rounding hides the curvature along some entry
+
+
+def face_at(problem: Problem, v: Array, nearest: Array, J: Product, D: Array, M: Array) -> Face:
+    """For the projection of v, and its Jacobian J in the metric M."""
+    probe = varying_like(scattered(D, 0), M) * lax.rsqrt(M)
+    tangent = J(probe)
+    binds = length((probe - tangent) * jnp.sqrt(M)) > _ABOVE_ROUNDING**2 * epsilon(D)
+    if D is M:
+        return Face(D, binds, jnp.bool_(False))
+    bend = jnp.abs(tangent - J(tangent)) * jnp.sqrt(M)
+    # Right on the boundary, JAX takes the mean of two Jacobians, which would pass for curvature.
+    bend = jnp.minimum(bend, _ABOVE_ROUNDING * ratio(top(v - nearest), top(v)))
+    curvature = problem.ask("metric", M * bend)
+    hidden = (tangent != 0) & (jnp.maximum(D, curvature) < _ABOVE_ROUNDING * epsilon(D) * M)
+    return Face(jnp.minimum(D + _ABOVE_ROUNDING * curvature, M), binds, binds & jnp.any(hidden))

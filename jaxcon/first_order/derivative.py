@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.implicit import as_if, root
-from jaxcon.core.linalg import length, top
+from jaxcon.core.linalg import epsilon, length, ratio, top
 from jaxcon.core.refinement import solve_semidefinite
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
-from jaxcon.first_order.curvature import metrics, with_set_curvature
+from jaxcon.first_order.curvature import face_at, metrics
 from jaxcon.first_order.problem import Problem
 
 _UNLIKE = 30  # a ratio of units
@@ -77,8 +77,9 @@ def _residual(x: Array, data: tuple[Problem, Array, Array, Array]) -> Array:
 def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -> tuple[Any, Any]:
     problem, D, M, solved = data
     g, hessian = jax.linearize(lambda x: problem.evaluate(x).g, x)
-    _, jacobian = jax.linearize(lambda v: problem.ask("nearest_in_metric", v, M), x - g / M)
-    unit = lax.rsqrt(M)
+    v = x - g / M
+    nearest, jacobian = jax.linearize(lambda v: problem.ask("nearest_in_metric", v, M), v)
+    unit, weighs = lax.rsqrt(M), problem.region._weighs_entries()
 
     def H(u: Array) -> Array:
         return unit * hessian(unit * u)
@@ -94,13 +95,19 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
         return (u - Ju) + J(H(Ju) - (u - Ju))
 
     def middle(b: Array) -> Array:
-        b = J(b)
-        if problem.region._weighs_entries():
-            return J(solver(S, b, solved))
-        W, own = jnp.sqrt(M / with_set_curvature(problem, jacobian, D, M)), jnp.sqrt(M / D)
-        u = W * solver(lambda u: W * S(W * u), W * b, solved)
-        # Beside much stiffer entries, a soft direction may have been taken for a flat one.
-        missed = (top(own) > _UNLIKE) & (length(own * (S(u) - b)) > _TRUSTED * length(own * b))
+        b, face = J(b), face_at(problem, v, nearest, jacobian, M if weighs else D, M)
+        if weighs:
+            u, missed = solver(S, b, solved), jnp.bool_(False)
+        else:
+            W, own = jnp.sqrt(M / face.D), jnp.sqrt(M / D)
+            u = W * solver(lambda u: W * S(W * u), W * b, solved)
+            # Beside much stiffer entries, a soft direction may have been taken for a flat one.
+            missed = (top(own) > _UNLIKE) & (length(own * (S(u) - b)) > _TRUSTED * length(own * b))
+            missed |= face.unresolved
+        if not problem.region._has_flat_faces():
+            # The set's curvature in S comes from g, and is no surer than x is stationary.
+            doubt = ratio(length((x - nearest) / unit), length(x / unit)) + epsilon(x)
+            missed |= face.binds & (4 * doubt * length(u) > _TRUSTED * length(b))
         return jnp.where(solved & missed, jnp.nan, J(u))
 
     def solve(b: Array) -> Array:

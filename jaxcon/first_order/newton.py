@@ -22,7 +22,7 @@ from jaxcon.core.jaxprs import equations
 from jaxcon.core.linalg import epsilon, ratio, top
 from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.precision import precision
-from jaxcon.first_order.curvature import Product, hessian_product, metrics, with_set_curvature
+from jaxcon.first_order.curvature import Product, face_at, hessian_product, metrics
 from jaxcon.first_order.problem import Point, Problem, bend
 
 _ARMIJO = 1e-4
@@ -37,11 +37,13 @@ class Polish(NamedTuple):
     fall: Array  # that of the last round
     error: Array  # the same, as a relative error to be compared with tol
     moved: Array  # whether a round was worth taking
+    blind: Array  # whether rounding kept the last one from telling
 
     @classmethod
     def first(cls, point: Point) -> "Polish":
         unknown = jnp.full_like(point.f, jnp.inf)
-        return cls(point, jnp.ones_like(point.x), jnp.int32(0), unknown, unknown, jnp.bool_(False))
+        no = jnp.bool_(False)
+        return cls(point, jnp.ones_like(point.x), jnp.int32(0), unknown, unknown, no, no)
 
 
 class _Round(NamedTuple):
@@ -73,19 +75,21 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
 
         v = jnp.where(now.first, x - g / M, x + now.normal)
         nearest, J = _linearized(onto, v, M)
-        D = D if D is M else with_set_curvature(problem, J, D, M)
+        D, _, unresolved = face_at(problem, v, nearest, J, D, M)
         left = jnp.where(busy(carry), most - state.products, 0)
-        d, scale, products = _direction(problem, H, J, D, M, now.point, v, nearest, tol, left)
+        d, scale, model = _direction(problem, H, J, D, M, now.point, v, nearest, tol, left)
         trial = _search(problem, onto, M, now.point, d, busy(carry))
 
-        products += state.products + probes + trial.tries + 1
+        products = state.products + probes + model.products + trial.tries + 1
+        blind = unresolved | _is_large(model.fall, now.point, D, tol)
+        blind &= not problem.region._has_flat_faces()
         now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
         ends = (top(trial.normal) == 0) | (products >= most)
         error = _error(state, now, D, scale)
         state = state._replace(D=D, products=products)
         worthwhile = error > tol
         point, moved = select(worthwhile, now.point, state.point), state.moved | worthwhile
-        ended = Polish(point, D, products, now.fall, error, moved)
+        ended = Polish(point, D, products, now.fall, error, moved, blind)
         new = select(ends, (ended, _begin(point)), (state, now._replace(first=jnp.bool_(False))))
         return select(busy(carry), new, carry)
 
@@ -108,6 +112,11 @@ def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     # Steps on a noisy gradient seem to fall for ever, but f does not show it.
     wanders = (measured <= 4 * noise * f) & (now.fall > before.fall / 4)
     return jnp.where(wanders, 0, jnp.maximum(jnp.sqrt(ratio(fall, scale)), ratio(measured, f)))
+
+
+def _is_large(fall: Array, point: Point, D: Array, tol: Array) -> Array:
+    """Whether it matters if a curved face keeps the search from finding this fall."""
+    return fall > 10 * tol * (jnp.abs(point.f) + tol * point.x @ (D * point.x))
 
 
 def _rounding(point: Point, D: Array) -> Array:
@@ -185,7 +194,7 @@ def _direction(
 
     none = jnp.zeros_like(x)
     found = repeat(busy, step, _Conjugate(none, r, none, none, zero, zero, most <= 0, jnp.int32(0)))
-    return found.e - R, scale, found.products
+    return found.e - R, scale, found
 
 
 class _Trial(NamedTuple):

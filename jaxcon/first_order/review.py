@@ -58,7 +58,7 @@ def reviewed(
     credit = products_allowed(point.x, steps) - review.products
     is_final = pending.status != Status.MAX_STEPS
     allowed = jnp.where(is_final, credit, jnp.minimum(credit, steps // 2 + _LEAST_PRODUCTS))
-    start = Polish(point, review.D, review.products, review.fall, point.f, jnp.bool_(False))
+    start = Polish.first(point)._replace(D=review.D, products=review.products, fall=review.fall)
     needed = review.waiting & (allowed >= _LEAST_PRODUCTS)
     found = polish(problem, start, limits.tol, review.products + allowed, needed)
 
@@ -68,6 +68,7 @@ def reviewed(
     vouched &= (pending.status == Status.STALLED) & (tol >= precision(tol.dtype).tol)
     status = first_that_holds(
         (found.moved, Status.MAX_STEPS),
+        (is_final & found.blind, Status.STALLED),
         ((pending.ok | vouched) & (found.error <= tol), Status.SOLVED),
         (pending.status == Status.STALLED, Status.STALLED),
     )

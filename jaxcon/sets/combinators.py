@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcon.core.arrays import Tree
 from jaxcon.core.closure import trace
+from jaxcon.core.jaxprs import is_piecewise_linear
 from jaxcon.core.layout import Layout, flat
 from jaxcon.core.linalg import top
 from jaxcon.core.options import check_flag
@@ -114,7 +115,7 @@ class Custom(Set):
     outside: Any
     convex: bool | None
 
-    _static = ("convex", "_is_entrywise")
+    _static = ("convex", "_is_entrywise", "_is_flat")
 
     def __init__(
         self,
@@ -157,8 +158,15 @@ class Custom(Set):
                     raise ValueError(
                         f"Custom's {name} must return shape {wanted}, got {Layout.of(result)}."
                     )
-        is_entrywise = "onto" in closures and closures["onto"].is_entrywise
-        return self._with(**closures, _is_entrywise=is_entrywise)
+        onto = closures.get("onto")
+        return self._with(
+            **closures,
+            _is_entrywise=onto is not None and onto.is_entrywise,
+            _is_flat=onto is not None and is_piecewise_linear(onto, x),
+        )
+
+    def _has_flat_faces(self) -> bool:
+        return vars(self)["_is_flat"]
 
     def _weighs_entries(self) -> bool:
         return vars(self)["_is_entrywise"]
