@@ -77,9 +77,10 @@ def _residual(x: Array, data: tuple[Problem, Array, Array, Array]) -> Array:
 def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -> tuple[Any, Any]:
     problem, D, M, solved = data
     g, hessian = jax.linearize(lambda x: problem.evaluate(x).g, x)
-    v = x - g / M
+    v, unit = x - g / M, lax.rsqrt(M)
     nearest, jacobian = jax.linearize(lambda v: problem.ask("nearest_in_metric", v, M), v)
-    unit, weighs = lax.rsqrt(M), problem.region._weighs_entries()
+    is_flat, weighs = problem.region._has_flat_faces(), problem.region._weighs_entries()
+    face = face_at(problem, v, nearest, jacobian, M if weighs else D, M)
 
     def H(u: Array) -> Array:
         return unit * hessian(unit * u)
@@ -89,26 +90,25 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
 
     def S(u: Array) -> Array:
         Ju = J(u)
-        if not problem.region._has_flat_faces():
-            return (Ju - J(Ju)) + J(H(Ju))
-        # There J - J^2 is only rounding, which would pass for curvature. So (I - J)^2 stands in.
-        return (u - Ju) + J(H(Ju) - (u - Ju))
+        # On a flat face J - J^2 is only rounding, and would pass for curvature. (I - J)^2 does not.
+        return (u - Ju) + J(H(Ju) - (u - Ju)) if is_flat else (Ju - J(Ju)) + J(H(Ju))
+
+    def is_doubtful(b: Array, u: Array) -> Array:
+        """Whether u, which solves Su = b, may be off though refinement does not show it."""
+        doubtful = face.unresolved
+        if not weighs:  # beside much stiffer entries, a soft direction may be taken for a flat one
+            own = jnp.sqrt(M / D)
+            missed = length(own * (S(u) - b)) > _TRUSTED * length(own * b)
+            doubtful |= missed & (top(own) > _UNLIKE)
+        if not is_flat:  # the set's curvature comes from g, and is no surer than x is stationary
+            error = ratio(length((x - nearest) / unit), length(x / unit)) + epsilon(x)
+            doubtful |= face.binds & (4 * error * length(u) > _TRUSTED * length(b))
+        return doubtful
 
     def middle(b: Array) -> Array:
-        b, face = J(b), face_at(problem, v, nearest, jacobian, M if weighs else D, M)
-        if weighs:
-            u, missed = solver(S, b, solved), jnp.bool_(False)
-        else:
-            W, own = jnp.sqrt(M / face.D), jnp.sqrt(M / D)
-            u = W * solver(lambda u: W * S(W * u), W * b, solved)
-            # Beside much stiffer entries, a soft direction may have been taken for a flat one.
-            missed = (top(own) > _UNLIKE) & (length(own * (S(u) - b)) > _TRUSTED * length(own * b))
-            missed |= face.unresolved
-        if not problem.region._has_flat_faces():
-            # The set's curvature in S comes from g, and is no surer than x is stationary.
-            doubt = ratio(length((x - nearest) / unit), length(x / unit)) + epsilon(x)
-            missed |= face.binds & (4 * doubt * length(u) > _TRUSTED * length(b))
-        return jnp.where(solved & missed, jnp.nan, J(u))
+        b, W = J(b), 1 if weighs or is_flat else jnp.sqrt(M / face.D)
+        u = W * solver(lambda u: W * S(W * u), W * b, solved)
+        return jnp.where(solved & is_doubtful(b, u), jnp.nan, J(u))
 
     def solve(b: Array) -> Array:
         return b + unit * middle(b / unit - H(b / unit))

@@ -167,7 +167,8 @@ def _reviewed(state: AugmentedLagrangianState, solution: Solution) -> tuple[Arra
     found = polish(problem, start, state.limits.tol, credit, running(state) & solution.ok)
     unknown = jnp.full_like(solution.dual_residual, jnp.inf)
     doubted = solution.replace(status=jnp.int32(Status.MAX_STEPS), dual_residual=unknown)
-    return found.point.x, select(found.moved, doubted, solution)
+    stalled = solution.replace(status=jnp.int32(Status.STALLED))
+    return found.point.x, select(found.moved, doubted, select(found.blind, stalled, solution))
 
 
 def _on_tree(program: Program, y: Array, rho: Array, x: Tree) -> Array:

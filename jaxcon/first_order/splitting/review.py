@@ -68,6 +68,9 @@ def drive_and_review(step: Any, state: SplittingState, bar: Any) -> SplittingSta
         passes = needed & settled & ~found.moved & (error <= limits.tol) & ~solution.ok
         restarted = _restarted(state, found.point.x, jnp.where(passes, error, jnp.inf))
         state = select(found.moved | passes, restarted, state)
+        blind = needed & found.blind & state.solution.ok
+        status = jnp.where(blind, jnp.int32(Status.STALLED), state.solution.status)
+        state = state._replace(solution=state.solution.replace(status=status))
         # A new point is reviewed at once, as it may lie in another orthant.
         later = jnp.maximum(2 * jnp.minimum(solution.steps, 2**28), _FIRST_PAUSE)
         pause = jnp.where(found.moved & settled, solution.steps, later)
