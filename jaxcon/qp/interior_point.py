@@ -25,6 +25,7 @@ from jaxcon.core.linalg import epsilon, full_precision, inverse, ratio, top, typ
 from jaxcon.core.lockstep import select
 from jaxcon.core.operators import Matrix
 from jaxcon.core.options import check_flag
+from jaxcon.core.reductions import typical
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.qp.certificates import Certificate
@@ -39,6 +40,7 @@ from jaxcon.qp.warm_start import WarmStart, is_warm, starting_point
 _TO_BOUNDARY = 0.995
 _SHORT = 0.4
 _NEAR = 0.4  # guesses are tried once the error is below this power of the dtype's epsilon
+_OUTLIER = 100  # against the geometric mean of the costs
 _PATIENCE = 12  # steps without progress before giving up
 
 
@@ -166,6 +168,9 @@ def _direction(
     x_size = typical_size(point.x / matrices.unit) + x_scale / 1000
     y_size = typical_size(point.y * matrices.row_size) + y_scale
     stiffness = jnp.sqrt(y_size / x_size) * jnp.sqrt(y_scale / x_scale)
+    # A few huge costs would make the proximal term hold back every variable.
+    usual = _OUTLIER * typical(problem.q * matrices.unit, problem.q != 0)
+    stiffness *= jnp.where(problem.cost > 0, jnp.minimum(usual / y_scale, 1), 1)
     solve = newton_solver(problem, sides, point, stiffness)
     dual, primal = linear_part(problem, sides, point)
     dual, primal, products = dual + q, primal - sides.bound, point.s * point.z

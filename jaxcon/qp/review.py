@@ -26,7 +26,7 @@ def review(
     far. Far out on it, rounding would hide an infeasibility, so once it holds the method has to
     start again without q, and only seek a feasible point.
     """
-    found, point = _assess_with_zeros(problem, x, y, tol)
+    found, point = _assess_with_zeros(problem, _on_bounds(problem, x, y, tol), y, tol)
     found = certified(problem, found, conflict(problem, point, dy), ray)
     doubtful = found.ok & ~_small_beside_the_data(problem, point, tol)
     found = found.replace(status=jnp.where(doubtful, jnp.int32(Status.MAX_STEPS), found.status))
@@ -41,6 +41,15 @@ def at_rest(problem: Prepared, x: Array, y: Array, dx: Array, dy: Array) -> Arra
     dx, x = together(largest(dx / unit), largest(x / unit))
     dy, y = together(largest(dy * row_size), largest(y * row_size))
     return (dx <= noise * x) & (dy <= noise * y)
+
+
+def _on_bounds(problem: Prepared, x: Array, y: Array, tol: Array) -> Array:
+    """x, exactly on each active bound that it all but touches. A huge cost would count the rest."""
+    m, unit = len(problem.matrices.A), problem.matrices.unit
+    if not problem.matrices.has_bounds:
+        return x
+    bound, (size,) = problem.bound(y)[m:], together(largest(x / unit))
+    return jnp.where((y[m:] != 0) & (jnp.abs(x - bound) <= tol / 10 * size * unit), bound, x)
 
 
 def _assess_with_zeros(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution, Point]:
