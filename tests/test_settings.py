@@ -1,5 +1,7 @@
 """JAX's own settings and transformations, and the causes of refused input."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,9 +39,31 @@ def test_a_projection_in_shard_map():
     np.testing.assert_allclose(on_two_devices(jax.vmap(jc.sets.Simplex().project)), NEAREST)
 
 
+def under_constraints(target, method=None):
+    box, eq = jc.sets.NonNegative(), lambda x, _: x.sum() - 1
+    return jc.minimize(distance, jnp.ones(3, "f4"), box, (target,), method, eq=eq)
+
+
+def as_a_sum(target):
+    terms = jc.prox.LeastSquares(np.eye(3, dtype="f4"), target), jc.sets.Simplex()
+    return jc.minimize_sum(*terms, jnp.zeros(3, "f4"), A=np.eye(3, dtype="f4"))
+
+
+WAYS = {
+    "projected gradient": nearest,
+    "frank-wolfe": functools.partial(nearest, method=jc.FrankWolfe()),
+    "admm": functools.partial(nearest, method=jc.ADMM()),
+    "sqp": under_constraints,
+    "multipliers": functools.partial(under_constraints, method=jc.AugmentedLagrangian()),
+    "sum": as_a_sum,
+}
+
+
 @pytest.mark.slow
-def test_minimize_in_shard_map():
-    np.testing.assert_allclose(on_two_devices(jax.vmap(nearest)).check().x, NEAREST, atol=1e-5)
+@pytest.mark.parametrize("way", WAYS)
+def test_each_method_in_shard_map(way):
+    found, accuracy = on_two_devices(jax.vmap(WAYS[way])), 1e-5 if WAYS[way] is nearest else 3e-4
+    np.testing.assert_allclose(found.check().x, NEAREST, atol=accuracy)
 
 
 @pytest.mark.slow
@@ -63,8 +87,10 @@ def test_strict_promotion_and_debug_nans():
 
 
 @pytest.mark.slow
-def test_a_solution_survives_serialization():
-    stored = export.export(jax.jit(by_qp))(TARGETS).serialize()
+@pytest.mark.parametrize("shape", ["2, 3", "batch, 3"])
+def test_a_solution_survives_serialization(shape):
+    given = jax.ShapeDtypeStruct(export.symbolic_shape(shape), "f4")
+    stored = export.export(jax.jit(by_qp))(given).serialize()
     np.testing.assert_allclose(
         export.deserialize(stored).call(TARGETS).check().x, NEAREST, atol=1e-6
     )

@@ -8,20 +8,91 @@ from scipy import optimize
 from sklearn import datasets, linear_model
 
 import jaxcon as jc
-from bench.stress.doors import DOORS
+from bench.stress import problems
+from bench.stress.doors import DEFAULTS, DOORS
 from bench.stress.judge import judge
-from tests.generators import quick, reference
+from bench.stress.problems import loss
+from tests.generators import objective, quick, random_problems, reference, rescaled, stacked
 
-SLICES = [f"{door} float32" for door in DOORS if door != "consensus"] + ["consensus float64"]
+IN_FLOAT64 = ["consensus", "own_simplex", "multipliers_set", "qp_interior"]
+IN_FLOAT32 = [door for door in [*DEFAULTS, "multipliers"] if door not in [*IN_FLOAT64, "solve_sdp"]]
+SLICES = [f"{door} float32" for door in IN_FLOAT32] + [f"{door} float64" for door in IN_FLOAT64]
 
 
 @pytest.mark.parametrize("case", quick(["box float32"], SLICES))
 def test_a_slice_of_the_stress_benchmark(case):
     door, dtype = case.split()
     each = [judge(door, kind, dtype, count=12, seed=1) for kind in DOORS[door].kinds]
-    problems, solved, wrong, gradients, flagged, silent = np.sum(each, axis=0)
-    assert wrong == silent == 0 and solved >= 0.95 * problems >= 60
+    count, solved, wrong, gradients, flagged, silent = np.sum(each, axis=0)
+    assert wrong == silent == 0 and solved >= 0.95 * count >= 60
     assert gradients - flagged >= 30 * DOORS[door].has_gradient
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("door", "kind"),
+    [
+        ("solve_sdp", "conditioned"),
+        ("own_simplex", "both"),
+        ("qp_rough", "at rest"),
+        ("qp_function", "at rest"),
+    ],
+)
+def test_one_kind_of_problem_in_float32(door, kind):
+    found = judge(door, kind, "float32", count=12, seed=1)
+    assert found.solved == 12 and found.wrong == found.silent == 0
+
+
+@pytest.mark.slow
+def test_a_huge_cost_hides_in_no_gap():
+    found = judge("qp_interior", "big cost", "float32", count=400, seed=1, gradients=False)
+    assert found.solved > 100 and found.wrong == 0
+
+
+def ridge(p, radius):
+    """The best fit of this length, from its multiplier's equation, and the gradient of sum(Xx)."""
+    U, s, Vt = np.linalg.svd(p.X, full_matrices=False)
+
+    def fit(log_weight):
+        return s * (p.y @ U) / (s * s + np.exp(log_weight)) @ Vt
+
+    t = optimize.brentq(lambda t: np.linalg.norm(fit(t)) - radius, -80, 60, xtol=1e-13)
+    x = fit(t)
+    K = np.block([[p.X.T @ p.X + np.exp(t) * np.eye(len(x)), x[:, None]], [x, 0]])
+    return x, p.X @ np.linalg.solve(K, np.append(p.X.sum(axis=0), 0))[:-1]
+
+
+def own_ball(radius):
+    return jc.sets.Custom(lambda x: x * jnp.minimum(1, radius / jnp.sqrt(x @ x + 1e-30)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ball", "least_solved"), [(jc.sets.L2Ball, 54), (own_ball, 20)])
+def test_a_ball_whose_multiplier_is_tiny_is_right_or_says_so(ball, least_solved):
+    def total(y, p, radius):
+        found = jc.minimize(loss, jnp.zeros(10, "f4"), ball(radius), (p._replace(y=y),))
+        return jnp.sum(p.X @ found.x), found
+
+    rng = np.random.default_rng(0)
+    fits = [problems.fit(kind, rng) for kind in 20 * ["conditioned", "both", "raw"]]
+    radii = [np.linalg.norm(np.linalg.pinv(p.X) @ p.y) * 10 ** rng.uniform(-2, -0.1) for p in fits]
+    batch, radii = jax.tree.map(lambda *a: np.float32(a), *fits), np.float32(radii)
+    slopes, found = jax.device_get(jax.vmap(jax.grad(total, has_aux=True))(batch.y, batch, radii))
+    assert found.ok.sum() >= least_solved and np.isfinite(slopes[found.ok, 0]).sum() >= 10
+    for i in np.flatnonzero(found.ok):
+        best, slope = ridge(fits[i], float(radii[i]))
+        assert loss(found.x[i], fits[i]) <= 1.01 * loss(best, fits[i])
+        assert not np.linalg.norm(slopes[i] - slope) > 0.01 * np.linalg.norm(slope)
+
+
+@pytest.mark.slow
+def test_a_function_for_the_rows_of_lps_in_unlike_units():
+    rng, lps = np.random.default_rng(0), random_problems("linear", 0)
+    scaled = [rescaled(p, units=10 ** rng.uniform(-6, 6, 10)) for p in lps]
+    found = jax.vmap(DOORS["qp_function"].solve)(stacked(scaled, "f4"))
+    least = np.array([objective(p, reference(p)[1]) for p in lps])
+    assert found.ok.sum() >= 23
+    np.testing.assert_allclose(found.objective[found.ok], least[found.ok], rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.slow

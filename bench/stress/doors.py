@@ -17,6 +17,7 @@ class Door(NamedTuple):
     solve: Callable[[Any], jc.Solution]
     part: Callable[[Fit], Fit] | None = None  # None for a QP
     has_gradient: bool = True
+    in_step: bool = True  # under vmap, and else in a loop, so that a slow one holds up no other
 
     @property
     def is_qp(self) -> bool:
@@ -115,34 +116,60 @@ def _consensus(p: Fit) -> jc.Solution:
     return jc.consensus(jc.prox.LeastSquares, _zeros(p), blocks, _box(p))
 
 
+def _floors(p: Fit) -> Fit:
+    return _bounds(p)._replace(upper=np.full(N, np.inf))
+
+
+def _as_sdp(p: Fit) -> jc.Solution:
+    """minimize t such that [[I, r], [r', t]] and diag(x - lower) are semidefinite."""
+    Q, R = jnp.linalg.qr(p.X)  # r is the residual, in these coordinates
+    target = jnp.append(p.y @ Q, jnp.linalg.norm(p.y - Q @ (p.y @ Q)))
+    has_floor, floor = jnp.isfinite(p.lower), jnp.nan_to_num(p.lower, neginf=0)
+
+    def matrix(v: Any) -> Any:
+        r = (jnp.append(R @ v[:N], 0) - target)[:, None]
+        arrow = jnp.block([[jnp.eye(N + 1, dtype=v.dtype), r], [r.T, v[N:, None]]])
+        return jax.scipy.linalg.block_diag(arrow, jnp.diag(jnp.where(has_floor, v[:N] - floor, 1)))
+
+    zero = jnp.zeros(N + 1, p.X.dtype)
+    F = jnp.moveaxis(jax.jacfwd(matrix)(zero), -1, 0)
+    found = jc.solve_sdp(zero.at[N].set(1), matrix(zero), F)
+    return found.replace(x=jnp.maximum(found.x[:N], p.lower))
+
+
 def _qp(method: Any, data: dict[str, Any], by_function: bool = False) -> jc.Solution:
     A = functools.partial(jnp.matmul, data["A"]) if by_function else data["A"]
     return jc.solve_qp(jc.QP(**data | {"A": A}), method)
 
 
-DOORS = {
+DEFAULTS = {
     "solve_qp": Door(functools.partial(_qp, None)),
     "box": Door(_over(_box), _bounds),
     "simplex": Door(_over(lambda _: jc.sets.Simplex()), _simplex),
     "affine": Door(_over(lambda p: jc.sets.AffineSet(p.A, p.b)), _rows),
-    "polyhedron": Door(_over(_polyhedron), _rows_and_bounds),
+    "polyhedron": Door(_over(_polyhedron), _rows_and_bounds, in_step=False),
     "intersection": Door(_over(_cut_box), _row_and_bounds),
     "projection": Door(_over(_clip), _bounds),
     "lmo": Door(_by_lmo, _simplex, has_gradient=False),
     "sqp": Door(functools.partial(_with_rows, None), _rows_and_bounds),
-    "multipliers": Door(functools.partial(_with_rows, jc.AugmentedLagrangian()), _rows_and_bounds),
-    "multipliers_set": Door(_with_rows_in_a_set, _rows_and_bounds),
     "own_simplex": Door(_over(lambda _: jc.sets.Custom(jc.sets.Simplex().project)), _simplex),
     "minimize_sum": Door(_lasso, _l1),
     "reversed_sum": Door(_lasso_reversed, _l1),
     "coupled_sum": Door(functools.partial(_lasso, A=np.eye(N)), _l1),
     "group_sum": Door(functools.partial(_lasso, norm=_groups_of_one), _l1),
     "consensus": Door(_consensus, _bounds),
-    "qp_admm": Door(functools.partial(_qp, jc.ADMM(finish=False))),
+    "solve_sdp": Door(_as_sdp, _floors, in_step=False),
+}
+# Methods that these problems get only on request.
+OTHERS = {
+    "qp_admm": Door(functools.partial(_qp, jc.ADMM())),
+    "qp_rough": Door(functools.partial(_qp, jc.ADMM(finish=False))),
     "qp_function": Door(functools.partial(_qp, jc.ADMM(linearized=True), by_function=True)),
     "qp_interior": Door(functools.partial(_qp, jc.InteriorPoint())),
     "fista": Door(_over(_box, jc.ProjectedGradient(accelerated=True)), _bounds),
-    "frank_wolfe": Door(_over(lambda _: jc.sets.Simplex(), jc.FrankWolfe()), _simplex),
     "admm": Door(_over(_box, jc.ADMM()), _bounds),
+    "multipliers": Door(functools.partial(_with_rows, jc.AugmentedLagrangian()), _rows_and_bounds),
+    "multipliers_set": Door(_with_rows_in_a_set, _rows_and_bounds),
     "barrier": Door(functools.partial(_with_rows, jc.Barrier()), _rows_and_bounds),
 }
+DOORS = DEFAULTS | OTHERS

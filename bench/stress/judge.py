@@ -41,7 +41,9 @@ def _compiled(name: str, with_gradient: bool) -> Any:
             return jax.grad(weighted, has_aux=True)(varied, data, w)
         return None, weighted(varied, data, w)[1]
 
-    return jax.jit(jax.vmap(one))
+    if door.in_step:
+        return jax.jit(jax.vmap(one))
+    return jax.jit(lambda *batch: jax.lax.map(lambda each: one(*each), batch))
 
 
 class _Judged(NamedTuple):

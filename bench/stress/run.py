@@ -2,20 +2,21 @@
 
 import argparse
 
+import jax
 import numpy as np
 
-from bench.stress.doors import DOORS
+from bench.stress.doors import DEFAULTS, DOORS
 from bench.stress.judge import Tally, judge
 from bench.timing import describe
 
-ROW = "{:<13} {:<8} {:<12}" + " {:>9}" * len(Tally._fields)
+ROW = "{:<15} {:<8} {:<12}" + " {:>9}" * len(Tally._fields)
 
 
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench stress", description=__doc__)
     parser.add_argument("--doors", nargs="+", choices=list(DOORS), default=list(DOORS))
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
-    parser.add_argument("--count", type=int, default=110, help="problems of each kind")
+    parser.add_argument("--count", type=int, default=60, help="problems of each kind")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     print(describe())
@@ -29,5 +30,6 @@ def main(arguments: list[str]) -> None:
             found["all"] = np.sum(list(found.values()), axis=0)
             for kind, tally in found.items():
                 print(ROW.format(door, dtype, kind, *tally), flush=True)
-            total += found["all"]
-        print(ROW.format("all", dtype, "all", *total))
+            total += found["all"] * (door in DEFAULTS)
+            jax.clear_caches()  # XLA fails once it has mapped too much compiled code
+        print(ROW.format("defaults", dtype, "all", *total))

@@ -30,7 +30,9 @@ class Operator(Record):
     @property
     def shape(self) -> tuple[int, ...]:
         ranked = zip(jax.tree.leaves(self), jax.tree.leaves(self._ranks()), strict=True)
-        return jnp.broadcast_shapes(*(a.shape[: a.ndim - rank] for a, rank in ranked)) + self._size()
+        return (
+            jnp.broadcast_shapes(*(a.shape[: a.ndim - rank] for a, rank in ranked)) + self._size()
+        )
 
     @property
     def ndim(self) -> int:

@@ -36,7 +36,7 @@ from jaxcon.sets.matrix_functions import symmetric
 from jaxcon.sets.spectral import PSDCone
 
 _EVERY = 10  # steps between tests
-_SWEEPS = 12
+_SWEEPS = 40
 
 
 class LMI(Proximal):
@@ -77,7 +77,7 @@ def solve_lmi(
     valid = finite & jnp.all(jax.vmap(top)(both - both.mT) <= allowed)
     c, both = jnp.where(valid, c, 0), jnp.where(valid, jax.vmap(symmetric)(both), 0)
     scale = _balance(lax.stop_gradient(both))
-    flat = (both * scale).reshape(len(both), k * k)
+    flat = (both * scale[None]).reshape(len(both), k * k)
     lmi = LMI(c, flat[0], flat[1:], _pseudo_inverse(flat[1:]))
     cone = Indicator(PSDCone())._fitted(jax.ShapeDtypeStruct((k, k), c.dtype))
     problem = admm.Split(lmi, cone, Multiple(1), Multiple(-1), jnp.zeros((), c.dtype))
@@ -110,13 +110,20 @@ def solve_lmi(
 
 
 def _balance(F: Array) -> Array:
-    """The outer product of the d with which all rows of the normalised dFd have like sizes."""
+    """The outer product of the d with which the normalised dFd have entries of like sizes.
+
+    Each row aims at the share that it would have if all nonzeros were equal. Unlike equal shares,
+    that can be met whatever the pattern, so d does not drift.
+    """
+
+    def shares(sizes: Array) -> Array:
+        return inverse(sizes.sum(axis=(1, 2))) @ sizes.sum(axis=2)
 
     def sweep(_: Array, d: Array) -> Array:
-        scaled = jnp.abs(F) * jnp.outer(d, d)
-        rows = inverse(scaled.sum(axis=(1, 2))) @ scaled.sum(axis=2)
-        return d * lax.rsqrt(jnp.where(rows > 0, rows / jnp.mean(rows), 1))
+        rows = shares(jnp.abs(F) * jnp.outer(d, d)[None])
+        return d * jnp.sqrt(jnp.where(rows > 0, ratio(wanted, rows), 1))
 
+    wanted = shares((F != 0).astype(F.dtype))
     d = count(_SWEEPS, sweep, jnp.ones(F.shape[1], F.dtype))
     return jnp.outer(d, d)
 
@@ -162,10 +169,14 @@ def _review(state: _State) -> Solution:
     size = (jnp.abs(Z) + jnp.abs(F0))[:: k + 1]
     size = jnp.sqrt(size + FLOOR * jnp.maximum(top(Z), top(F0)))
     primal = top(ratio(F0 + x @ F - Z, jnp.outer(size, size).ravel()))
-    terms = times(jnp.abs(F), jnp.abs(Y)) + FLOOR * top(Y) * jax.vmap(top)(F)
-    dual = top(ratio(times(F, Y) - c, jnp.abs(c) + terms))
-    terms = jnp.abs(c) @ jnp.abs(x) + (jnp.abs(F0) @ jnp.abs(Y)) + FLOOR * top(F0) * top(Y)
-    gap = ratio(jnp.abs(c @ x + F0 @ Y), jnp.abs(c @ x) + FLOOR * terms)
+    # A variable with a cost has a scale of its own. One with none may need a floor.
+    floor = jnp.where(c == 0, FLOOR * top(Y) * jax.vmap(top)(F), 0)
+    residual, terms = times(F, Y) - c, jnp.abs(c) + times(jnp.abs(F), jnp.abs(Y))
+    dual = top(ratio(residual, terms + floor))
+    terms = terms @ jnp.abs(x) + (jnp.abs(F0) @ jnp.abs(Y)) + FLOOR * top(F0) * top(Y)
+    # c'x + <F0, Y>, in two parts that must not cancel each other.
+    gap = jnp.abs((F0 + x @ F) @ Y) + jnp.abs(residual @ x)
+    gap = ratio(gap, jnp.abs(c @ x) + precision(tol.dtype).cancellation * terms)
 
     # Where there is no solution, the changes in Y and S tend to a certificate.
     def cone(v: Array) -> Array:
