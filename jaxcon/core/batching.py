@@ -106,7 +106,7 @@ def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, on_cpu: bool
     wide = any(a.dtype.itemsize == 8 for a in leaves)
     with enable_x64(wide), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         if jax.export.is_symbolic_dim(size):
-            results = in_step(task, shape, size, data)
+            results = in_step(task, shape, math.prod(shape), data)
         elif not size:
             results = blanks(task, size)
         elif on_cpu and task.one_kernel and kernel_enabled():

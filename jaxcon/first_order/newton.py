@@ -10,6 +10,9 @@ Conjugate gradients find e, with J / M as the preconditioner (N. Gould, M. Hriba
 On a flat face the term in J vanishes. A step that runs into another face holds it for the
 next, until one is taken in full. That ends a round, and frees what was held, as in J. More and
 G. Toraldo's method for bounds (1991).
+
+On a curved face, rounding can hide the set's curvature. Then a step promises a fall that no search
+finds, and the round is `blind`.
 """
 
 from typing import NamedTuple
@@ -27,6 +30,7 @@ from jaxcon.first_order.problem import Point, Problem, bend
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 24
+_FAR = 3e-3  # against the size of x, in the metric
 _LONGEST_STEP = 100  # against the size of x, in the metric
 
 
@@ -66,32 +70,34 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
 
     def step(carry: tuple[Polish, _Round]) -> tuple[Polish, _Round]:
         state, now = carry
-        x, g = now.point.x, now.point.g
+        x, g, is_flat = now.point.x, now.point.g, problem.region._has_flat_faces()
         H = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: problem.ask("nearest", v))
         D, M, probes = metrics(problem, H, x, g, 0.1, state.D, busy(carry) & now.first)
 
         def onto(v: Array) -> Array:
             return problem.ask("nearest_in_metric", v, M)
 
-        v = jnp.where(now.first, x - g / M, x + now.normal)
+        v = jnp.where(now.first | (not is_flat), x - g / M, x + now.normal)
         nearest, J = _linearized(onto, v, M)
-        D, _, unresolved = face_at(problem, v, nearest, J, D, M)
+        D, binds, unresolved = face_at(problem, v, nearest, J, D, M)
         left = jnp.where(busy(carry), most - state.products, 0)
         d, scale, model = _direction(problem, H, J, D, M, now.point, v, nearest, tol, left)
         trial = _search(problem, onto, M, now.point, d, busy(carry))
 
         products = state.products + probes + model.products + trial.tries + 1
-        blind = unresolved | _is_large(model.fall, now.point, D, tol)
-        blind &= not problem.region._has_flat_faces()
         now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
-        ends = (top(trial.normal) == 0) | (products >= most)
-        error = _error(state, now, D, scale)
-        state = state._replace(D=D, products=products)
-        worthwhile = error > tol
+        error, goes_on, blind = _error(state, now, D, scale), top(trial.normal) > 0, state.blind
+        if not is_flat:
+            # The set's curvature was measured at an x whose error may have swamped it.
+            swamped = _energy(x - nearest, M) > _energy(v - nearest, M) / 100
+            goes_on = now.first & binds & swamped
+            error = jnp.where(_travels(state, now, D, scale), jnp.maximum(error, 2 * tol), error)
+            blind = unresolved | (model.fall > 10 * tol * (jnp.abs(now.point.f) + tol * scale))
+        state, worthwhile = state._replace(D=D, products=products), error > tol
         point, moved = select(worthwhile, now.point, state.point), state.moved | worthwhile
-        ended = Polish(point, D, products, now.fall, error, moved, blind)
-        new = select(ends, (ended, _begin(point)), (state, now._replace(first=jnp.bool_(False))))
-        return select(busy(carry), new, carry)
+        ended = Polish(point, D, products, now.fall, error, moved, blind), _begin(point)
+        unfinished = state, now._replace(first=jnp.bool_(False))
+        return select(busy(carry), select(goes_on & (products < most), unfinished, ended), carry)
 
     start = start._replace(error=jnp.full_like(tol, jnp.inf), moved=jnp.bool_(False))
     return repeat(busy, step, (start, _begin(start.point)))[0]
@@ -114,14 +120,19 @@ def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     return jnp.where(wanders, 0, jnp.maximum(jnp.sqrt(ratio(fall, scale)), ratio(measured, f)))
 
 
-def _is_large(fall: Array, point: Point, D: Array, tol: Array) -> Array:
-    """Whether it matters if a curved face keeps the search from finding this fall."""
-    return fall > 10 * tol * (jnp.abs(point.f) + tol * point.x @ (D * point.x))
+def _travels(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
+    """Whether a round has moved x far, for a small fall. On a curved set the derivative changes."""
+    far = _energy(now.point.x - before.point.x, D) > _FAR**2 * scale
+    return far & (now.point.f < before.point.f) & (now.fall < before.fall / 4)
+
+
+def _energy(v: Array, D: Array) -> Array:
+    return v @ (D * v)
 
 
 def _rounding(point: Point, D: Array) -> Array:
     """The fall that rounding x, or the gradient, can leave."""
-    return precision(D.dtype).noise ** 2 * (point.x @ (D * point.x) + 16 * jnp.abs(point.f))
+    return precision(D.dtype).noise ** 2 * (_energy(point.x, D) + 16 * jnp.abs(point.f))
 
 
 def _linearized(onto: Product, v: Array, M: Array) -> tuple[Array, Product]:
@@ -159,8 +170,8 @@ def _direction(
     nearest: Array,
     tol: Array,
     most: Array,
-) -> tuple[Array, Array, Array]:
-    """d, the energy x'Dx of the entries that are free to move, and the products taken."""
+) -> tuple[Array, Array, _Conjugate]:
+    """d, the energy x'Dx of the entries that are free to move, and how the solve for d went."""
     x, is_flat = point.x, problem.region._has_flat_faces()
     R, zero = x - nearest, jnp.zeros_like(point.f)
     # Without its part across the set, whose rounding would swamp that along it.

@@ -20,7 +20,6 @@ from jaxcon.sets.thresholds import (
     onto_knapsack,
     onto_knapsack_in_metric,
     onto_simplex,
-    relative_weights,
 )
 
 
@@ -122,9 +121,13 @@ class L2Ball(_Round):
         # One factor would underflow for a far point and a small ball.
         return v * (1 / jnp.where(inside, 1, size)) * jnp.where(inside, 1, self.radius)
 
+    def _metric(self, d: Array) -> Array:
+        """The projection sums nothing that cancels, so a weight may be far below rounding."""
+        return jnp.maximum(d, epsilon(d) ** 2 * top(d))
+
     def _project_in_metric(self, v: Array, d: Array) -> Array:
         """x = d v / (d + tau), by Newton's method on 1 / |x|, which is concave in tau."""
-        d = relative_weights(d)
+        d = self._metric(jnp.where(top(d) > 0, d / top(d), 1))
 
         def newton(tau: Array, v: Array, d: Array, radius: Array) -> tuple[Array, Array]:
             size, unit = polar(v * (d / (d + tau)))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize
 
+import jaxcon as jc
 from jaxcon import sets
 
 
@@ -164,9 +165,22 @@ def test_a_huge_product_that_the_compiler_may_fuse(region):
     np.testing.assert_allclose(found.sum(axis=1), 1, rtol=1e-6)
 
 
-def test_batches_of_decompositions_side_by_side_are_loops_on_cpu():
+def smoothed(X):
+    return jc.solve_qp(jc.QP(X @ X.T, X[0], x_lower=0), smoothing=0.1).x.sum()
+
+
+PRODUCT = sets.Product([sets.SpectralBall(), sets.PSDCone(), sets.Birkhoff()])
+DECOMPOSING = {
+    "sets side by side": lambda X: PRODUCT.project([X] * 3),
+    "an affine set": lambda X: sets.AffineSet(X[:2], 1).project(X[2]),
+    "second derivatives": jax.hessian(lambda X: sets.PSDCone().project(X).sum()),
+    "smoothing": jax.grad(smoothed),
+}
+
+
+@pytest.mark.parametrize("case", DECOMPOSING)
+def test_batches_of_decompositions_are_loops_on_cpu(case):
     """Batched LAPACK calls that run at once can deadlock."""
-    region = sets.Product([sets.SpectralBall(), sets.PSDCone(), sets.Birkhoff()])
-    code = jax.jit(region.project).lower([np.ones((7, 5, 5))] * 3).as_text()
+    code = jax.jit(jax.vmap(DECOMPOSING[case])).lower(np.ones((7, 5, 5))).as_text()
     calls = [line for line in code.splitlines() if "custom_call @lapack" in line]
-    assert len(calls) >= 3 and not any("tensor<7x" in line for line in calls)
+    assert calls and not any("tensor<7x" in line for line in calls)

@@ -59,7 +59,9 @@ def _row_stiffness(matrices: list[Coupling], curvatures: list[Array]) -> Array:
     curved = jnp.where(first * second > 0, jnp.sqrt(first) * jnp.sqrt(second), first + second)
     balanced, general = jnp.ones_like(curved), [A for A in matrices if isinstance(A, Linear)]
     for _ in range(_SWEEPS if general else 0):
-        balanced = inverse(sum(A.rows(inverse(A.columns(balanced))) for A in general))
+        balanced = inverse(
+            jnp.stack([A.rows(inverse(A.columns(balanced))) for A in general]).sum(0)
+        )
     return _filled(jnp.where(top(curved) > 0, curved, balanced))
 
 
