@@ -96,6 +96,18 @@ def test_a_function_for_the_rows_of_lps_in_unlike_units():
 
 
 @pytest.mark.slow
+def test_many_variables_in_unlike_units_take_few_steps():
+    rng = np.random.default_rng(0)
+    units, X, y = 10 ** rng.uniform(-3, 3, 500), rng.normal(size=(1000, 500)), rng.normal(size=1000)
+    raw, y = np.float32(X * units), np.float32(y)
+    found = jc.minimize(
+        lambda x: jnp.sum((raw @ x - y) ** 2), np.zeros(500, "f4"), jc.sets.NonNegative()
+    )
+    assert found.ok and found.steps < 500
+    np.testing.assert_allclose(found.x * units, optimize.nnls(X, y)[0], atol=1e-4)
+
+
+@pytest.mark.slow
 def test_a_stiff_smoothing_is_not_solved_early():
     n, weight = 100, 14_400
     y = 3 + np.sin(np.arange(n) / 10) + 0.3 * np.random.default_rng(0).normal(size=n)

@@ -44,6 +44,11 @@ def hessian_product(gradient: Product, x: Array, onto: Product) -> Product:
     return lambda v: pull(varying_like(v, g))[0]
 
 
+def are_unlike(sizes: Array) -> Array:
+    """The probes alone spread the sizes of n equal rows by about the cube root of n."""
+    return top(sizes) > 30 * len(sizes) ** (1 / PROBES) * jnp.min(sizes)
+
+
 def equilibrated(
     H: Product, x: Array, force: Array, D: Array, needed: Array
 ) -> tuple[Array, Array]:
@@ -51,8 +56,6 @@ def equilibrated(
 
     Where f is nearly linear, D is just so large that `force` would move x by its own size.
     """
-    # The probes alone spread the sizes of n equal rows by about the cube root of n.
-    tolerated = 30 * len(x) ** (1 / PROBES)
 
     def sweep(carry: tuple[Array, Array, Array]) -> Any:
         D, _, sweeps = carry
@@ -66,7 +69,7 @@ def equilibrated(
         size = jnp.where(size > 0, size, typical(size, size > 0))
         info = jnp.finfo(x.dtype)
         D = jnp.clip(D * size, info.tiny**0.9, info.max**0.9)
-        return select(busy(carry), (D, top(size) > tolerated * jnp.min(size), sweeps + 1), carry)
+        return select(busy(carry), (D, are_unlike(size), sweeps + 1), carry)
 
     def busy(carry: tuple[Array, Array, Array]) -> Array:
         return carry[1] & (carry[2] < _MOST_SWEEPS)

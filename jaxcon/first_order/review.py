@@ -14,6 +14,7 @@ from jaxcon.core.lockstep import select
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
+from jaxcon.first_order.curvature import are_unlike
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.problem import Point, Problem
 
@@ -57,9 +58,13 @@ def reviewed(
     pending, steps = review.pending, review.pending.steps
     credit = products_allowed(point.x, steps) - review.products
     is_final = pending.status != Status.MAX_STEPS
-    allowed = jnp.where(is_final, credit, jnp.minimum(credit, steps // 2 + _LEAST_PRODUCTS))
+    # Newton's method is the faster once it can afford a product for each variable, or if it knows
+    # units that the steps do not. Until then it takes one step, which measures those units.
+    pays = (steps >= 2 * len(point.x)) | are_unlike(review.D)
+    share = jnp.where(pays, steps // 2 + _LEAST_PRODUCTS, 1)
+    allowed = jnp.where(is_final, credit, jnp.minimum(credit, share))
     start = Polish.first(point)._replace(D=review.D, products=review.products, fall=review.fall)
-    needed = review.waiting & (allowed >= _LEAST_PRODUCTS)
+    needed = review.waiting & (credit >= _LEAST_PRODUCTS)
     found = polish(problem, start, limits.tol, review.products + allowed, needed)
 
     # A stiff entry's gradient can be all rounding. Then the gap has to vouch for the point.
