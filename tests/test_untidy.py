@@ -15,7 +15,9 @@ from bench.stress.problems import loss
 from tests.generators import objective, quick, random_problems, reference, rescaled, stacked
 
 IN_FLOAT64 = ["consensus", "own_simplex", "multipliers_set", "qp_interior"]
-IN_FLOAT32 = [door for door in [*DEFAULTS, "multipliers"] if door not in [*IN_FLOAT64, "solve_sdp"]]
+IN_FLOAT32 = [
+    door for door in [*DEFAULTS, "multipliers", "admm"] if door not in [*IN_FLOAT64, "solve_sdp"]
+]
 SLICES = [f"{door} float32" for door in IN_FLOAT32] + [f"{door} float64" for door in IN_FLOAT64]
 
 

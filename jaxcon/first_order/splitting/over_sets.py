@@ -2,10 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcon.core.driver import Limits
+from jaxcon.core.lockstep import select
 from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status, first_that_holds
 from jaxcon.first_order.method import FirstOrder, Start
+from jaxcon.first_order.newton import Polish, polish, products_allowed
+from jaxcon.first_order.optimality import projection_test
 from jaxcon.first_order.problem import Problem
 from jaxcon.first_order.splitting import admm
 from jaxcon.first_order.splitting.couplings import Multiple
@@ -44,6 +49,8 @@ class OverSets(FirstOrder[admm.SplittingState]):
 
     def _result(self, state: admm.SplittingState) -> Solution:
         problem, solution = vars(state.problem.f)["problem"], state.solution
+        if not isinstance(problem.region, Intersection) or problem.region._is_exact():
+            solution = _reviewed(problem, state.limits.tol, solution)
         x, history = solution.x, solution.history
         if history is not None and history.x is not None:
             history = history._replace(x=jax.vmap(problem.layout.as_given)(history.x))
@@ -56,6 +63,25 @@ class OverSets(FirstOrder[admm.SplittingState]):
             dual=None,
             history=history,
         )
+
+
+def _reviewed(problem: Problem, tol: Array, solution: Solution) -> Solution:
+    """The solution, or in its place a lower point that Newton's method finds (`newton.py`)."""
+    start = Polish.first(problem.evaluate(problem.ask("project", solution.x)))
+    needed = solution.ok | (solution.status == Status.STALLED)
+    found = polish(problem, start, tol, products_allowed(solution.x, solution.steps), needed)
+    x, f, _, aux = found.point
+    error = jnp.maximum(found.error, projection_test(problem, found.point, solution.steps).residual)
+    lower = solution.replace(x=x, objective=f, aux=aux, primal_residual=0 * f, dual_residual=error)
+    solution = select(
+        needed & (found.moved | ~solution.ok) & found.point.is_finite, lower, solution
+    )
+    passes = needed & ~found.blind & (solution.dual_residual <= tol)
+    passes &= solution.primal_residual <= tol
+    status = first_that_holds(
+        (passes, Status.SOLVED), (needed, Status.STALLED), (~needed, solution.status)
+    )
+    return solution.replace(status=status)
 
 
 def _parts(region: Set) -> list[Set]:
