@@ -30,7 +30,7 @@ SOLVERS = (
 PUBLISHED = {"HS5": -1.9132230, "HS34": -0.83403245, "HS88": 1.36265681, "HS89": 1.36265681}
 # and these problems have inequalities of the wrong sign.
 MISSTATED = {"HS101", "HS102", "HS103", "HS108"}
-UNROLLED = {"HS105"}  # a Python loop over its data, which takes many minutes to compile
+UNROLLED = {"HS25", "HS105"}  # Python loops over their data, which take many minutes to compile
 
 
 def _package() -> Path:
