@@ -179,7 +179,7 @@ def _direction(
     r, energy = g - H(R), D * x * x
     scale = jnp.sum(jnp.where((v == nearest) | (J(x * r) != 0), energy, 0))
     wanted = jnp.minimum(tol**2 * scale, tol * jnp.abs(point.f)) + _rounding(point, D)
-    reach = _LONGEST_STEP**2 * (jnp.sum(energy) + R @ (D * R))
+    reach = _LONGEST_STEP**2 * (jnp.sum(energy) + _energy(R, D))
 
     def busy(state: _Conjugate) -> Array:
         return ~state.done & (state.products < most)
@@ -192,7 +192,7 @@ def _direction(
         beta = jnp.where(state.products > 0, rz / state.rz, 0)
         p, preimage = beta * state.p - z, beta * state.preimage - u
         Bp = H(p) if is_flat else H(p) + M * (preimage - p)
-        curvature, squared = p @ Bp, p @ (D * p)
+        curvature, squared = p @ Bp, _energy(p, D)
         # What is left of r could hide at most rz / softest of a fall.
         goes = rz > precision(x.dtype).softest * jnp.maximum(wanted, state.fall)
         goes &= curvature > epsilon(x) ** 1.5 * squared
