@@ -1,15 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK := tests/core/test_batching.py tests/core/test_closure.py tests/core/test_kernel.py \
-	tests/core/test_solution.py tests/qp/test_solve.py tests/qp/test_derivative.py \
+QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/backend/test_kernel.py \
+	tests/backend/test_reductions.py tests/core/test_solution.py tests/qp/test_solve.py tests/qp/test_derivative.py \
 	tests/sets/test_answers.py tests/test_minimize.py tests/nonlinear/test_diagnosis.py \
 	tests/optim/test_optimizers.py tests/io/test_native.py tests/test_cli.py tests/test_devices.py \
 	tests/test_versions.py tests/test_project.py
 # The slow cases here check the CPU kernel's answers, so they too compile as users do.
-KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/core/test_kernel.py
+KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/backend/test_kernel.py
 # These compile a program for each method and each set, too many to optimize in ten minutes.
-GRIDS := tests/first_order tests/nonlinear \
+GRIDS := tests/first_order tests/splitting tests/nonlinear \
 	$(filter-out tests/sets/test_answers.py,$(wildcard tests/sets/test_*.py))
 
 .PHONY: demo test test-slow test-all test-quick lint docs notebooks bench clean

@@ -4,26 +4,26 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxcon import prox, sets
+from jaxcon.admm import ADMM
 from jaxcon.check_kkt import check_kkt
-from jaxcon.core.operators import Diagonal, LowRank
 from jaxcon.core.solution import Solution, SolveError
 from jaxcon.core.status import Status
 from jaxcon.first_order.custom import CustomMethod
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.projected_gradient import ProjectedGradient
+from jaxcon.linalg.operators import Diagonal, LowRank
 from jaxcon.minimize import minimize
 from jaxcon.minimize_sum import consensus, minimize_sum
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.barrier import Barrier
 from jaxcon.nonlinear.bisection import Bisection
 from jaxcon.nonlinear.bundle import Bundle
-from jaxcon.nonlinear.dual_ascent import DualAscent
+from jaxcon.nonlinear.duality.dual_ascent import DualAscent
 from jaxcon.nonlinear.rosen import Rosen
 from jaxcon.nonlinear.sqp import SQP
-from jaxcon.qp.active_set import ActiveSet
-from jaxcon.qp.admm import ADMM
+from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.direct import Direct
-from jaxcon.qp.interior_point import InteriorPoint
+from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.problem import QP
 from jaxcon.qp.solve import solve_qp
 from jaxcon.solve_sdp import solve_sdp

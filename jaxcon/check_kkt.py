@@ -10,9 +10,9 @@ from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_positive
 from jaxcon.core.solution import Constrained
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
-from jaxcon.nonlinear.diagnosis import diagnose
+from jaxcon.nonlinear.diagnosis.multipliers import diagnose
+from jaxcon.nonlinear.diagnosis.report import KKTReport
 from jaxcon.nonlinear.method import check_dense
-from jaxcon.nonlinear.report import KKTReport
 from jaxcon.sets.combinators import as_set
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from jaxcon import ADMM, ActiveSet, InteriorPoint, Solution, SolveError, demo, solve_qp
-from jaxcon.core.versions import enable_x64
+from jaxcon.backend.versions import enable_x64
 from jaxcon.io import files
 
 _METHODS: dict[str, Any] = {"active-set": ActiveSet, "interior-point": InteriorPoint, "admm": ADMM}

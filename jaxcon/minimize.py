@@ -6,20 +6,20 @@ from typing import Any, Literal
 import jax
 from jax.typing import ArrayLike
 
+from jaxcon.admm import ADMM, as_splitting
+from jaxcon.backend.closure import trace
+from jaxcon.backend.layout import Layout, working_shapes
 from jaxcon.core.arrays import Tree, as_floating, is_concrete
-from jaxcon.core.closure import trace
-from jaxcon.core.layout import Layout
 from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Constrained, Solution
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.method import FirstOrder
 from jaxcon.first_order.projected_gradient import ProjectedGradient
-from jaxcon.first_order.splitting.over_sets import OverSets
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.sqp import SQP
-from jaxcon.qp.admm import ADMM
-from jaxcon.sets.base import Set, working_shapes
+from jaxcon.sets.base import Set
 from jaxcon.sets.combinators import as_set
+from jaxcon.splitting.over_sets import OverSets
 
 _LARGEST_FOR_SQP = 200  # variables and constraints together, as a step costs the cube of that
 
@@ -69,7 +69,7 @@ def minimize(
     if method is None:
         method = _default(x0, region, args, functions)
     if isinstance(method, ADMM):
-        method = OverSets(method.rho, method.adaptive, method.alpha)
+        method = OverSets(as_splitting(method, "minimize"))
     if not isinstance(method, FirstOrder):
         raise TypeError(
             "method must be None or a method of minimize, such as ProjectedGradient(), "
@@ -84,7 +84,7 @@ def minimize(
     steps: Any = method._default_steps if max_steps is None else max_steps
     length = int(steps) + 1 if history else 0
     padding = "inf" if length and jax.debug_nans.value else "nan"
-    return method._run(*checked, length, history == "x", padding, progress)
+    return method._solve(*checked, length, history == "x", padding, progress)
 
 
 def _default(x0: Tree, region: Set, args: Any, functions: Constrained) -> FirstOrder[Any]:

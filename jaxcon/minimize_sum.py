@@ -10,25 +10,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcon.admm import ADMM, as_splitting
+from jaxcon.backend.closure import trace
+from jaxcon.backend.layout import Layout, flat, working_shapes
+from jaxcon.backend.progress import Bar
+from jaxcon.backend.sharding import automatically, without_mesh
 from jaxcon.core.arrays import Tree, as_floating, as_real_tree, widest
-from jaxcon.core.closure import trace
-from jaxcon.core.driver import Limits, drive
-from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import full_precision
 from jaxcon.core.options import check_flag
-from jaxcon.core.progress import Bar
-from jaxcon.core.sharding import automatically, without_mesh
-from jaxcon.core.solution import Solution, checked_solution, holds_iterate
-from jaxcon.first_order.splitting import admm
-from jaxcon.first_order.splitting.couplings import Multiple, as_coupling
-from jaxcon.first_order.splitting.derivative import with_derivative
-from jaxcon.first_order.splitting.proximal import Indicator, Proximal
-from jaxcon.first_order.splitting.review import can_review, drive_and_review, with_smooth_derivative
-from jaxcon.first_order.splitting.smooth import OnBlock, Smooth
-from jaxcon.first_order.splitting.stacks import Blocks
-from jaxcon.qp.admm import ADMM
-from jaxcon.sets.base import working_shapes
-from jaxcon.sets.combinators import as_set
+from jaxcon.core.precision import full_precision
+from jaxcon.core.solution import Solution
+from jaxcon.engine.driver import Limits, checked_limits, drive
+from jaxcon.engine.warm_start import check_field, checked_solution, resume
+from jaxcon.prox.base import Indicator, Proximal
+from jaxcon.prox.smooth import Smooth
+from jaxcon.sets.combinators import as_set, refuse_bare_projection
+from jaxcon.splitting.admm import SplittingADMM
+from jaxcon.splitting.derivative import with_derivative
+from jaxcon.splitting.polish import can_polish, drive_and_polish, with_smooth_derivative
+from jaxcon.splitting.problem import Multiple, Split, as_coupling
+from jaxcon.splitting.stacks import Blocks
 
 
 def minimize_sum(
@@ -79,15 +79,15 @@ def minimize_sum(
     if other.size != image.size or len(c) not in (1, image.size):
         raise ValueError(f"Ax has {image.size} entries, but Bz has {other.size} and c {len(c)}.")
 
-    problem = admm.Split(_as_term("f", f, x0), _as_term("g", g, z0), first, second, c)
+    problem = Split(_as_term("f", f, x0), _as_term("g", g, z0), first, second, c)
     start = _start({"x": x0, "z": z0, "dual": zeros}, warm_start, dtype)
-    options = admm.checked_options(method, tol, max_steps, dtype)
+    options = as_splitting(method, "minimize_sum"), checked_limits(tol, max_steps, dtype)
     is_plain = all(isinstance(a, int | float) for a in given) and given == (1, -1, 0)
-    if is_plain and can_review(swapped := problem._replace(f=problem.g, g=problem.f)):
+    if is_plain and can_polish(swapped := problem._replace(f=problem.g, g=problem.f)):
         found = _solve(swapped, *options, [start[1], start[0], -start[2]], progress, True)
         found = found.replace(x=found.z, z=found.x, dual=-found.dual)
     else:
-        found = _solve(problem, *options, start, progress, is_plain and can_review(problem))
+        found = _solve(problem, *options, start, progress, is_plain and can_polish(problem))
     x, z = Layout.of(x0).as_given(found.x), Layout.of(z0).as_given(found.z)
     return found.replace(x=x, z=z, dual=image.tree(found.dual))
 
@@ -133,11 +133,11 @@ def consensus(
     ((count,),), dtype = counts, widest(jax.tree.leaves(x0))
     copies = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), x0)
     terms, A, B = _as_blocks(f, blocks, x0), Multiple(1), Multiple(-1, count)
-    problem = admm.Split(terms, _as_term("g", g, x0), A, B, np.zeros((), dtype))
+    problem = Split(terms, _as_term("g", g, x0), A, B, np.zeros((), dtype))
     given = {"z": copies, "x": x0, "dual": jax.tree.map(jnp.zeros_like, copies)}
     start = _start(given, warm_start, dtype, stacked=("z", "dual"))
-    options = admm.checked_options(method, tol, max_steps, dtype)
-    found = _solve(problem, *options, start, progress, can_review(problem))
+    options = as_splitting(method, "consensus"), checked_limits(tol, max_steps, dtype)
+    found = _solve(problem, *options, start, progress, can_polish(problem))
     shaped = Layout.of(x0).as_given
     z, dual = jax.vmap(shaped)(found.x), jax.vmap(shaped)(found.dual)
     return found.replace(x=shaped(found.z), z=z, dual=dual)
@@ -147,8 +147,9 @@ def _as_term(name: str, term: Any, x: Tree) -> Proximal:
     if isinstance(term, type):
         raise TypeError(f"{name} must be a term such as {term.__name__}(...), not its class.")
     if not isinstance(term, Proximal):
+        refuse_bare_projection(term)
         term = Smooth(term) if callable(term) else Indicator(as_set(term))
-    return term._fitted(x)
+    return term._bound_to(x)
 
 
 def _as_blocks(f: Callable[..., Any], blocks: tuple[Any, ...], x: Tree) -> Blocks:
@@ -162,7 +163,7 @@ def _as_blocks(f: Callable[..., Any], blocks: tuple[Any, ...], x: Tree) -> Block
         function, value = trace(lambda pair: f(pair[0], *pair[1]), shapes, key=f)
     if getattr(value, "shape", None) != ():
         raise TypeError(f"f must return a real scalar, got {value}.")
-    return Blocks(OnBlock(blocks)._fitted(x), {"function": function})
+    return Blocks(Proximal._bound_to(Smooth(f, (blocks,)), x)._with(fun=None), {"fun": function})
 
 
 def _start(
@@ -177,35 +178,22 @@ def _start(
     if earlier is None:
         return flats(given)
     for name, tree in given.items():
-        found = Layout.of(getattr(checked_solution(earlier), name))
-        if not found.fits(Layout.of(tree)):
-            raise ValueError(
-                f"warm_start.{name} has shape {found}, but must have {Layout.of(tree)}."
-            )
-    warm = flats(vars(earlier))
-    usable = holds_iterate(earlier) & jnp.all(jnp.array([jnp.isfinite(v).all() for v in warm]))
-    return [jnp.where(usable, a, b) for a, b in zip(warm, flats(given), strict=True)]
+        check_field(name, getattr(checked_solution(earlier), name), Layout.of(tree))
+    return resume(earlier.status, flats(vars(earlier)), flats(given))[1]
 
 
-@functools.partial(jax.jit, static_argnames=("method", "progress", "review"))
+@functools.partial(jax.jit, static_argnames=("progress", "polish"))
 def _solve(
-    problem: admm.Split,
-    method: ADMM,
-    limits: Limits,
-    start: list[Array],
-    progress: bool,
-    review: bool,
+    problem: Split, method: SplittingADMM, limits: Limits, start: Any, progress: bool, polish: bool
 ) -> Solution:
-    bar = Bar("ADMM") if progress else None
+    bar, method = Bar("ADMM") if progress else None, method._with(equilibrates=not polish)
 
     @full_precision
-    def run(problem: admm.Split, limits: Limits, start: list[Array]) -> Solution:
-        fixed, limits, (x, z, y) = jax.lax.stop_gradient((problem, limits, start))
-        step = functools.partial(admm.step, method.alpha, method.adaptive)
-        state = admm.start(fixed, limits, x, z, y, method.rho, in_units=not review)
-        state = (drive_and_review if review else drive)(step, state, bar)
+    def run(problem: Split, limits: Limits, start: list[Array]) -> Solution:
+        state = method._start(*jax.lax.stop_gradient((problem, limits, start)))
+        state = (drive_and_polish if polish else drive)(method._step, state, bar)
         if bar:
             bar.close(state.solution)
-        return (with_smooth_derivative if review else with_derivative)(problem, state)
+        return (with_smooth_derivative if polish else with_derivative)(problem, state)
 
     return automatically(run, problem, limits, start)

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxcon.admm import ADMM, as_splitting
 from jaxcon.core.arrays import as_floating, as_real, widest
 from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Solution
-from jaxcon.first_order.splitting.admm import checked_options
-from jaxcon.nonlinear.semidefinite import solve_lmi
-from jaxcon.qp.admm import ADMM
+from jaxcon.engine.driver import checked_limits
+from jaxcon.splitting.semidefinite import solve_lmi
 
 
 def solve_sdp(
@@ -53,4 +53,5 @@ def solve_sdp(
             "c, F0 and F must have shapes (n,), (k, k) and (n, k, k), with n and k at least 1; got "
             f"{c.shape}, {F0.shape} and {F.shape}."
         )
-    return solve_lmi(c, F0, F, *checked_options(method, tol, max_steps, dtype), progress)
+    limits = checked_limits(tol, max_steps, dtype)
+    return solve_lmi((c, F0, F), as_splitting(method, "solve_sdp"), limits, progress)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcon.core.options import check_count, check_flag
 from jaxcon.core.solution import Solution
-from jaxcon.qp.method import Method
+from jaxcon.qp.method import QPMethod
 from jaxcon.qp.problem import QP, RANKS, batch_shape
 from jaxcon.qp.solve import bytes_per_problem, solve_qp
 
@@ -19,7 +19,7 @@ _PIECE_BYTES = 2**27
 
 def stream_qp(
     data: Mapping[str, Any],
-    method: Method[Any] | None = None,
+    method: QPMethod[Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     *,

@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import export
 
 import jaxcon as jc
-from jaxcon.core.versions import enable_x64
+from jaxcon.backend.versions import enable_x64
 from tests.first_order.problems import BY_LMO, quadratic
 from tests.generators import quick
 from tests.sets.catalogue import CASES

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
+from jaxcon.backend.versions import enable_x64
 from jaxcon.cli import main
-from jaxcon.core.versions import enable_x64
 from tests.io.samples import MPS
 
 

@@ -9,11 +9,11 @@ from matplotlib import pyplot
 
 import jaxcon as jc
 from jaxcon.core.solution import History
-from jaxcon.qp.prepared import blank
+from jaxcon.qp.setup.prepared import empty_solution
 
 GAPS = np.array([np.inf, 1, 0.1, 0, np.nan])
 PATH = np.array([[0, 0], [0.5, 0], [0.5, 0.25], [0.5, 0.5], [np.nan, np.nan]])
-BARE = blank(2, 1, float)
+BARE = empty_solution(2, 1, float)
 RUN = BARE.replace(steps=np.array(3), history=History(-GAPS, GAPS, GAPS, PATH))
 
 

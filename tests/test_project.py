@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from bench.qp import workloads
-from jaxcon.core.versions import enable_x64
+from jaxcon.backend.versions import enable_x64
 from tests.generators import quick
 
 ROOT = Path(__file__).parents[1]

@@ -13,7 +13,7 @@ import pytest
 from packaging.requirements import Requirement
 
 import jaxcon as jc
-from jaxcon.core import kernel, versions
+from jaxcon.backend import kernel, versions
 from tests.generators import quick
 
 ROOT = Path(__file__).parents[1]

@@ -8,7 +8,7 @@ import jaxcon as jc
 from bench.minimize import solvers
 from bench.minimize.instances import KINDS, Instance
 from bench.timing import best_times, describe, timed
-from jaxcon.core.versions import enable_x64
+from jaxcon.backend.versions import enable_x64
 
 # Against the gap at the start. On the nuclear ball, Frank-Wolfe does not converge linearly.
 GAP = 1e-6

@@ -11,7 +11,7 @@ import jaxcon as jc
 from bench.stress import problems
 from bench.stress.doors import DOORS, Door
 from bench.stress.problems import N
-from jaxcon.core.versions import enable_x64
+from jaxcon.backend.versions import enable_x64
 
 WRONG = 0.01  # of the objective's own size, or of the gradient's
 _ROUNDING = 100  # units in the last place, which an answer may be off where the least value is zero

@@ -1,1 +1,1 @@
-"""What every solver shares: the solution, the driver, batching and linear algebra."""
+"""What every layer shares: the solution, its status, precision, and checks of input."""

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcon.core.status import ADVICE, Status
+from jaxcon.core.status import ADVICE, RUNNING, Status
 
-_STATUS_BITS, _CAUSE_BITS = 3, 5
+_STATUS_BITS, _CAUSE_BITS = 4, 5
 
 
 class Cause(enum.IntEnum):
@@ -39,6 +39,7 @@ class Cause(enum.IntEnum):
     TERM = 17
     SDP_NOT_FINITE = 18
     SDP_NOT_SYMMETRIC = 19
+    EMPTY = 20
 
 
 _TEXTS = {
@@ -61,22 +62,23 @@ _TEXTS = {
     Cause.TERM: "the first step gave NaN. A term's data or parameters, or A, B or c, are invalid.",
     Cause.SDP_NOT_FINITE: "c, F0 or F holds a NaN or an infinity.",
     Cause.SDP_NOT_SYMMETRIC: "F0 or F is not symmetric. Give both triangles.",
+    Cause.EMPTY: "this came from Solution.empty, and nothing has been solved yet.",
 }
 
 
-def refusal(*cases: tuple[ArrayLike, Cause], otherwise: Any = Status.MAX_STEPS) -> Array:
-    """INVALID_INPUT with the first cause that holds, as one code for `opened`, or `otherwise`."""
+def invalid_input(*cases: tuple[ArrayLike, Cause], otherwise: Any = RUNNING) -> Array:
+    """INVALID_INPUT with the first cause that holds, as one code for `decode`, or `otherwise`."""
     code = jnp.int32(otherwise)
     for condition, cause in reversed(cases):
         code = jnp.where(condition, jnp.int32(Status.INVALID_INPUT + (cause << _STATUS_BITS)), code)
     return code
 
 
-def is_refusal(code: Array) -> Array:
+def is_invalid(code: Array) -> Array:
     return code % 2**_STATUS_BITS == Status.INVALID_INPUT
 
 
-def opened(code: Array, dtype: Any) -> dict[str, Array]:
+def decode(code: Array, dtype: Any) -> dict[str, Array]:
     """The status in a code, and the NaN that holds its cause, as fields of a Solution."""
     nan, shift = _bits(np.full((), np.nan, dtype))
     bits = nan | (code >> _STATUS_BITS).astype(nan.dtype) << shift

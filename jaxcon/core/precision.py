@@ -1,9 +1,16 @@
-"""Every threshold that depends on the dtype."""
+"""The thresholds that depend on the dtype, and matrix products that are exact to it."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class Precision(NamedTuple):
@@ -63,3 +70,27 @@ _DOUBLE = Precision(
 def precision(dtype: DTypeLike) -> Precision:
     """The thresholds for float32 or float64."""
     return _DOUBLE if np.dtype(dtype) == np.float64 else _SINGLE
+
+
+def epsilon(array: Any) -> float:
+    """The spacing of this array's dtype at 1."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make each matrix product in `function` exact to its dtype.
+
+    Accelerators otherwise round the factors to TF32 or bfloat16. It also gets JAX's usual rules of
+    promotion, however strict the user's are.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped

@@ -1,13 +1,16 @@
 """The one result type."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, export
 
-from jaxcon.core.causes import advice
+from jaxcon.core.arrays import is_concrete
+from jaxcon.core.causes import Cause, advice, decode, invalid_input
 from jaxcon.core.status import Status
 from jaxcon.core.summary import positions, summary
 
@@ -77,6 +80,16 @@ class Solution:
     z: Any = None
     lower_bound: Any = None
 
+    @staticmethod
+    def empty(solve: Callable[..., "Solution"], /, *args: Any, **kwargs: Any) -> "Solution":
+        """A placeholder like the result of `solve(*args, **kwargs)`, which is only traced."""
+        shapes = jax.eval_shape(lambda: solve(*args, **kwargs))
+        if not isinstance(shapes, Solution):
+            raise TypeError(f"solve must return a Solution, got {type(shapes).__name__}.")
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        code = zeros.status + invalid_input((True, Cause.EMPTY))
+        return zeros.replace(**decode(code, zeros.objective.dtype))
+
     def __repr__(self) -> str:
         return summary(self)
 
@@ -85,15 +98,29 @@ class Solution:
         """Whether each problem was solved."""
         return self.status == Status.SOLVED
 
+    @property
+    def status_name(self) -> Any:
+        """The status as a string such as "SOLVED", or for a batch an array of strings."""
+        names = np.array([status.name for status in Status])[self._concrete("status_name")]
+        return names if names.ndim else str(names)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """The part of a batch at this index, which is as in NumPy and sees only the batch axes."""
+        shape, index = np.shape(self.status), index if isinstance(index, tuple) else (index,)
+        if not shape:
+            raise TypeError("This solution is of one problem, so it cannot be indexed.")
+        if is_concrete(index):
+            np.broadcast_to(0, shape)[index]  # NumPy raises out of range, where JAX would clamp
+        index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
+        return jax.tree.map(lambda a: a[(*index, *[slice(None)] * (a.ndim - len(shape)))], self)
+
     def replace(self, **changes: Any) -> "Solution":
         """A copy with some fields changed, such as a warm start shifted in time."""
         return dataclasses.replace(self, **changes)
 
     def check(self) -> "Solution":
         """Return this solution if every problem was solved, and raise `SolveError` if not."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError("check() needs concrete values; under jit or vmap, use the `ok` field.")
-        status = np.asarray(self.status)
+        status = self._concrete("check()")
         if np.all(status == Status.SOLVED):
             return self
         failures = advice(status, np.asarray(self.objective))
@@ -103,17 +130,25 @@ class Solution:
         lines += [f"{s.name} at {positions(where)}: {text}" for s, where, text in failures]
         raise SolveError("\n".join(lines))
 
+    def _concrete(self, user: str) -> np.ndarray:
+        if not is_concrete(self.status):
+            raise TypeError(f"{user} needs concrete values; under jit or vmap, use the `ok` field.")
+        return np.asarray(self.status)
 
-def checked_solution(warm_start: Any) -> Solution:
-    if not isinstance(warm_start, Solution):
-        raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}.")
-    return warm_start
+
+def unsolved(x: Any, objective: Array, status: Array, **fields: Any) -> Solution:
+    """The solution before the first step, whose residuals are not known."""
+    unknown = jnp.full_like(objective, jnp.inf)
+    return Solution(x, objective, status, jnp.int32(0), unknown, unknown, unknown, **fields)
 
 
-def holds_iterate(solution: Solution) -> Array:
+def with_status(solution: Solution, where: Array, status: int) -> Solution:
+    return solution.replace(status=jnp.where(where, jnp.int32(status), solution.status))
+
+
+def holds_iterate(status: Array) -> Array:
     """Whether x is a point that the method reached, and neither a proof nor a placeholder."""
-    status = solution.status
-    return solution.ok | (status == Status.MAX_STEPS) | (status == Status.STALLED)
+    return (status == Status.SOLVED) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
 
 
 for _kind in (Constrained, History):

@@ -30,6 +30,9 @@ class Status(enum.IntEnum):
             return None
 
 
+# The status of a problem with no verdict yet. The driver shows it to users as MAX_STEPS.
+RUNNING = len(Status)
+
 ADVICE = {
     Status.MAX_STEPS: "the step limit came first. Raise max_steps, or loosen tol.",
     Status.STALLED: (
@@ -55,9 +58,9 @@ ADVICE = {
 }
 
 
-def first_that_holds(*cases: tuple[ArrayLike, Status | Array]) -> Array:
-    """The status of the first (condition, status) that holds, or `MAX_STEPS` if none does."""
-    result = jnp.int32(Status.MAX_STEPS)
+def first_that_holds(*cases: tuple[ArrayLike, int | Array]) -> Array:
+    """The status of the first (condition, status) that holds, or `RUNNING` if none does."""
+    result = jnp.int32(RUNNING)
     for condition, status in reversed(cases):
         result = jnp.where(condition, jnp.int32(status), result)
     return result

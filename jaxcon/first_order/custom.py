@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.layout import Layout
+from jaxcon.backend.lockstep import select
 from jaxcon.core.arrays import Tree
-from jaxcon.core.driver import Limits
-from jaxcon.core.layout import Layout
-from jaxcon.core.linalg import ratio, top
-from jaxcon.core.lockstep import select
 from jaxcon.core.solution import Solution
+from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import FirstOrder, Start
-from jaxcon.first_order.monitor import Monitor, begin, conclude
-from jaxcon.first_order.optimality import Verdict, gap_test, projection_test
-from jaxcon.first_order.problem import Point, Problem
+from jaxcon.first_order.optimality import Residuals, gap_test, projection_test
+from jaxcon.first_order.problem import Problem
+from jaxcon.first_order.termination import Monitor, check_termination, initial_solution
+from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
 
 
@@ -73,7 +74,7 @@ class CustomMethod(FirstOrder[CustomState]):
     def _start(self, problem: Problem, limits: Limits, start: Start) -> CustomState:
         x = problem.ask("project", start.x) if "project" in problem.oracles else start.x
         point = problem.evaluate(x)
-        solution, monitor = begin(problem, limits, point)
+        solution, monitor = initial_solution(problem, point), Monitor.first(limits, point)
         memory = self.start(problem.layout.tree(x))
         return CustomState(problem, limits, solution, monitor, point, memory, point.f + start.scale)
 
@@ -83,9 +84,9 @@ class CustomMethod(FirstOrder[CustomState]):
         x, memory = self._checked_update(result, problem.layout)
         new = problem.evaluate(problem.layout.flat(x).astype(state.point.x.dtype))
         point = select(new.is_finite, new, state.point)
-        verdict = _test(state, point)
-        solution, monitor = conclude(
-            problem, state, state.monitor, point, verdict, ~new.is_finite, lambda: verdict
+        found = _test(state, point)
+        solution, monitor = check_termination(
+            state, point, found, ~new.is_finite, lambda: found, running(state)
         )
         return state._replace(solution=solution, monitor=monitor, point=point, memory=memory)
 
@@ -116,14 +117,14 @@ def _iterate(problem: Problem, point: Point, steps: Array) -> Iterate:
     return Iterate(x, point.f, gradient, steps, fun, oracle("project"), oracle("lmo"))
 
 
-def _test(state: CustomState, point: Point) -> Verdict:
+def _test(state: CustomState, point: Point) -> Residuals:
     """Both tests take it for granted that x is in the set, which a user's rule may get wrong."""
     problem, x = state.problem, point.x
     if "project" in problem.oracles:
-        verdict = projection_test(problem, point, state.solution.steps)
-        outside = top(problem.ask("nearest", x) - x)
+        found = projection_test(problem, point, state.solution.steps)
+        outside = norm_inf(problem.project(x) - x)
     else:
         size = jnp.maximum(jnp.abs(point.f), state.first_objective - point.f)
-        verdict = gap_test(problem, point, problem.ask("lmo", point.g), size, state.limits.tol)
+        found = gap_test(problem, point, problem.lmo(point.g), size, state.limits.tol)
         outside = problem.ask("violation", x)
-    return verdict._replace(residual=jnp.maximum(verdict.residual, ratio(outside, top(x))))
+    return found._replace(residual=jnp.maximum(found.residual, safe_divide(outside, norm_inf(x))))

@@ -3,7 +3,7 @@
 In the units that make the metric M the identity, let J be the projection's Jacobian and H the
 Hessian. The matrix to invert is I - J + JH. Its inverse is I + J S^+ J (I - H), where
 S = J - J^2 + JHJ is symmetric and, at a minimum, semidefinite. So products alone can solve with
-it. `curvature.py` explains the metrics M and D.
+it. `metric.py` explains the metrics M and D.
 """
 
 import functools
@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.arrays import Tree, widest
-from jaxcon.core.implicit import as_if, root
-from jaxcon.core.linalg import epsilon, length, ratio, top
-from jaxcon.core.refinement import solve_semidefinite
+from jaxcon.core.precision import epsilon
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
-from jaxcon.first_order.curvature import face_at, metrics
+from jaxcon.engine.implicit import as_if, root
+from jaxcon.first_order.metric import face_at, metrics
 from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.refinement import solve_semidefinite
+from jaxcon.linalg.vectors import norm2, norm_inf, safe_divide
 
 _UNLIKE = 30  # a ratio of units
 _TRUSTED = 0.01  # a relative residual
@@ -77,16 +78,16 @@ def _residual(x: Array, data: tuple[Problem, Array, Array, Array]) -> Array:
 def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -> tuple[Any, Any]:
     problem, D, M, solved = data
     g, hessian = jax.linearize(lambda x: problem.evaluate(x).g, x)
-    v, unit = x - g / M, lax.rsqrt(M)
+    v, scale = x - g / M, lax.rsqrt(M)
     nearest, jacobian = jax.linearize(lambda v: problem.ask("nearest_in_metric", v, M), v)
     is_flat, weighs = problem.region._has_flat_faces(), problem.region._weighs_entries()
     face = face_at(problem, v, nearest, jacobian, M if weighs else D, M)
 
     def H(u: Array) -> Array:
-        return unit * hessian(unit * u)
+        return scale * hessian(scale * u)
 
     def J(u: Array) -> Array:
-        return jacobian(unit * u) / unit
+        return jacobian(scale * u) / scale
 
     def S(u: Array) -> Array:
         Ju = J(u)
@@ -98,11 +99,11 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
         doubtful = face.unresolved
         if not weighs:  # beside much stiffer entries, a soft direction may be taken for a flat one
             own = jnp.sqrt(M / D)
-            missed = length(own * (S(u) - b)) > _TRUSTED * length(own * b)
-            doubtful |= missed & (top(own) > _UNLIKE)
+            missed = norm2(own * (S(u) - b)) > _TRUSTED * norm2(own * b)
+            doubtful |= missed & (norm_inf(own) > _UNLIKE)
         if not is_flat:  # the set's curvature comes from g, and is no surer than x is stationary
-            error = ratio(length((x - nearest) / unit), length(x / unit)) + epsilon(x)
-            doubtful |= face.binds & (4 * error * length(u) > _TRUSTED * length(b))
+            error = safe_divide(norm2((x - nearest) / scale), norm2(x / scale)) + epsilon(x)
+            doubtful |= face.binds & (4 * error * norm2(u) > _TRUSTED * norm2(b))
         return doubtful
 
     def middle(b: Array) -> Array:
@@ -111,10 +112,10 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
         return jnp.where(solved & is_doubtful(b, u), jnp.nan, J(u))
 
     def solve(b: Array) -> Array:
-        return b + unit * middle(b / unit - H(b / unit))
+        return b + scale * middle(b / scale - H(b / scale))
 
     def transposed(b: Array) -> Array:
-        u = middle(unit * b)
-        return b + (u - H(u)) / unit
+        u = middle(scale * b)
+        return b + (u - H(u)) / scale
 
     return solve, transposed

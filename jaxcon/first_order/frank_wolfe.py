@@ -1,40 +1,56 @@
-"""Frank-Wolfe: move towards s = lmo(g), and never project.
+"""Frank-Wolfe: x <- x + gamma d, in a direction d from s = lmo(g). It never projects.
 
-For a convex f, the gap g'(x - s) bounds f(x) - f*. With x held as a mean of active atoms, of which
-a is the highest along g and b the lowest, each variant picks among these directions:
+For a convex f, the dual gap g'(x - s) bounds f(x) - f*. With x held as a mean of active atoms, of
+which a is the highest along g and b the lowest, each variant picks the steeper of its directions:
 
     vanilla    s - x                  M. Frank and P. Wolfe (1956)
     away       s - x or x - a         P. Wolfe (1970)
     pairwise   s - a                  S. Lacoste-Julien and M. Jaggi (2015)
     blended    s - x or b - a         K. Tsuji, K. Tanaka and S. Pokutta (2022)
 
-All but the first can take weight off a bad atom, and so converge linearly on polytopes.
+gamma is at most the gamma_max at which an atom has no weight left. All variants but the first can
+take weight off a bad atom, and so converge linearly on polytopes.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.indexing import indices
+from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.causes import Cause
-from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import epsilon, indices, ratio, top
-from jaxcon.core.lockstep import select, when
 from jaxcon.core.options import check_choice, check_count, check_positive
+from jaxcon.core.precision import epsilon
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
+from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order import line_search
 from jaxcon.first_order.line_search import Line, Step
 from jaxcon.first_order.method import FirstOrder, Start, is_positive
 from jaxcon.first_order.mixtures import Listed, Move, Pooled, listed, pooled, towards
-from jaxcon.first_order.monitor import Monitor, begin, conclude
-from jaxcon.first_order.optimality import Verdict, gap_test
-from jaxcon.first_order.problem import Point, Problem
+from jaxcon.first_order.optimality import Residuals, gap_test
+from jaxcon.first_order.problem import Problem
+from jaxcon.first_order.termination import Monitor, check_termination, initial_solution
+from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
 
 _LIST_ENTRIES = 2**18  # by default the atoms hold about this many numbers, and so stay in cache
 _LEAST_CAPACITY = 4  # the start, the source of a move, and two atoms to merge
+
+
+class Iterate(NamedTuple):
+    point: Point
+    s: Array  # (n,) the lmo of the gradient
+    active_set: Listed | Pooled
+    curvature: Array  # of f, along the last directions
+
+    @property
+    def dual_gap(self) -> Array:
+        return self.point.g @ (self.point.x - self.s)
 
 
 class FrankWolfeState(NamedTuple):
@@ -42,12 +58,9 @@ class FrankWolfeState(NamedTuple):
     limits: Limits
     solution: Solution
     monitor: Monitor
-    point: Point
-    vertex: Array  # (n,) the lmo of the gradient
-    mixture: Listed | Pooled
-    curvature: Array  # of f, along the last directions
-    ceiling: Array  # the fall of f is counted from here
-    doubted: Array  # whether the start may be outside the set
+    iterate: Iterate
+    first_objective: Array  # the fall of f is counted from here
+    unverified: Array  # whether the start may be outside the set
 
 
 class FrankWolfe(FirstOrder[FrankWolfeState]):
@@ -97,106 +110,87 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
                 "method=FrankWolfe() without it."
             )
 
-    def _start(self, problem: Problem, limits: Limits, start: Start) -> FrankWolfeState:
-        x, doubted, n = start.x, jnp.bool_(False), len(start.x)
-        if "project" in problem.oracles:
-            x = problem.ask("project", x)
-        elif "violation" in problem.oracles:
-            doubted = ~(problem.ask("violation", x) <= limits.tol * top(x))
-        else:
-            doubted = ~start.solved
-        mixture: Listed | Pooled = pooled(x, start.warm & ~doubted)
-        if self.variant != "vanilla" and "face_lmo" not in problem.oracles:
-            mixture = listed(x, self.capacity or min(2 * n + 4, 512, max(_LIST_ENTRIES // n, 8)))
-            mixture = _resumed(problem, start, mixture, x)
-        point = problem.evaluate(x)
-        vertex = problem.ask("lmo", point.g)
-        solution, monitor = begin(
-            problem,
-            limits,
-            point,
-            (~is_positive(self), Cause.OPTION),
-            (~(top(vertex) < jnp.inf), Cause.SET),
-        )
-        curvature = jnp.asarray(0 if self.lipschitz is None else self.lipschitz, x.dtype)
-        gap = jnp.where(jnp.isnan(solution.objective), jnp.inf, jnp.abs(point.g @ (x - vertex)))
-        return FrankWolfeState(
-            problem,
-            limits,
-            solution.replace(gap=gap),
-            monitor,
-            point,
-            vertex,
-            mixture,
-            curvature,
-            point.f + start.scale,
-            doubted,
-        )
-
-    def _step(self, state: FrankWolfeState) -> FrankWolfeState:
-        problem, old = state.problem, state.point
-        move, is_new = self._choose(state)
-        mixture, move = state.mixture.ready_for(move, old.g, is_new)
-        d, room = move.direction, move.room
+    def _iterate(self, problem: Problem, old: Iterate, k: Array, active: Array) -> Any:
+        """The next iterate, and the step size gamma that led to it."""
+        move, is_new = self._direction(problem, old)
+        active_set, move = old.active_set.with_slot_for(move, old.point.g, is_new)
+        d, gamma_max = move.direction, move.gamma_max
         if self.trust_region is not None:
-            room = jnp.minimum(room, ratio(jnp.asarray(self.trust_region, d.dtype), top(d)))
+            radius = jnp.asarray(self.trust_region, d.dtype)
+            gamma_max = jnp.minimum(gamma_max, safe_divide(radius, norm_inf(d)))
 
-        def at(t: Array) -> Point:
-            return problem.evaluate(mixture.moved(problem, move, t).point(problem))
+        def at(gamma: Array) -> Point:
+            return problem.evaluate(active_set.moved(problem, move, gamma).point(problem))
 
-        line = Line(old, d, room, at, running(state) & (old.g @ d < 0))
-        t, new, curvature = self._search(line, state.curvature, state.solution.steps)
-        vertex = problem.ask("lmo", new.g)
+        line = Line(old.point, d, gamma_max, at, active & (old.point.g @ d < 0))
+        gamma, point, curvature = self._line_search(line, old.curvature, k)
+        active_set = active_set.moved(problem, move, gamma)
+        return Iterate(point, problem.lmo(point.g), active_set, curvature), gamma
 
-        gap, size = new.g @ (new.x - vertex), jnp.maximum(jnp.abs(new.f), state.ceiling - new.f)
-        solution, monitor = conclude(
-            problem,
-            state,
-            state.monitor,
-            new,
-            Verdict(ratio(jnp.maximum(gap, 0), size), jnp.maximum(gap, 0)),
-            stuck=(t == 0) | ~jnp.isfinite(gap),
-            test=lambda: gap_test(problem, new, vertex, size, state.limits.tol),
-        )
-        state = state._replace(
-            solution=solution,
-            monitor=monitor,
-            point=new,
-            vertex=vertex,
-            mixture=mixture.moved(problem, move, t),
-            curvature=curvature,
-        )
-        return state if "project" in problem.oracles else _without_doubtful_start(state)
-
-    def _result(self, state: FrankWolfeState) -> Solution:
-        is_listed = isinstance(state.mixture, Listed)
-        return state.solution.replace(active_set=state.mixture if is_listed else None)
-
-    def _choose(self, state: FrankWolfeState) -> tuple[Move, Array]:
+    def _direction(self, problem: Problem, old: Iterate) -> tuple[Move, Array]:
         """The variant's move, and whether its target is the lmo's vertex."""
-        problem, (x, _, g, _), s = state.problem, state.point, state.vertex
+        x, g, s = old.point.x, old.point.g, old.s
         if self.trust_region is not None:
             radius = jnp.asarray(self.trust_region, x.dtype)
             s = problem.ask("lmo_within", g, x - radius, x + radius)
-        toward = towards(x, s)
-        whole, vertex = toward
+        forward = towards(x, s)
         if self.variant == "vanilla":
-            return toward, jnp.bool_(True)
-        lowest, highest = state.mixture.extremes(problem, g)
+            return forward, jnp.bool_(True)
+        b, a = old.active_set.extremes(problem, g)
         if self.variant == "pairwise":
-            return Move(highest, vertex), jnp.bool_(True)
-        other = Move(highest, whole if self.variant == "away" else lowest)
-        steeper = (g @ other.direction < g @ (state.vertex - x)) & (highest.weight < 1)
-        return select(steeper, other, toward), ~steeper
+            return Move(a, forward.target), jnp.bool_(True)
+        away = Move(a, forward.source if self.variant == "away" else b)
+        away_gap = -(g @ away.direction)
+        goes_away = (away_gap > old.dual_gap) & (a.weight < 1)
+        return select(goes_away, away, forward), ~goes_away
 
-    def _search(self, line: Line, curvature: Array, count: Array) -> Step:
+    def _line_search(self, line: Line, curvature: Array, k: Array) -> Step:
         if self.step_size == "secant":
             return line_search.secant(line, curvature)
         if self.step_size == "adaptive":
             return line_search.adaptive(line, curvature)
         if self.step_size == "short":
             return line_search.given(line, line.minimum(curvature), curvature)
-        return line_search.given(line, 2 / (count + 2).astype(curvature.dtype), curvature)
+        return line_search.given(line, 2 / (k + 2).astype(curvature.dtype), curvature)
+
+    def _start(self, problem: Problem, limits: Limits, start: Start) -> FrankWolfeState:
+        x, unverified, n = start.x, jnp.bool_(False), len(start.x)
+        if "project" in problem.oracles:
+            x = problem.ask("project", x)
+        elif "violation" in problem.oracles:
+            unverified = ~(problem.ask("violation", x) <= limits.tol * norm_inf(x))
+        else:
+            unverified = ~start.solved
+        active_set: Listed | Pooled = pooled(x, start.warm & ~unverified)
+        if self.variant != "vanilla" and "face_lmo" not in problem.oracles:
+            capacity = self.capacity or min(2 * n + 4, 512, max(_LIST_ENTRIES // n, 8))
+            active_set = _resumed(problem, start, listed(x, capacity), x)
+        point = problem.evaluate(x)
+        curvature = jnp.asarray(0 if self.lipschitz is None else self.lipschitz, x.dtype)
+        first = Iterate(point, problem.lmo(point.g), active_set, curvature)
+        faults = (~is_positive(self), Cause.OPTION), (~(norm_inf(first.s) < jnp.inf), Cause.SET)
+        solution = initial_solution(problem, point, *faults)
+        gap = jnp.where(jnp.isnan(solution.objective), jnp.inf, jnp.abs(first.dual_gap))
+        rest = Monitor.first(limits, point), first, point.f + start.scale, unverified
+        return FrankWolfeState(problem, limits, solution.replace(gap=gap), *rest)
+
+    def _step(self, state: FrankWolfeState) -> FrankWolfeState:
+        k, active = state.solution.steps, running(state)
+        state = _check_termination(state, *self._iterate(state.problem, state.iterate, k, active))
+        return state if "project" in state.problem.oracles else _without_unverified_start(state)
+
+    def _result(self, state: FrankWolfeState) -> Solution:
+        atoms = state.iterate.active_set
+        return state.solution.replace(active_set=atoms if isinstance(atoms, Listed) else None)
+
+
+def _check_termination(state: FrankWolfeState, new: Iterate, gamma: Array) -> FrankWolfeState:
+    point, gap = new.point, jnp.maximum(new.dual_gap, 0)
+    size = jnp.maximum(jnp.abs(point.f), state.first_objective - point.f)
+    test = functools.partial(gap_test, state.problem, point, new.s, size, state.limits.tol)
+    estimate, stuck = Residuals(safe_divide(gap, size), gap), ~jnp.isfinite(new.dual_gap)
+    ends = check_termination(state, point, estimate, stuck | (gamma == 0), test, running(state))
+    return state._replace(solution=ends[0], monitor=ends[1], iterate=new)
 
 
 def _resumed(problem: Problem, start: Start, fresh: Listed, x: Array) -> Listed:
@@ -205,42 +199,36 @@ def _resumed(problem: Problem, start: Start, fresh: Listed, x: Array) -> Listed:
     if earlier is None or earlier.atoms.shape != fresh.atoms.shape:
         return fresh
     atoms, weights = (a.astype(x.dtype) for a in earlier)
-    rounding = 64 * epsilon(x) * top(atoms)
-    usable = start.warm & (top(weights @ atoms - x) <= rounding)
+    rounding = 64 * epsilon(x) * norm_inf(atoms)
+    usable = start.warm & (norm_inf(weights @ atoms - x) <= rounding)
     if "violation" in problem.oracles:
         violations = jax.vmap(lambda atom: problem.ask("violation", atom))(atoms)
         usable &= jnp.all((violations <= rounding) | (weights == 0))
     return select(usable, Listed(atoms, weights), fresh)
 
 
-def _without_doubtful_start(state: FrankWolfeState) -> FrankWolfeState:
+def _without_unverified_start(state: FrankWolfeState) -> FrankWolfeState:
     """Before a solve ends, take out a start that the set could not vouch for, and go on.
 
     What is left came from the lmo, so it is feasible. If f is not finite there, the solve has
     stalled: x may be optimal, but only if the start was feasible.
     """
-    problem, solution, weights = state.problem, state.solution, state.mixture.weights
-    ends = solution.ok | (solution.status == Status.STALLED)
-    needed = state.doubted & ends & (weights[0] > 0)
+    problem, solution, old = state.problem, state.solution, state.iterate
+    weights, ends = old.active_set.weights, solution.ok | (solution.status == Status.STALLED)
+    needed = state.unverified & ends & (weights[0] > 0)
     rest = jnp.where(indices(weights) > 0, weights, 0)
     # With nothing else to keep, go all the way to the vertex.
-    alone, move = jnp.sum(rest) == 0, towards(state.point.x, state.vertex)
-    mixture, move = state.mixture.ready_for(move, state.point.g, needed & alone)
+    alone, move = jnp.sum(rest) == 0, towards(old.point.x, old.s)
+    active_set, move = old.active_set.with_slot_for(move, old.point.g, needed & alone)
 
-    def restart() -> tuple[Any, ...]:
-        without = mixture._replace(weights=jnp.where(alone, weights, ratio(rest, jnp.sum(rest))))
-        without = without.moved(problem, move, alone.astype(rest.dtype))
+    def restart() -> tuple[Iterate, Monitor, Array]:
+        kept = jnp.where(alone, weights, safe_divide(rest, jnp.sum(rest)))
+        without = active_set._replace(weights=kept).moved(problem, move, alone.astype(rest.dtype))
         point = problem.evaluate(without.point(problem))
-        _, monitor = begin(problem, state.limits, point)
         status = first_that_holds((~point.is_finite, Status.STALLED))
-        return without, point, problem.ask("lmo", point.g), monitor, status
+        new = Iterate(point, problem.lmo(point.g), without, old.curvature)
+        return new, Monitor.first(state.limits, point), status
 
-    current = mixture, state.point, state.vertex, state.monitor, solution.status
-    mixture, point, s, monitor, status = when(needed, restart, current)
-    return state._replace(
-        solution=solution.replace(status=status),
-        monitor=monitor,
-        point=point,
-        vertex=s,
-        mixture=mixture,
-    )
+    current = old._replace(active_set=active_set), state.monitor, solution.status
+    new, monitor, status = cond_any(needed, restart, current)
+    return state._replace(solution=solution.replace(status=status), monitor=monitor, iterate=new)

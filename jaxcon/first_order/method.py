@@ -1,32 +1,39 @@
-"""What the methods of `minimize` have in common: how they start, step and run."""
+"""What the methods of `minimize` add to the protocol: checks, the start, and a whole solve."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcon.backend.layout import Layout
+from jaxcon.backend.progress import Bar
+from jaxcon.backend.sharding import automatically
 from jaxcon.core.arrays import Tree, as_floating, widest
-from jaxcon.core.causes import Cause, opened, refusal
-from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, drive_recording, running
-from jaxcon.core.layout import Layout
-from jaxcon.core.linalg import full_precision, ratio
+from jaxcon.core.causes import Cause, decode, invalid_input
 from jaxcon.core.options import check_flag
-from jaxcon.core.precision import precision
-from jaxcon.core.progress import Bar
-from jaxcon.core.record import Record
-from jaxcon.core.sharding import automatically
-from jaxcon.core.solution import Constrained, Solution, checked_solution, holds_iterate
+from jaxcon.core.precision import full_precision, precision
+from jaxcon.core.solution import Constrained, Solution
 from jaxcon.core.status import Status
+from jaxcon.engine.driver import (
+    DEFAULT_STEPS,
+    Limits,
+    S,
+    checked_limits,
+    drive,
+    drive_recording,
+    reported,
+)
+from jaxcon.engine.method import Method
+from jaxcon.engine.warm_start import check_field, checked_solution, resume
 from jaxcon.first_order.derivative import with_derivative
 from jaxcon.first_order.problem import Problem, state_problem
+from jaxcon.linalg.vectors import safe_divide
 from jaxcon.sets.base import Set
 from jaxcon.sets.combinators import as_set
-
-MAX_STEPS = 10_000
 
 
 class Start(NamedTuple):
@@ -34,14 +41,14 @@ class Start(NamedTuple):
     warm: Array  # whether it is an earlier solution
     solved: Array  # whether that was SOLVED
     scale: Array  # what that solution's gap was measured against, or 0
-    active_set: Any  # that solution's, or None
+    active_set: Any = None  # that solution's, or None
     dual: Any = None  # likewise
 
 
-class FirstOrder(Record, Generic[S]):
-    """A method for `minimize`. `init`, `step` and `done` make a loop of your own."""
+class FirstOrder(Method[S]):
+    """A method for `minimize`."""
 
-    _default_steps: ClassVar[int] = MAX_STEPS
+    _default_steps: ClassVar[int] = DEFAULT_STEPS
 
     def init(
         self,
@@ -49,27 +56,17 @@ class FirstOrder(Record, Generic[S]):
         x0: Tree,
         constraint: Any = None,
         args: tuple[Any, ...] = (),
+        tol: ArrayLike | None = None,
+        max_steps: ArrayLike | None = None,
         *,
         eq: Callable[..., Tree] | None = None,
         ineq: Callable[..., Tree] | None = None,
-        tol: ArrayLike | None = None,
-        max_steps: ArrayLike | None = None,
         has_aux: bool = False,
         warm_start: Solution | None = None,
     ) -> S:
-        """The state before the first step. The arguments are `minimize`'s."""
+        """The state before the first step. The arguments are as in `minimize`."""
         given = fun, x0, as_set(constraint), args, tol, max_steps, has_aux, warm_start
-        return self._init(*self._checked(*given, Constrained(eq, ineq)))
-
-    @jax.jit
-    @full_precision
-    def step(self, state: S) -> S:
-        """The next state. Its `solution` is the result so far, and stays as it is once `done`."""
-        return advance(self._step, state)
-
-    def done(self, state: S) -> Array:
-        """Whether there is a verdict, or no step is left."""
-        return ~running(state)
+        return reported(self._init(*self._checked(*given, Constrained(eq, ineq))))
 
     def _checked(
         self,
@@ -95,11 +92,10 @@ class FirstOrder(Record, Generic[S]):
             raise ValueError(f"x0 needs at least one entry, got shape {layout}.")
         if warm_start is not None:
             x = as_floating("warm_start.x", checked_solution(warm_start).x)
-            if not layout.fits(Layout.of(x)):
-                raise ValueError(f"warm_start.x has shape {Layout.of(x)}, but x0 has {layout}.")
+            check_field("x", x, layout)
             warm_start = warm_start.replace(x=x, aux=None, history=None)
-        tol = self._default_tol(dtype) if tol is None else tol
-        limits = checked_limits(tol, self._default_steps if max_steps is None else max_steps, dtype)
+        defaults = self._default_tol(dtype), self._default_steps
+        limits = checked_limits(tol, max_steps, dtype, defaults)
         return self._stated(fun, x0, region, args, has_aux, functions), limits, x0, warm_start
 
     def _default_tol(self, dtype: Any) -> float:
@@ -118,31 +114,24 @@ class FirstOrder(Record, Generic[S]):
     @jax.jit
     @full_precision
     def _init(self, problem: Problem, limits: Limits, x0: Tree, earlier: Solution | None) -> S:
-        dtype = limits.tol.dtype
-        start = Start(
-            problem.layout.flat(x0).astype(dtype),
-            jnp.bool_(False),
-            jnp.bool_(False),
-            jnp.zeros((), dtype),
-            None,
-        )
+        dtype, no = limits.tol.dtype, jnp.bool_(False)
+        start = Start(problem.layout.flat(x0).astype(dtype), no, no, jnp.zeros((), dtype))
         if earlier is not None:
-            x = problem.layout.flat(earlier.x).astype(dtype)
-            warm = holds_iterate(earlier) & jnp.all(jnp.isfinite(x))
-            scale = ratio(earlier.gap, earlier.dual_residual).astype(dtype)
+            warm, x = resume(earlier.status, problem.layout.flat(earlier.x).astype(dtype), start.x)
+            scale = safe_divide(earlier.gap, earlier.dual_residual).astype(dtype)
             known = warm & earlier.ok & jnp.isfinite(scale) & (earlier.dual_residual > 0)
-            x, scale = jnp.where(warm, x, start.x), jnp.where(known, scale, 0)
+            scale = jnp.where(known, scale, 0)
             start = Start(x, warm, warm & earlier.ok, scale, earlier.active_set, earlier.dual)
-        problem, start = self._in_units(problem, start)
+        problem, start = self._scaled(problem, start)
         state = self._start(problem, limits, start)
-        solution, blamed = state.solution, opened(refusal((True, Cause.START)), dtype)["objective"]
+        solution, cause = state.solution, decode(invalid_input((True, Cause.START)), dtype)
         is_to_blame = jnp.any(jnp.isnan(start.x)) & (solution.status == Status.INVALID_INPUT)
-        objective = jnp.where(is_to_blame, blamed, solution.objective)
+        objective = jnp.where(is_to_blame, cause["objective"], solution.objective)
         return state._replace(solution=solution.replace(objective=objective))
 
     @functools.partial(jax.jit, static_argnames=("length", "with_x", "padding", "progress"))
     @full_precision
-    def _run(
+    def _solve(
         self,
         problem: Problem,
         limits: Limits,
@@ -165,17 +154,21 @@ class FirstOrder(Record, Generic[S]):
                 state = drive(method._step, state, bar)
             if bar:
                 bar.close(state.solution)
-            found = method._finish(problem, state)
+            found = method._with_derivative(problem, state)
             return found.x, found.replace(x=None)
 
         x, found = automatically(solve, self, problem, limits, x0, earlier, like=(x0, None))
         return found.replace(x=x)
 
-    def _finish(self, problem: Any, state: S) -> Solution:
+    def _minimize(self, problem: Problem, limits: Limits, x0: Tree) -> Solution:
+        """A solve within another method's step, which has no derivative."""
+        return drive(self._step, self._init(problem, limits, x0, None)).solution
+
+    def _with_derivative(self, problem: Any, state: S) -> Solution:
         """The last state's solution, as a differentiable function of `problem`."""
         return with_derivative(problem, self._result(state))
 
-    def _in_units(self, problem: Any, start: Start) -> tuple[Any, Start]:
+    def _scaled(self, problem: Any, start: Start) -> tuple[Any, Start]:
         """The problem and its start, in the units that the method works in."""
         return problem, start
 
@@ -184,12 +177,6 @@ class FirstOrder(Record, Generic[S]):
 
     def _check_set(self, region: Set) -> None:
         """Raise unless the method can work on this set."""
-        raise NotImplementedError
-
-    def _start(self, problem: Any, limits: Limits, start: Start) -> S:
-        raise NotImplementedError
-
-    def _step(self, state: S) -> S:
         raise NotImplementedError
 
 

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, export, lax
 
-from jaxcon.core.linalg import epsilon, indices, one_hot, pick, ratio, times, top
-from jaxcon.core.lockstep import select
+from jaxcon.backend.indexing import indices, pick
+from jaxcon.backend.lockstep import select
+from jaxcon.core.precision import epsilon
 from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.vectors import matvec, norm_inf, one_hot, safe_divide
 
 WHOLE = -1  # the slot of x itself, as one end of a move
 
@@ -23,7 +25,7 @@ class Atom(NamedTuple):
 
 
 class Move(NamedTuple):
-    """x + t (target - source): weight flows from the source to the target."""
+    """x + gamma (target - source): weight flows from the source to the target."""
 
     source: Atom
     target: Atom
@@ -33,20 +35,22 @@ class Move(NamedTuple):
         return self.target.point - self.source.point
 
     @property
-    def room(self) -> Array:
-        """The t at which the source has no weight left."""
+    def gamma_max(self) -> Array:
+        """The gamma at which the source has no weight left."""
         weight = self.source.weight
-        return jnp.where(self.target.slot == WHOLE, ratio(weight, 1 - weight), weight)
+        return jnp.where(self.target.slot == WHOLE, safe_divide(weight, 1 - weight), weight)
 
-    def flows(self, weights: Array, t: Array) -> tuple[Array, Array, Array]:
+    def flows(self, weights: Array, gamma: Array) -> tuple[Array, Array, Array]:
         """What each slot keeps, what is taken from that, and what is given to it."""
         source, target = self.source.slot, self.target.slot
-        kept = weights * (1 + jnp.where(target == WHOLE, t, 0) - jnp.where(source == WHOLE, t, 0))
-        return kept, one_hot(weights, source, t), one_hot(weights, target, t)
+        kept = weights * (
+            1 + jnp.where(target == WHOLE, gamma, 0) - jnp.where(source == WHOLE, gamma, 0)
+        )
+        return kept, one_hot(weights, source, gamma), one_hot(weights, target, gamma)
 
 
 def towards(x: Array, vertex: Array) -> Move:
-    """The plain Frank-Wolfe move. The vertex goes to slot 1, unless `ready_for` finds another."""
+    """The plain Frank-Wolfe move. The vertex goes to slot 1, unless it is given another."""
     one = jnp.ones((), x.dtype)
     return Move(Atom(x, one, jnp.int32(WHOLE)), Atom(vertex, 0 * one, jnp.int32(1)))
 
@@ -63,11 +67,11 @@ class Listed(NamedTuple):
 
     def extremes(self, problem: Problem, g: Array) -> tuple[Atom, Atom]:
         """The active atoms that are lowest and highest along g."""
-        heights, active = times(self.atoms, g), self.weights > 0
+        heights, active = matvec(self.atoms, g), self.weights > 0
         lowest = jnp.argmin(jnp.where(active, heights, jnp.inf))
         return self._atom(lowest), self._atom(jnp.argmax(jnp.where(active, heights, -jnp.inf)))
 
-    def ready_for(self, move: Move, g: Array, is_new: Array) -> tuple["Listed", Move]:
+    def with_slot_for(self, move: Move, g: Array, is_new: Array) -> tuple["Listed", Move]:
         """Give the move's target a slot, if it `is_new`.
 
         If none is free, the two lowest atoms along g become their mean, which leaves x as it is.
@@ -75,9 +79,11 @@ class Listed(NamedTuple):
         """
         atoms, weights, vertex = self.atoms, self.weights, move.target.point
         slots = indices(weights)
-        heights = jnp.where((weights > 0) & (slots > 0), times(atoms, g), jnp.inf)
+        heights = jnp.where((weights > 0) & (slots > 0), matvec(atoms, g), jnp.inf)
         first = jnp.argmin(heights).astype(jnp.int32)
-        known = (first > 0) & (top(pick(atoms, first) - vertex) <= 8 * epsilon(g) * top(vertex))
+        known = (first > 0) & (
+            norm_inf(pick(atoms, first) - vertex) <= 8 * epsilon(g) * norm_inf(vertex)
+        )
         is_free = (weights == 0) & (slots > 0)
         merges = is_new & ~known & ~jnp.any(is_free)
 
@@ -86,7 +92,7 @@ class Listed(NamedTuple):
         freed = jnp.argmin(jnp.where(slots == into, jnp.inf, others)).astype(jnp.int32)
         moving = jnp.where(merges, pick(weights, freed), 0)
         mean = pick(atoms, into)
-        mean += ratio(moving, pick(weights, into) + moving) * (pick(atoms, freed) - mean)
+        mean += safe_divide(moving, pick(weights, into) + moving) * (pick(atoms, freed) - mean)
         weights += one_hot(weights, into, moving) - one_hot(weights, freed, moving)
 
         slot = jnp.where(
@@ -97,8 +103,8 @@ class Listed(NamedTuple):
         target = move.target._replace(slot=jnp.where(is_new, slot, move.target.slot))
         return Listed(atoms, weights), Move(move.source, target)
 
-    def moved(self, problem: Problem, move: Move, t: Array) -> "Listed":
-        weights = _net(*move.flows(self.weights, t))
+    def moved(self, problem: Problem, move: Move, gamma: Array) -> "Listed":
+        weights = _net(*move.flows(self.weights, gamma))
         return self._replace(weights=weights / jnp.sum(weights))
 
     def _atom(self, slot: Array) -> Atom:
@@ -133,11 +139,11 @@ class Pooled(NamedTuple):
 
         return lowest(g), lowest(-g)
 
-    def ready_for(self, move: Move, g: Array, is_new: Array) -> tuple["Pooled", Move]:
+    def with_slot_for(self, move: Move, g: Array, is_new: Array) -> tuple["Pooled", Move]:
         return self, move
 
-    def moved(self, problem: Problem, move: Move, t: Array) -> "Pooled":
-        flows, eps = move.flows(self.weights, t), epsilon(t)
+    def moved(self, problem: Problem, move: Move, gamma: Array) -> "Pooled":
+        flows, eps = move.flows(self.weights, gamma), epsilon(gamma)
         weights, (kept, taken, given) = _net(*flows), (flow[1] for flow in flows)
         parts = kept * self.pool, -taken * move.source.point, given * move.target.point
         slack = 4 * eps * sum(map(jnp.abs, parts))

@@ -1,4 +1,4 @@
-"""Newton's method on a face of the set, which finds the fall that a gradient step cannot see.
+"""Newton's method on a face of the set, which polishes the answer of a first-order method.
 
 A small gradient leaves a large error in a direction of low curvature. With P the projection in the
 diagonal metric M, J its Jacobian at v = x - g / M, and R = x - P(v), the Newton step on R = 0 is
@@ -21,12 +21,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.jaxprs import equations
-from jaxcon.core.linalg import epsilon, ratio, top
-from jaxcon.core.lockstep import repeat, select
-from jaxcon.core.precision import precision
-from jaxcon.first_order.curvature import Product, face_at, hessian_product, metrics
-from jaxcon.first_order.problem import Point, Problem, bend
+from jaxcon.backend.jaxprs import equations
+from jaxcon.backend.lockstep import select, while_each
+from jaxcon.core.precision import epsilon, precision
+from jaxcon.first_order.metric import face_at, metrics
+from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.operators import LinearMap
+from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.objectives.curvature import hessian_product
+from jaxcon.objectives.point import Point, bregman
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 24
@@ -71,7 +74,7 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
     def step(carry: tuple[Polish, _Round]) -> tuple[Polish, _Round]:
         state, now = carry
         x, g, is_flat = now.point.x, now.point.g, problem.region._has_flat_faces()
-        H = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: problem.ask("nearest", v))
+        H = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: problem.project(v))
         D, M, probes = metrics(problem, H, x, g, 0.1, state.D, busy(carry) & now.first)
 
         def onto(v: Array) -> Array:
@@ -86,7 +89,11 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
 
         products = state.products + probes + model.products + trial.tries + 1
         now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
-        error, goes_on, blind = _error(state, now, D, scale), top(trial.normal) > 0, state.blind
+        error, goes_on, blind = (
+            _error(state, now, D, scale),
+            norm_inf(trial.normal) > 0,
+            state.blind,
+        )
         if not is_flat:
             # The set's curvature was measured at an x whose error may have swamped it.
             swamped = _energy(x - nearest, M) > _energy(v - nearest, M) / 100
@@ -97,10 +104,10 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         point, moved = select(worthwhile, now.point, state.point), state.moved | worthwhile
         ended = Polish(point, D, products, now.fall, error, moved, blind), _begin(point)
         unfinished = state, now._replace(first=jnp.bool_(False))
-        return select(busy(carry), select(goes_on & (products < most), unfinished, ended), carry)
+        return select(goes_on & (products < most), unfinished, ended)
 
     start = start._replace(error=jnp.full_like(tol, jnp.inf), moved=jnp.bool_(False))
-    return repeat(busy, step, (start, _begin(start.point)))[0]
+    return while_each(busy, step, (start, _begin(start.point)))[0]
 
 
 def _begin(point: Point) -> _Round:
@@ -117,7 +124,9 @@ def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     measured = jnp.clip(before.point.f - now.point.f, 0, fall)
     # Steps on a noisy gradient seem to fall for ever, but f does not show it.
     wanders = (measured <= 4 * noise * f) & (now.fall > before.fall / 4)
-    return jnp.where(wanders, 0, jnp.maximum(jnp.sqrt(ratio(fall, scale)), ratio(measured, f)))
+    return jnp.where(
+        wanders, 0, jnp.maximum(jnp.sqrt(safe_divide(fall, scale)), safe_divide(measured, f))
+    )
 
 
 def _travels(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
@@ -135,7 +144,7 @@ def _rounding(point: Point, D: Array) -> Array:
     return precision(D.dtype).noise ** 2 * (_energy(point.x, D) + 16 * jnp.abs(point.f))
 
 
-def _linearized(onto: Product, v: Array, M: Array) -> tuple[Array, Product]:
+def _linearized(onto: LinearMap, v: Array, M: Array) -> tuple[Array, LinearMap]:
     """A user's projection may have no derivative. Then steps ignore the set until projected."""
     try:
         nearest, J = jax.linearize(onto, v)
@@ -161,8 +170,8 @@ class _Conjugate(NamedTuple):
 
 def _direction(
     problem: Problem,
-    H: Product,
-    J: Product,
+    H: LinearMap,
+    J: LinearMap,
     D: Array,
     M: Array,
     point: Point,
@@ -201,10 +210,12 @@ def _direction(
         e, fall = state.e + t * p, state.fall + t * rz / 2
         new = _Conjugate(e, r + t * Bp, p, preimage, rz, fall, t >= longest, state.products)
         new = select(goes, new, state._replace(done=~goes))
-        return select(busy(state), new._replace(products=state.products + 1), state)
+        return new._replace(products=state.products + 1)
 
     none = jnp.zeros_like(x)
-    found = repeat(busy, step, _Conjugate(none, r, none, none, zero, zero, most <= 0, jnp.int32(0)))
+    found = while_each(
+        busy, step, _Conjugate(none, r, none, none, zero, zero, most <= 0, jnp.int32(0))
+    )
     return found.e - R, scale, found
 
 
@@ -218,31 +229,33 @@ class _Trial(NamedTuple):
     tries: Array
 
 
-def _search(problem: Problem, onto: Product, M: Array, old: Point, d: Array, busy: Array) -> _Trial:
+def _search(
+    problem: Problem, onto: LinearMap, M: Array, old: Point, d: Array, busy: Array
+) -> _Trial:
     """Shorten t until P(x + td) lowers f. If a face is in the way, go just beyond it."""
     is_flat, eps = problem.region._has_flat_faces(), epsilon(d)
 
     def searching(trial: _Trial) -> Array:
-        short_of_face = trial.blocked & (top(trial.normal) == 0) & (trial.low < 1)
+        short_of_face = trial.blocked & (norm_inf(trial.normal) == 0) & (trial.low < 1)
         return busy & ((trial.low == 0) | short_of_face) & (trial.tries < _MOST_TRIALS)
 
     def attempt(trial: _Trial) -> _Trial:
         t = jnp.where(trial.low > 0, (trial.low + trial.high) / 2, trial.high / 8)
         v = old.x + t * d
         target = onto(v)
-        new = problem.evaluate(jnp.where(jnp.isnan(top(target)), old.x, target))
+        new = problem.evaluate(jnp.where(jnp.isnan(norm_inf(target)), old.x, target))
         s = new.x - old.x
         # Off a box, x is in the set only up to rounding, and g may be large across it.
         across = 0 if problem.region._is_box() else jnp.abs(old.g) @ jnp.abs(old.x * (s != 0))
-        change = old.g @ s + bend(old, new)
+        change = old.g @ s + bregman(old, new)
         good = new.is_finite & (change <= _ARMIJO * jnp.minimum(old.g @ s, 0))
-        beyond = is_flat & (top((v - target) * M**0.5) > 16 * eps * top(v * M**0.5))
+        beyond = is_flat & (norm_inf((v - target) * M**0.5) > 16 * eps * norm_inf(v * M**0.5))
         normal = jnp.where(beyond, (v - target) / t, 0)
         change = jnp.minimum(change + 2 * eps * across, 0)
         accepted = trial._replace(point=new, change=change, normal=normal, low=t)
         found = select(good, accepted, trial._replace(high=t, blocked=beyond))
-        return select(searching(trial), found._replace(tries=trial.tries + 1), trial)
+        return found._replace(tries=trial.tries + 1)
 
     zero = jnp.zeros_like(old.f)
     start = _Trial(old, zero, jnp.zeros_like(d), zero, zero + 8, jnp.bool_(False), jnp.int32(0))
-    return repeat(searching, attempt, start)
+    return while_each(searching, attempt, start)

@@ -10,58 +10,64 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import epsilon, ratio, scattered, top
-from jaxcon.core.precision import precision
-from jaxcon.core.reductions import typical
-from jaxcon.first_order.curvature import hessian_product
-from jaxcon.first_order.problem import Point, Problem
+from jaxcon.backend.reductions import geometric_mean
+from jaxcon.core.precision import epsilon, precision
+from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.vectors import norm_inf, random_probe, safe_divide
+from jaxcon.objectives.curvature import hessian_product
+from jaxcon.objectives.point import FLOOR, PROBE, Point
 
-PROBE = 0.01
-FLOOR = 0.01  # the least size that an entry of x counts as, against the largest
 _BESIDE_F = 100  # in multiples of tol
 
 
-class Verdict(NamedTuple):
+class Residuals(NamedTuple):
     residual: Array  # to be compared with tol
     gap: Array
 
 
-def projection_test(problem: Problem, point: Point, seed: Array) -> Verdict:
+def projection_test(problem: Problem, point: Point, seed: Array) -> Residuals:
     """How far a projected gradient step of natural length moves x, against the size of x.
 
     Each entry has its own scale, so that a few stiff ones cannot hide errors in the others.
     """
     x, g = point.x, point.g
-    shaken = problem.ask("nearest", x + PROBE * (jnp.abs(x) + FLOOR * top(x)) * scattered(x, seed))
-    terms = jnp.abs(problem.evaluate(jnp.where(jnp.isnan(top(shaken)), x, shaken)).g - g) / PROBE
-    residual, _ = step_error(problem, x, g, jnp.where(jnp.isfinite(terms), terms, 0), top(x))
+    perturbed = problem.ask(
+        "nearest", x + PROBE * (jnp.abs(x) + FLOOR * norm_inf(x)) * random_probe(x, seed)
+    )
+    terms = (
+        jnp.abs(problem.evaluate(jnp.where(jnp.isnan(norm_inf(perturbed)), x, perturbed)).g - g)
+        / PROBE
+    )
+    residual, _ = step_error(problem, x, g, jnp.where(jnp.isfinite(terms), terms, 0), norm_inf(x))
     certifies = "lmo" in problem.oracles and problem.region._is_convex()
-    gap = g @ (x - problem.ask("lmo", g)) if certifies else jnp.full_like(residual, jnp.inf)
-    return Verdict(residual, jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0)))
+    gap = g @ (x - problem.lmo(g)) if certifies else jnp.full_like(residual, jnp.inf)
+    return Residuals(residual, jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0)))
 
 
 def step_error(
     problem: Problem, x: Array, g: Array, terms: Array, length: Array
 ) -> tuple[Array, Array]:
-    """The relative move of a step of about this length, and the force with which the set resists.
+    """The relative move of a step of about this length, and the multiplier of the set constraint.
 
     `terms` holds the size that each entry of g is measured against.
     """
     thresholds = precision(x.dtype)
-    usual = jnp.where(top(terms) > 0, typical(terms, terms > 0), typical(g, g != 0))
+    usual = jnp.where(
+        norm_inf(terms) > 0, geometric_mean(terms, terms > 0), geometric_mean(g, g != 0)
+    )
     if not problem.region._is_convex():  # a long step would jump to another part of the set
-        usual = jnp.maximum(usual, 4 * top(jnp.where(x != 0, g, 0)))
+        usual = jnp.maximum(usual, 4 * norm_inf(jnp.where(x != 0, g, 0)))
     stride = jnp.where(length > 0, length, 1)  # at x = 0 any will do, as only no move can pass
     target = x - stride * (g / usual)
-    nearest = problem.ask("nearest", target)
+    nearest = problem.project(target)
     allowance = (terms + thresholds.cancellation * jnp.abs(g)) / usual
-    error = top((nearest - x) / jnp.clip(allowance, 1, thresholds.tol**-0.5))
-    return ratio(error, length), (target - nearest) / stride * usual
+    error = norm_inf((nearest - x) / jnp.clip(allowance, 1, thresholds.tol**-0.5))
+    return safe_divide(error, length), (target - nearest) / stride * usual
 
 
 def gap_test(
     problem: Problem, point: Point, vertex: Array, objective_size: Array, tol: Array
-) -> Verdict:
+) -> Residuals:
     """The Frank-Wolfe gap, against the smaller of the objective's size and its curvature's.
 
     Either alone can be far too large: the first if f has a constant or began very high, and the
@@ -69,8 +75,8 @@ def gap_test(
     """
     x, g, d, thresholds = point.x, point.g, vertex - point.x, precision(point.x.dtype)
     # x is a mean of vertices, so it is known only to their rounding.
-    size = top(x) + epsilon(x) / thresholds.tol * top(vertex)
-    t = PROBE * jnp.minimum(ratio(size, top(d)), 1)
+    size = norm_inf(x) + epsilon(x) / thresholds.tol * norm_inf(vertex)
+    t = PROBE * jnp.minimum(safe_divide(size, norm_inf(d)), 1)
     curvature = jnp.abs((problem.evaluate(x + t * d).g - g) @ d) / PROBE
     curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
     terms = jnp.abs(g) @ (jnp.abs(x) + jnp.abs(vertex))
@@ -78,12 +84,12 @@ def gap_test(
     gap = -g @ d
     # A gap below zero shows that x is outside the set, or that the oracle is wrong.
     error = jnp.abs(gap) + epsilon(x) * (jnp.abs(g) @ jnp.abs(d))
-    residual = ratio(error, scale + thresholds.cancellation * terms)
+    residual = safe_divide(error, scale + thresholds.cancellation * terms)
 
     # Both can be too large at once. So the gap must also be small beside f, unless f is all but
     # zero, or x is on its way to a minimum at the origin.
     Hx = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: v)(x)
     is_zero = jnp.abs(point.f) <= tol / _BESIDE_F * (jnp.abs(x) @ (jnp.abs(Hx) + jnp.abs(g)))
     is_zero |= jnp.abs(g - Hx) @ jnp.abs(d) <= jnp.abs(Hx) @ jnp.abs(d) / 10
-    beside_f = jnp.where(is_zero, 0, ratio(jnp.abs(gap), _BESIDE_F * jnp.abs(point.f)))
-    return Verdict(jnp.fmax(residual, beside_f), jnp.maximum(gap, 0))
+    beside_f = jnp.where(is_zero, 0, safe_divide(jnp.abs(gap), _BESIDE_F * jnp.abs(point.f)))
+    return Residuals(jnp.fmax(residual, beside_f), jnp.maximum(gap, 0))

@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import epsilon, indices, inverse, ratio, top
-from jaxcon.core.lockstep import repeat, select
-from jaxcon.first_order.problem import Point, Problem, bend
+from jaxcon.backend.indexing import indices
+from jaxcon.backend.lockstep import select, while_each
+from jaxcon.core.precision import epsilon
+from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
+from jaxcon.objectives.point import Point, bregman
 
 _MEMORY = 15
 _FIRST_STEP = 0.1  # against x; so short that it cannot jump across a set that is not convex
@@ -34,7 +37,7 @@ class Descent(NamedTuple):
 
 def restarted(problem: Problem, point: Point, length: Array, old: Descent | None) -> Descent:
     """The state at a point whose x counts as this long, with any memory of a like objective."""
-    stride = _FIRST_STEP * length / jnp.where(top(point.g) > 0, top(point.g), 1)
+    stride = _FIRST_STEP * length / jnp.where(norm_inf(point.g) > 0, norm_inf(point.g), 1)
     none = jnp.zeros((_MEMORY, len(point.x)), stride.dtype)
     memory = none, none, jnp.int32(0)
     if old is not None:
@@ -54,17 +57,21 @@ def descend(
     old, is_box = state.point, problem.region._is_box()
     free = (state.r == old.g) if is_box else (state.r != 0)
     d = -jnp.where(free, _two_loops(state, free), state.gamma * state.r)
-    d *= jnp.minimum(ratio(jnp.maximum(top(old.x), state.length), top(d)), 1)
+    d *= jnp.minimum(safe_divide(jnp.maximum(norm_inf(old.x), state.length), norm_inf(d)), 1)
     t, new = _search(problem, evaluate, state, d, busy)
 
     r = _projected(problem, new, state.gamma)
     s, y = new.x - old.x, new.g - old.g if is_box else r - state.r
-    u, along = ratio(s, top(s)), jnp.where(s != 0, y, 0)
+    u, along = safe_divide(s, norm_inf(s)), jnp.where(s != 0, y, 0)
     curved = u @ y > 0
-    short = ratio(top(s), top(along)) * (u @ along) / (ratio(along, top(along)) @ along)
+    short = (
+        safe_divide(norm_inf(s), norm_inf(along))
+        * (u @ along)
+        / (safe_divide(along, norm_inf(along)) @ along)
+    )
     stride = jnp.where(curved, short, state.stride * jnp.where(t == 1, 4, jnp.maximum(t, 0.01)))
     S, Y = (jnp.vstack([v, past[:-1]]) for v, past in ((s, state.S), (y, state.Y)))
-    stuck = (top(s) == 0) & (state.known == 0)
+    stuck = (norm_inf(s) == 0) & (state.known == 0)
     state = Descent(new, r, state.length, state.gamma, stride, S, Y, state.known + 1)
     return forgetting(state, ~curved), stuck
 
@@ -73,7 +80,7 @@ def _projected(problem: Problem, point: Point, gamma: Array) -> Array:
     x, g = point.x, point.g
     if problem.region._is_box():  # x - (x - gamma g) would lose digits
         return jnp.clip(g, *((x - problem.ask(side, x)) / gamma for side in ("ceiling", "floor")))
-    return (x - problem.ask("nearest", x - gamma * g)) / gamma
+    return (x - problem.project(x - gamma * g)) / gamma
 
 
 def _two_loops(state: Descent, free: Array) -> Array:
@@ -82,7 +89,7 @@ def _two_loops(state: Descent, free: Array) -> Array:
     def down(q: Array, pair: Any) -> tuple[Array, tuple[Array, Array]]:
         s, y, counts = pair
         y = jnp.where(free, y, 0)
-        rho = jnp.where(counts, inverse(s @ y), 0)
+        rho = jnp.where(counts, reciprocal(s @ y), 0)
         return jnp.where(counts, q - rho * (s @ q) * y, q), (rho, rho * (s @ q))
 
     def up(q: Array, pair: Any) -> tuple[Array, None]:
@@ -100,24 +107,20 @@ def _search(
     """Shorten t until project(x + td) is good enough. It is 0 if that never happens."""
     old = state.point
 
-    def searching(carry: Any) -> Array:
-        return busy & ~carry[2] & (carry[3] < _MOST_TRIALS)
-
     def attempt(carry: Any) -> Any:
-        t, _, _, tries = carry
-        target = problem.ask("nearest", old.x + t * d)
-        new = evaluate(jnp.where(jnp.isnan(top(target)), old.x, target))
-        s, above = new.x - old.x, bend(old, new)
+        t = carry[0]
+        target = problem.project(old.x + t * d)
+        new = evaluate(jnp.where(jnp.isnan(norm_inf(target)), old.x, target))
+        s, above = new.x - old.x, bregman(old, new)
         # Off a box, x is in the set only up to rounding, and g may be large across it.
         across = jnp.abs(old.g - state.r) @ jnp.abs(jnp.where(s != 0, old.x, 0))
         slope, measured = state.r @ s, old.g @ s
         linear = jnp.clip(slope, measured - 4 * epsilon(d) * across, measured)
-        good = new.is_finite & ~jnp.isnan(top(target)) & (slope <= 0)
+        good = new.is_finite & ~jnp.isnan(norm_inf(target)) & (slope <= 0)
         good &= linear + above <= _ARMIJO * slope
         fraction = jnp.clip(jnp.nan_to_num(-slope / (2 * above)), 0.1, 0.5)
-        found = jnp.where(good, t, fraction * t), new, good, tries + 1
-        return select(searching(carry), found, carry)
+        return jnp.where(good, t, fraction * t), new, good
 
-    start = jnp.ones_like(old.f), old, jnp.bool_(False), jnp.int32(0)
-    t, new, good, _ = repeat(searching, attempt, start)
+    start = jnp.ones_like(old.f), old, jnp.bool_(False)
+    t, new, good = while_each(lambda carry: busy & ~carry[2], attempt, start, _MOST_TRIALS)
     return select(good, (t, new), (0 * t, old))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import length, ratio, top
+from jaxcon.linalg.vectors import norm2, norm_inf, safe_divide
 
 _MOST_GROWTH = 1e6
 _FLAT_GROWTH = 10  # where the curvature is not positive
@@ -36,12 +36,12 @@ def first_spectrum(x: Array, alpha: Array) -> Spectrum:
 
 def learn(old: Spectrum, alpha: Array, s: Array, y: Array) -> Spectrum:
     """What is known after a step of length alpha."""
-    u, velocity = ratio(s, top(s)), ratio(s, alpha)
+    u, velocity = safe_divide(s, norm_inf(s)), safe_divide(s, alpha)
     uy = u @ y
-    long = jnp.minimum(top(s) * (u @ u) / uy, _MOST_GROWTH * alpha)
+    long = jnp.minimum(norm_inf(s) * (u @ u) / uy, _MOST_GROWTH * alpha)
     long = jnp.minimum(jnp.where(uy > 0, long, _FLAT_GROWTH * alpha), jnp.finfo(s.dtype).max)
 
-    along = length(jnp.where((s != 0) & (old.velocity != 0), velocity - old.velocity, 0))
+    along = norm2(jnp.where((s != 0) & (old.velocity != 0), velocity - old.velocity, 0))
     along = jnp.minimum(along, old.y_length)
     short = jnp.square(jnp.sqrt(old.sy) / along)  # y'y alone may overflow
     short = jnp.where(short > 0, short, jnp.inf)
@@ -53,7 +53,7 @@ def learn(old: Spectrum, alpha: Array, s: Array, y: Array) -> Spectrum:
         shorts=shorts,
         switch=jnp.minimum(jnp.where(mixed, 0.9 * old.switch, 1.1 * old.switch), 1),
         velocity=velocity,
-        sy=uy * top(s),
-        y_length=length(jnp.where(s != 0, y, 0)),
+        sy=uy * norm_inf(s),
+        y_length=norm2(jnp.where(s != 0, y, 0)),
         long=long,
     )

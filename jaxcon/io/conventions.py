@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcon.core.packing import is_sparse
 from jaxcon.io.errors import FileError
+from jaxcon.linalg.packing import is_sparse
 from jaxcon.qp.problem import QP, RANKS
 
 _OSQP = {"l": "lower", "u": "upper", "r": "offset"}

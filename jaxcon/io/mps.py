@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcon.io.errors import FileError
 from jaxcon.io.mps_lines import Line, LineError, as_number, decoded, is_number, lines
-from jaxcon.qp.prepared import INFINITE
 from jaxcon.qp.problem import QP
+from jaxcon.qp.setup.prepared import INFINITE
 
 Names = tuple[str, ...]
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcon.core.arrays import is_concrete
-from jaxcon.core.operators import Diagonal, LowRank, Operator, Stacked
-from jaxcon.core.packing import Entries, packed, unpacked
 from jaxcon.core.solution import Constrained, History, Solution
-from jaxcon.core.sparse import Sparse
 from jaxcon.first_order.mixtures import Listed
 from jaxcon.io.errors import FileError
+from jaxcon.linalg.operators import Diagonal, LowRank, Operator, Stacked
+from jaxcon.linalg.packing import Entries, packed, unpacked
+from jaxcon.linalg.sparse import Sparse
 from jaxcon.qp.problem import QP, RANKS
 
 HEADER = "jaxcon"

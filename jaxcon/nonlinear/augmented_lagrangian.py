@@ -16,23 +16,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.arrays import Tree
-from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import epsilon, inverse, ratio, top
-from jaxcon.core.lockstep import select, when
 from jaxcon.core.options import check_flag
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import epsilon, precision
 from jaxcon.core.solution import Solution
-from jaxcon.core.status import Status
+from jaxcon.core.status import RUNNING, Status
+from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
 from jaxcon.first_order.newton import Polish, polish, products_allowed
-from jaxcon.first_order.optimality import PROBE
-from jaxcon.first_order.problem import Point
 from jaxcon.first_order.quasi_newton import Descent, descend, forgetting, restarted
+from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
-from jaxcon.nonlinear.monitor import Watch, conclude, overflows
-from jaxcon.nonlinear.optimality import linearized, objective_terms, row_changes, shakes
+from jaxcon.nonlinear.optimality import linearized, objective_terms, perturbations, row_changes
 from jaxcon.nonlinear.program import Program
+from jaxcon.nonlinear.termination import Monitor, check_termination, overflows
+from jaxcon.objectives.point import PROBE, Point
 
 _GAIN = 100  # a row's first stiffness, against the objective's
 _GROWTH, _ENOUGH = 5, 0.25  # rho grows by this factor, unless the row's error fell to this share
@@ -57,7 +56,7 @@ class AugmentedLagrangianState(NamedTuple):
     problem: Program
     limits: Limits
     solution: Solution
-    watch: Watch
+    monitor: Monitor
     descent: Descent  # its point's aux is (f, c)
     round: Round
 
@@ -74,7 +73,7 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
 
     _static = ("multipliers",)
     _linearizes: ClassVar[bool] = False
-    _finds_units: ClassVar[bool] = True
+    _scales_columns: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_flag("multipliers", self.multipliers)
@@ -84,15 +83,15 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> AugmentedLagrangianState:
         x, y = first_iterate(problem, start)
-        y, length = y * self.multipliers, jnp.where(top(x) > 0, top(x), 1)
+        y, length = y * self.multipliers, jnp.where(norm_inf(x) > 0, norm_inf(x), 1)
         rho, scale = _natural_penalty(problem, x, length)
         descent = _restarted(problem, y, rho, x, length, None)
         errors = jnp.abs(problem.rows(x).excess)
         first = Round(
-            y, rho, rho, x, errors, scale, 0.01 * top(descent.r), jnp.int32(_LONGEST_ROUND)
+            y, rho, rho, x, errors, scale, 0.01 * norm_inf(descent.r), jnp.int32(_LONGEST_ROUND)
         )
-        solution = first_solution(problem, limits, problem.evaluate(x))
-        return AugmentedLagrangianState(problem, limits, solution, Watch.at(x), descent, first)
+        solution = first_solution(problem, problem.evaluate(x))
+        return AugmentedLagrangianState(problem, limits, solution, Monitor.first(x), descent, first)
 
     def _step(self, state: AugmentedLagrangianState) -> AugmentedLagrangianState:
         program, limits, solution, _, descent, now = state
@@ -100,32 +99,32 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         descent, stuck = descend(program, evaluate, descent, busy)
         x, (f, c), steps = descent.point.x, descent.point.aux, solution.steps + 1
         far = jnp.any(jnp.where(program.is_equality, jnp.abs(c), c) > 2 * now.scale)
-        ends = stuck | far | overflows(x, f) | (top(descent.r) <= now.threshold)
+        ends = stuck | far | overflows(x, f) | (norm_inf(descent.r) <= now.threshold)
         ends |= steps >= jnp.minimum(now.last_step, limits.max_steps)
 
         state = state._replace(descent=descent)
         going_on = state._replace(solution=solution.replace(steps=steps))
-        return when(busy & ends, lambda: self._next_round(state, far), going_on)
+        return cond_any(busy & ends, lambda: self._next_round(state, far), going_on)
 
     def _next_round(self, state: AugmentedLagrangianState, far: Array) -> AugmentedLagrangianState:
         """`far` says that this one was cut short, as a violation outgrew its row's size."""
         program, (tol, _), before, _, descent, now = state
         x, (_, c) = descent.point.x, descent.point.aux
         y, slow = _pushed(program, now.y, now.rho, c), before.steps + 1 >= now.last_step
-        moved = slow & (top(x - now.x) > tol * top(x) + epsilon(x) * state.watch.reach)
-        solution, watch, verdict = conclude(state, x, y, far | moved, _PATIENCE, refine=True)
-        x, solution = when(
-            running(state) & solution.ok, lambda: _reviewed(state, solution), (x, solution)
+        moved = slow & (norm_inf(x - now.x) > tol * norm_inf(x) + epsilon(x) * state.monitor.reach)
+        solution, monitor, kkt = check_termination(state, x, y, far | moved, _PATIENCE, refine=True)
+        x, solution = cond_any(
+            running(state) & solution.ok, lambda: _polished(state, solution), (x, solution)
         )
 
-        errors, length = jnp.abs(jnp.where(y != 0, c, 0)), watch.length(x)
+        errors, length = jnp.abs(jnp.where(y != 0, c, 0)), monitor.length(x)
         natural, scale = _natural_penalty(program, x, length)
-        unmet = errors > tol / 4 * verdict.row_size
+        unmet = errors > tol / 4 * kkt.row_size
         lags = unmet & (
             errors > jnp.where(slow, now.errors, _ENOUGH * self.multipliers * now.errors)
         )
         # A large rho slows a round, and magnifies the rows' rounding in its gradient.
-        noisy = (verdict.primal <= tol) & (watch.idle > 0) & (_GAIN * now.rho > natural)
+        noisy = (kkt.primal <= tol) & (monitor.stall.idle > 0) & (_GAIN * now.rho > natural)
         eased = jnp.where((slow & (now.rho > natural)) | noisy, now.rho / _GROWTH, now.rho)
         rho = jnp.where(lags, jnp.minimum(_GROWTH * now.rho, jnp.finfo(x.dtype).max ** 0.6), eased)
         # Rounds that came from far away leave rho and y on the scale of where they began.
@@ -135,29 +134,31 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         natural = jnp.where(arrived, natural, jnp.maximum(natural, now.natural))
 
         # The next round goes on until stationarity is a little ahead of feasibility.
-        wanted = jnp.maximum(top(ratio(errors, verdict.row_size + errors)), tol) / 30
-        reached = jnp.where(top(descent.r) > 0, top(descent.r), now.threshold)
-        threshold = reached * jnp.clip(ratio(wanted, verdict.stationarity), 0.01, 10)
+        wanted = jnp.maximum(norm_inf(safe_divide(errors, kkt.row_size + errors)), tol) / 30
+        reached = jnp.where(norm_inf(descent.r) > 0, norm_inf(descent.r), now.threshold)
+        threshold = reached * jnp.clip(safe_divide(wanted, kkt.stationarity), 0.01, 10)
         last_step = solution.steps + _LONGEST_ROUND + solution.steps // 4
         scale = jnp.maximum(scale, now.scale)
         new = Round(y * self.multipliers, rho, natural, x, errors, scale, threshold, last_step)
 
         # Either x has only grown, and the round goes on; or rho was too weak, and it is undone.
-        runaway = far & ~(verdict.primal < _RUNAWAY)
+        runaway = far & ~(kkt.primal < _RUNAWAY)
         new = select(far, now._replace(x=x, scale=scale), new)
-        new, watch = select(runaway, (now._replace(rho=10 * now.rho), state.watch), (new, watch))
+        new, monitor = select(
+            runaway, (now._replace(rho=10 * now.rho), state.monitor), (new, monitor)
+        )
         status = jnp.where(
             runaway & (solution.status == Status.DIVERGED), before.status, solution.status
         )
         descent = forgetting(descent, jnp.any(new.rho != now.rho))
-        descent = _restarted(program, new.y, new.rho, new.x, watch.length(new.x), descent)
-        new = new._replace(threshold=jnp.minimum(new.threshold, top(descent.r) / 4))
+        descent = _restarted(program, new.y, new.rho, new.x, monitor.length(new.x), descent)
+        new = new._replace(threshold=jnp.minimum(new.threshold, norm_inf(descent.r) / 4))
         return state._replace(
-            solution=solution.replace(status=status), watch=watch, descent=descent, round=new
+            solution=solution.replace(status=status), monitor=monitor, descent=descent, round=new
         )
 
 
-def _reviewed(state: AugmentedLagrangianState, solution: Solution) -> tuple[Array, Solution]:
+def _polished(state: AugmentedLagrangianState, solution: Solution) -> tuple[Array, Solution]:
     """A lower point of this round's objective if Newton's method finds one, and the verdict."""
     program, now = state.problem, state.round
     objective = jax.tree_util.Partial(_on_tree, program, now.y, now.rho)
@@ -166,7 +167,7 @@ def _reviewed(state: AugmentedLagrangianState, solution: Solution) -> tuple[Arra
     credit = products_allowed(start.point.x, solution.steps // 4)
     found = polish(problem, start, state.limits.tol, credit, running(state) & solution.ok)
     unknown = jnp.full_like(solution.dual_residual, jnp.inf)
-    doubted = solution.replace(status=jnp.int32(Status.MAX_STEPS), dual_residual=unknown)
+    doubted = solution.replace(status=jnp.int32(RUNNING), dual_residual=unknown)
     stalled = solution.replace(status=jnp.int32(Status.STALLED))
     return found.point.x, select(found.moved, doubted, select(found.blind, stalled, solution))
 
@@ -200,10 +201,12 @@ def _augmented(program: Program, y: Array, rho: Array, x: Array) -> Point:
 def _natural_penalty(program: Program, x: Array, length: Array) -> tuple[Array, Array]:
     """The rho that makes each row `_GAIN` times as stiff as the objective, and the rows' sizes."""
     size = jnp.abs(x) + 0.1 * jnp.where(length > 0, length, 1)
-    moves, (rows, pull) = shakes(size, 0, 4), linearized(program, x)
+    moves, (rows, pull) = perturbations(size, 0, 4), linearized(program, x)
     scale = jnp.mean(row_changes(rows, pull, moves), axis=0) + jnp.abs(rows.c)
-    effort = jnp.mean(
+    f_scale = jnp.mean(
         size * objective_terms(program, program.evaluate(x), program.onto(x + PROBE * moves[0]))
     )
     scale = jnp.where(scale > 0, scale, 1)
-    return _GAIN * jnp.where(effort > 0, effort, 1) * inverse(scale) ** 2, scale * len(x) ** 0.5
+    return _GAIN * jnp.where(f_scale > 0, f_scale, 1) * reciprocal(scale) ** 2, scale * len(
+        x
+    ) ** 0.5

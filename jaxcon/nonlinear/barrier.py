@@ -20,20 +20,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import epsilon, times, top
-from jaxcon.core.lockstep import select
-from jaxcon.core.precision import precision
+from jaxcon.backend.lockstep import select
+from jaxcon.core.precision import epsilon, precision
 from jaxcon.core.solution import Solution
+from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Point
-from jaxcon.nonlinear.merit import Course, Step, newton_step
+from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.nonlinear.merit import Memory, Step, newton_step
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
-from jaxcon.nonlinear.monitor import Watch, conclude
-from jaxcon.nonlinear.optimality import Verdict
+from jaxcon.nonlinear.optimality import Residuals
 from jaxcon.nonlinear.program import Program, Rows
 from jaxcon.nonlinear.subproblem import Model, all_rows, hessian, model_at
-from jaxcon.qp.newton import both
+from jaxcon.nonlinear.termination import Monitor, check_termination
+from jaxcon.objectives.point import Point
+from jaxcon.qp.interior_point.newton import both
 
 _FALL = 0.1  # of mu, and of a margin that cannot be met
 _MARGIN = 0.1  # the first, against each row's size
@@ -47,13 +47,13 @@ class BarrierState(NamedTuple):
     problem: Program
     limits: Limits
     solution: Solution
-    watch: Watch
+    monitor: Monitor
     x: Array  # (n,)
     y: Array  # (m,)
     z: Array  # (2, k) for the upper and the lower side of each row and bound
     mu: Array  # zero in phase one
     margin: Array
-    course: Course
+    memory: Memory
 
 
 class Barrier(Nonlinear[BarrierState]):
@@ -64,62 +64,64 @@ class Barrier(Nonlinear[BarrierState]):
     """
 
     _default_steps: ClassVar[int] = 500
-    _finds_units: ClassVar[bool] = True
+    _scales_columns: ClassVar[bool] = True
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> BarrierState:
         x, y = first_iterate(problem, start)
         model, point, zero = (
-            model_at(problem, x, top(x)),
+            model_at(problem, x, norm_inf(x)),
             problem.evaluate(x),
             jnp.zeros((), x.dtype),
         )
         rows = model.rows
         point = select(_is_inside(model), point, point._replace(f=zero, g=jnp.zeros_like(x)))
-        solution, z = first_solution(problem, limits, point), jnp.zeros((2, len(rows.c)), x.dtype)
-        rest = 0 * y, z, zero, zero + _MARGIN, Course.first(rows.c)
-        return BarrierState(problem, limits, solution, Watch.at(x), x, *rest)
+        solution, z = first_solution(problem, point), jnp.zeros((2, len(rows.c)), x.dtype)
+        rest = 0 * y, z, zero, zero + _MARGIN, Memory.first(rows.c)
+        return BarrierState(problem, limits, solution, Monitor.first(x), x, *rest)
 
     def _step(self, state: BarrierState) -> BarrierState:
-        program, limits, _, watch, x, y, z, mu, margin, course = state
-        model = model_at(program, x, watch.length(x))
+        program, limits, _, monitor, x, y, z, mu, margin, memory = state
+        model = model_at(program, x, monitor.length(x))
         rows, C, inside, m = model.rows, model.C, (mu > 0) | _is_inside(model), len(y)
         walls, s = _walls(rows) & inside, jnp.where(inside, _slacks(rows), 1)
         g = jnp.where(inside, program.evaluate(x).g, 0)
 
-        enters, effort = inside & (mu == 0), jnp.abs(g) @ model.size
+        enters, f_scale = inside & (mu == 0), jnp.abs(g) @ model.size
         count = jnp.maximum(walls.sum(dtype=x.dtype), 1)
-        first = _FALL * jnp.where(effort > 0, effort, 1) / count
-        mu, course = select(enters, (first, Course.first(rows.c)), (mu, course))
+        first = _FALL * jnp.where(f_scale > 0, f_scale, 1) / count
+        mu, memory = select(enters, (first, Memory.first(rows.c)), (mu, memory))
         z = jnp.where(walls, jnp.where(enters, mu / s, z), 0)
         y = jnp.where(enters, (z[0] - z[1])[:m], y)
         # A row's own mu stops falling once its slack is well within tol, before rounding hides it.
-        terms, enough = z * times(jnp.abs(C), jnp.abs(x)), limits.tol / 10
-        least = jnp.maximum(enough * jnp.minimum(terms, effort), precision(x.dtype).noise * terms)
+        terms, enough = z * matvec(jnp.abs(C), jnp.abs(x)), limits.tol / 10
+        least = jnp.maximum(enough * jnp.minimum(terms, f_scale), precision(x.dtype).noise * terms)
         weights = jnp.where(walls, jnp.maximum(mu, jnp.minimum(least, z * s)), 0)
 
         H = jnp.where(inside, hessian(lambda x: program.value(x)[0], x), 0)
         H += hessian(lambda x: y @ program.rows(x).c, x) + C.T * jnp.sum(z / s, axis=0) @ C
         evaluate = functools.partial(_barrier, program, weights, s, inside)
         model = _tightened(model, jnp.where(inside, -jnp.inf, margin * model.row_size))
-        step = newton_step(program, model, evaluate, evaluate(x), H, course, running(state), g)
+        step = newton_step(program, model, evaluate, evaluate(x), H, memory, running(state), g)
 
-        x, t = step.point.x, step.course.t
-        z += t * (weights / s - z + z / s * both(times(C, step.d)))
+        x, t = step.point.x, step.memory.t
+        z += t * (weights / s - z + z / s * both(matvec(C, step.d)))
         s = _slacks(all_rows(program, x))
         z = jnp.where(walls, jnp.clip(z, weights / s / 100, weights / s * 1e6), 0)
-        y = jnp.where(inside | step.course.elastic, step.y + z[0] - z[1], 0)[:m]
+        y = jnp.where(inside | step.memory.elastic, step.y + z[0] - z[1], 0)[:m]
 
-        def judge(verdict: Verdict) -> Verdict:
-            dual, gap = (jnp.where(inside, v, jnp.inf) for v in (verdict.dual, jnp.sum(z * s)))
-            return verdict._replace(dual=dual, gap=gap)
+        def judge(kkt: Residuals) -> Residuals:
+            dual, gap = (jnp.where(inside, v, jnp.inf) for v in (kkt.dual, jnp.sum(z * s)))
+            return kkt._replace(dual=dual, gap=gap)
 
-        solution, watch, _ = conclude(state, x, y, step.progressed, _PATIENCE, True, judge)
-        mu = _next_mu(
-            mu, step, step.d @ H @ step.d / count, jnp.sum(weights) / count, effort / count
+        solution, monitor, _ = check_termination(
+            state, x, y, step.progressed, _PATIENCE, True, judge
         )
-        margin = jnp.where(step.course.elastic | (t == 0), _FALL * margin, margin)
-        rest = x, y, z, mu, jnp.maximum(margin, 8 * epsilon(x)), step.course
-        return BarrierState(program, limits, solution, watch, *rest)
+        mu = _next_mu(
+            mu, step, step.d @ H @ step.d / count, jnp.sum(weights) / count, f_scale / count
+        )
+        margin = jnp.where(step.memory.elastic | (t == 0), _FALL * margin, margin)
+        rest = x, y, z, mu, jnp.maximum(margin, 8 * epsilon(x)), step.memory
+        return BarrierState(program, limits, solution, monitor, *rest)
 
 
 def _barrier(program: Program, weights: Array, s: Array, inside: Array, x: Array) -> Point:
@@ -141,13 +143,13 @@ def _tightened(model: Model, margins: Array) -> Model:
     return model._replace(rows=Rows(c, lower + margins, upper - margins))
 
 
-def _next_mu(mu: Array, step: Step, decrement: Array, weight: Array, effort: Array) -> Array:
+def _next_mu(mu: Array, step: Step, decrement: Array, weight: Array, f_scale: Array) -> Array:
     """Newton's squared decrement, the weight and the objective's effort are per wall."""
-    t = step.course.t
+    t = step.memory.t
     centred = ((t == 1) & (decrement <= 2 * weight)) | ~step.progressed
     # Far from the minimum a small mu would only pin x to a curved wall, so there it rises.
-    raised = jnp.where(t < _SHORT, _FALL * jnp.minimum(decrement, effort), 0)
-    least = epsilon(mu) ** 3 * effort
+    raised = jnp.where(t < _SHORT, _FALL * jnp.minimum(decrement, f_scale), 0)
+    least = epsilon(mu) ** 3 * f_scale
     return jnp.where(centred, _FALL * mu + least, jnp.maximum(mu, raised))
 
 

@@ -16,27 +16,27 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcon.backend.closure import trace
+from jaxcon.backend.layout import Layout, flat, working_shapes
+from jaxcon.backend.lockstep import select
 from jaxcon.core.arrays import Tree
 from jaxcon.core.causes import Cause
-from jaxcon.core.closure import trace
-from jaxcon.core.driver import Limits, drive, running
-from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import ratio, top
-from jaxcon.core.lockstep import select
 from jaxcon.core.options import is_known_number
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Constrained, Solution, holds_iterate
 from jaxcon.core.status import Status
+from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.derivative import at_minimizer
 from jaxcon.first_order.method import Start
+from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.derivative import saddle_point
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
-from jaxcon.nonlinear.monitor import Watch, conclude
-from jaxcon.nonlinear.optimality import Verdict, shakes
+from jaxcon.nonlinear.optimality import Residuals, perturbations
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.sqp import SQP
-from jaxcon.sets.base import Set, working_shapes
+from jaxcon.nonlinear.termination import Monitor, check_termination
+from jaxcon.sets.base import Set
 from jaxcon.sets.combinators import Product
 
 _PATIENCE = 3
@@ -53,7 +53,7 @@ class BisectionState(NamedTuple):
     problem: Levelled
     limits: Limits
     solution: Solution
-    watch: Watch
+    monitor: Monitor
     x: Array  # (n,) the feasible point of lowest f,
     upper: Array  # and that f; infinite until there is one
     y: Array  # the multipliers of the rows and of phi, for: minimize t subject to phi(x, t) <= 0
@@ -109,11 +109,13 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         lower = jnp.asarray(-jnp.inf if self.lower is None else self.lower, x.dtype)
         # fun need only be defined where the constraints hold.
         point = point._replace(f=jnp.nan_to_num(point.f), g=jnp.zeros_like(x))
-        solution = first_solution(
-            problem, limits, point, (~(lower < jnp.inf), Cause.OPTION)
-        ).replace(lower_bound=lower)
+        solution = first_solution(problem, point, (~(lower < jnp.inf), Cause.OPTION)).replace(
+            lower_bound=lower
+        )
         y, zero = jnp.append(y, jnp.zeros_like(problem.phi(x, lower))), jnp.zeros_like(lower)
-        return BisectionState(problem, limits, solution, Watch.at(x), x, zero + jnp.inf, y, zero)
+        return BisectionState(
+            problem, limits, solution, Monitor.first(x), x, zero + jnp.inf, y, zero
+        )
 
     def _step(self, state: BisectionState) -> BisectionState:
         program, limits, solution, _, x, upper, y, span = state
@@ -126,17 +128,19 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         better = (found.primal_residual <= limits.tol) & (f <= upper + rounding)
         x, upper = select(better, (tried, f), (x, upper))
         lower = jnp.where(found.ok & (s > 0), t, lower)
-        y = jnp.where(found.ok & jnp.isfinite(top(multipliers)), multipliers, y)
+        y = jnp.where(found.ok & jnp.isfinite(norm_inf(multipliers)), multipliers, y)
 
-        def judge(verdict: Verdict) -> Verdict:
-            error = ratio(
-                state.watch.resolved(upper - lower, verdict.point), verdict.objective_size
+        def judge(kkt: Residuals) -> Residuals:
+            error = safe_divide(
+                state.monitor.resolved(upper - lower, kkt.point), kkt.objective_size
             )
             error = jnp.where(upper < jnp.inf, error, jnp.inf)
-            return verdict._replace(dual=error, gap=upper - lower, y=y[:m])
+            return kkt._replace(dual=error, gap=upper - lower, y=y[:m])
 
         progressed = (upper < state.upper) | (lower > solution.lower_bound)
-        solution, watch, verdict = conclude(state, x, y[:m], progressed, _PATIENCE, judge=judge)
+        solution, monitor, kkt = check_termination(
+            state, x, y[:m], progressed, _PATIENCE, judge=judge
+        )
         proof = solution.replace(
             x=program.layout.as_given(tried),
             objective=found.objective,
@@ -144,20 +148,22 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
             dual=program.shaped(flat(found.dual)),
         )
         solution = select((found.status == Status.INFEASIBLE) & (upper == jnp.inf), proof, solution)
-        natural = jnp.where(top(x) * verdict.effort > 0, verdict.effort / 4, span == 0)
+        natural = jnp.where(norm_inf(x) * kkt.f_scale > 0, kkt.f_scale / 4, span == 0)
         span = jnp.maximum(4 * span, natural)
         rest = x, upper, y, span
-        return BisectionState(program, limits, solution.replace(lower_bound=lower), watch, *rest)
+        return BisectionState(program, limits, solution.replace(lower_bound=lower), monitor, *rest)
 
     def _feasibility(
         self, program: Levelled, x: Array, t: Array, limits: Limits, busy: Array
     ) -> tuple[Solution, Array]:
         """The convex problem's solution, and its multipliers on the scale of f."""
-        length, known = jnp.where(top(x) > 0, top(x), 1), jnp.isfinite(t)
+        length, known = jnp.where(norm_inf(x) > 0, norm_inf(x), 1), jnp.isfinite(t)
         level, m = jnp.where(known, t, 0), program.duals.size
         phi, push = jax.linearize(program.phi, x, level)
         # These weights give s the units of x. An infinite t asks only for a feasible point.
-        slopes = jnp.abs(jax.vmap(push, (0, None))(shakes(jnp.ones_like(x), 0, 4), 0 * level))
+        slopes = jnp.abs(
+            jax.vmap(push, (0, None))(perturbations(jnp.ones_like(x), 0, 4), 0 * level)
+        )
         size = jnp.max(slopes, axis=0) + jnp.abs(phi) / length
         weights = 1 / jnp.where(size > 0, size, 1)
         rows = Partial(_below_s, program, t, weights, length)
@@ -165,14 +171,17 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         s = jnp.where(known, jnp.max(weights * phi), -length)
         steps = jnp.where(busy, jnp.int32(self.inner._default_steps), 0)
         limits = Limits(jnp.minimum(limits.tol, precision(x.dtype).tol), steps)
-        first = self.inner._init(lifted, limits, (program.layout.tree(x), s), None)
-        found = drive(self.inner._step, first).solution
+        found = self.inner._minimize(lifted, limits, (program.layout.tree(x), s))
         y = flat(found.dual)[:-1].at[m:].multiply(weights)
         x = program.layout.flat(found.x[0])
         return found, y / -jax.grad(lambda t: y[m:] @ program.phi(x, t))(level)
 
-    def _finish(self, problem: Any, state: BisectionState) -> Solution:
-        solution, alive, m = state.solution, holds_iterate(state.solution), problem.duals.size
+    def _with_derivative(self, problem: Any, state: BisectionState) -> Solution:
+        solution, alive, m = (
+            state.solution,
+            holds_iterate(state.solution.status),
+            problem.duals.size,
+        )
         lifted = _lifted(problem, Partial(_at_level, problem), state.x)
         point = flat((problem.layout.tree(state.x), state.upper))
         point, y = saddle_point(lifted, point, state.y, alive, state.solution.ok)

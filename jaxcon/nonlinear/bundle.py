@@ -14,24 +14,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.indexing import indices
+from jaxcon.backend.lockstep import select
+from jaxcon.backend.maxima import with_indexed_maxima
 from jaxcon.core.arrays import Tree
-from jaxcon.core.driver import Limits, running
-from jaxcon.core.implicit import as_if
-from jaxcon.core.linalg import epsilon, indices, ratio, times, top
-from jaxcon.core.lockstep import select
 from jaxcon.core.options import check_count
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import epsilon, precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
+from jaxcon.engine.driver import Limits, running
+from jaxcon.engine.implicit import as_if
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Point, Problem, state_problem
+from jaxcon.first_order.problem import Problem, state_problem
+from jaxcon.linalg.vectors import matvec, norm_inf, safe_divide
 from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start
-from jaxcon.nonlinear.maxima import with_indexed_maxima
-from jaxcon.nonlinear.monitor import Watch, conclude
-from jaxcon.nonlinear.optimality import Verdict, sizes
+from jaxcon.nonlinear.optimality import Residuals, sizes
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import Model, model_at
-from jaxcon.qp.definite import solve_definite_qp
+from jaxcon.nonlinear.termination import Monitor, check_termination
+from jaxcon.objectives.point import Point
+from jaxcon.qp.active_set.definite import solve_definite_qp
 from jaxcon.sets.base import Set
 
 _SERIOUS, _GOOD = 0.1, 0.5  # the shares of the predicted fall at which x moves, and t grows
@@ -48,7 +50,7 @@ class BundleState(NamedTuple):
     problem: Program
     limits: Limits
     solution: Solution
-    watch: Watch
+    monitor: Monitor
     point: Point
     cuts: Cuts
     t: Array
@@ -78,40 +80,42 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         return state_problem(with_indexed_maxima(fun), x0, region, args, has_aux, key=fun)
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> BundleState:
-        point, solution = feasible_start(problem, limits, start)
+        point, solution = feasible_start(problem, start)
         x, _, g, _ = point
         errors = jnp.zeros(self.size, x.dtype)
         cuts = Cuts(jnp.tile(g, (self.size, 1)), errors, jnp.zeros_like(errors))
-        t = jnp.where(top(x) > 0, top(x), 1) / jnp.where(top(g) > 0, top(g), 1)
-        return BundleState(problem, limits, solution, Watch.at(x), point, cuts, t)
+        t = jnp.where(norm_inf(x) > 0, norm_inf(x), 1) / jnp.where(norm_inf(g) > 0, norm_inf(g), 1)
+        return BundleState(problem, limits, solution, Monitor.first(x), point, cuts, t)
 
     def _step(self, state: BundleState) -> BundleState:
-        program, limits, _, watch, point, cuts, t = state
-        x, f, length = point.x, point.f, watch.length(point.x)
+        program, limits, _, monitor, point, cuts, t = state
+        x, f, length = point.x, point.f, monitor.length(point.x)
         model = model_at(program, x, length)
         d, weights, y = _master(model, cuts, point.g, t, running(state))
         G, errors = weights @ cuts.G, weights @ cuts.errors
         slope, below = G + y @ model.C, errors - y @ model.rows.beyond(y)
-        bound = watch.resolved(below, point) + jnp.abs(slope) @ sizes(x, length)
+        bound = monitor.resolved(below, point) + jnp.abs(slope) @ sizes(x, length)
 
-        def judge(verdict: Verdict) -> Verdict:
-            terms = weights @ times(jnp.abs(cuts.G), sizes(x, length))
-            dual = ratio(bound, jnp.maximum(terms, verdict.objective_size))
-            return verdict._replace(dual=dual, y=y[: -len(x)], gap=bound)
+        def judge(kkt: Residuals) -> Residuals:
+            terms = weights @ matvec(jnp.abs(cuts.G), sizes(x, length))
+            dual = safe_divide(bound, jnp.maximum(terms, kkt.objective_size))
+            return kkt._replace(dual=dual, y=y[: -len(x)], gap=bound)
 
         new = program.evaluate(program.onto(x + d))
         d, fall, predicted = new.x - x, f - new.f, errors - G @ d
         rounding = precision(x.dtype).noise * (jnp.abs(f) + jnp.abs(new.g) @ jnp.abs(x))
         serious = new.is_finite & (fall >= _SERIOUS * predicted) & (fall > 0)
-        solution, watch, _ = conclude(state, x, y[: -len(x)], serious, _PATIENCE, judge=judge)
+        solution, monitor, _ = check_termination(
+            state, x, y[: -len(x)], serious, _PATIENCE, judge=judge
+        )
 
         error = fall + new.g @ d
         cuts = select(new.is_finite, _with_cut(cuts, weights, new.g, error), cuts)
-        moved = jnp.where(serious, cuts.errors - fall - times(cuts.G, d), cuts.errors)
+        moved = jnp.where(serious, cuts.errors - fall - matvec(cuts.G, d), cuts.errors)
         # A cut above f is no cut. The test leaves room for a `fun` with large rounding errors, and
         # for those that the cuts' errors keep from the largest x so far.
-        terms = times(jnp.abs(cuts.G), jnp.abs(x) + jnp.abs(d))
-        inherited = precision(x.dtype).noise * watch.reach * jnp.sum(jnp.abs(cuts.G), axis=1)
+        terms = matvec(jnp.abs(cuts.G), jnp.abs(x) + jnp.abs(d))
+        inherited = precision(x.dtype).noise * monitor.reach * jnp.sum(jnp.abs(cuts.G), axis=1)
         concave = jnp.any(moved < -10 * limits.tol * terms - 100 * (rounding + inherited))
         status = jnp.where(concave, jnp.int32(Status.NONCONVEX), solution.status)
         timid = predicted < jnp.maximum(limits.tol * bound, 10 * rounding)
@@ -121,11 +125,13 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         t = jnp.where(new.is_finite, t, state.t / 4)
         cuts, point = cuts._replace(errors=jnp.maximum(moved, 0)), select(serious, new, point)
         # The rounding error of d is about eps t g, which must stay small beside a shrinking x.
-        longest = ratio(watch.length(point.x), top(point.g)) / epsilon(x) ** 0.75
+        longest = safe_divide(monitor.length(point.x), norm_inf(point.g)) / epsilon(x) ** 0.75
         t = jnp.where(longest > 0, jnp.minimum(t, longest), t)
-        return BundleState(program, limits, solution.replace(status=status), watch, point, cuts, t)
+        return BundleState(
+            program, limits, solution.replace(status=status), monitor, point, cuts, t
+        )
 
-    def _finish(self, problem: Program, state: BundleState) -> Solution:
+    def _with_derivative(self, problem: Program, state: BundleState) -> Solution:
         x, objective = as_if(
             _refused, (state.solution.x, state.solution.objective), problem, (), None
         )
@@ -138,12 +144,12 @@ def _master(model: Model, cuts: Cuts, g: Array, t: Array, busy: Array) -> tuple[
     A small curvature in r makes the QP strictly convex. Its answer is exact for a shorter t.
     """
     (c, lower, upper), count = model.rows, len(cuts.G)
-    reach = 2 * jnp.sqrt(t) * jnp.where(top(g) > 0, jnp.linalg.norm(g), 1)
+    reach = 2 * jnp.sqrt(t) * jnp.where(norm_inf(g) > 0, jnp.linalg.norm(g), 1)
     T = jnp.diag(jnp.append(jnp.full_like(g, jnp.sqrt(t)), reach))
     C = jnp.pad(jnp.vstack([cuts.G, model.C]), ((0, 0), (0, 1))).at[:count, -1].set(-1)
     lower = jnp.append(jnp.full_like(cuts.errors, -jnp.inf), lower - c)
     upper = jnp.append(cuts.errors, upper - c)
-    size = jnp.append(cuts.errors, times(jnp.abs(model.C), jnp.abs(model.x)))
+    size = jnp.append(cuts.errors, matvec(jnp.abs(model.C), jnp.abs(model.x)))
     cost = jax.nn.one_hot(len(g), len(T), dtype=g.dtype)
     answer = solve_definite_qp(T, cost, C, lower, upper, size, busy)
     # Any weights of the right signs give a true bound, even if rounding has defeated the QP.

@@ -10,27 +10,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.backend.layout import Layout, flat
 from jaxcon.core.arrays import Tree, widest
-from jaxcon.core.implicit import as_if
-from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import inverse, scattered, top
-from jaxcon.core.refinement import solve_symmetric
 from jaxcon.core.solution import Solution, holds_iterate
-from jaxcon.first_order.curvature import equilibrated
+from jaxcon.engine.implicit import as_if
 from jaxcon.first_order.derivative import at_minimizer, stationary
 from jaxcon.first_order.problem import Problem
-from jaxcon.nonlinear.optimality import linearized, row_changes, shakes
+from jaxcon.linalg.refinement import solve_symmetric
+from jaxcon.linalg.vectors import norm_inf, random_probe, reciprocal
+from jaxcon.nonlinear.optimality import linearized, perturbations, row_changes
 from jaxcon.nonlinear.program import Program
+from jaxcon.objectives.curvature import equilibrated
 from jaxcon.sets.combinators import Product
 
 
 def with_derivative(program: Program, solution: Solution) -> Solution:
     """The same solution, as a differentiable function of `program`."""
-    program, alive = program._with(unfolded=False), holds_iterate(solution)
+    program, alive = program._with(unfolded=False), holds_iterate(solution.status)
     x = program.layout.flat(solution.x).astype(widest(jax.tree.leaves(solution.x)))
     x, y = saddle_point(program, x, flat((x[:0], solution.dual)), alive, solution.ok)
-    force = as_if(_force, solution.bound_dual, (program, x, y), (), alive)
-    solution = solution.replace(dual=program.shaped(y), bound_dual=force)
+    bound_dual = as_if(_bound_dual, solution.bound_dual, (program, x, y), (), alive)
+    solution = solution.replace(dual=program.shaped(y), bound_dual=bound_dual)
     return at_minimizer(program, solution, x, alive)
 
 
@@ -41,7 +41,7 @@ def saddle_point(
     return as_if(_saddle_point, (x, y), program, (x, y, alive, solved), None)
 
 
-def _force(data: tuple[Program, Array, Array], _: Any) -> Tree:
+def _bound_dual(data: tuple[Program, Array, Array], _: Any) -> Tree:
     return data[0].layout.tree(-jax.grad(Program.lagrangian, 1)(*data))
 
 
@@ -49,32 +49,34 @@ def _saddle_point(program: Program, held: tuple[Array, ...]) -> tuple[Array, Arr
     (x, y, alive, solved), fixed = held, lax.stop_gradient(program)
     # In these units of y, the rows' gradients are as long as those of the Hessian, in the metric.
     D, (rows, pull) = _first_metric(fixed, x, y), linearized(fixed, x)
-    lengths = jnp.max(row_changes(rows, pull, shakes(lax.rsqrt(D), 0, 4)), axis=0)
-    unit = jnp.where(
-        program.is_equality | (y != 0), lax.stop_gradient(jnp.sqrt(top(D)) * inverse(lengths)), 0
+    lengths = jnp.max(row_changes(rows, pull, perturbations(lax.rsqrt(D), 0, 4)), axis=0)
+    y_scale = jnp.where(
+        program.is_equality | (y != 0),
+        lax.stop_gradient(jnp.sqrt(norm_inf(D)) * reciprocal(lengths)),
+        0,
     )
 
-    point = program.layout.tree(x), y * inverse(unit)
-    lagrangian = jax.tree_util.Partial(_lagrangian, program, unit)
+    point = program.layout.tree(x), y * reciprocal(y_scale)
+    lagrangian = jax.tree_util.Partial(_lagrangian, program, y_scale)
     region, layout = Product((program.region, None)), Layout.of(point)
     saddle = Problem(lagrangian, region, layout, False, program.oracles)
-    guess = flat((program.layout.tree(D), jnp.full_like(y, top(D))))
+    guess = flat((program.layout.tree(D), jnp.full_like(y, norm_inf(D))))
     tree, u = layout.tree(stationary(saddle, flat(point), alive, solved, solve_symmetric, guess))
-    return program.layout.flat(tree), unit * u
+    return program.layout.flat(tree), y_scale * u
 
 
 def _first_metric(program: Program, x: Array, y: Array) -> Array:
     """The Lagrangian's curvature, and a little of each row's, for the variables that have none."""
     x, y = lax.stop_gradient((x, y))
     _, H = jax.linearize(jax.grad(lambda x: program.lagrangian(x, y)), x)
-    force = program.evaluate(x).g / 100
-    D, _ = equilibrated(H, x, force, jnp.ones_like(x), jnp.bool_(True))
+    gradient = program.evaluate(x).g / 100
+    D, _ = equilibrated(H, x, gradient, jnp.ones_like(x), jnp.bool_(True))
     (rows, pull), energy = linearized(program, x), x @ (D * x)
     size = jnp.abs(x) + jnp.sqrt(energy / D) / 1000
-    per_row = inverse(jnp.max(row_changes(rows, pull, shakes(size, 0, 2)), axis=0))
+    per_row = reciprocal(jnp.max(row_changes(rows, pull, perturbations(size, 0, 2)), axis=0))
     per_row = jnp.where(program.is_equality | (y != 0), per_row * jnp.sqrt(energy / 10), 0)
-    return D + pull(per_row * scattered(y, 0)) ** 2
+    return D + pull(per_row * random_probe(y, 0)) ** 2
 
 
-def _lagrangian(program: Program, unit: Array, point: tuple[Tree, Array]) -> Array:
-    return program.lagrangian(program.layout.flat(point[0]), unit * point[1])
+def _lagrangian(program: Program, y_scale: Array, point: tuple[Tree, Array]) -> Array:
+    return program.lagrangian(program.layout.flat(point[0]), y_scale * point[1])

@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 
 from jaxcon.core.causes import Cause
-from jaxcon.core.driver import Limits, S
-from jaxcon.core.linalg import scattered, times, top
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
-from jaxcon.core.status import Status, first_that_holds
+from jaxcon.core.status import RUNNING, Status, first_that_holds
+from jaxcon.engine.driver import S
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Point
+from jaxcon.linalg.vectors import matvec, norm_inf, random_probe
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import all_rows, model_at
+from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
 
 
@@ -27,12 +27,12 @@ class OverPolyhedron(Nonlinear[S]):
             )
 
 
-def feasible_start(program: Program, limits: Limits, start: Start) -> tuple[Point, Solution]:
+def feasible_start(program: Program, start: Start) -> tuple[Point, Solution]:
     """The nearest point that meets all rows. If any is not linear, the input is invalid."""
     x, tol = first_iterate(program, start)[0], precision(start.x.dtype).tol
-    model = model_at(program, x, top(x))
-    rows, move = model.rows, model.size * scattered(x, 0)
-    curving = all_rows(program, x + move).c - rows.c - times(model.C, move)
+    model = model_at(program, x, norm_inf(x))
+    rows, move = model.rows, model.size * random_probe(x, 0)
+    curving = all_rows(program, x + move).c - rows.c - matvec(model.C, move)
     linear = jnp.all(jnp.abs(curving) <= tol * (model.row_size + jnp.abs(rows.c)))
 
     answer = model.solve(jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x), jnp.bool_(True))
@@ -40,9 +40,9 @@ def feasible_start(program: Program, limits: Limits, start: Start) -> tuple[Poin
     cancels = jnp.abs(y @ model.C) @ model.size <= tol * (jnp.abs(y) @ model.row_size)
     conflict = ~answer.solved & cancels & (y @ rows.beyond(y) > 0)
     point = program.evaluate(jnp.where(answer.solved, program.onto(x + answer.d), x))
-    solution = first_solution(program, limits, point, (~linear, Cause.NOT_LINEAR))
+    solution = first_solution(program, point, (~linear, Cause.NOT_LINEAR))
     status = first_that_holds(
-        (solution.status != Status.MAX_STEPS, solution.status),
+        (solution.status != RUNNING, solution.status),
         (conflict, Status.INFEASIBLE),
         (~answer.solved, Status.STALLED),
     )

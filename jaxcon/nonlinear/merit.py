@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.linalg import epsilon, inverse, length, times, top
-from jaxcon.core.lockstep import repeat, select, when
-from jaxcon.core.precision import precision
-from jaxcon.first_order.problem import Point, bend
+from jaxcon.backend.lockstep import cond_any, select, while_each
+from jaxcon.core.precision import epsilon, precision
+from jaxcon.linalg.vectors import matvec, norm2, norm_inf, reciprocal
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import Model, all_rows, convexified, corrected, elastic
-from jaxcon.qp.definite import Answer
+from jaxcon.objectives.point import Point, bregman
+from jaxcon.qp.active_set.definite import Answer
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 40
@@ -25,7 +25,7 @@ _MOST_EXCESS = 1e3  # of the penalty; one left from a far start would refuse all
 _SHORT = 0.1  # a step below this share of the full one puts the linearised rows in doubt
 
 
-class Course(NamedTuple):
+class Memory(NamedTuple):
     """What one step leaves for the next."""
 
     scale: Array  # (k,) of each row
@@ -36,7 +36,7 @@ class Course(NamedTuple):
     elastic: Array  # whether its rows were
 
     @classmethod
-    def first(cls, rows: Array) -> "Course":
+    def first(cls, rows: Array) -> "Memory":
         zero = jnp.zeros((), rows.dtype)
         return cls(jnp.zeros_like(rows), zero, zero, zero + 1, zero + 1, jnp.bool_(False))
 
@@ -45,7 +45,7 @@ class Step(NamedTuple):
     point: Point
     d: Array  # (n,) the full step
     y: Array  # (k,)
-    course: Course
+    memory: Memory
     progressed: Array  # whether the merit fell by more than rounding
 
 
@@ -65,7 +65,7 @@ class _Merit(NamedTuple):
     def slope(self, d: Array) -> Array:
         """The change along d that the linearisation predicts."""
         c = self.model.rows.c
-        change = self.violation(c + times(self.model.C, d)) - self.violation(c)
+        change = self.violation(c + matvec(self.model.C, d)) - self.violation(c)
         return self.point.g @ d + self.penalty * change
 
 
@@ -84,7 +84,7 @@ def newton_step(
     evaluate: Callable[[Array], Point],
     point: Point,
     H: Array,
-    course: Course,
+    memory: Memory,
     busy: Array,
     own: Array,
 ) -> Step:
@@ -93,36 +93,40 @@ def newton_step(
     `own` is the gradient of the user's objective, which sets the scale of the merit.
     """
     x, g, eps = point.x, point.g, epsilon(H)
-    scale = jnp.maximum(model.row_size + model.rows.distance, course.scale / 2)
+    scale = jnp.maximum(model.row_size + model.rows.distance, memory.scale / 2)
     soft = program.duals.size if program.region._is_polyhedral() else len(scale) - len(x)
-    merit = _Merit(model, point, inverse(scale[:soft]), course.penalty, course.penalty)
-    before, effort = merit.violation(model.rows.c), jnp.abs(own) @ model.size
+    merit = _Merit(model, point, reciprocal(scale[:soft]), memory.penalty, memory.penalty)
+    before, f_scale = merit.violation(model.rows.c), jnp.abs(own) @ model.size
 
-    T, modified = convexified(H, g, model.size, course.damping)
+    T, modified = convexified(H, g, model.size, memory.damping)
     answer = model.solve(T, g, busy)
-    d, y = when(busy & modified, lambda: corrected(model, answer, H, g), (answer.d, answer.y))
-    needed = length((jnp.maximum(jnp.abs(y), jnp.abs(answer.y)) * scale)[:soft])
-    kept = jnp.minimum(course.penalty / 4, _MOST_EXCESS * (needed + effort))
+    d, y = cond_any(busy & modified, lambda: corrected(model, answer, H, g), (answer.d, answer.y))
+    needed = norm2((jnp.maximum(jnp.abs(y), jnp.abs(answer.y)) * scale)[:soft])
+    kept = jnp.minimum(memory.penalty / 4, _MOST_EXCESS * (needed + f_scale))
     merit = merit._replace(penalty=jnp.maximum(1.5 * needed, kept))
     d, y = select(merit.slope(d) <= merit.slope(answer.d) / 10, (d, y), (answer.d, answer.y))
 
     # Without an objective, the stand-in for its Hessian sets the scale.
-    cap = jnp.maximum(10 * jnp.where(effort > 0, effort, top(T / model.size) ** -2), course.cap)
-    softened = (~answer.solved | ((course.t < _SHORT) & (needed > cap))) & (before > 0)
+    cap = jnp.maximum(
+        10 * jnp.where(f_scale > 0, f_scale, norm_inf(T / model.size) ** -2), memory.cap
+    )
+    softened = (~answer.solved | ((memory.t < _SHORT) & (needed > cap))) & (before > 0)
     if soft:  # these weights make d a descent direction of the merit whose penalty is `cap`
         give = scale[:soft] * jnp.sqrt(before / cap)
-        d, y = when(busy & softened, lambda: elastic(model, T, g, give, busy & softened), (d, y))
+        d, y = cond_any(
+            busy & softened, lambda: elastic(model, T, g, give, busy & softened), (d, y)
+        )
     penalty = jnp.where(softened, cap, merit.penalty)
-    terms = jnp.abs(own) @ jnp.abs(x) + penalty * merit.norm(times(jnp.abs(model.C), jnp.abs(x)))
+    terms = jnp.abs(own) @ jnp.abs(x) + penalty * merit.norm(matvec(jnp.abs(model.C), jnp.abs(x)))
     merit = merit._replace(penalty=penalty, rounding=precision(x.dtype).noise * terms)
 
     found = _search(program, merit, evaluate, d, answer, ~softened, busy)
     t = jnp.where(found.accepted, found.t, 0)
-    damping = jnp.clip(jnp.where(t == 1, course.damping / 4, 4 * course.damping), eps**0.4, 1)
-    cap = jnp.where(softened, jnp.where(cap * eps < effort, 10 * cap, cap), cap / 2)
+    damping = jnp.clip(jnp.where(t == 1, memory.damping / 4, 4 * memory.damping), eps**0.4, 1)
+    cap = jnp.where(softened, jnp.where(cap * eps < f_scale, 10 * cap, cap), cap / 2)
     progressed = found.accepted & (found.change < -10 * merit.rounding - eps * jnp.abs(point.f))
-    course = Course(scale, penalty, cap, damping, t, softened)
-    return Step(select(found.accepted, found.point, point), d, y, course, progressed)
+    memory = Memory(scale, penalty, cap, damping, t, softened)
+    return Step(select(found.accepted, found.point, point), d, y, memory, progressed)
 
 
 def _search(
@@ -137,26 +141,23 @@ def _search(
     model, point, slope = merit.model, merit.point, merit.slope(d)
     before = merit.violation(model.rows.c)
 
-    def searching(trial: _Trial) -> Array:
-        return busy & ~trial.accepted & (trial.tries < _MOST_TRIALS)
-
     def attempt(trial: _Trial) -> _Trial:
         t, e = trial.t, trial.e
         new = evaluate(program.onto(point.x + t * d + t * t * e))
         s, c = new.x - point.x, all_rows(program, new.x).c
-        finite, after = new.is_finite & jnp.isfinite(top(c)), merit.violation(c)
-        change = point.g @ s + bend(point, new) + merit.penalty * (after - before)
+        finite, after = new.is_finite & jnp.isfinite(norm_inf(c)), merit.violation(c)
+        change = point.g @ s + bregman(point, new) + merit.penalty * (after - before)
         # Far outside the rows, f may fall faster than any penalty rises.
         good = finite & (after <= 1 + before) & (change <= _ARMIJO * t * slope + merit.rounding)
 
-        back = answer.moving(model.rows.c + times(model.C, s) - c)
+        back = answer.moving(model.rows.c + matvec(model.C, s) - c)
         corrects = may_correct & (trial.tries == 0) & (after > 0)
-        corrects &= top(back / model.size) < top(s / model.size)
+        corrects &= norm_inf(back / model.size) < norm_inf(s / model.size)
         # The parabola with this slope through the trial has its minimum at this fraction of it.
         fraction = jnp.clip(jnp.nan_to_num(t * slope / (2 * (t * slope - change))), 0.1, 0.5)
         fraction = jnp.where(finite, fraction, 0.5 / (1 + trial.tries // 4).astype(t.dtype))
         t, e = jnp.where(good | corrects, t, fraction * t), jnp.where(corrects, back, e)
-        return select(searching(trial), _Trial(t, e, new, change, good, trial.tries + 1), trial)
+        return _Trial(t, e, new, change, good, trial.tries + 1)
 
     start = jnp.ones_like(slope), jnp.zeros_like(d), point, slope, jnp.bool_(False), jnp.int32(0)
-    return repeat(searching, attempt, _Trial(*start))
+    return while_each(lambda trial: busy & ~trial.accepted, attempt, _Trial(*start), _MOST_TRIALS)

@@ -5,21 +5,22 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.layout import flat
 from jaxcon.core.arrays import Tree
 from jaxcon.core.causes import Cause
-from jaxcon.core.driver import Limits, S
-from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import scattered, top
 from jaxcon.core.memory import check_fits
 from jaxcon.core.solution import Constrained, Solution
+from jaxcon.engine.driver import S
+from jaxcon.engine.warm_start import check_field
 from jaxcon.first_order.method import FirstOrder, Start
-from jaxcon.first_order.monitor import begin
-from jaxcon.first_order.optimality import PROBE
-from jaxcon.first_order.problem import Point, Problem, state_problem
+from jaxcon.first_order.problem import Problem, state_problem
+from jaxcon.first_order.termination import initial_solution
+from jaxcon.linalg.vectors import norm_inf, random_probe
 from jaxcon.nonlinear.derivative import with_derivative
 from jaxcon.nonlinear.optimality import linearized
 from jaxcon.nonlinear.program import Program, state_program
-from jaxcon.nonlinear.units import with_units
+from jaxcon.nonlinear.scaling import with_column_scale
+from jaxcon.objectives.point import PROBE, Point
 from jaxcon.sets.base import Set
 
 
@@ -27,7 +28,7 @@ class Nonlinear(FirstOrder[S]):
     """A method for `minimize` that takes `eq` and `ineq`, and returns their multipliers."""
 
     _linearizes: ClassVar[bool] = True  # the set, which must then state its constraints
-    _finds_units: ClassVar[bool] = False
+    _scales_columns: ClassVar[bool] = False
 
     def _check_set(self, region: Set) -> None:
         name = type(self).__name__
@@ -48,13 +49,13 @@ class Nonlinear(FirstOrder[S]):
     def _objective(self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool) -> Problem:
         return state_problem(fun, x0, region, args, has_aux)
 
-    def _in_units(self, problem: Program, start: Start) -> tuple[Program, Start]:
-        if not self._finds_units:
+    def _scaled(self, problem: Program, start: Start) -> tuple[Program, Start]:
+        if not self._scales_columns:
             return problem, start
-        problem = with_units(problem, start.x)
-        return problem, start._replace(x=start.x / problem._unit)
+        problem = with_column_scale(problem, start.x)
+        return problem, start._replace(x=start.x / problem._scale)
 
-    def _finish(self, problem: Program, state: S) -> Solution:
+    def _with_derivative(self, problem: Program, state: S) -> Solution:
         return with_derivative(problem, state.solution)
 
 
@@ -71,24 +72,20 @@ def first_iterate(program: Program, start: Start) -> tuple[Array, Array]:
     x = program.ask("project", start.x)
     rows, pull = linearized(program, x)
     # Where the violation has no slope, as for |x|^2 = 1 at the origin, no method could start.
-    level = (top(rows.excess) > 0) & (top(pull(jnp.sign(rows.excess))) == 0)
-    aside = x + PROBE * jnp.where(top(x) > 0, top(x), 1) * scattered(x, 0)
+    level = (norm_inf(rows.excess) > 0) & (norm_inf(pull(jnp.sign(rows.excess))) == 0)
+    aside = x + PROBE * jnp.where(norm_inf(x) > 0, norm_inf(x), 1) * random_probe(x, 0)
     x, y = jnp.where(level, program.onto(aside), x), jnp.zeros_like(rows.c)
     if start.dual is None:
         return x, y
-    if not program.duals.fits(Layout.of(start.dual)):
-        found = Layout.of(start.dual)
-        raise ValueError(f"warm_start.dual has shape {found}, but must have {program.duals}.")
+    check_field("dual", start.dual, program.duals)
     warm = y.at[: program.duals.size].set(flat((y[:0], start.dual)).astype(y.dtype))
-    return x, jnp.where(start.warm & jnp.isfinite(top(warm)), rows.admissible(warm), y)
+    return x, jnp.where(start.warm & jnp.isfinite(norm_inf(warm)), rows.admissible(warm), y)
 
 
-def first_solution(
-    program: Program, limits: Limits, point: Point, *faults: tuple[Array, Cause]
-) -> Solution:
+def first_solution(program: Program, point: Point, *faults: tuple[Array, Cause]) -> Solution:
     """The solution before the first step, or for good if the start has one of these faults."""
     x, (rows, pull) = point.x, linearized(program, point.x)
-    finite = jnp.isfinite(top(rows.c) + top(pull(jnp.ones_like(rows.c))))
-    solution, _ = begin(program, limits, point, (~finite, Cause.CONSTRAINTS), *faults)
-    dual, force = program.shaped(jnp.zeros_like(rows.c)), program.layout.tree(jnp.zeros_like(x))
-    return solution.replace(dual=dual, bound_dual=force)
+    finite = jnp.isfinite(norm_inf(rows.c) + norm_inf(pull(jnp.ones_like(rows.c))))
+    solution = initial_solution(program, point, (~finite, Cause.CONSTRAINTS), *faults)
+    dual = program.shaped(jnp.zeros_like(rows.c))
+    return solution.replace(dual=dual, bound_dual=program.layout.tree(jnp.zeros_like(x)))

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.backend.closure import trace
+from jaxcon.backend.layout import Layout, flat, working_shapes
 from jaxcon.core.arrays import Tree
-from jaxcon.core.closure import trace
-from jaxcon.core.layout import Layout, flat
 from jaxcon.core.solution import Constrained
 from jaxcon.first_order.problem import Problem
-from jaxcon.sets.base import working_shapes
 
 
 class Rows(NamedTuple):
@@ -98,7 +97,7 @@ class Program(Problem):
 
     def onto(self, x: Array) -> Array:
         """The nearest point of what remains of the set."""
-        return jnp.clip(*self.box(x)) if self.is_boxed else self.ask("nearest", x)
+        return jnp.clip(*self.box(x)) if self.is_boxed else self.project(x)
 
     def shaped(self, y: Array) -> Constrained:
         """The multipliers of the user's rows, shaped like the functions' values."""

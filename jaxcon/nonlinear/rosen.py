@@ -10,18 +10,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.driver import Limits, running
-from jaxcon.core.linalg import epsilon, times, top
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import epsilon, precision
 from jaxcon.core.solution import Solution
+from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.line_search import Line, secant
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Point
+from jaxcon.linalg.vectors import matvec, norm_inf
 from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start
-from jaxcon.nonlinear.monitor import Watch, conclude
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import model_at
-from jaxcon.qp.definite import solve_definite_qp
+from jaxcon.nonlinear.termination import Monitor, check_termination
+from jaxcon.objectives.point import Point
+from jaxcon.qp.active_set.definite import solve_definite_qp
 from jaxcon.sets.boxes import snap
 
 _PATIENCE = 200
@@ -31,7 +31,7 @@ class RosenState(NamedTuple):
     problem: Program
     limits: Limits
     solution: Solution
-    watch: Watch
+    monitor: Monitor
     point: Point
     curvature: Array  # along the last direction
 
@@ -44,15 +44,15 @@ class Rosen(OverPolyhedron[RosenState]):
     """
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> RosenState:
-        point, solution = feasible_start(problem, limits, start)
-        curvature = top(point.g) / jnp.where(top(point.x) > 0, top(point.x), 1)
-        return RosenState(problem, limits, solution, Watch.at(point.x), point, curvature)
+        point, solution = feasible_start(problem, start)
+        curvature = norm_inf(point.g) / jnp.where(norm_inf(point.x) > 0, norm_inf(point.x), 1)
+        return RosenState(problem, limits, solution, Monitor.first(point.x), point, curvature)
 
     def _step(self, state: RosenState) -> RosenState:
-        program, limits, _, watch, point, curvature = state
+        program, limits, _, monitor, point, curvature = state
         x, busy, noise = point.x, running(state), precision(point.x.dtype).noise
-        model = model_at(program, x, watch.length(x))
-        near = 4 * noise * times(jnp.abs(model.C), jnp.abs(x))
+        model = model_at(program, x, monitor.length(x))
+        near = 4 * noise * matvec(jnp.abs(model.C), jnp.abs(x))
         zero, low, high = model.rows.tangent_cone(near)
         identity = jnp.eye(len(x), dtype=x.dtype)
         d, y, *_ = solve_definite_qp(identity, point.g, model.C, low, high, zero, busy)
@@ -61,9 +61,9 @@ class Rosen(OverPolyhedron[RosenState]):
             moved, lower, upper = program.box(x + t * d)
             return program.evaluate(snap(moved, lower, upper, noise * jnp.abs(t * d)))
 
-        room = model.room(0 * d, d, jnp.isinf(low), jnp.isinf(high))
-        _, new, found = secant(Line(point, d, room, at, busy), curvature)
+        gamma_max = model.max_step(0 * d, d, jnp.isinf(low), jnp.isinf(high))
+        _, new, found = secant(Line(point, d, gamma_max, at, busy), curvature)
         lower_f = new.f + 8 * epsilon(x) * jnp.abs(new.f) < point.f
-        solution, watch, _ = conclude(state, new.x, y[: -len(x)], lower_f, _PATIENCE)
+        solution, monitor, _ = check_termination(state, new.x, y[: -len(x)], lower_f, _PATIENCE)
         curvature = jnp.where(found > 0, found, curvature / 10)
-        return RosenState(program, limits, solution, watch, new, curvature)
+        return RosenState(program, limits, solution, monitor, new, curvature)

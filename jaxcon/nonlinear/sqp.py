@@ -13,22 +13,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.closure import trace
+from jaxcon.backend.layout import flat, working_shapes
 from jaxcon.core.arrays import Tree
-from jaxcon.core.closure import trace
-from jaxcon.core.driver import Limits, running
-from jaxcon.core.layout import flat
-from jaxcon.core.linalg import times, top
 from jaxcon.core.options import check_choice
 from jaxcon.core.record import Record
 from jaxcon.core.solution import Solution
+from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Point, Problem, state_problem
-from jaxcon.nonlinear.merit import Course, newton_step
+from jaxcon.first_order.problem import Problem, state_problem
+from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.nonlinear.merit import Memory, newton_step
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
-from jaxcon.nonlinear.monitor import Watch, conclude
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import Model, hessian, model_at
-from jaxcon.sets.base import Set, working_shapes
+from jaxcon.nonlinear.termination import Monitor, check_termination
+from jaxcon.objectives.point import Point
+from jaxcon.sets.base import Set
 
 _PATIENCE = 12
 _POWELL = 0.2  # the least share of its curvature along a step that a BFGS update leaves
@@ -46,10 +47,10 @@ class SQPState(NamedTuple):
     problem: Program
     limits: Limits
     solution: Solution
-    watch: Watch
+    monitor: Monitor
     point: Point
     y: Array  # (m,)
-    course: Course
+    memory: Memory
     secant: Secant | None
 
 
@@ -66,7 +67,7 @@ class SQP(Nonlinear[SQPState], kw_only=True):
     hessian: str = "exact"
 
     _default_steps: ClassVar[int] = 500
-    _finds_units: ClassVar[bool] = True
+    _scales_columns: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, "exact", "bfgs", "gauss-newton")
@@ -81,16 +82,16 @@ class SQP(Nonlinear[SQPState], kw_only=True):
         x, y = first_iterate(problem, start)
         zero, point = jnp.zeros_like(x), problem.evaluate(x)
         secant = Secant(jnp.outer(zero, zero), zero, zero) if self.hessian == "bfgs" else None
-        solution, course = first_solution(problem, limits, point), Course.first(jnp.append(y, x))
-        return SQPState(problem, limits, solution, Watch.at(x), point, y, course, secant)
+        solution, memory = first_solution(problem, point), Memory.first(jnp.append(y, x))
+        return SQPState(problem, limits, solution, Monitor.first(x), point, y, memory, secant)
 
     def _step(self, state: SQPState) -> SQPState:
-        program, limits, _, watch, point, y, course, secant = state
-        model = model_at(program, point.x, watch.length(point.x))
+        program, limits, _, monitor, point, y, memory, secant = state
+        model = model_at(program, point.x, monitor.length(point.x))
         J = model.C[: len(y)]
         if secant is not None:
             # Curvature learnt far away can be so high that steps no longer change x.
-            restart = (course.t == 0) | (watch.idle == _PATIENCE // 3)
+            restart = (memory.t == 0) | (monitor.stall.idle == _PATIENCE // 3)
             H = _bfgs(secant, point.g + y @ J, point, model, restart)
         elif self.hessian == "exact":
             H = hessian(lambda x: program.lagrangian(x, y), point.x)
@@ -98,27 +99,31 @@ class SQP(Nonlinear[SQPState], kw_only=True):
             H = _gauss_newton(program, point.x, y)
 
         step = newton_step(
-            program, model, program.evaluate, point, H, course, running(state), point.g
+            program, model, program.evaluate, point, H, memory, running(state), point.g
         )
         x, y = step.point.x, step.y[: len(y)]
-        solution, watch, verdict = conclude(state, x, y, step.progressed, _PATIENCE, refine=True)
-        y = jnp.where((verdict.effort > 0) | step.course.elastic, y, 0)
+        solution, monitor, kkt = check_termination(
+            state, x, y, step.progressed, _PATIENCE, refine=True
+        )
+        y = jnp.where((kkt.f_scale > 0) | step.memory.elastic, y, 0)
         if secant is not None:
             secant = Secant(H, x - point.x, point.g + y @ J)
-        return SQPState(program, limits, solution, watch, step.point, y, step.course, secant)
+        return SQPState(program, limits, solution, monitor, step.point, y, step.memory, secant)
 
 
 def _bfgs(secant: Secant, gradient: Array, point: Point, model: Model, restart: Array) -> Array:
     """The update with M. Powell's damping (1978), which keeps B definite."""
     B, s, change = secant.B, secant.s, gradient - secant.gradient
-    Bs = times(B, s)
+    Bs = matvec(B, s)
     sBs, sy = s @ Bs, s @ change
     theta = jnp.where(sy >= _POWELL * sBs, 1, (1 - _POWELL) * sBs / (sBs - sy))
     r = theta * change + (1 - theta) * Bs
     new = B - jnp.outer(Bs, Bs / sBs) + jnp.outer(r, r / (s @ r))
-    pull = top(point.g * model.size)
+    pull = norm_inf(point.g * model.size)
     first = jnp.diag(jnp.where(pull > 0, pull, 1) / model.size**2)
-    return jnp.where(restart | (top(B) == 0), first, jnp.where(jnp.isfinite(top(new)), new, B))
+    return jnp.where(
+        restart | (norm_inf(B) == 0), first, jnp.where(jnp.isfinite(norm_inf(new)), new, B)
+    )
 
 
 def _gauss_newton(program: Any, x: Array, y: Array) -> Array:

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.decompositions import eigh
-from jaxcon.core.linalg import cholesky_and_inverse, diagonal, epsilon, times, top
-from jaxcon.core.lockstep import when
+from jaxcon.backend.lockstep import cond_any
+from jaxcon.core.precision import epsilon
+from jaxcon.linalg.cholesky import cholesky_and_inverse
+from jaxcon.linalg.decompositions import eigh
+from jaxcon.linalg.vectors import diagonal, matvec, norm_inf
 from jaxcon.nonlinear.program import Program, Rows
-from jaxcon.qp.definite import Answer, solve_definite_qp
+from jaxcon.qp.active_set.definite import Answer, solve_definite_qp
 
 _FLOOR = 0.1  # the least size that an entry of x counts as, against the largest
 
@@ -34,18 +36,18 @@ class Model(NamedTuple):
 
     @property
     def row_size(self) -> Array:
-        return times(jnp.abs(self.C), self.size)
+        return matvec(jnp.abs(self.C), self.size)
 
-    def room(self, start: Array, d: Array, open_below: Array, open_above: Array) -> Array:
+    def max_step(self, start: Array, d: Array, open_below: Array, open_above: Array) -> Array:
         """The longest step along d from x + start that breaks none of the open sides."""
-        Cd, (c, lower, upper) = times(self.C, d), self.rows
-        reach = (jnp.where(Cd > 0, upper, lower) - c - times(self.C, start)) / Cd
+        Cd, (c, lower, upper) = matvec(self.C, d), self.rows
+        reach = (jnp.where(Cd > 0, upper, lower) - c - matvec(self.C, start)) / Cd
         blocks = jnp.where(Cd > 0, open_above, open_below & (Cd < 0))
         return jnp.min(jnp.where(blocks, jnp.maximum(reach, 0), jnp.inf))
 
     def solve(self, T: Array, g: Array, needed: Array) -> Answer:
         c, lower, upper = self.rows
-        size = times(jnp.abs(self.C), jnp.abs(self.x))
+        size = matvec(jnp.abs(self.C), jnp.abs(self.x))
         return solve_definite_qp(T, g, self.C, lower - c, upper - c, size, needed)
 
 
@@ -75,32 +77,32 @@ def convexified(H: Array, g: Array, size: Array, damping: Array) -> tuple[Array,
     eps, own = epsilon(H), jnp.abs(diagonal(H))
     T = cholesky_and_inverse(H)[1]
     conditioned = jnp.sum(T * T * own) < 1 / (10 * eps)
-    modified = ~(conditioned & (top(times(T, g) @ T / size) < eps**-0.5))
+    modified = ~(conditioned & (norm_inf(matvec(T, g) @ T / size) < eps**-0.5))
 
     def flipped() -> Array:
-        pull = jnp.where(top(g) > 0, top(g * size), top(own * size**2))
+        pull = jnp.where(norm_inf(g) > 0, norm_inf(g * size), norm_inf(own * size**2))
         floor = damping * jnp.where(pull > 0, pull, 1) / size**2
         unit = jax.lax.rsqrt(own + floor)
         values, V = eigh(jnp.nan_to_num(H * jnp.outer(unit, unit)))
-        values = jnp.abs(values) + 10 * eps * top(values)
+        values = jnp.abs(values) + 10 * eps * norm_inf(values)
         return cholesky_and_inverse((V * values) @ V.T + jnp.diag(floor * unit**2))[1] * unit
 
-    return when(modified, flipped, T), modified
+    return cond_any(modified, flipped, T), modified
 
 
 def corrected(model: Model, answer: Answer, H: Array, g: Array) -> tuple[Array, Array]:
     """d, moved towards the minimum of the true model on the active rows, and y there."""
     free, Z = answer.working.free, answer.basis
     reduced = jnp.where(free & free[:, None], Z @ H @ Z.T, jnp.eye(len(g), dtype=g.dtype))
-    T, slope = cholesky_and_inverse(reduced)[1], g + times(H, answer.d)
-    e = -(times(T, jnp.where(free, times(Z, slope), 0)) @ T) @ Z
+    T, slope = cholesky_and_inverse(reduced)[1], g + matvec(H, answer.d)
+    e = -(matvec(T, jnp.where(free, matvec(Z, slope), 0)) @ T) @ Z
     is_open = answer.working.by_row(jnp.ones_like(g), len(answer.y)) == 0
     is_open &= model.rows.lower < model.rows.upper
-    room = model.room(answer.d, e, is_open, is_open)
-    share = jnp.minimum(jnp.minimum(room, 1 / top(e / model.size)), 1)
-    usable = jnp.isfinite(top(e))
+    longest = model.max_step(answer.d, e, is_open, is_open)
+    share = jnp.minimum(jnp.minimum(longest, 1 / norm_inf(e / model.size)), 1)
+    usable = jnp.isfinite(norm_inf(e))
     e = jnp.where(usable, share * e, 0)
-    y = jnp.where(usable & (share == 1), answer.balancing(slope + times(H, e)), answer.y)
+    y = jnp.where(usable & (share == 1), answer.balancing(slope + matvec(H, e)), answer.y)
     return answer.d + e, y
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import keystr
 
+from jaxcon.backend.layout import Layout, working_shapes
 from jaxcon.core.arrays import Tree, as_floating, widest
-from jaxcon.core.layout import Layout
-from jaxcon.core.linalg import epsilon, full_precision
-from jaxcon.sets.base import Set, ask, working_shapes
-from jaxcon.sets.combinators import Product, is_part
+from jaxcon.core.precision import epsilon, full_precision
+from jaxcon.sets.base import Set, ask
+from jaxcon.sets.combinators import Product, is_part, refuse_bare_projection
 
 
 class Part(NamedTuple):
@@ -37,7 +37,7 @@ class Part(NamedTuple):
 
     def ask(self, oracle: str, *trees: Tree) -> Tree:
         """One of the set's oracles, with a result that is sharded like the parameters."""
-        region = self.region._fitted(working_shapes(self.params))
+        region = self.region._bound_to(working_shapes(self.params))
         return _apply(oracle, region, *map(self.working, trees))
 
     def rounded(self, target: Tree) -> Tree:
@@ -104,6 +104,7 @@ def map_parts(
             "A constrained optimizer needs the parameters: update(grads, state, params)."
         )
     if callable(constraints):
+        refuse_bare_projection(constraints)
         constraints = jax.tree.map_with_path(lambda path, _: constraints(path), params)
     product = constraints if isinstance(constraints, Product) else Product(constraints)
     # Paths are matched by name, so that plain dicts can stand for any containers.
@@ -118,7 +119,8 @@ def map_parts(
     seen = {_names(path) for path, _ in found}
     for names, (path, _) in table.items():
         if names not in seen:
-            raise ValueError(f"constraints{keystr(path)} matches nothing in the parameters.")
+            message = f"constraints{keystr(path)} matches nothing in the parameters."
+            raise ValueError(message + product._advice())
 
     results = []
     for (path, subtree), *others in zip(found, *map(structure.flatten_up_to, trees), strict=True):

@@ -14,10 +14,10 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcon.backend.layout import Layout
 from jaxcon.core.arrays import Tree
-from jaxcon.core.layout import Layout
-from jaxcon.core.linalg import ratio, scattered
 from jaxcon.core.options import check_choice, check_fraction, check_rate
+from jaxcon.linalg.vectors import random_probe, safe_divide
 from jaxcon.optim.constraints import Part, map_parts
 
 
@@ -71,9 +71,9 @@ def frank_wolfe(
             d = optax.tree.sub(part.ask("lmo", m), x)
             gamma = jnp.asarray(rate, size.dtype)
             if rescale == "diameter":
-                gamma = ratio(gamma, _width(part))
+                gamma = safe_divide(gamma, _width(part))
             elif rescale == "gradient":
-                gamma = ratio(gamma * size, optax.tree.norm(d))
+                gamma = safe_divide(gamma * size, optax.tree.norm(d))
             # Every vertex is the lmo of zero, and an lmo would hide a NaN.
             gamma = jnp.where(size > 0, jnp.clip(gamma, 0, 1), size)
             target = part.ask("settle", optax.tree.add_scale(x, gamma, d), optax.tree.zeros_like(x))
@@ -92,7 +92,7 @@ def _width(part: Part) -> Array:
     """The distance between two opposite extreme points: the diameter of a ball, box or simplex."""
     x = part.working(part.params)
     size = sum(leaf.size for leaf in jax.tree.leaves(x))
-    g = Layout.of(x).tree(scattered(jnp.zeros(size, jax.tree.leaves(x)[0].dtype), 0))
+    g = Layout.of(x).tree(random_probe(jnp.zeros(size, jax.tree.leaves(x)[0].dtype), 0))
     return optax.tree.norm(
         optax.tree.sub(part.ask("lmo", g), part.ask("lmo", optax.tree.scale(-1, g)))
     )

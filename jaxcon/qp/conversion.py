@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcon.core.arrays import as_real, widest
-from jaxcon.core.matvec import traced
 from jaxcon.core.memory import check_fits
-from jaxcon.core.operators import Operator, Stacked
-from jaxcon.core.packing import entries_of, is_sparse, packed
+from jaxcon.linalg.matrix_free import traced
+from jaxcon.linalg.operators import Operator, Stacked
+from jaxcon.linalg.packing import entries_of, is_sparse, packed
 
 _MATRICES = ("P", "A", "G")
 

@@ -8,27 +8,28 @@ rows. The null space of A gives them for any convex problem, as a pseudo-inverse
 of the residuals is a certificate. Steps after the first are iterative refinement.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.causes import Cause, is_refusal, refusal
-from jaxcon.core.decompositions import eigh, svd
-from jaxcon.core.driver import Limits
-from jaxcon.core.linalg import cholesky_and_inverse, epsilon, full_precision, times, top
-from jaxcon.core.lockstep import when
+from jaxcon.backend.lockstep import cond_any
+from jaxcon.core.causes import Cause, invalid_input, is_invalid
 from jaxcon.core.options import check_choice
+from jaxcon.core.precision import epsilon
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
-from jaxcon.qp.certificates import Certificate
-from jaxcon.qp.matrices import Matrices
-from jaxcon.qp.method import Method
-from jaxcon.qp.optimality import decided
-from jaxcon.qp.prepared import Prepared
-from jaxcon.qp.review import review
-from jaxcon.qp.warm_start import WarmStart
+from jaxcon.engine.driver import Limits
+from jaxcon.linalg.cholesky import cholesky_and_inverse
+from jaxcon.linalg.decompositions import eigh, svd
+from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.qp.method import QPMethod
+from jaxcon.qp.setup.matrices import Matrices
+from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.setup.warm_start import WarmStart
+from jaxcon.qp.termination.certificates import Certificate
+from jaxcon.qp.termination.check import check_termination
+from jaxcon.qp.termination.residuals import decided
 
 _LEAST_STEPS, _MOST_STEPS = 2, 8
 
@@ -49,8 +50,7 @@ class DirectState(NamedTuple):
     ray: Certificate
 
 
-@dataclasses.dataclass(frozen=True)
-class Direct(Method[DirectState]):
+class Direct(QPMethod[DirectState]):
     """A direct solve, for a QP whose rows are all equalities. Any other is INVALID_INPUT.
 
     A batch that shares P and A needs one factorisation, and then only products.
@@ -70,7 +70,6 @@ class Direct(Method[DirectState]):
     def _dense_entries(self, n: int, m: int) -> int:
         return super()._dense_entries(n, m) + 4 * m * m
 
-    @full_precision
     def _start(
         self, problem: Prepared, limits: Limits, warm_start: WarmStart | None
     ) -> DirectState:
@@ -81,38 +80,42 @@ class Direct(Method[DirectState]):
         else:
             inverse, fits = _by_schur(matrices)
             if self.form is None:
-                inverse = when(~fits, lambda: _by_null_space(matrices), inverse)
+                inverse = cond_any(~fits, lambda: _by_null_space(matrices), inverse)
         absent = (lower == -jnp.inf) & (upper == jnp.inf)
         suits = jnp.all(((lower == upper) | (matrices.row_size == 0))[:m]) & jnp.all(absent[m:])
-        status = refusal(
-            (~suits & ~is_refusal(problem.status), Cause.NOT_EQUALITIES), otherwise=problem.status
+        status = invalid_input(
+            (~suits & ~is_invalid(problem.status), Cause.NOT_EQUALITIES), otherwise=problem.status
         )
         x, solution = jnp.zeros_like(problem.q), problem._replace(status=status).unsolved()
         return DirectState(
             problem, limits, solution, inverse, x, jnp.zeros(m, x.dtype), Certificate.none(x)
         )
 
-    @full_precision
     def _step(self, state: DirectState) -> DirectState:
-        problem, (tol, max_steps), solution, (G, B, D), x, y, ray = state
-        matrices, m, steps = problem.matrices, len(y), solution.steps + 1
+        problem, (G, B, D) = state.problem, state.inverse
+        dual, primal = _residuals(problem, state.x, state.y)
+        x, y = state.x - matvec(G, dual) - matvec(B, primal), state.y - dual @ B + matvec(D, primal)
+        return _check_termination(state._replace(x=x, y=y))
 
-        def residuals(x: Array, y: Array) -> tuple[Array, Array]:
-            Ax = times(matrices.A, x)
-            dual = x @ matrices.P + problem.q + y @ matrices.A
-            return dual, Ax - jnp.clip(Ax, problem.lower[:m], problem.upper[:m])
 
-        dual, primal = residuals(x, y)
-        x, y = x - times(G, dual) - times(B, primal), y - dual @ B + times(D, primal)
-        dual, primal = residuals(x, y)
-        padding = (0, len(problem.lower) - m)
-        dx, dy = -dual * matrices.unit**2, jnp.pad(primal / _row_size(matrices) ** 2, padding)
-        found, ray = review(problem, x, problem.admissible(jnp.pad(y, padding)), dx, dy, ray, tol)
-        status = first_that_holds(
-            (decided(found) & (steps >= jnp.minimum(_LEAST_STEPS, max_steps)), found.status),
-            ((steps >= _MOST_STEPS) | (found.status == Status.DIVERGED), Status.STALLED),
-        )
-        return state._replace(solution=found.replace(status=status, steps=steps), x=x, y=y, ray=ray)
+def _residuals(problem: Prepared, x: Array, y: Array) -> tuple[Array, Array]:
+    P, A = problem.matrices.P, problem.matrices.A
+    Ax, lower, upper = matvec(A, x), problem.lower[: len(A)], problem.upper[: len(A)]
+    return x @ P + problem.q + y @ A, Ax - jnp.clip(Ax, lower, upper)
+
+
+def _check_termination(state: DirectState) -> DirectState:
+    problem, (tol, max_steps), steps = state.problem, state.limits, state.solution.steps + 1
+    dual, primal = _residuals(problem, state.x, state.y)
+    matrices, padding = problem.matrices, (0, len(problem.lower) - len(state.y))
+    dx, dy = -dual * matrices.column_scale**2, jnp.pad(primal / _row_size(matrices) ** 2, padding)
+    y = problem.admissible(jnp.pad(state.y, padding))
+    found, ray = check_termination(problem, state.x, y, dx, dy, state.ray, tol)
+    status = first_that_holds(
+        (decided(found) & (steps >= jnp.minimum(_LEAST_STEPS, max_steps)), found.status),
+        ((steps >= _MOST_STEPS) | (found.status == Status.DIVERGED), Status.STALLED),
+    )
+    return state._replace(solution=found.replace(status=status, steps=steps), ray=ray)
 
 
 def _by_schur(matrices: Matrices) -> tuple[Inverse, Array]:
@@ -127,18 +130,18 @@ def _by_schur(matrices: Matrices) -> tuple[Inverse, Array]:
 
 
 def _by_null_space(matrices: Matrices) -> Inverse:
-    unit, size = matrices.unit, _row_size(matrices)
-    P, A = matrices.P * jnp.outer(unit, unit), matrices.A * unit / size[:, None]
+    scale, size = matrices.column_scale, _row_size(matrices)
+    P, A = matrices.P * jnp.outer(scale, scale), matrices.A * scale / size[:, None]
     U, values, Vt = svd(jnp.nan_to_num(A)) if len(A) else (A[:, :0], size, A)
-    reciprocals = _reciprocals(values, top(values))
+    reciprocals = _reciprocals(values, norm_inf(values))
     right = Vt.T * reciprocals @ U.T
     Z = jnp.eye(len(P), dtype=P.dtype) - Vt.T * (reciprocals > 0) @ Vt  # projects on the null space
     values, V = eigh(jnp.nan_to_num(Z @ P @ Z))
-    G = Z @ V * _reciprocals(values, jnp.maximum(top(P), top(values))) @ V.T @ Z
+    G = Z @ V * _reciprocals(values, jnp.maximum(norm_inf(P), norm_inf(values))) @ V.T @ Z
     B = right - G @ P @ right
     D = right.T @ P @ B
     return Inverse(
-        G * jnp.outer(unit, unit), B * jnp.outer(unit, 1 / size), D / jnp.outer(size, size)
+        G * jnp.outer(scale, scale), B * jnp.outer(scale, 1 / size), D / jnp.outer(size, size)
     )
 
 

@@ -1,79 +1,65 @@
-"""What the QP methods have in common: how they start, and how their options are checked."""
+"""What the QP methods add to the protocol: how they prepare P and A, and their defaults."""
 
-import abc
-import functools
-from typing import Any, Generic
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcon.core.driver import Limits, S, advance, checked_limits, drive, running
 from jaxcon.core.memory import check_fits
-from jaxcon.core.operators import Matrix
-from jaxcon.core.precision import precision
-from jaxcon.core.progress import Bar
+from jaxcon.core.precision import full_precision, precision
 from jaxcon.core.solution import Solution
-from jaxcon.qp.matrices import Matrices, factored
-from jaxcon.qp.prepared import Prepared, assemble, has_bounds, matrices_of
+from jaxcon.engine.driver import Limits, S, checked_limits, reported
+from jaxcon.engine.method import Method
+from jaxcon.linalg.operators import Matrix
 from jaxcon.qp.problem import QP, checked_qp
-from jaxcon.qp.warm_start import WarmStart, checked_warm_start
+from jaxcon.qp.setup.matrices import Matrices, factored, unfactored
+from jaxcon.qp.setup.prepared import Prepared, assemble, has_bounds, matrices_of
+from jaxcon.qp.setup.warm_start import WarmStart, checked_warm_start
 
 
-class Method(abc.ABC, Generic[S]):
-    """A QP method. `solve_qp` batches it; `init`, `step` and `done` make a loop of your own."""
+class QPMethod(Method[S]):
+    """A method for `solve_qp`."""
+
+    _factors_P: ClassVar[bool] = True  # then a problem that stalls is worth a `retry`
+    _matrix_free: ClassVar[bool] = False  # whether it only multiplies by P and A
+    _pivots_only: ClassVar[bool] = False  # whether its steps need no factorisation
 
     def init(
         self,
         qp: QP,
-        *,
         tol: ArrayLike | None = None,
         max_steps: ArrayLike | None = None,
         warm_start: Solution | None = None,
     ) -> S:
-        """The state for one problem, before the first step. The arguments are `solve_qp`'s."""
+        """The state for one problem, before the first step. The arguments are as in `solve_qp`."""
         if checked_qp(qp).batch_shape:
             raise ValueError(
                 f"init takes one problem, but qp has batch axes {qp.batch_shape}; use jax.vmap."
             )
-        method = fitted(self, qp)
-        limits = limits_for(method, qp, tol, max_steps)
+        method = resolve_method(self, qp)
+        limits = method._limits(qp, tol, max_steps)
         return method._init(qp, limits, checked_warm_start(qp, warm_start))
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def step(self, state: S) -> S:
-        """The next state. Its `solution` is the result so far, and stays as it is once `done`."""
-        return advance(self._step, state)
-
-    def done(self, state: S) -> Array:
-        """Whether there is a verdict, or no step is left."""
-        return ~running(state)
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def _init(self, qp: QP, limits: Limits, warm_start: WarmStart | None) -> S:
+    @jax.jit
+    @full_precision
+    def _init(self, qp: QP, limits: Limits, start: WarmStart | None) -> S:
         matrices = self._prepare(*matrices_of(qp), has_bounds(qp), retry=jnp.bool_(False))
-        return self._start(assemble(matrices, vars(qp)), limits, warm_start)
+        return reported(self._start(assemble(matrices, vars(qp)), limits, start))
 
-    def _run(
-        self,
-        problem: Prepared,
-        limits: Limits,
-        warm_start: WarmStart | None,
-        bar: Bar | None = None,
-    ) -> Solution:
-        return drive(self._step, self._start(problem, limits, warm_start), bar).solution
+    def _limits(self, qp: QP, tol: ArrayLike | None, max_steps: ArrayLike | None) -> Limits:
+        defaults = precision(qp.dtype).tol, self._default_steps(qp.n, qp.m)
+        return checked_limits(tol, max_steps, qp.dtype, defaults)
 
-    def _for(self, qp: QP) -> "Method[Any]":
+    def _for(self, qp: QP) -> "QPMethod[Any]":
         """The form of this method that suits the problem."""
         return self
 
     def _prepare(self, P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
+        if not self._factors_P:
+            return unfactored(P, A, has_bounds, by_products=self._matrix_free)
         return factored(P, A, has_bounds, retry)
-
-    def _attempts(self) -> int:
-        """2 if a problem that stalls is worth a `retry`."""
-        return 2
 
     def _patience(self, problem: Prepared) -> Any:
         """The steps after which a first attempt gives way to the second."""
@@ -81,30 +67,15 @@ class Method(abc.ABC, Generic[S]):
 
     def _dense_entries(self, n: int, m: int) -> int:
         """About how many entries of dense matrices one problem needs at once."""
-        return n * (8 * n + 4 * m)
+        return 0 if self._matrix_free else n * (8 * n + 4 * m)
 
-    @abc.abstractmethod
-    def _start(self, problem: Prepared, limits: Limits, warm_start: WarmStart | None) -> S: ...
-
-    @abc.abstractmethod
-    def _step(self, state: S) -> S: ...
-
-    @abc.abstractmethod
-    def _default_steps(self, n: int, m: int) -> int: ...
+    def _default_steps(self, n: int, m: int) -> int:
+        raise NotImplementedError
 
 
-def fitted(method: Method[Any], qp: QP) -> Method[Any]:
+def resolve_method(method: QPMethod[Any], qp: QP) -> QPMethod[Any]:
     """The form of the method that suits the problem, if that fits in memory."""
     chosen = method._for(qp)
     size = chosen._dense_entries(qp.n, qp.m) * qp.dtype.itemsize
     check_fits(f"{type(method).__name__}'s dense matrices, for n = {qp.n} and m = {qp.m},", size)
     return chosen
-
-
-def limits_for(
-    method: Method[Any], qp: QP, tol: ArrayLike | None, max_steps: ArrayLike | None
-) -> Limits:
-    """The checked limits, with defaults for those not given."""
-    tol = precision(qp.dtype).tol if tol is None else tol
-    max_steps = method._default_steps(qp.n, qp.m) if max_steps is None else max_steps
-    return checked_limits(tol, max_steps, qp.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.arrays import widest
-from jaxcon.core.operators import Matrix, Operator
+from jaxcon.linalg.operators import Matrix, Operator
 from jaxcon.qp.conversion import converted, stacked
 
 # Each field's number of axes in one problem. Axes before those are batch axes.

@@ -10,28 +10,29 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcon.core.batching import Task, solve_batch
-from jaxcon.core.driver import Limits
-from jaxcon.core.linalg import full_precision
-from jaxcon.core.lockstep import select
+from jaxcon.backend.batching import solve_batch
+from jaxcon.backend.lockstep import select
+from jaxcon.backend.platforms import holds_whole_batch
+from jaxcon.backend.progress import Bar
+from jaxcon.backend.schedules import Task
+from jaxcon.backend.sharding import automatically, mesh_of
 from jaxcon.core.memory import check_fits
-from jaxcon.core.operators import ranks
 from jaxcon.core.options import check_flag, check_positive
-from jaxcon.core.progress import Bar
-from jaxcon.core.sharding import automatically, mesh_of
-from jaxcon.core.solution import Solution
+from jaxcon.core.precision import full_precision
+from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
-from jaxcon.qp.active_set import ActiveSet
-from jaxcon.qp.admm import ADMM
-from jaxcon.qp.derivative import with_derivative
-from jaxcon.qp.interior_point import InteriorPoint
-from jaxcon.qp.linearized import Linearized
-from jaxcon.qp.matrices import Matrices, footprint, suit_one_kernel
-from jaxcon.qp.method import Method, fitted, limits_for
-from jaxcon.qp.optimality import decided, worst_residual
-from jaxcon.qp.prepared import assemble, blank, has_bounds, matrices_of
+from jaxcon.engine.driver import Limits
+from jaxcon.linalg.operators import ranks
+from jaxcon.qp.active_set.method import ActiveSet
+from jaxcon.qp.admm.method import QuadraticADMM
+from jaxcon.qp.derivative.rule import with_derivative
+from jaxcon.qp.interior_point.method import InteriorPoint
+from jaxcon.qp.method import QPMethod, resolve_method
 from jaxcon.qp.problem import QP, RANKS, checked_qp, has_operators
-from jaxcon.qp.warm_start import WARM_RANKS, WarmStart, checked_warm_start
+from jaxcon.qp.setup.matrices import Matrices, workload
+from jaxcon.qp.setup.prepared import assemble, empty_solution, has_bounds, matrices_of
+from jaxcon.qp.setup.warm_start import WARM_RANKS, WarmStart, checked_warm_start
+from jaxcon.qp.termination.residuals import decided, worst_residual
 
 # The active-set method takes a step for each active row, and the other methods catch up about here.
 _LARGEST_FOR_ACTIVE_SET = 500
@@ -41,7 +42,7 @@ _LARGEST_FOR_INTERIOR_POINT, _MOST_DENSE_ENTRIES = 3000, 2e7
 
 def solve_qp(
     qp: QP,
-    method: Method[Any] | None = None,
+    method: QPMethod[Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     warm_start: Solution | None = None,
@@ -71,41 +72,40 @@ def solve_qp(
     checked_qp(qp)
     check_flag("progress", progress)
     method, mesh = _chosen(qp, method), mesh_of(qp)
-    # A CPU works on a few problems at a time, so there only the solutions add up.
-    each = bytes_per_problem(qp, method, working=jax.default_backend() != "cpu")
+    each = bytes_per_problem(qp, method, working=holds_whole_batch())
     count = math.prod(qp.batch_shape)
     if not jax.export.is_symbolic_dim(count):
         check_fits(f"Solving {count:,} QPs at once", count * each // (mesh.size if mesh else 1))
     if smoothing is not None:
         check_positive("smoothing", smoothing)
-        if isinstance(method, Linearized):
+        if method._matrix_free:
             raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
-    limits, start = limits_for(method, qp, tol, max_steps), checked_warm_start(qp, warm_start)
+    limits, start = method._limits(qp, tol, max_steps), checked_warm_start(qp, warm_start)
     return _solve(qp, method, limits, start, smoothing, progress)
 
 
-def bytes_per_problem(qp: QP, method: Method[Any] | None, working: bool = True) -> int:
+def bytes_per_problem(qp: QP, method: QPMethod[Any] | None, working: bool = True) -> int:
     """About how much memory a problem's solution takes, and perhaps the work on it."""
     entries = _chosen(qp, method)._dense_entries(qp.n, qp.m) + 50 * (qp.n + qp.m)
     return (3 * qp.n + qp.m + 5 + working * entries) * qp.dtype.itemsize
 
 
-def _chosen(qp: QP, method: Any) -> Method[Any]:
-    if not isinstance(method, Method | None):
+def _chosen(qp: QP, method: Any) -> QPMethod[Any]:
+    if not isinstance(method, QPMethod | None):
         raise TypeError(
             f"method must be None or a QP method, such as ActiveSet() or ADMM(); got {method!r}."
         )
-    return fitted(method or _default(qp), qp)
+    return resolve_method(method or _default(qp), qp)
 
 
-def _default(qp: QP) -> Method[Any]:
+def _default(qp: QP) -> QPMethod[Any]:
     if has_operators(qp) and qp.m * qp.n > _MOST_DENSE_ENTRIES:
-        return ADMM()
+        return QuadraticADMM()
     if qp.n <= _LARGEST_FOR_ACTIVE_SET:
         return ActiveSet()
     if qp.n <= _LARGEST_FOR_INTERIOR_POINT and qp.dtype == jnp.float64:
         return InteriorPoint()
-    return ADMM()
+    return QuadraticADMM()
 
 
 class _Rest(NamedTuple):
@@ -116,11 +116,11 @@ class _Rest(NamedTuple):
     warm_start: Any
 
 
-@functools.partial(jax.jit, static_argnames=("method", "progress"))
+@functools.partial(jax.jit, static_argnames="progress")
 @full_precision
 def _solve(
     qp: QP,
-    method: Method[Any],
+    method: QPMethod[Any],
     limits: Limits,
     warm_start: WarmStart | None,
     smoothing: Any,
@@ -131,12 +131,12 @@ def _solve(
     if bar:
         bar.close(solution)
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
-    finish = functools.partial(with_derivative, by_products=isinstance(method, Linearized))
-    return automatically(finish, qp, solution, smoothing, like=solution)
+    differentiable = functools.partial(with_derivative, by_products=method._matrix_free)
+    return automatically(differentiable, qp, solution, smoothing, like=solution)
 
 
 def _search(
-    method: Method[Any], bar: Bar | None, qp: QP, limits: Limits, warm_start: WarmStart | None
+    method: QPMethod[Any], bar: Bar | None, qp: QP, limits: Limits, warm_start: WarmStart | None
 ) -> Solution:
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = matrices_of(qp)
@@ -144,11 +144,10 @@ def _search(
     task = Task(
         prepare=lambda PA, attempt: method._prepare(PA[0], PA[1], bounded, attempt > 0),
         solve=functools.partial(_attempt, method),
-        blank=lambda: blank(n, m, dtype),
-        attempts=method._attempts(),
-        footprint=footprint(P, A, bounded),
+        empty=lambda: empty_solution(n, m, dtype),
+        attempts=2 if method._factors_P else 1,
+        workload=workload(P, A, bounded, method._pivots_only),
         bar=bar,
-        one_kernel=isinstance(method, ActiveSet) and suit_one_kernel(P, A) and not bar,
     )
     rest = _Rest(
         {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS
@@ -159,7 +158,7 @@ def _search(
 
 
 def _attempt(
-    method: Method[Any],
+    method: QPMethod[Any],
     matrices: Matrices,
     rest: _Rest,
     attempt: Array,
@@ -170,12 +169,11 @@ def _attempt(
     problem, (tol, max_steps) = assemble(matrices, rest.vectors), rest.limits
     start, first = rest.warm_start, attempt == 0
     if start is not None:
-        start = start._replace(status=jnp.where(first, start.status, Status.STALLED))
+        start = start._replace(status=jnp.where(first, start.status, Status.DIVERGED))
     allowed = jnp.where(first | _failed(previous), max_steps - previous.steps, 0)
     cut = jnp.where(first, jnp.minimum(method._patience(problem), allowed), allowed)
-    found = method._run(problem, Limits(tol, cut), start, bar)
-    gave_up = (found.status == Status.MAX_STEPS) & (cut < allowed)
-    found = found.replace(status=jnp.where(gave_up, jnp.int32(Status.STALLED), found.status))
+    found = method._run(problem, Limits(tol, cut), start, bar).solution
+    found = with_status(found, (found.status == Status.MAX_STEPS) & (cut < allowed), Status.STALLED)
     better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
     solution = select(better, found, previous).replace(steps=previous.steps + found.steps)
     return solution, _failed(solution) & (solution.steps < max_steps)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.backend.lockstep import cond_any
 from jaxcon.core.arrays import Tree, is_concrete
-from jaxcon.core.decompositions import pseudo_inverse
-from jaxcon.core.linalg import epsilon, full_precision, polar, ratio, top
-from jaxcon.core.lockstep import when
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import epsilon, full_precision, precision
+from jaxcon.linalg.decompositions import pseudo_inverse
+from jaxcon.linalg.vectors import norm_inf, normalize, safe_divide
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SHARED, Set, between, excess
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet
@@ -50,7 +50,7 @@ class _Plane(VectorSet):
         return self.normal
 
     def _foot(self, v: Array) -> Array:
-        size, unit = polar(jnp.broadcast_to(self.normal, v.shape))
+        size, unit = normalize(jnp.broadcast_to(self.normal, v.shape))
         for _ in range(2):  # the second pass removes the rounding of a long first move
             v -= (jnp.sum(unit * v) - self.offset / size) * unit
         return v
@@ -106,16 +106,16 @@ class AffineSet(VectorSet):
     def _check_slice(self, *shape: int) -> None:
         check_columns(self, self.A, *shape)
 
-    def _fitted(self, x: Tree) -> Set:
+    def _bound_to(self, x: Tree) -> Set:
         dtype = jax.tree.leaves(x)[0].dtype
         if not is_concrete(self):
-            return super()._fitted(x)._with(inverse=_pseudo_inverse(self, dtype))
+            return super()._bound_to(x)._with(inverse=_pseudo_inverse(self, dtype))
         # JAX remembers the dtype that it gave a NumPy array, even after 64 bits are switched off.
         fresh = jax.tree.map(lambda a: a if isinstance(a, Array) else np.array(a), self)
         with jax.ensure_compile_time_eval():
             inverse = _pseudo_inverse(fresh, dtype)
         self._require({"it is empty, as Ax = b has no solution": np.isfinite(inverse)})
-        return super()._fitted(x)._with(inverse=inverse)
+        return super()._bound_to(x)._with(inverse=inverse)
 
     def _project(self, v: Array) -> Array:
         return self._corrected(v, vars(self)["inverse"])
@@ -130,20 +130,22 @@ class AffineSet(VectorSet):
 
     def _metric(self, d: Array) -> Array:
         """Any metric but a uniform one costs a decomposition for each projection."""
-        return jnp.where(top(d) < _ALIKE * jnp.min(d), top(d), super()._metric(d))
+        return jnp.where(norm_inf(d) < _ALIKE * jnp.min(d), norm_inf(d), super()._metric(d))
 
     def _nearest_in_metric(self, v: Array, d: Array) -> Array:
         def weighted() -> Array:
-            unit = jax.lax.rsqrt(d / top(d))
+            unit = jax.lax.rsqrt(d / norm_inf(d))
             return unit[:, None] * _pseudo_inverse(self._with(A=self.A * unit), v.dtype)
 
-        return self._corrected(v, when(top(d) > jnp.min(d), weighted, vars(self)["inverse"]))
+        return self._corrected(
+            v, cond_any(norm_inf(d) > jnp.min(d), weighted, vars(self)["inverse"])
+        )
 
     def _weighs_entries(self) -> bool:
         return True
 
     def _violation(self, v: Array) -> Array:
-        return top(self.A @ v - self.b)
+        return norm_inf(self.A @ v - self.b)
 
     def _is_polyhedral(self) -> bool:
         return True
@@ -166,7 +168,7 @@ def _pseudo_inverse(region: AffineSet, dtype: np.dtype) -> Array:
     inverse = pseudo_inverse(jnp.nan_to_num(A), rtol=8 * epsilon(coarsest))
     x = inverse @ b
     x -= inverse @ (A @ x - b)
-    consistent = top(A @ x - b) <= precision(coarsest.dtype).dependence * top(
+    consistent = norm_inf(A @ x - b) <= precision(coarsest.dtype).dependence * norm_inf(
         jnp.abs(A) @ jnp.abs(x)
     )
     return jnp.where(consistent, inverse / size, jnp.nan)
@@ -175,7 +177,7 @@ def _pseudo_inverse(region: AffineSet, dtype: np.dtype) -> Array:
 def column_sizes(A: Array) -> Array:
     """The largest entry in each column, once each row has a largest entry of 1."""
     size = jnp.abs(A)
-    return jnp.max(ratio(size, jnp.max(size, axis=1, keepdims=True)), axis=0, initial=0)
+    return jnp.max(safe_divide(size, jnp.max(size, axis=1, keepdims=True)), axis=0, initial=0)
 
 
 def check_rows(region: Set, A: Any, **sides: Any) -> None:

@@ -7,20 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcon.backend.layout import Layout, flat
+from jaxcon.backend.lockstep import while_any
+from jaxcon.backend.reductions import sums
 from jaxcon.core.arrays import Tree, as_real
-from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import epsilon, length, one_hot, polar, ratio, signed, top
-from jaxcon.core.lockstep import repeat
-from jaxcon.core.reductions import sums
+from jaxcon.core.precision import epsilon
+from jaxcon.linalg.vectors import norm2, norm_inf, normalize, one_hot, safe_divide, signed
 from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size, uniform
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
-from jaxcon.sets.thresholds import (
-    greedy_fill,
-    onto_knapsack,
-    onto_knapsack_in_metric,
-    onto_simplex,
-)
+from jaxcon.sets.thresholds import greedy_fill, onto_knapsack, onto_knapsack_in_metric, onto_simplex
 
 
 class _Round(VectorSet):
@@ -69,9 +65,9 @@ class L1Ball(_Round):
 
     def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
         start = jnp.clip(0, low, high)
-        room = jnp.where(g < 0, high - start, start - low)
+        capacity = jnp.where(g < 0, high - start, start - low)
         budget = jnp.maximum(self.radius - jnp.sum(jnp.abs(start)), 0)
-        return start + signed(g < 0, greedy_fill(-jnp.abs(g), room, budget))
+        return start + signed(g < 0, greedy_fill(-jnp.abs(g), capacity, budget))
 
     # An inner point is made of the vertices on its support, and the origin.
 
@@ -88,7 +84,7 @@ class L1Ball(_Round):
 
     def _settle(self, v: Array, slack: Array) -> Array:
         v = jnp.where(jnp.abs(v) <= slack, 0, v)
-        return jnp.where(self._is_inner(v), v, ratio(v, jnp.sum(jnp.abs(v))) * self.radius)
+        return jnp.where(self._is_inner(v), v, safe_divide(v, jnp.sum(jnp.abs(v))) * self.radius)
 
     def _is_inner(self, x: Array) -> Array:
         return jnp.sum(jnp.abs(x)) < self.radius * (1 - 4 * epsilon(x))
@@ -116,23 +112,23 @@ class L2Ball(_Round):
     _ignores_zeros = True
 
     def _project(self, v: Array) -> Array:
-        size = length(v)
+        size = norm2(v)
         inside = size <= self.radius
         # One factor would underflow for a far point and a small ball.
         return v * (1 / jnp.where(inside, 1, size)) * jnp.where(inside, 1, self.radius)
 
     def _metric(self, d: Array) -> Array:
         """The projection sums nothing that cancels, so a weight may be far below rounding."""
-        return jnp.maximum(d, epsilon(d) ** 2 * top(d))
+        return jnp.maximum(d, epsilon(d) ** 2 * norm_inf(d))
 
     def _project_in_metric(self, v: Array, d: Array) -> Array:
         """x = d v / (d + tau), by Newton's method on 1 / |x|, which is concave in tau."""
-        d = self._metric(jnp.where(top(d) > 0, d / top(d), 1))
+        d = self._metric(jnp.where(norm_inf(d) > 0, d / norm_inf(d), 1))
 
         def newton(tau: Array, v: Array, d: Array, radius: Array) -> tuple[Array, Array]:
-            size, unit = polar(v * (d / (d + tau)))
+            size, unit = normalize(v * (d / (d + tau)))
             outside = (tau > 0) | (size > radius)
-            excess = ratio(size, jnp.where(outside, radius, 1)) - 1
+            excess = safe_divide(size, jnp.where(outside, radius, 1)) - 1
             slope = jnp.where(outside & (size > 0), jnp.sum(unit * unit / (d + tau)), 1)
             return jnp.where(outside, jnp.clip(tau + excess / slope, 0, most), 0), outside * excess
 
@@ -141,11 +137,11 @@ class L2Ball(_Round):
 
         most, fixed = jnp.finfo(v.dtype).max ** 0.5, lax.stop_gradient((v, d, self.radius))
         start = jnp.zeros((), v.dtype), jnp.ones((), v.dtype), jnp.int32(0)
-        tau, _, _ = repeat(busy, lambda c: (*newton(c[0], *fixed), c[2] + 1), start)
+        tau, _, _ = while_any(busy, lambda c: (*newton(c[0], *fixed), c[2] + 1), start)
         for _ in range(2):  # these give tau its first three derivatives
             tau, _ = newton(tau, v, d, self.radius)
         x = v * (d / (d + tau))
-        return jnp.where(tau > 0, self.radius * polar(x)[1], x)
+        return jnp.where(tau > 0, self.radius * normalize(x)[1], x)
 
     def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
         """x = clip(t v). Its squared length is piecewise linear in t^2, like a knapsack's sum.
@@ -154,25 +150,25 @@ class L2Ball(_Round):
         """
         sign, least, most = _magnitudes(v, low, high)
         size, radius = jnp.maximum(sign * v, 0), self.radius
-        inside = length(jnp.clip(size, least, most)) <= radius
+        inside = norm2(jnp.clip(size, least, most)) <= radius
         unit = lax.stop_gradient(jnp.where((radius > 0) & ~inside, radius, 1))
-        a = size / lax.stop_gradient(jnp.where(top(size) > 0, top(size), 1))
+        a = size / lax.stop_gradient(jnp.where(norm_inf(size) > 0, norm_inf(size), 1))
         # The knapsack only tells which entries are at a bound. Then t has a closed form.
         held = _shortened(*lax.stop_gradient((a, least / unit, most / unit)))
         free = (held > least / unit) & (held < most / unit)
         x = jnp.where(free, 0, jnp.where(held <= least / unit, least, most))
         left = (jnp.where(inside, 0, radius) / unit) ** 2 - jnp.sum((x / unit) ** 2)
         reach = jnp.where(left > 0, unit * jnp.sqrt(jnp.where(left > 0, left, 1)), 0)
-        x = jnp.where(free, reach * polar(jnp.where(free, a, 0))[1], x)
+        x = jnp.where(free, reach * normalize(jnp.where(free, a, 0))[1], x)
         x = jnp.where(radius > 0, x, least)
-        met = length(least) <= radius * (1 + 4 * epsilon(v))
+        met = norm2(least) <= radius * (1 + 4 * epsilon(v))
         return jnp.where(met, sign * _clipped(jnp.where(inside, size, x), least, most), jnp.nan)
 
     def _settle(self, v: Array, slack: Array) -> Array:
         return self._project(v)
 
     def _violation(self, v: Array) -> Array:
-        return excess(length(v) - self.radius)
+        return excess(norm2(v) - self.radius)
 
     def _constraints(self, v: Array) -> Array:
         return between(v @ v, upper=self.radius**2)
@@ -191,7 +187,7 @@ class L2Sphere(_Round):
         return self.radius * _unit(v)
 
     def _violation(self, v: Array) -> Array:
-        return jnp.abs(length(v) - self.radius)
+        return jnp.abs(norm2(v) - self.radius)
 
     def _constraints(self, v: Array) -> Array:
         return between(v @ v - self.radius**2, 0, 0)
@@ -295,7 +291,7 @@ def _l1_vertex(g: Array, radius: Array) -> Array:
 
 def _unit(v: Array) -> Array:
     """The direction of v. Zero has them all, and gets the first axis."""
-    size, direction = polar(v)
+    size, direction = normalize(v)
     return jnp.where(size == 0, one_hot(v, 0, 1.0), direction)
 
 

@@ -27,6 +27,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.backend.layout import Layout, flat, working_shapes
+from jaxcon.backend.sharding import automatically
 from jaxcon.core.arrays import (
     Tree,
     as_floating,
@@ -36,10 +38,9 @@ from jaxcon.core.arrays import (
     narrowed,
     widest,
 )
-from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import full_precision, top
+from jaxcon.core.precision import full_precision
 from jaxcon.core.record import Record
-from jaxcon.core.sharding import automatically, shape_of
+from jaxcon.linalg.vectors import norm_inf
 from jaxcon.sets.thresholds import relative_weights
 
 # What a parameter holds: one number for each slice of x, one for each entry, or one array for all.
@@ -129,7 +130,7 @@ class Set(Record):
         """For concrete parameters of a set that has an lmo, whether that is finite."""
         return all_finite(self)
 
-    def _fitted(self, x: Tree) -> "Set":
+    def _bound_to(self, x: Tree) -> "Set":
         """This set, checked against the shapes of x and ready for many calls on such points."""
         return self._with(**narrowed({name: vars(self)[name] for name in self._parameters}, like=x))
 
@@ -144,7 +145,7 @@ class Set(Record):
         if self._is_box():
             return d
         if self._weighs_entries():
-            return top(d) * relative_weights(d, self._coefficients())
+            return norm_inf(d) * relative_weights(d, self._coefficients())
         return uniform(d)
 
     def _coefficients(self) -> Any:
@@ -168,7 +169,7 @@ class Set(Record):
         if not self._offers(oracle):
             raise TypeError(f"{self._name} has no {oracle}{self._why_not(oracle)}.")
         x = as_floating(name, x)
-        return _run(self._fitted(working_shapes(x)), oracle, x)
+        return _run(self._bound_to(working_shapes(x)), oracle, x)
 
     def _check_projection(self, user: str, advice: str = "") -> None:
         if not self._offers("project"):
@@ -213,12 +214,6 @@ def ask(region: Set, oracle: str, *points: Tree) -> Tree:
     )
 
 
-def working_shapes(x: Tree) -> Tree:
-    """The shapes of x, in the dtype that it is computed in."""
-    dtype = widest(jax.tree.leaves(x))
-    return jax.tree.map(lambda a: shape_of(a, dtype), x)
-
-
 def combined(oracle: str, results: Iterable[Array]) -> Array:
     """One result from those of a joined oracle on several parts."""
     if oracle == "constraints":
@@ -229,7 +224,7 @@ def combined(oracle: str, results: Iterable[Array]) -> Array:
 
 def uniform(d: Tree) -> Tree:
     """The least multiple of the identity that is at least the diagonal metric d."""
-    most = top(flat(d))
+    most = norm_inf(flat(d))
     return jax.tree.map(lambda a: jnp.full_like(a, most), d)
 
 

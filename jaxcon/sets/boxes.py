@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.arrays import Tree, is_concrete
-from jaxcon.core.linalg import epsilon, ratio, top
+from jaxcon.core.precision import epsilon
+from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, between, excess, is_size
 from jaxcon.sets.slices import Axis, VectorSet
 from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_knapsack_in_metric
@@ -143,7 +144,7 @@ class _Cut(_Bounded):
         a, lower, upper = (
             jnp.broadcast_to(jnp.asarray(p, v.dtype), v.shape) for p in (a, *self._bounds())
         )
-        scale = jax.lax.stop_gradient(jnp.where(top(a) > 0, top(a), 1))
+        scale = jax.lax.stop_gradient(jnp.where(norm_inf(a) > 0, norm_inf(a), 1))
         return a / scale, lower, upper, total / scale
 
     def _reached(self, v: Array) -> Array:
@@ -156,8 +157,8 @@ class _Cut(_Bounded):
         below = total <= jnp.sum(most + slack * jnp.abs(most))
         return jnp.where(above & below & jnp.isfinite(total), jnp.ones_like(v), jnp.nan)
 
-    def _fitted(self, x: Tree) -> Set:
-        region = super()._fitted(x)
+    def _bound_to(self, x: Tree) -> Set:
+        region = super()._bound_to(x)
         if is_concrete(self):
             with jax.ensure_compile_time_eval():
                 met = _all_reached(region, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), x))
@@ -190,7 +191,9 @@ class _Cut(_Bounded):
         a, lower, upper, total = self._data(v)
         v = super()._settle(v, slack)
         free = jnp.where((lower < v) & (v < upper), a, 0)
-        shift = jnp.where(free != 0, ratio(jnp.sum(a * v) - total, jnp.sum(free * free)) * free, 0)
+        shift = jnp.where(
+            free != 0, safe_divide(jnp.sum(a * v) - total, jnp.sum(free * free)) * free, 0
+        )
         return jnp.clip(v - shift, lower, upper)
 
 
@@ -273,7 +276,7 @@ def fill_absent(region: Set, **absent: float) -> None:
 
 
 def ordered(lower: Tree, upper: Tree) -> Any:
-    """Whether bounds leave room between them. Either pytree may be a prefix of the other."""
+    """Whether bounds leave any value between them. Either pytree may be a prefix of the other."""
     try:
         if _nodes(lower) < _nodes(upper):
             lower = jax.tree.broadcast(lower, upper)

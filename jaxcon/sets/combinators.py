@@ -8,16 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.backend.closure import trace
+from jaxcon.backend.jaxprs import is_piecewise_linear
+from jaxcon.backend.layout import Layout, flat
 from jaxcon.core.arrays import Tree
-from jaxcon.core.closure import trace
-from jaxcon.core.jaxprs import is_piecewise_linear
-from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import top
 from jaxcon.core.options import check_flag
+from jaxcon.linalg.vectors import norm_inf
 from jaxcon.sets.base import JOINED_ORACLES, Set, combined, uniform
 from jaxcon.sets.boxes import Box
 
 _OF_FREE_PARTS = ("project", "project_in_metric", "violation", "constraints")
+_WRAP = " To use a projection, such as one of optax's, wrap it: jaxcon.sets.Custom(project=...)."
+_INTERSECT = (
+    " A list has a set for each part of x. For x to lie in all of them, use "
+    "jaxcon.sets.Intersection(*sets)."
+)
 
 
 class Product(Set):
@@ -32,11 +37,17 @@ class Product(Set):
     def _check_options(self) -> None:
         for path, part in jax.tree.leaves_with_path(self.parts, is_part):
             if not is_part(part):
+                hint = _WRAP if callable(part) and not isinstance(part, type) else ""
                 where = f" at {jax.tree_util.keystr(path)}" if path else ""
                 raise TypeError(
                     "A constraint must be a set from jaxcon.sets, None, or a pytree of those; "
-                    f"got {type(part).__name__}{where}."
+                    f"got {type(part).__name__}{where}.{hint}"
                 )
+
+    def _advice(self) -> str:
+        """For parts that do not match x."""
+        nodes = jax.tree.leaves(self.parts, lambda node: is_part(node) or _is_list_of_sets(node))
+        return _INTERSECT * any(map(_is_list_of_sets, nodes))
 
     def _members(self) -> list[Set | None]:
         return jax.tree.leaves(self.parts, is_part)
@@ -71,12 +82,13 @@ class Product(Set):
                 return f", as the {part._name} of {where} has none"
         return ""
 
-    def _fitted(self, x: Tree) -> Set:
+    def _bound_to(self, x: Tree) -> Set:
         try:
             jax.tree.map(lambda part, x: None, self.parts, x, is_leaf=is_part)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"The pytree of sets does not match x: {error}") from None
-        fit = lambda part, x: None if part is None else part._fitted(x)  # noqa: E731
+            message = f"The pytree of sets does not match x: {error}{self._advice()}"
+            raise ValueError(message) from None
+        fit = lambda part, x: None if part is None else part._bound_to(x)  # noqa: E731
         return self._with(parts=jax.tree.map(fit, self.parts, x, is_leaf=is_part))
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
@@ -85,7 +97,7 @@ class Product(Set):
                 return part._apply(oracle, x, *others)
             if oracle in ("floor", "ceiling", "constraints"):
                 return Box()._apply(oracle, x)
-            return top(0 * flat(x)) if oracle == "violation" else x
+            return norm_inf(0 * flat(x)) if oracle == "violation" else x
 
         results = jax.tree.map(on_part, self.parts, *points, is_leaf=is_part)
         return combined(oracle, jax.tree.leaves(results)) if oracle in JOINED_ORACLES else results
@@ -98,6 +110,17 @@ def as_set(constraint: Any) -> Set:
 
 def is_part(node: Any) -> bool:
     return node is None or isinstance(node, Set)
+
+
+def refuse_bare_projection(function: Any) -> None:
+    """Where a function means something else, a projection from another library is a mistake."""
+    module = getattr(getattr(function, "func", function), "__module__", None) or ""
+    if module.startswith(("optax.projections", "jaxopt._src.projection")):
+        raise TypeError(f"A set is needed here, not a function from {module.split('.')[0]}.{_WRAP}")
+
+
+def _is_list_of_sets(node: Any) -> bool:
+    return type(node) in (list, tuple) and all(isinstance(item, Set) for item in node)
 
 
 class Custom(Set):
@@ -148,7 +171,7 @@ class Custom(Set):
     def _why_not(self, oracle: str) -> str:
         return f"; give it one with Custom({oracle}=...)"
 
-    def _fitted(self, x: Tree) -> Set:
+    def _bound_to(self, x: Tree) -> Set:
         closures = {}
         for field, name in {"onto": "project", "lowest": "lmo", "outside": "violation"}.items():
             if getattr(self, field) is not None:
@@ -179,4 +202,8 @@ class Custom(Set):
             return x if self._weighs_entries() else uniform(x)
         function = self._function(oracle.removesuffix("_in_metric"))
         result = jax.tree.map(lambda a: jnp.asarray(a, dtype), function(x))
-        return top(flat(x) - flat(result)) if oracle == "violation" and not self.outside else result
+        return (
+            norm_inf(flat(x) - flat(result))
+            if oracle == "violation" and not self.outside
+            else result
+        )

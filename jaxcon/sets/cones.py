@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import indices, length, pick, polar
-from jaxcon.core.lockstep import repeat
+from jaxcon.backend.indexing import indices, pick
+from jaxcon.backend.lockstep import while_any
 from jaxcon.core.options import check_flag
+from jaxcon.linalg.vectors import norm2, normalize
 from jaxcon.sets.base import between, excess
 from jaxcon.sets.slices import Axis, VectorSet
 
@@ -18,12 +19,12 @@ class SecondOrderCone(VectorSet):
     axis: Axis = None
 
     def _project(self, v: Array) -> Array:
-        (size, direction), t = polar(v[:-1]), v[-1]
+        (size, direction), t = normalize(v[:-1]), v[-1]
         on_surface = jnp.maximum(size / 2 + t / 2, 0) * jnp.append(direction, jnp.ones_like(t))
         return jnp.where(size <= t, v, on_surface)
 
     def _violation(self, v: Array) -> Array:
-        return excess(length(v[:-1]) - v[-1])
+        return excess(norm2(v[:-1]) - v[-1])
 
 
 class Monotone(VectorSet):
@@ -88,7 +89,7 @@ def _pool_adjacent_violators(v: Array) -> tuple[Array, Array]:
 
     stack = jnp.full((n + 2, 2), -jnp.inf, v.dtype)
     start = _Pools(stack, jnp.int32(0), v[0], jnp.ones_like(v[0]), jnp.int32(1))
-    stack, height, *_ = repeat(lambda pools: pools.read <= n, step, start)
+    stack, height, *_ = while_any(lambda pools: pools.read <= n, step, start)
     means, sizes = stack[1:-1].T
     ends = jnp.cumsum(jnp.where(indices(v) < height, sizes, 1).astype(jnp.int32))
     block = jnp.cumsum(jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop"))

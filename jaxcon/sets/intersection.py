@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcon.backend.layout import Layout, flat
+from jaxcon.backend.lockstep import select, while_each
 from jaxcon.core.arrays import Tree, is_concrete
-from jaxcon.core.implicit import as_if, root
-from jaxcon.core.krylov import conjugate_gradient
-from jaxcon.core.layout import Layout, flat
-from jaxcon.core.linalg import epsilon, top
-from jaxcon.core.lockstep import repeat, select
 from jaxcon.core.options import check_count
+from jaxcon.core.precision import epsilon
+from jaxcon.engine.implicit import as_if, root
+from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.linalg.vectors import norm_inf
 from jaxcon.sets.base import Set, combined, finite, uniform
 from jaxcon.sets.combinators import Custom, Product, as_set
 
@@ -92,8 +93,8 @@ class Intersection(Set):
     def _why_not(self, oracle: str) -> str:
         return ""
 
-    def _fitted(self, x: Tree) -> Set:
-        return self._with(sets=tuple(part._fitted(x) for part in self.sets))
+    def _bound_to(self, x: Tree) -> Set:
+        return self._with(sets=tuple(part._bound_to(x) for part in self.sets))
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         if oracle in ("violation", "constraints"):
@@ -108,7 +109,7 @@ class Intersection(Set):
             return _exactly(self.sets, *points)
         # In a metric, the sweeps run in the units that make it the identity.
         layout, d = Layout.of(points[0]), flat(points[1]) if points[1:] else None
-        scale = 1 if d is None else jnp.sqrt(d / top(d))
+        scale = 1 if d is None else jnp.sqrt(d / norm_inf(d))
         data = _Parts(self.sets, d), finite(flat(points[0])) * scale
         most = self.max_steps * (1 + (oracle == "project"))
         found = _dykstra(layout, *lax.stop_gradient(data), self.max_steps, most)
@@ -161,7 +162,7 @@ class _Parts(NamedTuple):
     def nearest(self, layout: Layout, part: Set, v: Array) -> Array:
         if self.d is None:
             return flat(part._apply("nearest", layout.tree(v)))
-        scale = jnp.sqrt(self.d / top(self.d))
+        scale = jnp.sqrt(self.d / norm_inf(self.d))
         return scale * flat(
             part._apply("nearest_in_metric", *map(layout.tree, (v / scale, self.d)))
         )
@@ -183,20 +184,17 @@ def _dykstra(layout: Layout, parts: _Parts, v: Array, exact: int, most: int) -> 
             shifted = x + jnp.where(state.sweeps < exact, old, 0)
             new = parts.nearest(layout, part, shifted)
             corrections.append(shifted - new)
-            moves.append(top(new - x))
+            moves.append(norm_inf(new - x))
             x = new
         # Each move is the change in a correction, so once all vanish x is the projection. They
         # cannot get below the corrections' rounding, which is forgiven up to a point.
-        rounding = top(jnp.stack(corrections))
-        size = top(x) + jnp.minimum(rounding, _MOST_ROUNDING * top(x))
-        settled = ~(top(jnp.stack(moves)) > 4 * epsilon(v) * size)
-        return select(busy(state), _Sweep(x, tuple(corrections), settled, state.sweeps + 1), state)
-
-    def busy(state: _Sweep) -> Array:
-        return ~state.settled & (state.sweeps < most)
+        rounding = norm_inf(jnp.stack(corrections))
+        size = norm_inf(x) + jnp.minimum(rounding, _MOST_ROUNDING * norm_inf(x))
+        settled = ~(norm_inf(jnp.stack(moves)) > 4 * epsilon(v) * size)
+        return _Sweep(x, tuple(corrections), settled, state.sweeps + 1)
 
     start = _Sweep(v, (jnp.zeros_like(v),) * len(parts.sets), jnp.bool_(False), jnp.int32(0))
-    return repeat(busy, sweep, start)
+    return while_each(lambda state: ~state.settled, sweep, start, most)
 
 
 def _at_fixed_point(layout: Layout, data: Any, inputs: Array) -> Array:

@@ -15,15 +15,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.decompositions import eigh, svd
-from jaxcon.core.linalg import epsilon, full_precision, ratio, top
+from jaxcon.core.precision import epsilon, full_precision
+from jaxcon.linalg.decompositions import eigh, svd
+from jaxcon.linalg.vectors import norm_inf, safe_divide
 
 Map = Callable[[Array, Any], tuple[Array, Array]]
 
 
 def normalised(X: Array) -> Array:
     """X with a largest entry of 1, so that no square overflows."""
-    return ratio(X, lax.stop_gradient(top(X)))
+    return safe_divide(X, lax.stop_gradient(norm_inf(X)))
 
 
 def symmetric(X: Array) -> Array:
@@ -90,9 +91,9 @@ def _quotient(part: Array, whole: Array, noise: Any, limit: Any) -> Array:
 
 def _eigh(X: Array) -> tuple[Array, Array]:
     values, U = eigh(normalised(symmetric(X)))
-    return values * lax.stop_gradient(top(symmetric(X))), U
+    return values * lax.stop_gradient(norm_inf(symmetric(X))), U
 
 
 def _svd(X: Array) -> tuple[Array, Array, Array]:
     U, values, Vt = svd(normalised(X))
-    return U, values * lax.stop_gradient(top(X)), Vt
+    return U, values * lax.stop_gradient(norm_inf(X)), Vt

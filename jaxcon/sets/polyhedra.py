@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcon.backend.lockstep import while_any
 from jaxcon.core.arrays import is_concrete
-from jaxcon.core.linalg import inverse, ratio, top
-from jaxcon.core.lockstep import repeat
 from jaxcon.core.status import Status
-from jaxcon.qp.derivative import with_derivative
-from jaxcon.qp.prepared import blank
+from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
+from jaxcon.qp.derivative.rule import with_derivative
 from jaxcon.qp.problem import QP
+from jaxcon.qp.setup.prepared import empty_solution
 from jaxcon.qp.solve import solve_qp
 from jaxcon.sets.affine import check_columns, check_rows, column_sizes
 from jaxcon.sets.base import PER_ENTRY, SHARED, between, excess
@@ -111,13 +111,17 @@ class Polyhedron(VectorSet):
         def attempt(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
             shrink = carry[0]
             found = solve_qp(region._qp(identity, -shrink * target))
-            hopeless = (found.status == Status.INVALID_INPUT) | (top(shrink * target) == 0)
+            hopeless = (found.status == Status.INVALID_INPUT) | (norm_inf(shrink * target) == 0)
             again = ~found.ok & ~hopeless
             return jnp.where(again, shrink * _CLOSER, shrink), found, again
 
         (region, target), identity = lax.stop_gradient((self, v)), jnp.eye(len(v), dtype=v.dtype)
-        start = (jnp.ones((), v.dtype), blank(len(v), len(self.A), v.dtype), jnp.bool_(True))
-        shrink, found, _ = repeat(lambda carry: carry[2], attempt, start)
+        start = (
+            jnp.ones((), v.dtype),
+            empty_solution(len(v), len(self.A), v.dtype),
+            jnp.bool_(True),
+        )
+        shrink, found, _ = while_any(lambda carry: carry[2], attempt, start)
         return _x_if_solved(with_derivative(self._qp(identity, -shrink * v), found))
 
     def _violation(self, v: Array) -> Array:
@@ -140,7 +144,7 @@ class Polyhedron(VectorSet):
         return self._lmo_within(g, -np.inf, np.inf)
 
     def _lmo_within(self, g: Array, low: Any, high: Any) -> Array:
-        return _x_if_solved(solve_qp(self._qp(None, ratio(g, top(g)), low, high)))
+        return _x_if_solved(solve_qp(self._qp(None, safe_divide(g, norm_inf(g)), low, high)))
 
     def _settle(self, v: Array, slack: Array) -> Array:
         return jnp.clip(v, self.x_lower, self.x_upper)
@@ -174,7 +178,7 @@ class ConvexHull(VectorSet):
 
     def _project(self, v: Array) -> Array:
         centre = lax.stop_gradient(self._rows.mean(axis=0))
-        radius, distance = lax.stop_gradient((top(self._rows - centre), top(v - centre)))
+        radius, distance = lax.stop_gradient((norm_inf(self._rows - centre), norm_inf(v - centre)))
         radius = jnp.where(radius > 0, radius, 1)
         points, far = (self._rows - centre) / radius, jnp.maximum(distance, radius)
         heights = points @ ((v - centre) / far)
@@ -184,20 +188,20 @@ class ConvexHull(VectorSet):
         return _hull_weights(points, heights) @ self._rows
 
     def _nearest_in_metric(self, v: Array, d: Array) -> Array:
-        scale = jnp.sqrt(d / top(d))
+        scale = jnp.sqrt(d / norm_inf(d))
         return self._with(points=self._rows * scale)._project(v * scale) / scale
 
     def _weighs_entries(self) -> bool:
         return True
 
     def _coefficients(self) -> Any:
-        return inverse(jnp.ptp(self._rows, axis=0))
+        return reciprocal(jnp.ptp(self._rows, axis=0))
 
     def _violation(self, v: Array) -> Array:
-        return top(v - self._project(v))
+        return norm_inf(v - self._project(v))
 
     def _lmo(self, g: Array) -> Array:
-        return self._rows[jnp.argmin(self._rows @ ratio(g, top(g)))]
+        return self._rows[jnp.argmin(self._rows @ safe_divide(g, norm_inf(g)))]
 
 
 def _hull_weights(points: Array, heights: Array) -> Array:

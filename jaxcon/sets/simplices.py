@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.linalg import one_hot, ratio, top
 from jaxcon.core.options import check_choice, check_count
+from jaxcon.linalg.vectors import norm_inf, one_hot, safe_divide
 from jaxcon.sets.base import PER_SLICE, between, excess, is_size
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet
@@ -75,7 +75,7 @@ class Simplex(VectorSet):
 
     def _settle(self, v: Array, slack: Array) -> Array:
         v = jnp.where(v <= slack, 0, v)
-        return ratio(v, jnp.sum(v)) * self.total
+        return safe_divide(v, jnp.sum(v)) * self.total
 
 
 class SparseSimplex(VectorSet):
@@ -141,7 +141,7 @@ class KSparsePolytope(VectorSet):
         return jnp.where(jnp.sum(jnp.abs(clipped)) <= budget, clipped, jnp.sign(v) * capped)
 
     def _violation(self, v: Array) -> Array:
-        return excess(top(v) - self.radius, jnp.sum(jnp.abs(v)) - self.k * self.radius)
+        return excess(norm_inf(v) - self.radius, jnp.sum(jnp.abs(v)) - self.k * self.radius)
 
     def _lmo(self, g: Array) -> Array:
         _, kept = lax.top_k(jnp.abs(g), min(self.k, len(g)))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.backend.layout import Layout, flat
 from jaxcon.core.arrays import Tree
-from jaxcon.core.layout import Layout, flat
 from jaxcon.sets.base import JOINED_ORACLES, PER_ENTRY, PER_SLICE, SHARED, Set, combined
 
 Axis = int | tuple[int, ...] | None
@@ -123,8 +123,8 @@ class VectorSet(SlicedSet):
         uniform = jax.tree_util.all_leaves(values) and not any(map(np.ndim, values))
         return vars(self)["axis"] is not None or (self._is_box() and uniform)
 
-    def _fitted(self, x: Tree) -> Set:
-        region, layout = super()._fitted(x), Layout.by_device(x)
+    def _bound_to(self, x: Tree) -> Set:
+        region, layout = super()._bound_to(x), Layout.by_device(x)
         if not self._ignores_order or vars(self)["axis"] is not None or layout.parts == 1:
             return region
         is_filled = None in layout.cuts and not self._ignores_zeros

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.core.decompositions import eigh, one_at_a_time, singular_values
-from jaxcon.core.implicit import as_if
-from jaxcon.core.lanczos import BASIS, top_eigenvector
-from jaxcon.core.linalg import epsilon, one_hot, polar, top
-from jaxcon.core.lockstep import when
+from jaxcon.backend.lapack import one_at_a_time
+from jaxcon.backend.lockstep import cond_any
+from jaxcon.core.precision import epsilon
+from jaxcon.engine.implicit import as_if
+from jaxcon.linalg.decompositions import eigh, singular_values
+from jaxcon.linalg.lanczos import BASIS, top_eigenvector
+from jaxcon.linalg.vectors import norm_inf, normalize, one_hot
 from jaxcon.sets.balls import onto_l1_ball
 from jaxcon.sets.base import PER_SLICE, between, excess, is_size
 from jaxcon.sets.matrix_functions import map_eigenvalues, map_singular_values, normalised, symmetric
@@ -55,7 +57,7 @@ class Spectraplex(MatrixSet):
     def _lmo(self, G: Array) -> Array:
         S = -normalised(symmetric(G))
         small = len(S) <= _LARGEST_FULL
-        _, v = polar(eigh(S)[1][:, -1] if small else top_eigenvector(lambda v: v @ S, S[0]))
+        _, v = normalize(eigh(S)[1][:, -1] if small else top_eigenvector(lambda v: v @ S, S[0]))
         return self.trace * jnp.outer(v, v)
 
 
@@ -76,7 +78,7 @@ class NuclearBall(_Ball):
 
     def _violation(self, X: Array) -> Array:
         values = singular_values(normalised(X))
-        return excess(jnp.sum(values) * top(X) - self.radius)
+        return excess(jnp.sum(values) * norm_inf(X) - self.radius)
 
     def _lmo(self, G: Array) -> Array:
         u, _, v = _top_singular_triple(G)
@@ -98,7 +100,7 @@ class SpectralBall(_Ball):
             return -self.radius * map_singular_values(_ones, G, ())
         tall = normalised(G if len(G) >= G.shape[1] else G.T)
         factor = one_at_a_time(lambda X: lax.linalg.qdwh(X))(
-            jnp.where(top(G) == 0, jnp.eye(len(tall), tall.shape[1], dtype=G.dtype), tall)
+            jnp.where(norm_inf(G) == 0, jnp.eye(len(tall), tall.shape[1], dtype=G.dtype), tall)
         )[0]
         return -self.radius * (factor if len(G) >= G.shape[1] else factor.T)
 
@@ -120,7 +122,7 @@ class Orthonormal(MatrixSet):
         return map_singular_values(_ones, X, ())
 
     def _violation(self, X: Array) -> Array:
-        return top(X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype))
+        return norm_inf(X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype))
 
     def _constraints(self, X: Array) -> Array:
         error = X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype)
@@ -160,7 +162,7 @@ def _onto_nuclear_ball(X: Array, radius: Array) -> Array:
         return by_svd((X, radius))
     fixed = lax.stop_gradient((X, radius))
     shrunk, accurate = _shrunk_by_gram(*fixed)
-    return as_if(by_svd, when(~accurate, lambda: by_svd(fixed), shrunk), (X, radius), (), None)
+    return as_if(by_svd, cond_any(~accurate, lambda: by_svd(fixed), shrunk), (X, radius), (), None)
 
 
 def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
@@ -171,7 +173,7 @@ def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
     if len(X) < X.shape[1]:
         shrunk, accurate = _shrunk_by_gram(X.T, radius)
         return shrunk.T, accurate
-    Y, scale = normalised(X), lax.stop_gradient(top(X))
+    Y, scale = normalised(X), lax.stop_gradient(norm_inf(X))
     squares, V = eigh(Y.T @ Y)
     values = jnp.sqrt(jnp.maximum(squares, epsilon(X) * squares[-1]))
     wanted = onto_l1_ball(values * scale, radius)
@@ -181,7 +183,7 @@ def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
 
 
 def _semidefinite_violation(X: Array) -> Array:
-    return excess(X - X.T, -eigh(normalised(X))[0][0] * top(X))
+    return excess(X - X.T, -eigh(normalised(X))[0][0] * norm_inf(X))
 
 
 def _top_singular_triple(X: Array) -> tuple[Array, Array, Array]:
@@ -194,6 +196,6 @@ def _top_singular_triple(X: Array) -> tuple[Array, Array, Array]:
         v = eigh(Y.T @ Y)[1][:, -1]
     else:
         v = top_eigenvector(lambda v: (Y @ v) @ Y, Y[0])
-    v = polar(v)[1]
-    value, u = polar(Y @ v)
-    return jnp.where(value == 0, one_hot(u, 0, 1.0), u), value * top(X), v
+    v = normalize(v)[1]
+    value, u = normalize(Y @ v)
+    return jnp.where(value == 0, one_hot(u, 0, 1.0), u), value * norm_inf(X), v

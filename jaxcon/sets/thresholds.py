@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.core.linalg import epsilon, indices, ratio, top
-from jaxcon.core.lockstep import repeat, select
-from jaxcon.core.reductions import highest, sums, together
+from jaxcon.backend.indexing import indices
+from jaxcon.backend.lockstep import select, while_any
+from jaxcon.backend.reductions import fused_reduce, highest, sums
+from jaxcon.core.precision import epsilon
+from jaxcon.linalg.vectors import norm_inf, safe_divide
 
 # Each Newton step halves the support or the excess, so these are never reached in practice.
 _MOST_PASSES = 200
@@ -35,7 +37,7 @@ def onto_simplex(v: Array, total: Array, sort: bool = False) -> Array:
     few passes (C. Michelot, 1986). Sorting finds it at once (M. Held, P. Wolfe and H. Crowder,
     1974), and leaves Newton's method only the rounding to remove.
     """
-    (peak,) = together(highest(v))
+    (peak,) = fused_reduce(highest(v))
     low = -total
     if sort:
         descending = -jnp.sort(jnp.minimum(peak - v, total))
@@ -54,7 +56,7 @@ def onto_simplex(v: Array, total: Array, sort: bool = False) -> Array:
         return select(tau.settled, tau, _Threshold(high, low, support, settled, tau.passes + 1))
 
     start = _Threshold(*_two_sum(peak, low), jnp.int32(-1), jnp.bool_(False), jnp.int32(0))
-    tau = repeat(lambda tau: ~tau.settled & (tau.passes < _MOST_PASSES), newton, start)
+    tau = while_any(lambda tau: ~tau.settled & (tau.passes < _MOST_PASSES), newton, start)
     return jnp.maximum(above(tau), 0)
 
 
@@ -99,7 +101,7 @@ def onto_knapsack(
     info = jnp.finfo(v.dtype)
     most = info.maxexp // info.nmant + 2  # each round gains a mantissa
     start = (v, jnp.zeros((), v.dtype), jnp.bool_(True), jnp.int32(0))
-    v, tau, _, _ = repeat(lambda c: c[2] & (c[3] < most), again, start)
+    v, tau, _, _ = while_any(lambda c: c[2] & (c[3] < most), again, start)
     return jnp.clip(v, lower, upper), tau
 
 
@@ -120,7 +122,7 @@ def onto_knapsack_in_metric(
 ) -> Array:
     """The x that minimizes sum(d (x - v)^2): the plain projection, in units of 1 / sqrt(d)."""
     scale = jnp.sqrt(relative_weights(d, a))
-    most = top(a / scale)
+    most = norm_inf(a / scale)
     low, high = lower * scale, upper * scale
     z, _ = onto_knapsack(v * scale, a / scale / most, low, high, total / most)
     return jnp.where(z <= low, lower, jnp.where(z >= high, upper, z / scale))
@@ -128,12 +130,12 @@ def onto_knapsack_in_metric(
 
 def relative_weights(d: Array, a: Any = 1.0) -> Array:
     """A metric with a largest weight of 1, and none lost in the rounding of a sum a'x."""
-    d, eps = jnp.where(top(d) > 0, d / top(d), 1), epsilon(d)
+    d, eps = jnp.where(norm_inf(d) > 0, d / norm_inf(d), 1), epsilon(d)
     if isinstance(a, float):
         return jnp.maximum(d, eps)
     # A small weight is harmless on an entry whose coefficient is small too.
-    squares = jnp.maximum(jnp.square(ratio(*jax.lax.stop_gradient((a, top(a))))), eps**3)
-    stiffest = top(jnp.where(a != 0, d / squares, 0))
+    squares = jnp.maximum(jnp.square(safe_divide(*jax.lax.stop_gradient((a, norm_inf(a))))), eps**3)
+    stiffest = norm_inf(jnp.where(a != 0, d / squares, 0))
     return jnp.maximum(d, eps * jnp.clip(squares * stiffest, eps**2, 1))
 
 
@@ -160,7 +162,7 @@ def _knapsack_multiplier(
 
     far = jnp.full((), jnp.finfo(v.dtype).max, v.dtype)
     start = _Bracket(jnp.zeros_like(far), -far, far, jnp.bool_(False), ~needed, jnp.int32(0))
-    return repeat(lambda s: ~s.settled & (s.passes < _MOST_PASSES), step, start)
+    return while_any(lambda s: ~s.settled & (s.passes < _MOST_PASSES), step, start)
 
 
 def _halfway(left: Array, right: Array) -> Array:
@@ -171,12 +173,12 @@ def _halfway(left: Array, right: Array) -> Array:
     return jnp.where(right > 0, size, -size)
 
 
-def greedy_fill(cost: Array, room: Array, budget: Array) -> Array:
-    """Spend the budget on the cheapest entries first, each up to its `room`."""
+def greedy_fill(cost: Array, capacity: Array, budget: Array) -> Array:
+    """Spend the budget on the cheapest entries first, each up to its `capacity`."""
     order = jnp.argsort(cost)
-    room = jnp.minimum(room, budget)[order]
-    before = jnp.append(jnp.zeros(1, room.dtype), jnp.cumsum(room)[:-1])
-    return jnp.zeros_like(room).at[order].set(jnp.clip(budget - before, 0, room))
+    capacity = jnp.minimum(capacity, budget)[order]
+    before = jnp.append(jnp.zeros(1, capacity.dtype), jnp.cumsum(capacity)[:-1])
+    return jnp.zeros_like(capacity).at[order].set(jnp.clip(budget - before, 0, capacity))
 
 
 def knapsack_vertex(g: Array, a: Array, lower: Array, upper: Array, total: Array) -> Array:
@@ -186,8 +188,8 @@ def knapsack_vertex(g: Array, a: Array, lower: Array, upper: Array, total: Array
     a, total = a * sign, total * sign
     start, end = jnp.where(a > 0, lower, upper), jnp.where(a > 0, upper, lower)
     divisor = jnp.where(a == 0, 1, a)
-    room = jnp.where(a == 0, 0, a * (end - start))
+    capacity = jnp.where(a == 0, 0, a * (end - start))
     budget = jnp.maximum(total - jnp.sum(jnp.where(a == 0, 0, a * start)), 0)
-    spent = greedy_fill(g / jnp.maximum(top(g), 1) / divisor, room, budget)
-    x = jnp.where(spent >= room, end, jnp.clip(start + spent / divisor, lower, upper))
+    spent = greedy_fill(g / jnp.maximum(norm_inf(g), 1) / divisor, capacity, budget)
+    x = jnp.where(spent >= capacity, end, jnp.clip(start + spent / divisor, lower, upper))
     return jnp.where(a == 0, jnp.where(g < 0, upper, lower), x)

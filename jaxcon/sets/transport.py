@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxcon.core.decompositions import eigh, one_at_a_time
-from jaxcon.core.linalg import epsilon, inverse, ratio, top
-from jaxcon.core.lockstep import repeat, select
-from jaxcon.core.versions import default_width
+from jaxcon.backend.lapack import one_at_a_time
+from jaxcon.backend.lockstep import while_each
+from jaxcon.backend.versions import default_width
+from jaxcon.core.precision import epsilon
+from jaxcon.linalg.decompositions import eigh
+from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
 from jaxcon.sets.base import SHARED, excess, is_size
 from jaxcon.sets.slices import MatrixSet
 from jaxcon.sets.thresholds import onto_knapsack, onto_simplex
@@ -18,7 +20,7 @@ from jaxcon.sets.thresholds import onto_knapsack, onto_simplex
 _BALANCED = 1e-6  # how far the two totals may differ, as marginals are often made in float32
 _SHRINK = 8  # the factor between two stages
 _ROUGH = 0.01  # the error at which a stage ends, at first
-_PATIENCE = 25  # steps that a stage may take
+_PATIENCE, _MOST_STEPS = 25, 4000  # steps that a stage may take, and all stages
 
 
 class Transport(MatrixSet):
@@ -62,7 +64,7 @@ class Transport(MatrixSet):
     def _lmo(self, G: Array) -> Array:
         """From far enough along -G, the nearest point is the lowest."""
         far = jnp.sum(self.rows) / epsilon(G)
-        return self._project(-ratio(G, top(G)) * far)
+        return self._project(-safe_divide(G, norm_inf(G)) * far)
 
 
 class Birkhoff(MatrixSet):
@@ -81,7 +83,7 @@ class Birkhoff(MatrixSet):
         from optax.assignment import hungarian_algorithm  # slow to import
 
         with default_width(8 * G.dtype.itemsize):  # it works in the default dtype
-            rows, columns = hungarian_algorithm(jnp.nan_to_num(ratio(G, top(G))))
+            rows, columns = hungarian_algorithm(jnp.nan_to_num(safe_divide(G, norm_inf(G))))
         return jnp.zeros_like(G).at[rows, columns].set(1)
 
 
@@ -96,7 +98,6 @@ class _Dual(NamedTuple):
     rough: Array  # the error at which this stage ends
     waited: Array  # steps at this stage
     close: Array  # steps whose error was near rounding level
-    steps: Array
 
 
 @jax.custom_jvp
@@ -109,9 +110,9 @@ def _onto_transport(V: Array, rows: Array, columns: Array) -> Array:
     if len(rows) < len(columns):
         return _onto_transport(V.T, columns, rows).T
     info = jnp.finfo(V.dtype)
-    unit = jnp.maximum(jnp.maximum(top(rows), top(columns)), info.tiny)
-    columns = columns * ratio(jnp.sum(rows), jnp.sum(columns))
-    widest, tol = jnp.clip(top(V) / unit, 1, info.max / 2**20), 8 * epsilon(V)
+    unit = jnp.maximum(jnp.maximum(norm_inf(rows), norm_inf(columns)), info.tiny)
+    columns = columns * safe_divide(jnp.sum(rows), jnp.sum(columns))
+    widest, tol = jnp.clip(norm_inf(V) / unit, 1, info.max / 2**20), 8 * epsilon(V)
 
     def step(state: _Dual) -> _Dual:
         scale, r, c = state.scale, state.scale * rows, state.scale * columns
@@ -121,7 +122,7 @@ def _onto_transport(V: Array, rows: Array, columns: Array) -> Array:
         slow = ~ends & (state.waited >= _PATIENCE) & (scale < widest)
         scale = jnp.where(slow, jnp.minimum(_SHRINK**2 * scale**2, widest), scale)
         error = jnp.where(state.scale > 1, 1, error)
-        new = _Dual(
+        return _Dual(
             Y,
             jnp.where(ends, jnp.maximum(scale / _SHRINK, 1), scale),
             error,
@@ -129,15 +130,13 @@ def _onto_transport(V: Array, rows: Array, columns: Array) -> Array:
             jnp.where(slow, jnp.maximum(state.rough / 4, 4 * tol), state.rough),
             jnp.where(ends | slow, 0, state.waited + 1),
             jnp.where(error <= 16 * tol, state.close + 1, 0),
-            state.steps + 1,
         )
-        return select(busy(state), new, state)
 
     def busy(state: _Dual) -> Array:
-        return (state.error > tol) & (state.close < 3) & (state.steps < 4000)
+        return (state.error > tol) & (state.close < 3)
 
     one, none = jnp.ones((), V.dtype), jnp.int32(0)
-    found = repeat(busy, step, _Dual(V, one, one, _ROUGH * one, none, none, none))
+    found = while_each(busy, step, _Dual(V, one, one, _ROUGH * one, none, none), _MOST_STEPS)
     return jnp.where(found.error <= 16 * tol, jnp.maximum(found.Y, 0), jnp.nan)
 
 
@@ -149,12 +148,12 @@ def _onto_transport_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         swapped = (primals[0].T, primals[2], primals[1]), (dV.T, dcolumns, drows)
         return X, _onto_transport_jvp(*swapped)[1].T
     support = (X > 0).astype(X.dtype)
-    per_row, dV = inverse(support.sum(axis=1)), support * dV
+    per_row, dV = reciprocal(support.sum(axis=1)), support * dV
     by_row, by_column = dV.sum(axis=1) - drows, dV.sum(axis=0) - dcolumns
     degrees = support.sum(axis=0)
     values, U = eigh(jnp.diag(degrees) - support.T * per_row @ support)
-    values = jnp.where(values > 16 * epsilon(X) * top(degrees), values, 0)
-    dv = U @ (inverse(values) * ((by_column - (per_row * by_row) @ support) @ U))
+    values = jnp.where(values > 16 * epsilon(X) * norm_inf(degrees), values, 0)
+    dv = U @ (reciprocal(values) * ((by_column - (per_row * by_row) @ support) @ U))
     return X, dV - support * ((per_row * (by_row - support @ dv))[:, None] + dv)
 
 
@@ -173,20 +172,20 @@ def _newton_step(Y: Array, rows: Array, columns: Array) -> Array:
     """A Newton step with an exact line search."""
     X, eps = jnp.maximum(Y, 0), 16 * epsilon(Y)
     by_row, by_column = X.sum(axis=1) - rows, X.sum(axis=0) - columns
-    size = jnp.maximum(top(by_row), top(by_column))
-    by_row, by_column = ratio(by_row, size), ratio(by_column, size)
+    size = jnp.maximum(norm_inf(by_row), norm_inf(by_column))
+    by_row, by_column = safe_divide(by_row, size), safe_divide(by_column, size)
     # The true Hessian is singular where the support falls apart. So an entry outside it counts
     # too, by how near it is to joining.
-    W = jnp.square(ratio(size, size + 3 * jnp.maximum(-Y, 0)))
+    W = jnp.square(safe_divide(size, size + 3 * jnp.maximum(-Y, 0)))
     per_row = 1 / (W.sum(axis=1) * (1 + eps) + eps**2)
     schur = jnp.diag(W.sum(axis=0) * (1 + eps) + eps**2) - W.T * per_row @ W
     dv = _solve_definite(schur, by_column - (per_row * by_row) @ W)
-    dv -= ratio(dv @ columns, jnp.sum(columns))  # a constant would only cancel against du
+    dv -= safe_divide(dv @ columns, jnp.sum(columns))  # a constant would only cancel against du
     du = per_row * (by_row - W @ dv)
 
     # Along D, the dual's optimum is where <D, X> has the value that the marginals imply.
     D = du[:, None] + dv
-    D, total = ratio(D, top(D)), ratio(du @ rows + dv @ columns, top(D))
+    D, total = safe_divide(D, norm_inf(D)), safe_divide(du @ rows + dv @ columns, norm_inf(D))
     zeros = jnp.zeros(Y.size, Y.dtype)
     _, t = onto_knapsack(Y.ravel(), D.ravel(), zeros, zeros + jnp.inf, total)
     return jnp.where(jnp.isfinite(t) & (t > 0), Y - t * D, Y)

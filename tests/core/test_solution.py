@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from jaxcon.qp.prepared import blank
+from jaxcon.qp.setup.prepared import empty_solution
 
 
 def with_status(status):
-    return blank(2, 1, float).replace(status=np.array(status))
+    return empty_solution(2, 1, float).replace(status=np.array(status))
 
 
 def test_check_returns_a_solved_solution():

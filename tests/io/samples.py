@@ -5,9 +5,9 @@ import numpy as np
 import scipy.sparse as sp
 
 import jaxcon as jc
-from jaxcon.core.operators import dense
 from jaxcon.core.solution import Constrained, History
 from jaxcon.first_order.mixtures import Listed
+from jaxcon.linalg.operators import dense
 
 # maximize 10 + 3x + 4y - x^2 - xy - y^2  with  2 <= 2x + y <= 2.5,  x - y >= -1,  x >= 0,  y <= 3.
 # Both rows are active at (0.5, 1.5), with the multipliers 1/3 and 1/6, and the maximum is 14.25.

@@ -231,8 +231,7 @@ def test_a_file_that_unpacks_to_too_much(file, monkeypatch):
 
 @settings(max_examples=60)
 @given(
-    content=st.sampled_from([MPS.encode(), SPELLINGS["gzip"], MATLAB["npz"]]),
-    share=st.floats(0, 1),
+    content=st.sampled_from([MPS.encode(), SPELLINGS["gzip"], MATLAB["npz"]]), share=st.floats(0, 1)
 )
 def test_no_truncation_is_misread(tmp_path_factory, content, share):
     path = tmp_path_factory.mktemp("cut") / "problem"

@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 import jaxcon as jc
-from jaxcon.core.batching import over_batch
-from jaxcon.core.operators import dense, ranks
-from jaxcon.core.versions import enable_x64
+from jaxcon.backend.batching import over_batch
+from jaxcon.backend.versions import enable_x64
+from jaxcon.linalg.operators import dense, ranks
 from tests.io.samples import PARTS, as_arrays, assert_holds, stored_values
 
 NAMES = pytest.mark.parametrize("name", ["batch", "operators", "solution"])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from jaxcon.qp.prepared import blank
+from jaxcon.qp.setup.prepared import empty_solution
 
 X, BLOCKS = np.ones(3), jc.DualAscent(blocks=True)
 BY_LMO = jc.sets.Custom(lmo=lambda g: -g)
@@ -28,7 +28,7 @@ ERRORS = {
     "scale must be positive": lambda: jc.check_kkt(jnp.sum, X, scale=0),
     "Rosen needs linear constraints": lambda: run(jc.sets.L2Ball(), method=jc.Rosen()),
     "SQP's dense matrices": lambda: jc.minimize(jnp.sum, np.ones(10**6), method=jc.SQP()),
-    "warm_start.dual has shape": lambda: run(eq=jnp.sum, warm_start=blank(3, 1, X.dtype)),
+    "warm_start.dual has shape": lambda: run(eq=jnp.sum, warm_start=empty_solution(3, 1, X.dtype)),
     "hessian must be one of": lambda: jc.SQP(hessian="newton"),
     "multipliers must be True or False": lambda: jc.AugmentedLagrangian(multipliers=0),
     "size must be at least 2": lambda: jc.Bundle(size=1),

@@ -19,7 +19,7 @@ STATED = {name: case.region for name, case in CASES.items() if case.region._offe
 @pytest.mark.parametrize("name", STATED)
 def test_a_sets_constraints_describe_it(name):
     region, x = STATED[name], 3 * np.random.default_rng(1).standard_normal(CASES[name].shape)
-    fitted = region._fitted(jnp.asarray(x))
+    fitted = region._bound_to(jnp.asarray(x))
 
     @jax.jit
     def violation(x):

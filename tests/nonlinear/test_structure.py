@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxcon as jc
-from jaxcon.nonlinear.maxima import with_indexed_maxima
+from jaxcon.backend.maxima import with_indexed_maxima
 from tests.generators import quick
 from tests.nonlinear.problems import names
 

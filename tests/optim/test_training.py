@@ -13,7 +13,7 @@ from sklearn import datasets, model_selection
 
 import jaxcon as jc
 from jaxcon import optim, sets
-from jaxcon.core.versions import enable_x64
+from jaxcon.backend.versions import enable_x64
 
 DIGITS, LABELS = datasets.load_digits(return_X_y=True)
 X, X_TEST, Y, Y_TEST = model_selection.train_test_split(

@@ -12,17 +12,7 @@ from jax.experimental.sparse import BCOO
 import jaxcon as jc
 from bench.sparse import problems
 from tests.derivatives import assert_slopes_agree, slopes_of
-from tests.generators import (
-    BATCH,
-    M,
-    N,
-    name,
-    random_problems,
-    reference,
-    rescaled,
-    solve,
-    stacked,
-)
+from tests.generators import BATCH, M, N, name, random_problems, reference, rescaled, solve, stacked
 from tests.qp.test_properties import assert_optimal
 
 LINEARIZED = jc.ADMM(linearized=True)
@@ -121,8 +111,7 @@ def test_derivatives_in_sparse_values(method):
 
 
 @pytest.mark.parametrize(
-    "problem",
-    ["QAFIRO", "CVXQP1_S", "QETAMACR", "QSCSD6", "QSHIP04S", "AUG3DCQP"],
+    "problem", ["QAFIRO", "CVXQP1_S", "QETAMACR", "QSCSD6", "QSHIP04S", "AUG3DCQP"]
 )
 @pytest.mark.slow
 def test_maros_meszaros(judge, problem):

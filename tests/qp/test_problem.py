@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import jaxcon as jc
-from jaxcon.qp.prepared import blank
+from jaxcon.qp.setup.prepared import empty_solution
 
 GOOD = {"P": np.eye(2), "q": np.ones(2), "A": np.ones((3, 2)), "upper": np.ones(3)}
 
@@ -71,7 +71,11 @@ def test_the_standard_form_uses_its_own_names(arguments, message):
         (lambda qp: jc.solve_qp(qp, max_steps=-1), ValueError, "max_steps must not"),
         (lambda qp: jc.solve_qp(qp, max_steps=2.5), TypeError, "max_steps must be an integer"),
         (lambda qp: jc.solve_qp(qp, warm_start=np.ones(2)), TypeError, "warm_start must be"),
-        (lambda qp: jc.solve_qp(qp, warm_start=blank(2, 4, float)), ValueError, "warm_start.dual"),
+        (
+            lambda qp: jc.solve_qp(qp, warm_start=empty_solution(2, 4, float)),
+            ValueError,
+            "warm_start.dual",
+        ),
         (lambda qp: jc.ADMM(alpha=2), ValueError, "alpha must lie"),
         (lambda qp: jc.ADMM(rho="1"), TypeError, "rho must be"),
         (lambda qp: jc.ADMM(finish="no"), TypeError, "finish must be"),

@@ -6,17 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcon as jc
-from tests.generators import (
-    STATUS,
-    M,
-    N,
-    name,
-    padded,
-    quick,
-    random_problems,
-    solve,
-    violation,
-)
+from tests.generators import STATUS, M, N, name, padded, quick, random_problems, solve, violation
 from tests.qp.test_properties import ACCURACY, assert_optimal, assert_proves_its_status
 
 PRIMAL, SHORT = jc.ActiveSet(primal=True), jc.InteriorPoint(short_step=True)

@@ -1,0 +1,83 @@
+"""Operations that XLA compiles well only if they are written in a certain way."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon.backend.indexing import IN_RANGE, pick, put
+from jaxcon.backend.kernel import in_kernel, materialize
+from jaxcon.backend.tuning import LARGEST_ON_THE_RIGHT
+
+T = TypeVar("T")
+
+_REGISTER = 32  # bytes
+_SHORT = 24  # entries; LLVM unrolls a loop up to about this long
+
+
+def inner(X: Array, Y: Array) -> Array:
+    """XY'."""
+    if not in_kernel() or not len(Y):
+        return jnp.inner(X, Y)
+    Yt, zeros = materialize(Y.T), jnp.zeros((len(X), len(Y)), X.dtype)
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32(len(X)), lambda i, Z: put(Z, i, pick(X, i) @ Yt), zeros
+    )
+
+
+def entrywise(function: Callable[[Array], Array], matrix: Array) -> Array:
+    """`function(matrix)`, as one long loop, where a loop for each row might not be vectorised."""
+    if not in_kernel():
+        return function(matrix)
+    return materialize(function(matrix.ravel())).reshape(matrix.shape)
+
+
+def minus_outer_products(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
+    """`matrix` less ab' for each pair. A kernel uses vector registers even if rows are short."""
+    for a, b in pairs:
+        matrix -= jnp.outer(a, b)
+    return materialize(matrix) if matrix.shape[-1] <= _SHORT else matrix
+
+
+def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = None) -> T:
+    """`compute()`. Unless it is `needed`, `otherwise` (by default zeros) must do as well."""
+    if not in_kernel():
+        return compute()
+    if otherwise is None:
+        otherwise = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+    return lax.cond(needed, compute, lambda: otherwise)
+
+
+def on_whole_registers(function: Callable[..., T], state: T, *constants: Any) -> T:
+    """The next state, from a function on which zeros at the end of each axis have no effect.
+
+    A kernel does the remainder of a loop one entry at a time, which can take longer than the rest.
+    """
+    if not in_kernel():
+        return function(state, *constants)
+    lanes = _REGISTER // max(a.dtype.itemsize for a in jax.tree.leaves(state))
+
+    def padded(array: Array) -> Array:
+        shape = [size + -size % lanes for size in array.shape]
+        return lax.dynamic_update_slice(jnp.zeros(shape, array.dtype), array, [0] * array.ndim)
+
+    new = function(*jax.tree.map(padded, (state, *constants)))
+    return jax.tree.map(lambda a, old: lax.slice(a, [0] * a.ndim, old.shape), new, state)
+
+
+def dot_batch_first(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, but a batch with a shared matrix comes out batch first, not transposed."""
+    if matrix.size > LARGEST_ON_THE_RIGHT:
+        return matrix @ vector
+    return lax.dot_general(vector, matrix, (((0,), (1,)), ((), ())))
+
+
+def materialize_by_scatter(v: Array) -> Array:
+    """v, by way of memory. XLA would otherwise compute an entry again each time that it is read.
+
+    On CPU it fuses across an `optimization_barrier`, but never across a scatter.
+    """
+    return v.at[np.zeros(2, np.int32)].add(0, **IN_RANGE) if len(v) else v

@@ -1,0 +1,113 @@
+"""Reading a traced program, and running it with some of its operations replaced."""
+
+import functools
+import re
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+
+Operation = Callable[..., list[Any]]
+
+_ENTRYWISE = re.compile(
+    "abs|add|and|broadcast_in_dim|clamp|convert_element_type|custom_jvp_call|div|eq|[gl][et]|jit|"
+    "max|min|mul|ne|neg|not|or|round|select_n|sign|sub"
+)
+
+
+def programs(jaxpr: Any) -> Iterator[Any]:
+    """This program, and all within it: the bodies of its calls, loops and branches."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from programs(inner)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """The operations of a program, at any depth."""
+    return (equation for program in programs(jaxpr) for equation in program.eqns)
+
+
+def constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays and numbers that are written into a program, at any depth."""
+    for program in programs(jaxpr):
+        yield from getattr(program, "consts", ())
+        outputs = getattr(program, "jaxpr", program).outvars
+        atoms = [atom for equation in program.eqns for atom in equation.invars] + list(outputs)
+        yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+
+
+def called(equation: Any) -> Any:
+    """The program of a call to a function under `jit`, or None for any other operation."""
+    return equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+
+
+def is_entrywise(jaxpr: Any, first: int) -> bool:
+    """Whether each result is made entry by entry from its own input. Those begin at `first`."""
+    sources = {var: {i} for i, var in enumerate(jaxpr.invars[first:])}
+
+    def read(atom: Any) -> set[int]:
+        return set() if isinstance(atom, Literal) else sources.get(atom, set())
+
+    for equation in jaxpr.eqns:
+        if used := set().union(*map(read, equation.invars)):
+            alone = types.SimpleNamespace(eqns=[equation])
+            if not all(_ENTRYWISE.fullmatch(e.primitive.name) for e in equations(alone)):
+                return False
+            sources.update(dict.fromkeys(equation.outvars, used))
+    return all(read(atom) <= {i} for i, atom in enumerate(jaxpr.outvars))
+
+
+def is_piecewise_linear(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether JAX can tell, without running it, that the function's second derivative is zero."""
+
+    def second(x: Any, u: Any, v: Any) -> Any:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (u,))[1], (x,), (v,))[1]
+
+    try:
+        closed = jax.make_jaxpr(second)(x, x, x)
+    except (TypeError, ValueError, NotImplementedError):  # it has no forward derivative
+        return False
+    _, used = dce_jaxpr(closed.jaxpr, True)
+    return not any(used[2 * len(used) // 3 :])
+
+
+def run(
+    closed: Any, inputs: Any, replace: Callable[[Any], Operation | None], order: Any = None
+) -> list[Any]:
+    """The program's results, with `replace(equation)` in the place of each that has one.
+
+    `order` lists the equations to run, if those are not the program's own.
+    """
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in order or jaxpr.eqns:
+        if operation := replace(equation):
+            results = operation(*map(read, equation.invars))
+        else:
+            used = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal)))
+            info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+            alone = Jaxpr([], used, equation.outvars, [equation], equation.effects, info)
+            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*map(read, used))
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def run_inlined(replace: Callable[[Any], Any], opens: Any, closed: Any, *inputs: Any) -> list[Any]:
+    """`run`, which also goes into each call under `jit` for whose program `opens` is true."""
+
+    def operation(equation: Any) -> Operation | None:
+        if (inner := called(equation)) is not None and opens(inner):
+            return functools.partial(run_inlined, replace, opens, inner)
+        return replace(equation)
+
+    return run(closed, inputs, operation)

@@ -1,0 +1,72 @@
+"""Compiling a whole batch of solves, with their loops and branches, as one CPU kernel.
+
+XLA's CPU runtime calls a kernel for each operation, which takes longer than the operation itself
+on a small problem. It does compile very small loops whole, by marking them as a "small call". The
+same mark, set here, does that for a solver.
+
+A kernel can call no library: it must hold no product of two matrices, decomposition, scatter, sort
+or callback, and no float reduction of `LONGEST` entries or more. Before 0.12, JAX refuses to
+compile those, and JAX 0.12 goes back to a kernel for each operation.
+"""
+
+import functools
+import operator
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+from jaxcon.backend import versions
+
+T = TypeVar("T")
+
+LONGEST = 4096
+_SWITCH = {"0": False, "false": False, "off": False, "1": True, "true": True, "on": True}
+
+_inside = jax.make_user_context(False)
+
+
+def kernel_enabled() -> bool:
+    """Whether to use the mark. JAXCON_CPU_KERNEL says so with 1 or 0, and otherwise JAX's version.
+
+    An XLA that only ignores the mark runs the same code more slowly. But one that reads it in a new
+    way could refuse to compile, or abort the process, which no trial here could survive. So by
+    default only a tested XLA is shown the mark.
+    """
+    choice = os.environ.get("JAXCON_CPU_KERNEL", "").strip().lower()
+    if choice not in ("", *_SWITCH):
+        raise ValueError(f"JAXCON_CPU_KERNEL must be 0 or 1, got {choice!r}.")
+    return _SWITCH.get(choice, versions.is_tested()) and versions.set_xla_metadata is not None
+
+
+def in_kernel() -> bool:
+    """Whether the code being traced is inside `as_one_kernel`, where a problem is alone."""
+    return _inside.value
+
+
+def as_one_kernel(function: Callable[[Any], T], data: Any) -> T:
+    """`function(data)`. It must close over no traced array."""
+
+    # Before 0.12, JAX aborts the process on a kernel that leaves an argument unread. So one result
+    # reads them all, and barriers keep XLA from dropping that result or copying constants in.
+    def kernel(data: Any) -> tuple[T, Array]:
+        firsts = (a.ravel()[0] == 0 for a in jax.tree.leaves(data) if a.size)
+        return function(data), functools.reduce(operator.or_, firsts)
+
+    with _inside(True):
+        results = jax.jit(kernel)(lax.optimization_barrier(data))
+    results = versions.set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(results)[0]
+
+
+def materialize(array: Array) -> Array:
+    """The same array. A kernel computes it once, and not again within each operation that uses it.
+
+    LLVM unrolls a short innermost loop before it could vectorise it. The extra axis prevents that.
+    """
+    if not in_kernel() or not array.size:
+        return array
+    kept = jax.jit(lax.optimization_barrier)(array[..., None])
+    return versions.set_xla_metadata(kept, inlineable="false")[..., 0]

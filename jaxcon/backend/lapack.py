@@ -1,0 +1,44 @@
+"""Calls to LAPACK that cannot deadlock under `vmap`.
+
+On CPU, jaxlib spreads a batch of them over the threads on which XLA also runs independent
+operations, and waits. Two such batches at once can take every thread, and then wait forever. So on
+CPU a batch goes one matrix at a time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import jaxpr_as_fun
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, which `vmap` turns into a loop on CPU."""
+    looped = jax.custom_batching.custom_vmap(function)
+
+    @looped.def_vmap
+    def batch(size: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
+        pairs = zip(arrays, batched, strict=True)
+        each = [a if is_batched else lax.broadcast(a, (size,)) for a, is_batched in pairs]
+        result = lax.platform_dependent(
+            each,
+            cpu=lambda each: lax.map(lambda one: looped(*one), each),
+            default=lambda each: jax.vmap(function)(*each),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
+    differentiable.defjvp(functools.partial(_jvp, function))
+    return differentiable
+
+
+def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The decomposition stays in the loop, and the products that make its tangent do not."""
+    closed, shapes = jax.make_jaxpr(functools.partial(jax.linearize, function), return_shape=True)(
+        *primals
+    )
+    found = one_at_a_time(jaxpr_as_fun(closed))(*primals)
+    result, linear = jax.tree.unflatten(jax.tree.structure(shapes), found)
+    return result, linear(*tangents)

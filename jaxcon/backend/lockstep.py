@@ -1,0 +1,94 @@
+"""Control flow that stays cheap under `vmap`.
+
+A vmapped `while_loop` selects between the old and the new value of all that it carries, and a
+vmapped `cond` runs both branches. Here the whole batch takes each decision together, so a loop
+carries its matrices in place, and work that no problem needs is skipped.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from jaxcon.backend.kernel import in_kernel
+from jaxcon.backend.sharding import with_fixed_types
+
+T = TypeVar("T")
+
+
+_batch_max_p = Primitive("batch_max")
+_batch_max_p.def_impl(lambda value: value)
+_batch_max_p.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_batch_max_p, lambda context, value: [value])
+batching.primitive_batchers[_batch_max_p] = lambda values, axes: (
+    batch_max(jnp.max(values[0], initial=0)),
+    None,
+)
+
+
+def batch_max(value: Array) -> Array:
+    """The maximum of a scalar, which is not negative, over the enclosing `vmap`s."""
+    return _batch_max_p.bind(value)
+
+
+def while_any(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """Apply `step` until no problem is `busy`. It must do no harm to one that is done."""
+
+    def loop(typed: Callable[[T], T], state: T) -> T:
+        return lax.while_loop(lambda s: batch_max(busy(s)), lambda s: typed(step(s)), state)
+
+    return with_fixed_types(loop, state)
+
+
+def while_each(
+    busy: Callable[[T], Array], step: Callable[[T], T], state: T, max_iters: Any = None
+) -> T:
+    """Apply `step` to each problem while it is `busy`, and leave the others as they are."""
+    if max_iters is None:
+        return while_any(busy, lambda s: select(in_loop(busy(s)), step(s), s), state)
+
+    def goes_on(carry: tuple[Array, T]) -> Array:
+        return busy(carry[1]) & (carry[0] < max_iters)
+
+    def counted(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return carry[0] + 1, select(in_loop(goes_on(carry)), step(carry[1]), carry[1])
+
+    return while_any(goes_on, counted, (jnp.int32(0), state))[1]
+
+
+def for_range(stop: int, step: Callable[[Array, T], T], state: T, first: Any = 0) -> T:
+    """Apply `step(i, state)` for i from `first` to `stop` - 1."""
+
+    def loop(typed: Callable[[T], T], state: T) -> T:
+        return lax.fori_loop(
+            jnp.int32(first), jnp.int32(stop), lambda i, s: typed(step(i, s)), state
+        )
+
+    return with_fixed_types(loop, state)
+
+
+def in_loop(condition: Array) -> Array:
+    """The condition of a loop or a branch, seen from inside. A problem that is alone meets it."""
+    return jnp.bool_(True) if in_kernel() else condition
+
+
+def cond_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `needed`, else `otherwise`. It runs only if some problem needs it."""
+
+    def branch(typed: Callable[[T], T], start: tuple[Array, T]) -> T:
+        return lax.cond(
+            batch_max(needed),
+            lambda: typed(select(in_loop(needed), compute(), otherwise)),
+            lambda: start[1],
+        )
+
+    return with_fixed_types(branch, (needed, otherwise))
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`where` over two pytrees. A leaf that both hold is passed on, and so stays shared."""
+    return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), chosen, other)

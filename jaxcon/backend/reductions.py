@@ -1,0 +1,116 @@
+"""Several reductions in one pass.
+
+XLA compiles a kernel for each reduction, or three if it has over 32 entries, and on small problems
+both compile time and run time go by the number of kernels. One variadic reduction is one kernel.
+Maxima are taken over bit patterns, which sort as floats of one sign do: that vectorises, and NaN,
+whose pattern is the largest, is never lost.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon.backend.sharding import mesh_of
+
+_BLOCK = 512
+
+
+class Reduction(NamedTuple):
+    """Entries that `combine` folds from `initial`, and how to `read` the result."""
+
+    entries: Array
+    combine: Callable[[Array, Array], Array]
+    read: Callable[[Array], Array] = lambda result: result
+    initial: int = 0
+
+
+def fused_reduce(*reductions: Reduction, axes: tuple[int, ...] = (0,)) -> list[Array]:
+    """The results of reductions over arrays of one shape."""
+    padded = reductions if len(reductions) > 1 else reductions * 2  # a lone one would be split
+
+    def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(r.combine(a, b) for r, a, b in zip(padded, left, right, strict=True))
+
+    entries = tuple(r.entries for r in padded)
+    initial = tuple(np.asarray(r.initial, r.entries.dtype) for r in padded)
+    results = lax.reduce(entries, initial, combine, axes)
+    return [r.read(result) for r, result in zip(reductions, results, strict=False)]
+
+
+def total(values: Array) -> Reduction:
+    """The sum."""
+    return Reduction(values, lax.add)
+
+
+def sums(*vectors: Array) -> list[Array]:
+    """The sums of vectors of one length. Long ones go by blocks, so that rounding stays small."""
+    if mesh_of(vectors) is not None:  # blocks would straddle the devices
+        return [jnp.sum(v, dtype=v.dtype) for v in vectors]
+    whole = len(vectors[0]) // _BLOCK * _BLOCK
+    if whole <= _BLOCK:
+        return fused_reduce(*map(total, vectors))
+    blocks = fused_reduce(*(total(v[:whole].reshape(-1, _BLOCK)) for v in vectors), axes=(1,))
+    rest = fused_reduce(*(total(v[whole:]) for v in vectors))
+    return [
+        jnp.sum(parts, dtype=part.dtype) + part for parts, part in zip(blocks, rest, strict=True)
+    ]
+
+
+def highest(values: Array) -> Reduction:
+    """The maximum. NaN may be lost."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"u{values.dtype.itemsize}"))
+    sign = bits.dtype.type(1 << (8 * bits.dtype.itemsize - 1))
+
+    def read(key: Array) -> Array:
+        return lax.bitcast_convert_type(jnp.where(key >= sign, key ^ sign, ~key), values.dtype)
+
+    return Reduction(jnp.where(bits >= sign, ~bits, bits | sign), lax.max, read)
+
+
+def largest(values: Array) -> Reduction:
+    """The largest absolute value."""
+    return Reduction(
+        _bits(values), lax.max, lambda top: lax.bitcast_convert_type(top, values.dtype)
+    )
+
+
+def every(flags: Array) -> Reduction:
+    """Whether all flags hold."""
+    return Reduction((~flags).astype(jnp.int32), lax.bitwise_or, lambda failed: failed == 0)
+
+
+def argmax_where(scores: Array, eligible: Array) -> Array:
+    """The index of the `eligible` score of largest size, or -1 if none is eligible.
+
+    The index rides in the score's last bits, so scores that differ only there count as tied.
+    """
+    bits = _bits(scores)
+    mask = 2 ** len(scores).bit_length() - 1
+    keys = jnp.where(eligible, (bits & ~mask) | (lax.iota(bits.dtype, len(scores)) + 1), 0)
+    return (jnp.max(keys) & mask).astype(jnp.int32) - 1
+
+
+def entry(values: Array, here: Array) -> Reduction:
+    """The one value at which `here` holds, or 0 if it holds nowhere."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return Reduction(lax.select(here, values, lax.full_like(values, 0)), lax.bitwise_or)
+    bits = entry(lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}")), here)
+    return bits._replace(read=lambda result: lax.bitcast_convert_type(result, values.dtype))
+
+
+def geometric_mean(values: Array, counted: Array) -> Array:
+    """Roughly the geometric mean of the sizes of the `counted` values, or 1 if there are none.
+
+    A float's bit pattern is its logarithm to within 6%, and far less code than `log`.
+    """
+    bits, weight = _bits(values), counted.astype(values.dtype)
+    logs, count = fused_reduce(total(weight * bits.astype(values.dtype)), total(weight))
+    mean = lax.bitcast_convert_type((logs / jnp.maximum(count, 1)).astype(bits.dtype), values.dtype)
+    return jnp.where(count > 0, mean, 1)
+
+
+def _bits(values: Array) -> Array:
+    return lax.bitcast_convert_type(lax.abs(values), np.dtype(f"i{values.dtype.itemsize}"))

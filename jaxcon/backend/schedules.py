@@ -1,0 +1,168 @@
+"""The two orders in which a batch is worked through: one problem at a time, or many in step.
+
+Both pass over the open problems until none asks for another attempt, and prepare shared data once
+in each pass. The leaves of `data` start with axes that broadcast to `shape`; results have one axis
+for the whole batch.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.backend.fusion import fuse_scalars
+from jaxcon.backend.indexing import IN_RANGE, pick, put
+from jaxcon.backend.kernel import materialize
+from jaxcon.backend.lockstep import select
+from jaxcon.backend.progress import Bar
+from jaxcon.core.arrays import Tree
+
+
+class Workload(NamedTuple):
+    """What a platform needs to know of one problem, to choose a schedule."""
+
+    n: int  # the side of the square matrices that it factors
+    longest: int  # the length of its longest vector
+    footprint: int  # the bytes that its inner loop touches
+    vector_operations_only: bool  # no product of two matrices, decomposition, scatter or sort
+
+
+class Task(NamedTuple):
+    """How to solve one problem, given as two pytrees: `matrices`, often shared, and the `rest`.
+
+    Attributes:
+        prepare: `(matrices, attempt) -> prepared`. Attempts count from 0.
+        solve: `(prepared, rest, attempt, previous result) -> (result, try again?)`.
+        empty: Makes the result before the first attempt.
+        attempts: The most attempts that one problem gets.
+        workload: The size and kind of the work.
+        bar: It counts the problems of a batch in chunks. Any other batch passes it on to `solve`,
+            by that name, to count steps.
+    """
+
+    prepare: Callable[[Tree, Array], Tree]
+    solve: Callable[..., tuple[Tree, Array]]
+    empty: Callable[[], Tree]
+    attempts: int
+    workload: Workload
+    bar: Bar | None = None
+
+
+def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+    """Solve each problem alone, so that it takes its own steps and branches and no others."""
+    size = math.prod(shape)
+    all_shared = all(_is_shared(a, shape) for a in jax.tree.leaves(data[0]))
+
+    def one_pass(carry: Tree) -> Tree:
+        attempt, count, queue, results = carry
+        shared = task.prepare(_take(data[0], shape, None), attempt) if all_shared else None
+
+        def one_problem(position: Array, outcome: Tree) -> Tree:
+            still_open, queue, results = outcome
+            i = pick(queue, position)
+            matrices, rest = _take(data, shape, i)
+            prepared = shared if all_shared else task.prepare(matrices, attempt)
+            # Without `fuse_scalars`, XLA would copy all the results for each problem.
+            previous = fuse_scalars(jax.tree.map(lambda a: pick(a, i), results))
+            new, again = fuse_scalars(task.solve(prepared, rest, attempt, previous))
+            results = jax.tree.map(lambda a, b: put(a, i, b), results, new)
+            return still_open + again, put(queue, still_open, i), results
+
+        zero = jnp.int32(0)
+        return attempt + 1, *lax.fori_loop(zero, count, one_problem, (zero, queue, results))
+
+    start = jnp.int32(0), jnp.int32(size), lax.iota(jnp.int32, size), empty_results(task, size)
+    if task.attempts == 1:
+        return one_pass(start)[-1]
+    return lax.while_loop(lambda c: (c[0] < task.attempts) & (c[1] > 0), one_pass, start)[-1]
+
+
+def in_lockstep(task: Task, shape: tuple[int, ...], chunk: int, data: Tree) -> Tree:
+    """Solve `chunk` problems at a time, under `vmap`."""
+    size = math.prod(shape)
+    matrix_axes, rest_axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
+    all_shared = not jax.tree.leaves(matrix_axes)
+    watched = {"bar": task.bar} if task.bar and chunk == size else {}
+
+    def one_pass(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
+        attempt, results, is_open = carry
+        shared = task.prepare(_take(data[0], shape, None), attempt) if all_shared else None
+
+        def solve(matrices: Tree, rest: Tree, previous: Tree) -> tuple[Tree, Array]:
+            prepared = shared if all_shared else task.prepare(matrices, attempt)
+            return task.solve(prepared, rest, attempt, previous, **watched)
+
+        solve_all: Callable[..., Tree] = jax.vmap(solve, (matrix_axes, rest_axes, 0))
+        if size == 1:
+            matrices, rest = _take(data, shape, None)
+            new, again = solve(matrices, rest, jax.tree.map(lambda a: a[0], results))
+            return attempt + 1, jax.tree.map(lambda a: a[None], new), again[None]
+        if chunk == size:
+            new, again = solve_all(*_take(data, shape, None), results)
+            return attempt + 1, jax.vmap(select)(is_open, new, results), again & is_open
+
+        count = jnp.sum(is_open, dtype=jnp.int32)
+        queue = _positions(is_open)
+
+        def one_chunk(i: Array, outcome: tuple[Tree, Array]) -> tuple[Tree, Array]:
+            # The last chunk is filled up with copies of its last problem.
+            index = queue[jnp.minimum(i * chunk + jnp.arange(chunk, dtype=jnp.int32), count - 1)]
+            previous = jax.tree.map(lambda a: _rows(a, index), outcome[0])
+            new = solve_all(*_take(data, shape, index), previous)
+            if task.bar:
+                task.bar.solved(i * chunk, (i + 1) * chunk, size)
+            return jax.tree.map(lambda a, b: a.at[index].set(b, **IN_RANGE), outcome, new)
+
+        chunks = (count + chunk - 1) // chunk
+        results, is_open = lax.fori_loop(jnp.int32(0), chunks, one_chunk, (results, is_open))
+        return attempt + 1, results, is_open
+
+    start = (jnp.int32(0), empty_results(task, size), jnp.ones(size, bool))
+    if task.attempts == 1:
+        return one_pass(start)[1]
+    return lax.while_loop(lambda c: (c[0] < task.attempts) & jnp.any(c[2]), one_pass, start)[1]
+
+
+def empty_results(task: Task, size: int) -> Tree:
+    """The results before the first attempt."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), task.empty())
+
+
+def _rows(array: Array, index: Array) -> Array:
+    if index.ndim:
+        return array.at[index].get(**IN_RANGE)
+    if array.ndim < 3:
+        return pick(array, index)
+    return materialize(pick(lax.collapse(array, 1), index)).reshape(array.shape[1:])
+
+
+def _positions(mask: Array) -> Array:
+    """The indices at which `mask` holds, in order, and then padding."""
+    index = lax.iota(jnp.int32, len(mask))
+    return lax.sort(jnp.where(mask, index, len(mask)))
+
+
+def _is_shared(array: Array, shape: tuple[int, ...]) -> bool:
+    return math.prod(array.shape[: len(shape)]) == 1
+
+
+def _take(data: Tree, shape: tuple[int, ...], index: Array | None) -> Tree:
+    """The problems at these flat positions (None: all). Shared leaves get no batch axis."""
+
+    def take(array: Array) -> Array:
+        own, core = array.shape[: len(shape)], array.shape[len(shape) :]
+        if _is_shared(array, shape):
+            return array.reshape(core)
+        if index is None:
+            return jnp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
+        flat = array.reshape(math.prod(own), *core)
+        if own == shape:
+            return _rows(flat, index)
+        # Broadcasting the positions, and not the data, keeps a grid of problems small.
+        source = jnp.broadcast_to(lax.iota(jnp.int32, len(flat)).reshape(own), shape).ravel()
+        return _rows(flat, _rows(source, index))
+
+    return jax.tree.map(take, data)

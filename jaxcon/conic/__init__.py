@@ -1,0 +1,1 @@
+"""Cone programs: their scaling, residuals and certificates."""

@@ -1,0 +1,119 @@
+"""The one iteration driver, and when it stops."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.backend.lockstep import in_loop, select, while_any
+from jaxcon.backend.progress import Bar
+from jaxcon.core.options import check_positive, is_known_number
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import History, Solution, with_status
+from jaxcon.core.status import RUNNING, Status
+
+DEFAULT_STEPS = 10_000
+_MOST_STEPS = 2**30  # as good as endless, and sums of such counts still fit an int32
+
+
+class Limits(NamedTuple):
+    """The tolerance that counts as solved, and the steps allowed to reach it."""
+
+    tol: Array
+    max_steps: Array
+
+
+class State(Protocol):
+    """A method's state: a NamedTuple that holds the problem and the iterates."""
+
+    @property
+    def solution(self) -> Solution: ...
+
+    @property
+    def limits(self) -> Limits: ...
+
+    def _replace(self, *, solution: Solution) -> Self: ...
+
+
+S = TypeVar("S", bound=State)
+
+
+def running(state: State) -> Array:
+    """Whether a method has neither reached a verdict nor used up its steps."""
+    return (state.solution.status == RUNNING) & (state.solution.steps < state.limits.max_steps)
+
+
+def reported(state: S) -> S:
+    """The state as users see it, with MAX_STEPS where there is no verdict."""
+    stopped = state.solution.status == RUNNING
+    return state._replace(solution=with_status(state.solution, stopped, Status.MAX_STEPS))
+
+
+def resumed(state: S) -> S:
+    """A reported state, ready to go on."""
+    stopped = state.solution.status == Status.MAX_STEPS
+    return state._replace(solution=with_status(state.solution, stopped, RUNNING))
+
+
+def advance(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
+    """One step. A problem that has ended keeps its solution while the rest of its batch goes on."""
+    new = step(state)
+    solution = select(in_loop(running(state)), new.solution, state.solution)
+    if bar is not None:
+        bar.stepped(state.solution.steps, solution, state.limits.max_steps)
+    return new._replace(solution=solution)
+
+
+def drive(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
+    """Step until there is a verdict or no step is left."""
+    return reported(while_any(running, functools.partial(advance, step, bar=bar), state))
+
+
+def drive_recording(
+    step: Callable[[S], S],
+    state: S,
+    length: int,
+    with_x: bool,
+    padding: float,
+    bar: Bar | None = None,
+) -> S:
+    """`drive`, with a history of `length` rows, which hold `padding` beyond the last step."""
+
+    def row(solution: Solution) -> History:
+        x = solution.x if with_x else None
+        return History(solution.objective, solution.dual_residual, solution.gap, x)
+
+    def recorded(state: S, history: History) -> tuple[S, History]:
+        index = state.solution.steps
+        return state, jax.tree.map(lambda a, b: a.at[index].set(b), history, row(state.solution))
+
+    padded = jax.tree.map(
+        lambda a: jnp.full((length, *a.shape), padding, a.dtype), row(state.solution)
+    )
+    state, history = while_any(
+        lambda carry: running(carry[0]),
+        lambda carry: recorded(advance(step, carry[0], bar), carry[1]),
+        recorded(state, padded),
+    )
+    return reported(state._replace(solution=state.solution.replace(history=history)))
+
+
+def checked_limits(tol: Any, max_steps: Any, dtype: np.dtype, default: Any = None) -> Limits:
+    """A user's `tol` and `max_steps`, or their defaults, refused by name unless fit for use."""
+    default = default or (precision(dtype).tol, DEFAULT_STEPS)
+    tol = default[0] if tol is None else tol
+    max_steps = default[1] if max_steps is None else max_steps
+    check_positive("tol", tol)
+    if is_known_number("max_steps", max_steps, whole=True):
+        max_steps = min(int(max_steps), _MOST_STEPS)
+        if max_steps < 0:
+            raise ValueError(f"max_steps must not be negative, got {max_steps}.")
+    return Limits(_as_type(tol, dtype), _as_type(max_steps, np.int32))
+
+
+def _as_type(value: Any, dtype: Any) -> Any:
+    return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)

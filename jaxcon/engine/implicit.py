@@ -1,0 +1,99 @@
+"""The one way to differentiate: from the conditions that a solution meets, never through a loop.
+
+A solver runs on data whose gradient is stopped. The functions here then return its results as they
+are, and give them derivatives. Each is one `custom_jvp` made of linear solves, so it serves forward
+and reverse mode, to any order, and costs nothing unless it is differentiated.
+
+`alive` is None, or a flag for one problem: where it is false, all derivatives are zero.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcon.core.arrays import Tree
+from jaxcon.core.precision import full_precision
+
+Solver = Callable[[Array], Array]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def root(
+    residual: Callable[[Array, Tree], Array],
+    solvers: Callable[[Array, Tree], tuple[Solver, Solver]],
+    z: Array,
+    data: Tree,
+    alive: Array | None,
+) -> Array:
+    """z, as the function of `data` that keeps `residual(z, data)` at zero.
+
+    `solvers(z, data)` gives the inverse of the residual's Jacobian in z, and its transpose. z is
+    one array, as JAX cannot transpose a linear solve of which only some parts vary.
+    """
+    return z
+
+
+@full_precision
+def _root_jvp(residual: Any, solvers: Any, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
+    z, (_, data, alive) = root(residual, solvers, *primals), primals
+    change = _tangent(lambda data: residual(z, data), data, tangents[1], alive)
+    jacobian = jax.linearize(lambda z: residual(z, data), z)[1]
+    inverses = solvers(*lax.stop_gradient((z, data)))
+    solve, transposed = (lambda _, b, inverse=inverse: inverse(b) for inverse in inverses)
+    dz = lax.custom_linear_solve(jacobian, change, solve, transposed)
+    return z, _masked(-dz, alive)
+
+
+root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_if(
+    function: Callable[[Tree, Tree], Tree], value: Tree, data: Tree, held: Tree, alive: Array | None
+) -> Tree:
+    """`value`, with the derivative of `function(data, held)` in `data`.
+
+    `held` is for what has no effect to first order, such as a minimizer on the minimum.
+    """
+    return value
+
+
+@full_precision
+def _as_if_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Tree, Tree]:
+    _, data, held, alive = primals
+    change = _tangent(lambda data: function(data, held), data, tangents[1], alive)
+    return as_if(function, *primals), _masked(change, alive)
+
+
+as_if.defjvp(_as_if_jvp, symbolic_zeros=True)
+
+
+def _tangent(function: Callable[[Tree], Tree], data: Tree, tangents: Tree, alive: Any) -> Tree:
+    """The function's tangent. Leaves that do not vary cost nothing."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(data)
+    varied = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if _varies(t)}
+
+    def of_varied(values: dict[int, Array]) -> Tree:
+        return function(structure.unflatten([values.get(i, a) for i, a in enumerate(leaves)]))
+
+    # In reverse mode this mask comes last, and keeps a failed problem's NaN out of shared data.
+    return jax.jvp(of_varied, ({i: leaves[i] for i in varied},), (_masked(varied, alive),))[1]
+
+
+def _varies(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _masked(tangents: Tree, alive: Array | None) -> Tree:
+    if alive is None:
+        return tangents
+    return jax.tree.map(
+        lambda t: jnp.where(alive, t, np.zeros((), t.dtype)) if _varies(t) else t, tangents
+    )

@@ -1,0 +1,46 @@
+"""The one protocol of all methods.
+
+A method is a frozen record of options, with two pure functions of one problem:
+
+    _start(problem, limits, start) -> state
+    _step(state) -> state
+
+A state is a NamedTuple with a `solution` and `limits`. A step is the method's iteration, and then a
+termination check that writes the solution. Its status stays `RUNNING` until there is a verdict. The
+driver does the rest: it loops, keeps the solutions of the problems that have ended, and reports.
+"""
+
+from typing import Any, Generic
+
+import jax
+from jax import Array
+
+from jaxcon.backend.progress import Bar
+from jaxcon.core.precision import full_precision
+from jaxcon.core.record import Record
+from jaxcon.engine.driver import Limits, S, advance, drive, reported, resumed, running
+
+
+class Method(Record, Generic[S]):
+    """A method. Its `init`, `step` and `done` make a loop of your own."""
+
+    @jax.jit
+    @full_precision
+    def step(self, state: S) -> S:
+        """The next state. Its `solution` is the result so far, and stays as it is once `done`."""
+        return reported(advance(self._step, resumed(state)))
+
+    def done(self, state: S) -> Array:
+        """Whether there is a verdict, or no step is left."""
+        return ~running(resumed(state))
+
+    @full_precision
+    def _run(self, problem: Any, limits: Limits, start: Any, bar: Bar | None = None) -> S:
+        """The last state of a solve."""
+        return drive(self._step, self._start(problem, limits, start), bar)
+
+    def _start(self, problem: Any, limits: Limits, start: Any) -> S:
+        raise NotImplementedError
+
+    def _step(self, state: S) -> S:
+        raise NotImplementedError

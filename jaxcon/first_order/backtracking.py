@@ -1,0 +1,70 @@
+"""How far projected gradient goes: alpha is shortened until project(x - alpha g) is good enough."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.lockstep import while_each
+from jaxcon.core.precision import epsilon
+from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.vectors import safe_divide
+from jaxcon.objectives.point import Point, bregman
+
+_ARMIJO = 1e-4
+_MOST_TRIALS = 60
+
+
+class Arc(NamedTuple):
+    """project(x - alpha D^2 g), for the x and g of `origin`."""
+
+    origin: Point
+    D: Array  # (n,) the column scale, or 1
+    fallback: Array  # (n,) a point of the set, to evaluate where a projection fails
+    allowance: Array  # by how much the "spectral" rule lets f rise
+    try_zero: Array  # whether the first trial is the projection of 0
+    needed: Array  # false for a problem that has ended, in a batch that goes on
+
+
+class Trial(NamedTuple):
+    alpha: Array
+    point: Point
+    change: Array  # in f
+    accepted: Array
+    is_zero: Array
+
+
+def backtrack(problem: Problem, rule: str, arc: Arc, alpha: Array) -> Trial:
+    """The first trial that is finite and meets the rule: "spectral", "backtracking" or "given"."""
+    (x, _, g, _), D = arc.origin, arc.D
+
+    def busy(trial: Trial) -> Array:
+        return arc.needed & ~trial.accepted
+
+    def attempt(trial: Trial) -> Trial:
+        alpha, is_zero = trial.alpha, trial.is_zero
+        # A far point can be slow to project, which a problem that is done should not cause.
+        v = x - jnp.where(busy(trial), alpha, 0) * D * (D * g)
+        target = problem.project(jnp.where(is_zero, 0, v))
+        projected = jnp.all(jnp.isfinite(target))
+        new = problem.evaluate(jnp.where(projected, target, arc.fallback))
+        s, above, finite = new.x - x, bregman(arc.origin, new), projected & new.is_finite
+        # A projection descends by at least this much, even where g's is all rounding.
+        promised = jnp.where(is_zero, 0, (s / D) @ safe_divide(s / D, alpha))
+        rounding = 4 * epsilon(x) * (jnp.abs(g) @ jnp.abs(jnp.where(s != 0, x, 0)))
+        sure = promised if problem.region._is_convex() else promised / 2
+        slope = jnp.minimum(g @ s + rounding, jnp.where(is_zero, jnp.inf, -sure))
+        good = {
+            "spectral": slope + above <= arc.allowance + _ARMIJO * slope,
+            "backtracking": above <= promised / 2,
+            "given": jnp.bool_(True),
+        }[rule]
+        good = finite & jnp.where(is_zero, slope + above < 0, good)
+        # The parabola through the two points has its minimum at this fraction of the step.
+        fraction = jnp.clip(jnp.nan_to_num(promised / (2 * above)), 0.1, 0.5)
+        shorter = jnp.where(finite, fraction * alpha, jnp.where(projected, alpha / 4, alpha / 100))
+        alpha = jnp.where(good | is_zero, alpha, shorter)
+        return Trial(alpha, new, slope + above, good, jnp.bool_(False))
+
+    start = Trial(alpha, arc.origin, 0 * alpha, jnp.bool_(False), arc.try_zero)
+    return while_each(busy, attempt, start, _MOST_TRIALS)

@@ -1,0 +1,1 @@
+"""Dense, sparse and matrix-free linear algebra, for one problem."""

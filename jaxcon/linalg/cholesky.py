@@ -1,0 +1,50 @@
+"""Dense Cholesky factorisations, by LAPACK or, where that is slower, row by row."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.backend.indexing import indices, pick, put
+from jaxcon.backend.kernel import in_kernel, materialize
+from jaxcon.backend.lapack import one_at_a_time
+from jaxcon.backend.lockstep import for_range
+from jaxcon.backend.tuning import LARGEST_ELIMINATION
+from jaxcon.linalg.vectors import matvec
+
+# LAPACK stores by columns. A symmetric K and an upper factor let it work with no transposition.
+_cholesky = one_at_a_time(lambda K: lax.linalg.cholesky(K.T, symmetrize_input=False).T)
+_cholesky_solve = one_at_a_time(lambda U, b: jax.scipy.linalg.cho_solve((U.T, True), b))
+
+
+def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
+    """The lower triangular L with LL' = K, and its inverse. Not finite unless K is definite."""
+    n = len(K)
+    if n > LARGEST_ELIMINATION and not in_kernel():
+        return _by_lapack(K)
+
+    # Row k of [L' | inverse] is row k of [K | I] less a mix of the rows above it (Crout).
+    def next_row(k: Array, R: Array) -> Array:
+        row = jnp.append(pick(K, k), indices(K) == k) - pick(R, k, axis=1) @ R
+        row = jnp.where(indices(row) < k, 0, row * lax.rsqrt(pick(row, k)))
+        return put(R, k, row)
+
+    R = for_range(n, next_row, jnp.zeros((n, 2 * n), K.dtype))
+    return R[:, :n].T, materialize(R[:, n:])
+
+
+@one_at_a_time
+def _by_lapack(K: Array) -> tuple[Array, Array]:
+    L, identity = lax.linalg.cholesky(K, symmetrize_input=False), jnp.eye(len(K), dtype=K.dtype)
+    return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+
+
+def factor_definite(K: Array) -> Array:
+    """A factor for `solve_definite`. It is not finite unless K is definite."""
+    return _cholesky(K) if len(K) > LARGEST_ELIMINATION else cholesky_and_inverse(K)[1]
+
+
+def solve_definite(factor: Array, b: Array) -> Array:
+    """K^-1 b, from K's factor."""
+    return (
+        _cholesky_solve(factor, b) if len(b) > LARGEST_ELIMINATION else matvec(factor, b) @ factor
+    )

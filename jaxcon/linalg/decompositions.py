@@ -1,0 +1,32 @@
+"""Decompositions that are safe under `vmap`. Use these, and not those of `jnp.linalg`."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.backend.lapack import one_at_a_time
+
+eigh = one_at_a_time(lambda S: tuple(jnp.linalg.eigh(S)))
+svd = one_at_a_time(lambda X: tuple(jnp.linalg.svd(X, full_matrices=False)))
+singular_values = one_at_a_time(lambda X: jnp.linalg.svd(X, compute_uv=False))
+_lu = one_at_a_time(lambda K: tuple(lax.linalg.lu(K)[:2]))
+_lu_solve = one_at_a_time(lambda LU, pivots, b: jax.scipy.linalg.lu_solve((LU, pivots), b))
+
+
+def symmetric_solver(K: Array) -> Callable[[Array], Array]:
+    """b -> K^-1 b for a symmetric K, which need not be definite. JAX can transpose it."""
+    factors = _lu(K)
+
+    def solve(b: Array) -> Array:
+        return lax.custom_linear_solve(
+            lambda x: K @ x, b, lambda _, b: _lu_solve(*factors, b), symmetric=True
+        )
+
+    return solve
+
+
+def pseudo_inverse(A: Array, rtol: float) -> Array:
+    """As `jnp.linalg.pinv`."""
+    return one_at_a_time(lambda A: jnp.linalg.pinv(A, rtol=rtol))(A)

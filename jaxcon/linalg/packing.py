@@ -1,0 +1,126 @@
+"""From SciPy's and JAX's sparse formats to the tables of `sparse`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.backend.indexing import indices
+from jaxcon.backend.tuning import SCATTER_COST, SLOT_COST, WIDEST_TABLE
+from jaxcon.core.arrays import as_real, is_concrete
+from jaxcon.linalg.operators import Operator
+from jaxcon.linalg.sparse import Rows, Sparse, Table
+
+
+class Entries(NamedTuple):
+    """A sparse matrix as a list. The arrays may have leading batch axes."""
+
+    values: Any
+    rows: Any
+    columns: Any
+    size: tuple[int, int]
+
+
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "todense") and not isinstance(value, Operator)
+
+
+def entries_of(name: str, matrix: Any) -> Entries:
+    """The entries of a SciPy sparse matrix, or of a JAX BCOO or BCSR."""
+    if len(matrix.shape) < 2:
+        raise ValueError(f"{name} must be a matrix, got a sparse array of shape {matrix.shape}.")
+    size = matrix.shape[-2:]
+    if hasattr(matrix, "tocoo") and len(matrix.shape) == 2:
+        listed = matrix.tocoo(copy=False)
+        return Entries(as_real(name, listed.data), listed.row, listed.col, size)
+    if getattr(matrix, "n_sparse", None) != 2 or matrix.n_dense:
+        raise TypeError(
+            f"A sparse {name} must be a SciPy matrix, or a BCOO or BCSR whose last two axes are "
+            f"its sparse ones; got {matrix!r}."
+        )
+    with jax.ensure_compile_time_eval():  # a known pattern stays known under jit
+        if hasattr(matrix, "indptr"):
+            find = jnp.vectorize(_row_of_each, signature="(m),(k)->(k)")
+            rows, columns = find(matrix.indptr, matrix.indices), matrix.indices
+        else:
+            rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
+        rows, columns = rows + size[0] * (rows < 0), columns + size[1] * (columns < 0)
+        real = (rows < size[0]) & (columns < size[1])  # JAX pads with indices out of range
+        rows, columns = (jnp.where(real, i, 0).astype(jnp.int32) for i in (rows, columns))
+    values = jnp.broadcast_to(as_real(name, matrix.data), (*matrix.shape[:-2], rows.shape[-1]))
+    return Entries(jnp.where(jnp.broadcast_to(real, values.shape), values, 0), rows, columns, size)
+
+
+def _row_of_each(starts: Array, columns: Array) -> Array:
+    return jnp.searchsorted(starts[1:], indices(columns), side="right")
+
+
+def packed(entries: Entries, symmetric: bool) -> Sparse:
+    """The operator. Its values must be floating already."""
+    values, rows, columns, (m, n) = entries
+    backward = None if symmetric else _pack(values, columns, rows, n)
+    return Sparse(_pack(values, rows, columns, m), backward)
+
+
+def unpacked(matrix: Sparse) -> Entries:
+    """The entries again, as NumPy arrays that all have the matrix's batch axes."""
+    *batch, m, n = matrix.shape
+    head, tail, owners = jax.tree.map(np.asarray, matrix.forward)
+
+    def listed(table: Table, rows: np.ndarray) -> list[np.ndarray]:
+        width, groups = table.values.shape[-2:]
+        arrays = table.values, rows[..., None, :], table.columns
+        full = (np.broadcast_to(a, (*batch, width, groups)) for a in arrays)
+        return [a.reshape(*batch, width * groups) for a in full]
+
+    pairs = zip(listed(head, np.arange(m, dtype=np.int32)), listed(tail, owners), strict=True)
+    values, rows, columns = (np.concatenate(pair, axis=-1) for pair in pairs)
+    used = np.any(values != 0, axis=tuple(range(len(batch))))
+    return Entries(values[..., used], rows[..., used], columns[..., used], (m, n))
+
+
+def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
+    if not is_concrete(rows) or rows.ndim > 1:  # no one pattern to plan for, so all is tail
+        head = Table(jnp.zeros((0, m), values.dtype), jnp.zeros((0, m), jnp.int32))
+        return Rows(head, Table(values[..., None, :], columns[..., None, :]), rows)
+    order, bounds = _sorted_by_row(np.asarray(rows), m)
+    starts, ends = bounds[:-1], bounds[1:]
+    first_width, width = _widths(ends - starts)
+    groups = -(-np.maximum(ends - starts - first_width, 0) // width)
+    owners = np.repeat(np.arange(m, dtype=np.int32), groups)
+    place = np.arange(len(owners), dtype=bounds.dtype) - (np.cumsum(groups) - groups)[owners]
+
+    def table(first: np.ndarray, end: np.ndarray, width: int) -> Table:
+        position = first.astype(bounds.dtype) + np.arange(width, dtype=bounds.dtype)[:, None]
+        used, source = position < end, order.take(position, mode="clip")
+        chosen = values[..., source]
+        chosen = (np if isinstance(chosen, np.ndarray) else jnp).where(used, chosen, 0)
+        return Table(jnp.asarray(chosen), jnp.asarray(np.asarray(columns)[source], jnp.int32))
+
+    segments = table(starts[owners] + first_width + width * place, ends[owners], width)
+    return Rows(table(starts, ends, first_width), segments, jnp.asarray(owners))
+
+
+def _sorted_by_row(rows: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the entries, and where each row starts in it. SciPy sorts in linear time."""
+    import scipy.sparse  # here, as it takes longer to import than all of jaxcon
+
+    where = rows, np.arange(len(rows), dtype=rows.dtype)
+    matrix = scipy.sparse.csr_array((np.ones(len(rows), bool), where), (m, len(rows)))
+    return matrix.indices, matrix.indptr
+
+
+def _widths(lengths: np.ndarray) -> tuple[int, int]:
+    """The widths of head and tail that make a product cheapest."""
+    length, count = np.unique(lengths, return_counts=True)
+
+    def cost(widths: tuple[int, int]) -> int:
+        head, tail = widths
+        groups = count @ -(-np.maximum(length - head, 0) // tail)
+        return head * len(lengths) + groups * (tail + SCATTER_COST) + SLOT_COST * (head + tail)
+
+    return min(
+        ((h, t) for h in range(WIDEST_TABLE + 1) for t in range(1, WIDEST_TABLE + 1)), key=cost
+    )

@@ -1,0 +1,137 @@
+"""Sparse matrices, stored so that a product is mostly gathers.
+
+XLA fuses a sum of gathers into one parallel pass, but runs a scatter on one thread, through a
+temporary array. So the first few entries of every row lie in a padded table, and what is left of
+the longer rows lies in short segments, with one scattered sum for each (the hybrid format of
+N. Bell and M. Garland, 2009). The transpose is stored in the same way.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.idioms import materialize_by_scatter
+from jaxcon.backend.indexing import IN_RANGE
+from jaxcon.linalg.operators import Operator, pattern
+
+
+class Table(NamedTuple):
+    """Groups of entries that each lie in one row, padded with zeros."""
+
+    values: Any  # (width, groups)
+    columns: Any  # (width, groups)
+
+    def sums(self, x: Array, each: Any) -> Array:
+        """Each group's product with x, a vector or a matrix, with `each` applied to the terms."""
+        slots = zip(self.values[(..., *[None] * (x.ndim - 1))], self.columns, strict=True)
+        terms = (each(values * x.at[columns].get(**IN_RANGE)) for values, columns in slots)
+        return sum(terms, jnp.zeros(self.values.shape[1:] + x.shape[1:], x.dtype))
+
+
+class Rows(NamedTuple):
+    head: Table  # a group for each row
+    tail: Table
+    owners: Any  # the row of each group of the tail
+
+    def matvec(self, x: Array, each: Any = jnp.positive) -> Array:
+        head, tail, owners = self
+        if len(owners):
+            x = materialize_by_scatter(x)
+            return head.sums(x, each).at[owners].add(tail.sums(x, each), **IN_RANGE)
+        if len(head.values) < 2:
+            return head.sums(x, each)
+        return materialize_by_scatter(head.sums(materialize_by_scatter(x), each))
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """All values, with their rows and columns."""
+        owners = (jnp.arange(self.head.values.shape[1], dtype=jnp.int32), self.owners)
+        parts = [
+            (table.values, jnp.broadcast_to(rows, table.values.shape), table.columns)
+            for table, rows in zip(self[:2], owners, strict=True)
+        ]
+        values, rows, columns = (jnp.append(a, b) for a, b in zip(*parts, strict=True))
+        return values, rows, columns
+
+
+class Sparse(Operator):
+    """A sparse matrix. `backward` is its transpose, or None if it is meant to be symmetric."""
+
+    forward: Rows
+    backward: Rows | None
+
+    def __matmul__(self, x: Array) -> Array:
+        return _matvec(self.forward, x)
+
+    def __rmatmul__(self, y: Array) -> Array:
+        return _matvec(self.backward or self.forward, y)
+
+    def __abs__(self) -> Operator:
+        return _Entrywise(self, squares=False)
+
+    def __repr__(self) -> str:
+        return f"Sparse({self.dtype}{list(self.shape)})"
+
+    def diagonal(self) -> Array:
+        return self._by_row(lambda values, rows, columns: jnp.where(rows == columns, values, 0))
+
+    def todense(self) -> Array:
+        values, rows, columns = self.forward.entries()
+        return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values, **IN_RANGE)
+
+    def _size(self) -> tuple[int, int]:
+        m, n = (
+            rows.head.values.shape[-1] for rows in (self.forward, self.backward or self.forward)
+        )
+        return m, n
+
+    def _ranks(self) -> Self:
+        ranks = Rows(Table(2, 2), Table(2, 2), 1)
+        return self._with(forward=ranks, backward=self.backward and ranks)
+
+    def _squared(self) -> Operator:
+        return _Entrywise(self, squares=True)
+
+    def _pattern(self) -> Operator:
+        return jax.tree.map(lambda a: pattern(a) if a.dtype == self.dtype else a, self)
+
+    def _lone_columns(self) -> Array:
+        count = self._by_row(lambda values, rows, columns: (values != 0).astype(jnp.int32))
+        column = self._by_row(lambda values, rows, columns: jnp.where(values != 0, columns, 0))
+        return jnp.where(count == 1, column, -1)
+
+    def _rmatmat(self, array: Array) -> Array:
+        return self.__rmatmul__(array)  # `vmap` would transpose, and scatter with a stride
+
+    def _by_row(self, term: Any) -> Array:
+        """Each row's sum of `term(values, rows, columns)`."""
+        head, tail, owners = self.forward
+        rows = jnp.arange(len(self), dtype=jnp.int32)
+        first, rest = term(head.values, rows, head.columns), term(tail.values, owners, tail.columns)
+        first, rest = (jnp.sum(terms, axis=0, dtype=terms.dtype) for terms in (first, rest))
+        return first.at[owners].add(rest, **IN_RANGE)
+
+
+class _Entrywise(Operator):
+    """|M|, or M with its entries squared. Mapping each term, and not each entry, saves a copy."""
+
+    matrix: Sparse
+    squares: bool
+
+    _static = ("squares",)
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._matvec(self.matrix.forward, x)
+
+    def __rmatmul__(self, y: Array) -> Array:
+        return self._matvec(self.matrix.backward or self.matrix.forward, y)
+
+    def _matvec(self, rows: Rows, v: Array) -> Array:
+        return _matvec(rows, jnp.sqrt(v), jnp.square) if self.squares else _matvec(rows, v, jnp.abs)
+
+
+_matvec = jax.jit(Rows.matvec, static_argnums=2)  # traced once for all its uses

@@ -1,0 +1,96 @@
+"""Norms, safe division and other small operations on vectors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.backend.fusion import materialized
+from jaxcon.backend.idioms import dot_batch_first
+from jaxcon.backend.indexing import indices
+from jaxcon.backend.lockstep import cond_any
+
+
+def matvec(matrix: Any, vector: Array) -> Array:
+    """`matrix @ vector`, for an array or an operator."""
+    return dot_batch_first(matrix, vector) if isinstance(matrix, Array) else matrix @ vector
+
+
+def reciprocal(sizes: Array) -> Array:
+    """1 / sizes, with 0 for a size of 0."""
+    return jnp.where(sizes > 0, 1 / sizes, 0)
+
+
+def signed(positive: Array, size: Array) -> Array:
+    """`size` where `positive`, and `-size` elsewhere."""
+    return jnp.where(positive, size, -size)
+
+
+def safe_divide(part: Array, whole: Array) -> Array:
+    """`part / whole` for a `whole` that is never negative, with 0/0 = 0."""
+    tiny = jnp.finfo(whole.dtype).tiny
+    # The floor alone would not do: XLA may turn (a / b) / tiny into a / (b tiny), which underflows.
+    return jnp.where((part == 0) & (whole < tiny), 0, part / jnp.maximum(whole, tiny))
+
+
+def diagonal(matrix: Any) -> Array:
+    """The diagonal; of an array, as a strided slice."""
+    return matrix.ravel()[:: len(matrix) + 1] if isinstance(matrix, Array) else matrix.diagonal()
+
+
+def norm_inf(v: Array) -> Array:
+    """The largest absolute entry, or 0 if there is none."""
+    return jnp.max(jnp.abs(v), initial=0)
+
+
+def rms(v: Array) -> Array:
+    """The root mean square of the entries that are not zero, or 0 if there is none."""
+    squares = jnp.sum(jnp.square(safe_divide(v, norm_inf(v))))
+    return norm_inf(v) * jnp.sqrt(safe_divide(squares, jnp.sum(v != 0, dtype=v.dtype)))
+
+
+@jax.custom_jvp
+def norm2(v: Array) -> Array:
+    """The Euclidean length. It takes one pass, unless squares overflow or vanish."""
+
+    def scaled() -> Array:
+        return norm_inf(v) * jnp.sqrt(jnp.sum(jnp.square(safe_divide(v, norm_inf(v)))))
+
+    squares, info = jnp.sum(v * v), jnp.finfo(v.dtype)
+    return cond_any(~((squares > info.tiny**0.5) & (squares < info.max)), scaled, jnp.sqrt(squares))
+
+
+@norm2.defjvp
+def _length_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    size, direction = normalize(*primals)
+    return size, jnp.sum(direction * tangents[0])
+
+
+def normalize(v: Array) -> tuple[Array, Array]:
+    """The length of v, and v divided by it (zero for zero)."""
+    size = norm2(v)
+    return size, v / jnp.where(size > 0, size, 1)
+
+
+def one_hot(like: Array, index: Array | int, value: Array | float) -> Array:
+    """A vector that is zero except at `index`."""
+    return jnp.where(indices(like) == index, value, jnp.zeros_like(like))
+
+
+def random_probe(like: Array, seed: Array | int) -> Array:
+    """A vector of pseudo-random numbers, each between 1/2 and 3/2 in size and of either sign.
+
+    This is MurmurHash3's finaliser on each index: far less code than `jax.random` compiles to.
+    """
+    word = jnp.uint32
+    bits = (lax.iota(word, len(like)) + 1) * word(0x9E3779B9) + jnp.asarray(seed).astype(word)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * word(factor)
+    uniform = (bits >> 8).astype(like.dtype) / 2**23 - 1
+    return uniform + signed(uniform >= 0, jnp.full_like(uniform, 0.5))
+
+
+@materialized
+def with_diagonal(matrix: Array, entries: Array) -> Array:
+    return jnp.where(indices(matrix) == indices(matrix)[:, None], entries, matrix)

@@ -1,0 +1,1 @@
+"""What `check_kkt` computes and reports."""

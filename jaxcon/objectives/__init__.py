@@ -1,0 +1,1 @@
+"""Smooth objectives as the methods see them: values, gradients and curvature."""

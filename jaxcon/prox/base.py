@@ -1,0 +1,142 @@
+"""Functions that are known by their proximal map: argmin f(x) + |x - v|^2 / 2t.
+
+t is one number, or has one for each entry. Its inverse is then a metric that the term gave.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.backend.closure import trace
+from jaxcon.backend.layout import Layout, flat, working_shapes
+from jaxcon.core.arrays import Tree
+from jaxcon.core.precision import epsilon
+from jaxcon.core.record import Record
+from jaxcon.linalg.vectors import norm_inf, random_probe
+from jaxcon.objectives.point import PROBE, Point
+from jaxcon.sets.base import Set, uniform
+
+
+class Proximal(Record):
+    """A term of the objective. Once `_bound_to` to the shapes of x, it works on flat vectors."""
+
+    _static: ClassVar[tuple[str, ...]] = ("_layout",)
+    _is_set: ClassVar[bool] = False
+    _is_smooth: ClassVar[bool] = False
+
+    def _bound_to(self, x: Tree) -> "Proximal":
+        return self._with(_layout=Layout.of(x))
+
+    def _curvature(self, x: Array) -> Array:
+        """About the diagonal of the Hessian, or zeros if the term is not smooth."""
+        return jnp.zeros(x.shape[-1], x.dtype)
+
+    def _metric(self, d: Array) -> Array:
+        """d, raised to a diagonal metric in which the proximal point is known."""
+        return uniform(d)
+
+    def _prepared(self, d: Array) -> "Proximal":
+        """With whatever all proximal steps in multiples of this metric share."""
+        return self
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        """The proximal point, or one nearer to it than the `last`, with a subgradient there."""
+        raise NotImplementedError
+
+    def _start(self, x: Array) -> Point:
+        return Point(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), None)
+
+    def _at_zero(self, point: Point) -> Point:
+        """The point x = 0 if its subgradient is known, and else this point."""
+        return point
+
+    def _rounding(self, point: Point, t: Array) -> tuple[Array, Array]:
+        """The subgradient's rounding error, and its size were it not for cancellation."""
+        return jnp.zeros_like(point.x), jnp.zeros_like(point.x)
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        raise NotImplementedError
+
+    def _stationarity(self, x: Array, Aty: Array, t: Array) -> Array:
+        """A differentiable residual that is zero where -Aty is a subgradient at x."""
+        return x - self._prox(x - t * Aty, t, self._start(x)).x
+
+    def _tree(self, v: Array) -> Tree:
+        return vars(self)["_layout"].tree(v)
+
+
+class Indicator(Proximal):
+    """Zero on a set, and infinite outside it."""
+
+    region: Set
+
+    _is_set = True
+
+    def __post_init__(self) -> None:
+        self.region._check_projection("ADMM")
+
+    def _bound_to(self, x: Tree) -> Proximal:
+        return super()._bound_to(x)._with(region=self.region._bound_to(working_shapes(x)))
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        x = self._ask("nearest_in_metric", v, 1 / t) if t.ndim else self._ask("nearest", v)
+        return Point(x, jnp.zeros((), v.dtype), (v - x) / t, None)
+
+    def _metric(self, d: Array) -> Array:
+        return jnp.fmax(self._ask("metric", d), d)
+
+    def _ask(self, oracle: str, *vectors: Array) -> Array:
+        return vars(self)["_layout"].flat(self.region._apply(oracle, *map(self._tree, vectors)))
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+
+class Custom(Proximal):
+    """A convex function given by your own pure functions of an array or a pytree.
+
+    Attributes:
+        prox: (v, t) -> the x that minimizes f(x) + |x - v|^2 / 2t.
+        value: x -> f(x). Without it, the solution's objective is NaN.
+    """
+
+    prox: Callable[[Tree, Array], Tree]
+    value: Callable[[Tree], Array] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.prox) or not (self.value is None or callable(self.value)):
+            raise TypeError("Custom's prox and value must be functions.")
+
+    def _bound_to(self, x: Tree) -> Proximal:
+        shapes = working_shapes(x)
+        t = jax.ShapeDtypeStruct((), jax.tree.leaves(shapes)[0].dtype)
+        prox, result = trace(lambda pair: self.prox(*pair), (shapes, t), key=self.prox)
+        if not Layout.of(x).fits(Layout.of(result)):
+            raise ValueError(
+                f"Custom's prox must return shape {Layout.of(x)}, got {Layout.of(result)}."
+            )
+        value, result = trace(self.value or _unknown, shapes)
+        if np.shape(result) != ():
+            raise ValueError(f"Custom's value must return a scalar, got {result}.")
+        return super()._bound_to(x)._with(prox=prox, value=value)
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        x = flat(self.prox(self._tree(v), norm_inf(t))).astype(v.dtype)
+        return Point(x, self._value(x, x), (v - x) / t, None)
+
+    def _rounding(self, point: Point, t: Array) -> tuple[Array, Array]:
+        # A step too short to move x would show no slope at all.
+        v = point.x + t * point.g
+        perturbed = self._prox(v + PROBE * point.x * random_probe(v, 0), t, point)
+        return epsilon(v) * jnp.abs(v) / t, jnp.abs(perturbed.g - point.g) / PROBE
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        return jnp.asarray(vars(self)["value"](self._tree(x)), x.dtype)
+
+
+def _unknown(x: Any) -> float:
+    return np.nan

@@ -1,0 +1,157 @@
+"""Smooth terms, whose proximal point is approached by nonlinear conjugate gradients.
+
+Each call goes on from the last one's point, and cuts its error by a fixed factor. The gradient that
+it returns is the true one, so the optimality test does not depend on how near it came.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.layout import flat, working_shapes
+from jaxcon.backend.lockstep import select, while_each
+from jaxcon.core.arrays import Tree, as_floating
+from jaxcon.core.precision import epsilon
+from jaxcon.linalg.decompositions import svd
+from jaxcon.linalg.matrix_free import as_matrix
+from jaxcon.linalg.operators import Operator, squared
+from jaxcon.linalg.vectors import matvec, norm_inf, random_probe, safe_divide
+from jaxcon.objectives.curvature import equilibrated, hessian_product
+from jaxcon.objectives.point import PROBE, Point, bregman, trace_objective
+from jaxcon.prox.base import Proximal
+
+_REDUCTION, _MOST_STEPS = 0.05, 40
+_LARGEST_SVD = 1e9  # m n min(m, n)
+
+
+class _Search(NamedTuple):
+    point: Point
+    d: Array
+    damping: Array
+
+
+class Differentiable(Proximal):
+    _is_smooth = True
+
+    def _evaluate(self, x: Array) -> Point:
+        raise NotImplementedError
+
+    def _precondition(self, r: Array, t: Array) -> Array:
+        return r
+
+    def _curvature(self, x: Array) -> Array:
+        H = hessian_product(lambda x: self._evaluate(x).g, x, lambda v: v)
+        D, _ = equilibrated(H, x, jnp.zeros_like(x), jnp.ones_like(x), jnp.bool_(True))
+        return jnp.where(H(random_probe(x, 0)) != 0, D, 0)
+
+    def _metric(self, d: Array) -> Array:
+        return d
+
+    def _start(self, x: Array) -> Point:
+        return self._evaluate(x)
+
+    def _at_zero(self, point: Point) -> Point:
+        return self._evaluate(jnp.zeros_like(point.x))
+
+    def _value(self, x: Array, subgradient: Array) -> Array:
+        return self._evaluate(x).f
+
+    def _stationarity(self, x: Array, Aty: Array, t: Array) -> Array:
+        return t * (self._evaluate(x).g + Aty)
+
+    def _rounding(self, point: Point, t: Array) -> tuple[Array, Array]:
+        perturbed = self._evaluate(point.x * (1 + PROBE * random_probe(point.x, 0)))
+        terms = jnp.abs(perturbed.g - point.g) / PROBE
+        return jnp.zeros_like(terms), jnp.where(jnp.isfinite(terms), terms, 0)
+
+    def _prox(self, v: Array, t: Array, last: Point) -> Point:
+        scale, t = jnp.sqrt(t / norm_inf(t)), norm_inf(t)  # slopes and directions are in this unit
+
+        def slope(point: Point) -> Array:
+            return t * scale * point.g + (point.x - v) / scale
+
+        # Measuring in units of the first slope keeps its squares in range.
+        size = jnp.maximum(norm_inf(slope(last)), jnp.finfo(v.dtype).tiny)
+
+        def busy(search: _Search) -> Array:
+            enough = _REDUCTION * size + epsilon(v) * norm_inf(search.point.x / scale)
+            return norm_inf(slope(search.point)) > enough
+
+        def step(search: _Search) -> _Search:
+            old, d, damping = search
+            r, u, reach = slope(old) / size, safe_divide(d, norm_inf(d)), norm_inf(old.x / scale)
+            h = damping * jnp.where(reach > 0, jnp.minimum(PROBE * reach, 100 * size), size)
+            curvature = t * (self._evaluate(old.x + h * scale * u).g - old.g) @ (scale * u) / h
+            curvature = u @ u + jnp.maximum(jnp.nan_to_num(curvature), 0)
+            alpha = -damping * size * (r @ u) / curvature
+            new = self._evaluate(old.x + alpha * scale * u)
+            change = size * (r @ u) + t * bregman(old, new) / alpha + alpha * (u @ u) / 2
+            good = new.is_finite & (change < 0)
+
+            following = jnp.where(good, slope(new) / size, r)
+            p = self._precondition(following, t)
+            beta = jnp.maximum(p @ (following - r) / (r @ self._precondition(r, t)), 0)
+            d = jnp.where((beta * d - p) @ following < 0, beta * d - p, -p)  # Polak and Ribiere
+            damping = jnp.where(good, jnp.minimum(4 * damping, 1), damping / 4)
+            return _Search(select(good, new, old), d, damping)
+
+        d = -self._precondition(slope(last) / size, t)
+        found = while_each(busy, step, _Search(last, d, jnp.ones_like(t)), _MOST_STEPS).point
+        return found._replace(x=jnp.where(jnp.isfinite(size), found.x, jnp.nan))
+
+
+class Smooth(Differentiable):
+    """A smooth convex function, `fun(x, *args)`."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun) or not isinstance(self.args, tuple):
+            raise TypeError("Smooth takes a function, and a tuple of its further arguments.")
+
+    def _bound_to(self, x: Tree) -> Proximal:
+        fun = trace_objective(self.fun, working_shapes(x), self.args, like=x)
+        return super()._bound_to(x)._with(fun=fun, args=())
+
+    def _evaluate(self, x: Array) -> Point:
+        f, g = jax.value_and_grad(lambda x: self.fun(self._tree(x), *self.args).astype(x.dtype))(x)
+        return Point(x, f, g, None)
+
+
+class LeastSquares(Differentiable):
+    """|Ax - b|^2 / 2, with A in any form that `QP` takes. A function takes x as it is."""
+
+    A: Any
+    b: Any
+
+    def _bound_to(self, x: Tree) -> Proximal:
+        A, b = as_matrix("LeastSquares' A", self.A, x)[0], flat(as_floating("b", self.b))
+        if len(b) != len(A):
+            raise ValueError(f"LeastSquares' A gives {len(A)} numbers, but b has {len(b)}.")
+        return self._with(A=A, b=b.astype(A.dtype), _spectrum=None)
+
+    def _curvature(self, x: Array) -> Array:
+        return jnp.ones_like(self.b) @ squared(self.A)
+
+    def _prepared(self, d: Array) -> Proximal:
+        m, n = self.A.shape
+        if isinstance(self.A, Operator) or not 0 < m * n * min(m, n) <= _LARGEST_SVD:
+            return self
+        return self._with(_spectrum=svd(jnp.nan_to_num(self.A * jnp.sqrt(jnp.min(d) / d)))[1:])
+
+    def _evaluate(self, x: Array) -> Point:
+        error = matvec(self.A, x) - self.b
+        return Point(x, error @ error / 2, error @ self.A, None)
+
+    def _precondition(self, r: Array, t: Array) -> Array:
+        """(I + tA'A)^-1 r, with which one step is exact for any t."""
+        if vars(self)["_spectrum"] is None:
+            return r
+        values, Vt = vars(self)["_spectrum"]
+        along = matvec(Vt, r)
+        inside = (along / (1 + t * values**2)) @ Vt
+        return inside if len(Vt) == len(r) else inside + (r - along @ Vt)

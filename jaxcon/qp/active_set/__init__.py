@@ -1,0 +1,1 @@
+"""The dual and primal active-set methods."""

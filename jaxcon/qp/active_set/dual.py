@@ -1,0 +1,233 @@
+"""The dual active-set iteration for a strictly convex QP.
+
+D. Goldfarb and A. Idnani, "A numerically stable dual method for solving strictly convex quadratic
+programs", Mathematical Programming 27 (1983). The point w is always optimal for its working set,
+with multipliers u.
+
+    Step 1     Choose the most violated row p. If there is none, stop.
+    Step 2(a)  Find the directions z for w, and r for u, that keep the active rows at their bounds.
+    Step 2(b)  The partial step t1 takes a multiplier to zero, and the full step t2 meets row p.
+    Step 2(c)  If both are infinite, the rows are inconsistent. Otherwise move by the shorter.
+               After a full step, add p and go to 1. After a partial one, drop that row and go to 2.
+
+Each added row raises the objective, so no working set comes back. Rounding could break that
+argument, so a violation counts only if it exceeds the rounding error of its row.
+
+A warm start takes the same steps with a choice that is known in advance. Equalities and its rows
+are added first, without the ratio test, and any whose multiplier then has the wrong sign is
+dropped. A cold start at a corner is a far rougher guess, so its bounds are kept until all other
+rows are met; then the most wrong one is dropped, and so on. Each of those can be dropped only once,
+so this ends too.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.fusion import fuse_reductions, materialized
+from jaxcon.backend.idioms import if_needed, on_whole_registers
+from jaxcon.backend.indexing import entries_at, indices, pick, with_entry
+from jaxcon.backend.kernel import materialize
+from jaxcon.backend.lockstep import in_loop, select, while_any
+from jaxcon.backend.reductions import argmax_where
+from jaxcon.core.precision import precision
+from jaxcon.linalg.vectors import norm_inf, safe_divide, signed
+from jaxcon.qp.active_set.working_set import Direction, Exchange, Kind, Slot, WorkingSet
+
+_NO_OVERFLOW = 2.0**-30  # so that among multipliers already at zero, the steepest fall wins
+
+
+class Phase:
+    """What comes next."""
+
+    LOAD = 0  # of the start, and so no step: add a wanted row p,
+    EVICT = 1  # or free an unwanted slot p
+    ADD = 2  # step 2
+    DROP = 3  # free the slot p, whose multiplier has the wrong sign
+    CHOOSE = 4  # step 1
+    OPTIMAL = 5
+    INFEASIBLE = 6
+
+
+class Role:
+    """What a row is to the iteration."""
+
+    OPEN = 0
+    WANTED = 1  # it is to enter, violated or not
+    ACTIVE = 2
+    IMPLIED = 3  # by the active rows, up to rounding
+
+
+class Rows(NamedTuple):
+    """lower <= N'w <= upper, where w is the move from the current point."""
+
+    N: Array  # (n, k)
+    lower: Array  # (k,)
+    upper: Array  # (k,)
+    size: Array  # (k,) the size of each row's terms, which sets its rounding error
+    guess: Array  # (k,) each row's likely multiplier, which is infinite for an equality
+
+
+class Iterate(NamedTuple):
+    working: WorkingSet
+    role: Array  # (k,)
+    w: Array  # (n,)
+    Nw: Array  # (k,) N'w
+    u: Array  # (n,) each slot's multiplier
+    steps: Array
+    phase: Array
+    p: Array
+    u_p: Array  # row p's multiplier so far
+    travel: Array  # the length of the path to w, along which rounding errors have gathered
+
+
+class _Step(NamedTuple):
+    t: Array  # the change in row p's multiplier
+    t_primal: Array  # the same, but zero if the active rows leave w no way to move
+    change: Exchange
+    role: Array  # what the row that enters or leaves then is
+    next_phase: Array
+
+
+@fuse_reductions
+def dual_pivots(
+    rows: Rows, working: WorkingSet, role: Array, w: Array, u: Array, steps: Array, max_steps: Array
+) -> Iterate:
+    """Pivot from a point that is optimal for `working` until it is optimal for all rows."""
+
+    def busy(state: Iterate) -> Array:
+        return (state.phase < Phase.CHOOSE) & (state.steps - (state.phase < Phase.ADD) < max_steps)
+
+    def pivot(rows: Rows, state: Iterate) -> Iterate:
+        acts = in_loop(busy(state))  # in its phase CHOOSE, step 2 changes nothing
+        new = _step_2(rows, state._replace(phase=jnp.where(acts, state.phase, Phase.CHOOSE)))
+        return _step_1(rows, new._replace(phase=jnp.where(acts, new.phase, state.phase)))
+
+    def loop(state: Iterate, rows: Rows) -> Iterate:
+        return while_any(busy, functools.partial(pivot, rows), state)
+
+    role, zero = jnp.where(role == Role.IMPLIED, Role.OPEN, role), jnp.zeros((), w.dtype)
+    rest = steps, jnp.int32(Phase.CHOOSE), jnp.int32(0), zero, norm_inf(w)
+    start = _step_1(rows, Iterate(working, role, w, w @ rows.N, u, *rest))
+    return if_needed(busy(start), lambda: on_whole_registers(loop, start, rows), start)
+
+
+def entering(rows: Rows, state: Iterate) -> Array:
+    """+-1 on row p, by the side that it violates, and 0 elsewhere."""
+    return signed(state.Nw > rows.upper, (indices(state.Nw) == state.p).astype(state.w.dtype))
+
+
+def _step_1(rows: Rows, state: Iterate) -> Iterate:
+    phase, p = _choose(rows, state)
+    return state._replace(phase=phase, p=p)
+
+
+def _step_2(rows: Rows, state: Iterate) -> Iterate:
+    working, enters = state.working, (state.phase == Phase.ADD) | (state.phase == Phase.LOAD)
+    direction = if_needed(enters, lambda: working.step_direction(pick(rows.N, state.p, axis=1)))
+    step = _step_length(rows, state, direction)
+    u = state.u - step.t * direction.r
+    slot = working.slot(step.change, direction, u)
+    row, moved = _take_step(rows, state._replace(u=u), direction, step, slot)
+    return state._replace(
+        working=working.updated(step.change, slot, direction, state.p),
+        role=with_entry(state.role, row, step.role, state.phase != Phase.CHOOSE),
+        phase=step.next_phase,
+        **moved,
+    )
+
+
+@materialized
+@fuse_reductions
+def _choose(rows: Rows, state: Iterate) -> tuple[Array, Array]:
+    """The first of these choices that is open, unless row p is still entering."""
+    kind, role, u = state.working.kind, state.role, state.u
+    rounding = precision(u.dtype).noise * (rows.size + state.travel)
+    violation = jnp.maximum(state.Nw - rows.upper, rows.lower - state.Nw) - rounding
+    wrong_sign = state.working.side * u < 0
+    choices = [
+        (Phase.EVICT, argmax_where(u, kind == Kind.UNWANTED)),
+        (Phase.LOAD, argmax_where(rows.guess, role == Role.WANTED)),
+        (Phase.DROP, argmax_where(u, wrong_sign & (kind == Kind.INEQUALITY))),
+        (Phase.ADD, argmax_where(violation, (role == Role.OPEN) & (violation > 0))),
+        (Phase.DROP, argmax_where(u, wrong_sign & (kind == Kind.GUESS))),
+    ]
+    phase, p = jnp.int32(Phase.OPTIMAL), state.p
+    for choice, index in reversed(choices):
+        phase, p = jnp.where(index >= 0, choice, phase), jnp.where(index >= 0, index, p)
+    return select(state.phase == Phase.CHOOSE, (phase, p), (state.phase, state.p))
+
+
+@materialized
+def _row_p(rows: Rows, state: Iterate) -> tuple[Array, Array, Array, Array]:
+    """The side at which it enters, its violation there, its size, and its kind."""
+    of_row = state.Nw - rows.upper, rows.lower - state.Nw, rows.size, rows.guess
+    over, under, size, guess = entries_at(state.p, *of_row)
+    so_far = jnp.where(state.u_p != 0, state.u_p, over - under)
+    upward = jnp.where(state.phase == Phase.LOAD, guess, so_far) > 0
+    kind = jnp.where(jnp.isinf(guess), Kind.EQUALITY, jnp.int32(Kind.INEQUALITY))
+    return signed(upward, jnp.ones_like(over)), jnp.where(upward, over, under), size, kind
+
+
+def _ratio_test(state: Iterate, r: Array, keep_guesses: Array) -> tuple[Array, Array]:
+    """The partial step t1, and the slot whose multiplier it takes to zero, or -1 if none."""
+    kind, side = state.working.kind, state.working.side
+    fall, u = side * r, jnp.maximum(side * state.u, 0)
+    speed, falls = safe_divide(fall * _NO_OVERFLOW, u), fall > precision(r.dtype).dependence
+    first = argmax_where(speed, falls & (kind == Kind.INEQUALITY))
+    guess = jnp.where(keep_guesses, -1, argmax_where(speed, falls & (kind == Kind.GUESS)))
+    t1 = jnp.where(first < 0, 0, jnp.divide(*entries_at(first, u, fall)))
+    return t1, jnp.where(first >= 0, first, guess)
+
+
+@materialized
+@fuse_reductions
+def _step_length(rows: Rows, state: Iterate, direction: Direction) -> _Step:
+    """Step 2(b): how far row p's multiplier can rise, and what ends that."""
+    phase, thresholds = state.phase, precision(state.u.dtype)
+    side, violation, size, kind = _row_p(rows, state)
+    independent = direction.independent(thresholds.dependence)
+    clearly_independent = direction.independent(thresholds.dependence**0.5)
+    # A guess gives way, at once, only if keeping it would make J nearly singular.
+    t1, blocker = _ratio_test(state, side * direction.r, keep_guesses=clearly_independent)
+    t2 = violation / direction.zz
+
+    # A dependent row inherits the errors of the active ones. And if no row can be dropped for it,
+    # a violation well within the tolerance is no reason to call the problem infeasible.
+    allowed = 4 * thresholds.noise * jnp.sqrt(direction.spread)
+    allowed = jnp.where(blocker < 0, jnp.maximum(allowed, thresholds.tol / 10), allowed)
+    implied = (phase == Phase.ADD) & ~independent & (violation <= allowed * (size + state.travel))
+
+    full = (phase == Phase.ADD) & independent & ((blocker < 0) | (t2 <= t1))
+    partial = (phase == Phase.ADD) & ~full & ~implied
+    add = full | ((phase == Phase.LOAD) & clearly_independent)
+    drop = (partial & (blocker >= 0)) | (phase == Phase.DROP) | (phase == Phase.EVICT)
+    t = side * jnp.where(add, t2, jnp.where(partial, t1, 0))
+    # Filling this free slot keeps unrelated blocks of J apart.
+    nearest = argmax_where(direction.d, state.working.free)
+    slot = jnp.where(add, nearest, jnp.where(partial, blocker, state.p))
+    change = Exchange(add, drop, slot, jnp.where(drop, Kind.FREE, kind), side)
+    role = jnp.where(add, Role.ACTIVE, jnp.where(implied, Role.IMPLIED, jnp.int32(Role.OPEN)))
+    unmet = jnp.where(drop, Phase.ADD, jnp.int32(Phase.INFEASIBLE))
+    next_phase = jnp.where(partial, unmet, Phase.CHOOSE)
+    return _Step(t, jnp.where(independent, t, 0), change, role, next_phase)
+
+
+@materialized
+def _take_step(rows: Rows, state: Iterate, direction: Direction, step: _Step, slot: Slot) -> Any:
+    """Step 2(c): the row that enters or leaves, and the fields of the iterate that move."""
+    add, drop, u_p = step.change.add, step.change.drop, state.u_p + step.t
+    # A row that leaves with some multiplier left lets w slide along its slot.
+    slide = jnp.where(drop, slot.u / slot.vv, 0)
+    dw = materialize(slide * slot.v - step.t_primal * direction.z)
+    lengths = jnp.abs(step.t_primal) * jnp.sqrt(direction.zz), jnp.abs(slide) * jnp.sqrt(slot.vv)
+    return jnp.where(drop, slot.row, state.p), {
+        "w": state.w + dw,
+        "Nw": state.Nw + dw @ rows.N,
+        "u": jnp.where(slot.here & add, u_p, state.u - slide * slot.Jv),
+        "u_p": jnp.where(step.next_phase == Phase.CHOOSE, 0, u_p),
+        "steps": state.steps + ((add | drop) & (state.phase >= Phase.ADD)),
+        "travel": state.travel + lengths[0] + lengths[1],
+    }

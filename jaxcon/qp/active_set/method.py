@@ -1,0 +1,159 @@
+"""The active-set method, for small dense QPs.
+
+The work is done in rounds. One round
+
+1. solves the KKT system of the working set, as a correction to x and y;
+2. pivots until every row is met (`dual.py`);
+3. tests the result on the user's data (`termination/`).
+
+With a definite P the first round solves the problem, and a second is iterative refinement. A
+singular P is factored with a small shift, which makes the same round a proximal step from x. Alone,
+those would creep along flat directions, so an exact line search follows each.
+
+The primal form spends its first round on finding a feasible point (phase one), with the same dual
+pivots and no objective. Its later rounds pivot from feasible point to feasible point (`primal.py`).
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.fusion import fuse_scalars
+from jaxcon.backend.lockstep import cond_any, in_loop, select
+from jaxcon.core.options import check_flag
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import RUNNING, Status, first_that_holds
+from jaxcon.engine.driver import Limits, running
+from jaxcon.engine.stall import StallMonitor
+from jaxcon.qp.active_set.dual import Iterate, Phase, Rows, dual_pivots
+from jaxcon.qp.active_set.primal import primal_pivots
+from jaxcon.qp.active_set.rounds import (
+    after_conflict,
+    first_gain,
+    in_user_units,
+    lagrangian_gradient,
+    next_centre,
+    next_gain,
+    rows_around,
+    slot_targets,
+)
+from jaxcon.qp.active_set.start import Start, first_working_set
+from jaxcon.qp.method import QPMethod
+from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.setup.warm_start import WarmStart, starting_point
+from jaxcon.qp.termination.certificates import Certificate, certified
+from jaxcon.qp.termination.residuals import Point, best_of, kkt_residuals, origin, worst_residual
+
+_PATIENCE = 6  # rounds without progress before giving up
+
+
+class ActiveSetState(NamedTuple):
+    problem: Prepared
+    limits: Limits
+    solution: Solution
+    point: Point
+    start: Start  # of the next round
+    ray: Certificate
+    gain: Array  # as in `first_gain`
+    rounds: Array
+    monitor: StallMonitor
+
+
+class ActiveSet(QPMethod[ActiveSetState]):
+    """The dual active-set method of Goldfarb and Idnani, exact up to rounding.
+
+    It handles dependent rows, a singular P and LPs. Each row that enters or leaves the working set
+    is one step, of O(n^2 + mn). Solving for the equalities, or for a warm start's active rows,
+    is one step in all.
+
+    Attributes:
+        primal: Use the primal method instead. It takes more steps, but after its phase one x is
+            feasible and the objective falls, so the answer is usable whenever the steps run out.
+    """
+
+    primal: bool = False
+
+    _static = ("primal",)
+    _pivots_only: ClassVar = True
+
+    def __post_init__(self) -> None:
+        check_flag("primal", self.primal)
+
+    def _default_steps(self, n: int, m: int) -> int:
+        return 200 + 20 * (n + m)
+
+    def _patience(self, problem: Prepared) -> Array:
+        """Where P has a low rank, the pivots can churn, and a larger shift takes far fewer."""
+        matrices = problem.matrices
+        most = 200 + 5 * sum(matrices.A.shape)
+        return jnp.where(matrices.singular & ~matrices.linear, most, jnp.int32(2**30))
+
+    def _start(self, problem: Prepared, limits: Limits, start: WarmStart | None) -> ActiveSetState:
+        matrices, gain = problem.matrices, first_gain(problem)
+        (x, y), point = starting_point(problem, start), origin(problem)
+        if self.primal:  # with this gradient the first round ends at x, or as near as is feasible
+            proximal = matrices.shift * x / (gain * matrices.column_scale**2)
+            point = point._replace(residual=-(x @ matrices.P + proximal + matrices.Ct_dot(y)))
+        iterate = point, first_working_set(problem, y, gain), Certificate.none(problem.q), gain
+        progress = jnp.int32(0), StallMonitor.first(gain)
+        return ActiveSetState(problem, limits, problem.unsolved(), *iterate, *progress)
+
+    def _step(self, state: ActiveSetState) -> ActiveSetState:
+        """One round, of as many pivots as it takes."""
+        problem, ray, active = state.problem, state.ray, in_loop(running(state))
+        rows = rows_around(problem, state.point, state.start.guess)
+        steps = state.solution.steps + (state.rounds != 1)  # refining once is no new step
+        pivots = self._pivots(state, rows, steps, active)
+        x, y = in_user_units(problem, state.point, pivots, state.gain)
+        found, point = kkt_residuals(problem, x, y, state.limits.tol)
+
+        infeasible, kind, role = cond_any(
+            pivots.phase == Phase.INFEASIBLE,
+            lambda: after_conflict(problem, point, rows, pivots),
+            (Certificate.none(point.y), pivots.working.kind, pivots.role),
+        )
+        found = certified(problem, found, infeasible, ray).replace(steps=pivots.steps)
+        ray, descends, point = cond_any(
+            active & problem.matrices.singular & (pivots.phase == Phase.OPTIMAL) & ~ray.holds,
+            lambda: next_centre(problem, point, pivots.working),
+            (ray, jnp.bool_(False), point),
+        )
+        is_lp = active & problem.matrices.linear & (problem.cost > 0)
+        gain = cond_any(is_lp, lambda: next_gain(problem, point), state.gain)
+        start = Start(pivots.working._replace(kind=kind), role, state.start.guess)
+        state = state._replace(point=point, start=start, ray=ray, gain=gain)
+        return self._check_termination(state, found, descends, pivoted=pivots.steps != steps)
+
+    def _pivots(self, state: ActiveSetState, rows: Rows, steps: Array, active: Array) -> Iterate:
+        (working, role, _), (tol, max_steps) = state.start, state.limits
+        gradient, u = lagrangian_gradient(state.problem, working, state.point, state.gain)
+        w, du = working.solve_kkt(gradient, slot_targets(rows, working))
+        allowed = jnp.where(active, max_steps, -1)
+        if not self.primal:
+            return dual_pivots(rows, working, role, w, u + du, steps, allowed)
+        feasible = (state.solution.primal_residual <= tol) & ~state.ray.holds
+        first, second = jnp.where(feasible, -1, allowed), jnp.where(feasible, allowed, -1)
+        phase_one = dual_pivots(rows, working, role, w, u + du, steps, first)
+        phase_two = primal_pivots(rows, working, role, gradient, u, steps, second)
+        return select(feasible, phase_two, phase_one)
+
+    def _check_termination(
+        self, state: ActiveSetState, found: Solution, descends: Array, pivoted: Array
+    ) -> ActiveSetState:
+        """A point that passes is held back while another round is likely to improve it."""
+        (tol, max_steps), error = state.limits, worst_residual(found)
+        f = jnp.where(found.primal_residual <= jnp.sqrt(tol), found.objective, jnp.inf)
+        monitor = state.monitor.after(error, 0.5, f, ulps=64)
+        refined = (error <= precision(tol.dtype).exact) | ((state.rounds > 0) & ~pivoted)
+        improving = (descends | ~refined) & (monitor.idle == 0) & (found.steps < max_steps)
+        status = first_that_holds(
+            (found.ok & (improving | state.ray.holds), RUNNING),
+            (found.status != RUNNING, found.status),
+            (monitor.stalled(_PATIENCE), Status.STALLED),
+        )
+        found = found.replace(status=status)
+        found = found if self.primal else best_of(state.solution, found)
+        solution, rounds, monitor = fuse_scalars((found, state.rounds + 1, monitor))
+        return state._replace(solution=solution, rounds=rounds, monitor=monitor)

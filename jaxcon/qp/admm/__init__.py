@@ -1,0 +1,1 @@
+"""ADMM with a factored matrix, as in OSQP."""

@@ -1,0 +1,88 @@
+"""ADMM's penalty for each row, how it adapts, and the factorisation that depends on it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.fusion import fuse_reductions
+from jaxcon.backend.lockstep import select
+from jaxcon.core.precision import epsilon
+from jaxcon.linalg.cholesky import cholesky_and_inverse
+from jaxcon.linalg.vectors import diagonal, norm_inf, reciprocal, safe_divide, with_diagonal
+from jaxcon.qp.setup.prepared import Prepared
+
+# Each kind of row's penalty against the overall level. The ideal is infinite for a row that ends
+# up active and zero for one that does not; these stay mild, as the guess may be wrong.
+_EQUALITY, _ACTIVE, _INACTIVE, _UNBOUNDED = 100.0, 5.0, 0.2, 1e-6
+_SIGMA = 1e-6
+_LARGEST_CHANGE = 10.0
+_RANGE = 1e6  # how far the level may drift from where it began
+_ABOVE_SHIFT = 3e4
+
+
+class Penalty(NamedTuple):
+    level: Array
+    first_level: Array
+    rho: Array  # (k,)
+    T: Array  # (n, n) the inverse Cholesky factor of K
+    stale: Array  # whether rho has changed since T was made
+    next_change: Array  # the step before which it stays as it is
+
+
+def first_penalty(problem: Prepared, rho: float) -> Penalty:
+    """A penalty has the units of curvature. An LP gets those from q and the bounds."""
+    matrices = problem.matrices
+    linear = matrices.linear & (problem.cost > 0)
+    level = float(rho) * jnp.where(linear, problem.cost / problem.typical_bound(), 1)
+    rows = _by_row(problem, level, jnp.ones_like(problem.lower))
+    return Penalty(level, level, rows, matrices.T, jnp.bool_(True), jnp.int32(0))
+
+
+def factor(problem: Prepared, penalty: Penalty) -> Array:
+    """T with T'T = K^-1."""
+    matrices, rho = problem.matrices, penalty.rho
+    A, D, m = matrices.A, matrices.column_scale, len(matrices.A)
+    K = matrices.P + A.T @ (rho[:m, None] * A)
+    own = diagonal(K) + rho[m:] if matrices.has_bounds else diagonal(K)
+    # Any sigma gives the same fixed point, so it can be as large as the factorisation needs.
+    sigma = (matrices.shift + 4 * len(K) * epsilon(K)) * own + _SIGMA * penalty.level / D**2
+    return cholesky_and_inverse(with_diagonal(K, own + sigma))[1]
+
+
+@fuse_reductions
+def adapt(
+    problem: Prepared, penalty: Penalty, x: Array, Cx: Array, z: Array, y: Array, steps: Array
+) -> Penalty:
+    """Balance the primal and dual residuals, and favour the rows that are active."""
+    matrices = problem.matrices
+    per_row, D = reciprocal(matrices.row_size), matrices.column_scale
+    Px, Cty = x @ matrices.P, matrices.Ct_dot(y)
+    terms = jnp.abs(Cx) + jnp.abs(z), jnp.abs(Px) + jnp.abs(problem.q) + jnp.abs(Cty)
+    primal = safe_divide(norm_inf((Cx - z) * per_row), norm_inf(terms[0] * per_row))
+    dual = safe_divide(norm_inf((Px + problem.q + Cty) * D), norm_inf(terms[1] * D))
+    change = jnp.sqrt((primal + epsilon(x)) / (dual + epsilon(x)))
+    level = penalty.level * jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    # A penalty that is small beside a singular P's shift would no longer hold the rows.
+    least = jnp.maximum(1 / _RANGE, jnp.where(matrices.linear, 0, _ABOVE_SHIFT * matrices.shift))
+    level = jnp.clip(
+        level, penalty.first_level * jnp.minimum(least, 1), penalty.first_level * _RANGE
+    )
+    rho = _by_row(problem, level, jnp.where(y != 0, _ACTIVE, jnp.full_like(y, _INACTIVE)))
+
+    # Changes get ever rarer, so that ADMM's convergence for a fixed penalty takes over.
+    close = jnp.all((rho < 3 * penalty.rho) & (rho > penalty.rho / 3))
+    changed = penalty._replace(
+        level=level, rho=rho, stale=jnp.bool_(True), next_change=steps + steps // 4
+    )
+    return select(~close & (steps >= penalty.next_change), changed, penalty)
+
+
+def _by_row(problem: Prepared, level: Array, weight: Array) -> Array:
+    matrices, lower, upper = problem.matrices, problem.lower, problem.upper
+    weight = jnp.where(lower == upper, _EQUALITY, weight)
+    weight = jnp.where(jnp.isinf(lower) & jnp.isinf(upper), _UNBOUNDED, weight)
+    squares = jnp.square(matrices.A) @ jnp.square(matrices.column_scale)
+    if matrices.has_bounds:
+        squares = jnp.append(squares, matrices.column_scale**2)
+    return level * weight / jnp.where(squares > 0, squares, 1)

@@ -1,0 +1,111 @@
+"""The linear system of a derivative: Px + C'y = r, with Cx = s on the active rows.
+
+The active rows are loaded as the active-set method would load them, which leaves out any that
+depend on others. Directions along which a singular P leaves x undetermined are left out too. So the
+solve is a symmetric generalised inverse: finite, and its own transpose.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.backend.batching import solve_batch
+from jaxcon.backend.lockstep import cond_any, for_range
+from jaxcon.backend.schedules import Task
+from jaxcon.core.precision import full_precision
+from jaxcon.core.status import RUNNING
+from jaxcon.linalg.operators import Matrix, ranks
+from jaxcon.linalg.vectors import matvec, random_probe
+from jaxcon.qp.active_set.dual import Rows, dual_pivots
+from jaxcon.qp.active_set.start import first_working_set
+from jaxcon.qp.active_set.working_set import Kind, WorkingSet
+from jaxcon.qp.derivative.iterative_kkt import solve_by_products
+from jaxcon.qp.setup.matrices import Matrices, factored, unfactored, workload
+from jaxcon.qp.setup.prepared import Prepared
+
+_PROXIMAL_STEPS = 8
+
+
+@functools.partial(jax.jit, static_argnames="by_products")
+def solve_kkt_batch(
+    P: Matrix, A: Matrix, active: Array, r: Array, s: Array, by_products: bool
+) -> tuple[Array, Array]:
+    """x and y for each problem. The rows of C beyond those of A are the identity's."""
+    (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
+
+    def prepare(PA: tuple[Matrix, Matrix], attempt: Array) -> Matrices:
+        if by_products:
+            return unfactored(*PA, k > m, by_products=True)
+        return factored(*PA, k > m, retry=jnp.bool_(False))
+
+    solve = solve_by_products if by_products else _solve
+    task = Task(
+        prepare=prepare,
+        solve=lambda matrices, rest, *_: (solve(matrices, *rest), jnp.bool_(False)),
+        empty=lambda: (np.zeros(n, dtype), np.zeros(k, dtype)),
+        attempts=1,
+        workload=workload(P, A, k > m, pivots_only=not by_products),
+    )
+    return solve_batch(task, ((P, A), (active, r, s)), ((ranks(P), ranks(A)), (1, 1, 1)))
+
+
+@full_precision
+def _solve(matrices: Matrices, active: Array, r: Array, s: Array) -> tuple[Array, Array]:
+    working = _loaded(matrices, active)
+
+    def refine(_: Array, z: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = z
+        dx, dy = _solve_once(
+            matrices, working, r - x @ matrices.P - matrices.Ct_dot(y), s - matrices.C_dot(x)
+        )
+        return x + dx, y + dy
+
+    return for_range(2, refine, (jnp.zeros_like(r), jnp.zeros_like(s)))
+
+
+def _loaded(matrices: Matrices, active: Array) -> WorkingSet:
+    """A working set that spans the active rows: that of the point nearest 0 on a generic flat."""
+    zeros, one = jnp.zeros_like(matrices.column_scale), jnp.ones((), matrices.column_scale.dtype)
+    values = random_probe(zeros, 0) @ matrices.N
+    lower, upper = jnp.where(active, values, -jnp.inf), jnp.where(active, values, jnp.inf)
+    problem = Prepared(matrices, zeros, lower, upper, one, one, jnp.int32(RUNNING))
+    working, role, guess = first_working_set(problem, active.astype(one.dtype), one)
+    w, u = working.solve_kkt(zeros, working.by_slot(values))
+    rows = Rows(matrices.N, lower, upper, jnp.ones_like(values), guess)
+    return dual_pivots(rows, working, role, w, u, jnp.int32(0), jnp.int32(2 * len(active))).working
+
+
+def _solve_once(matrices: Matrices, working: WorkingSet, r: Array, s: Array) -> tuple[Array, Array]:
+    """In the coordinates w, the Hessian is the identity less the shift that made P definite."""
+    J, T, held = working.J, matrices.T, working.kind == Kind.EQUALITY
+
+    def pull(w: Array) -> Array:
+        """What is left of r at w, for each slot."""
+        return J @ matvec(T, r - (w @ T) @ matrices.P)
+
+    def reduced(z: Array) -> Array:
+        return jnp.where(held, 0, J @ matvec(T, ((z @ J) @ T) @ matrices.P))
+
+    w = jnp.where(held, working.by_slot(s / matrices.length), 0) @ J
+    b = jnp.where(held, 0, pull(w))
+    w += cond_any(matrices.singular, functools.partial(_without_shift, reduced, b), b) @ J
+    return w @ T, working.by_row(pull(w), len(s)) / matrices.length
+
+
+def _without_shift(reduced: Any, b: Array) -> Array:
+    """R^+ b, for an R with eigenvalues near 1, or near 0 where P is flat.
+
+    Proximal steps make S, which is R's inverse on the former and bounded on the latter. S R S R S
+    is then the same inverse, and vanishes on the latter.
+    """
+
+    def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        b, z = carry
+        Rz, restarts = reduced(z), i % _PROXIMAL_STEPS == _PROXIMAL_STEPS - 1
+        return jnp.where(restarts, Rz, b), jnp.where(restarts, Rz, z + b - Rz)
+
+    return for_range(3 * _PROXIMAL_STEPS - 1, step, (b, b))[1]

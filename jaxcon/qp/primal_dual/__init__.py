@@ -1,0 +1,1 @@
+"""Linearised ADMM, a primal-dual method that only multiplies by P and A."""

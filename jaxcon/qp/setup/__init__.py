@@ -1,0 +1,1 @@
+"""Checking, scaling and factoring a QP before the first step."""

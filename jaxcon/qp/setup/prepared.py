@@ -1,0 +1,158 @@
+"""One QP in the form that the methods work on."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.backend.fusion import fuse_reductions
+from jaxcon.backend.indexing import indices
+from jaxcon.backend.reductions import geometric_mean
+from jaxcon.core.causes import Cause, decode, invalid_input, is_invalid
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.linalg.operators import Diagonal, Matrix
+from jaxcon.linalg.vectors import norm_inf, reciprocal, rms
+from jaxcon.qp.problem import QP
+from jaxcon.qp.setup.matrices import Matrices
+
+INFINITE = 1e20
+_NOISE = 1e-12
+
+
+class Prepared(NamedTuple):
+    """minimize x'Px/2 + q'x + offset subject to lower <= Cx <= upper, in the user's units."""
+
+    matrices: Matrices
+    q: Array  # (n,)
+    lower: Array  # (k,)
+    upper: Array  # (k,)
+    offset: Array
+    cost: Array  # the largest entry of q, in equilibrated units
+    status: Array  # as in Matrices, but for all the data
+
+    def without_cost(self, drop: Array) -> "Prepared":
+        """With q = 0 where `drop`, for a method that has found a ray and seeks a feasible point."""
+        return self._replace(q=jnp.where(drop, 0, self.q))
+
+    def clip(self, x: Array) -> Array:
+        """x within its own bounds."""
+        m = len(self.matrices.A)
+        return jnp.clip(x, self.lower[m:], self.upper[m:]) if self.matrices.has_bounds else x
+
+    def bound(self, side: Array) -> Array:
+        """Each row's upper bound where `side` is positive, its lower where negative, else 0."""
+        return jnp.where(side > 0, self.upper, jnp.where(side < 0, self.lower, 0))
+
+    def typical_bound(self) -> Array:
+        """The usual size of a bound, in equilibrated units."""
+        size = _bound_size(self.lower, self.upper) * reciprocal(self.matrices.row_size)
+        return geometric_mean(size, size > 0)
+
+    def scales(self) -> tuple[Array, Array]:
+        """Guesses at the sizes of x and y, in equilibrated units."""
+        matrices, per_row = self.matrices, reciprocal(self.matrices.row_size)
+        needed = jnp.clip(0, self.lower, self.upper) * per_row
+        bounds = _bound_size(self.lower, self.upper) * per_row
+        # Real data has bounds such as 1e-16 where zero is meant.
+        noise = _NOISE * norm_inf(bounds)
+        x = jnp.where(norm_inf(needed) > noise, rms(needed), geometric_mean(bounds, bounds > noise))
+        curved = x * rms(matrices.curvature * matrices.column_scale**2)
+        y = jnp.where(self.cost > 0, rms(self.q * matrices.column_scale), curved)
+        x = jnp.where((norm_inf(bounds) == 0) & (curved > 0), x * y / curved, x)
+        return x, jnp.where(y > 0, y, x)
+
+    def admissible(self, y: Array) -> Array:
+        """y without any multiplier of an absent bound."""
+        return jnp.where(jnp.isfinite(self.bound(y)), y, 0)
+
+    def split(self, y: Array) -> dict[str, Array]:
+        """The multipliers of C as the fields of a Solution."""
+        m = len(self.matrices.A)
+        bound_dual = y[m:] if self.matrices.has_bounds else jnp.zeros_like(self.q)
+        return {"dual": y[:m], "bound_dual": bound_dual}
+
+    def unsolved(self) -> Solution:
+        """The solution before the first step, or for good if the input is refused."""
+        x = self.clip(jnp.zeros_like(self.q))
+        nothing = jax.tree.map(jnp.asarray, empty_solution(len(x), len(self.matrices.A), x.dtype))
+        return nothing.replace(x=jnp.where(jnp.isfinite(x), x, 0), **decode(self.status, x.dtype))
+
+
+def empty_solution(n: int, m: int, dtype: np.dtype) -> Solution:
+    """A solution that says nothing yet. It is made of NumPy arrays, so it needs no trace."""
+    full: Callable[..., Any] = np.full
+    return Solution(
+        x=full(n, 0, dtype),
+        objective=full((), np.nan, dtype),
+        status=full((), Status.MAX_STEPS, np.int32),
+        steps=full((), 0, np.int32),
+        primal_residual=full((), np.inf, dtype),
+        dual_residual=full((), np.inf, dtype),
+        gap=full((), np.inf, dtype),
+        dual=full(m, 0, dtype),
+        bound_dual=full(n, 0, dtype),
+        ray=full(n, 0, dtype),
+    )
+
+
+def has_bounds(qp: QP) -> bool:
+    """Whether C includes the identity. It does if A has no rows, so that C is never empty."""
+    return qp.x_lower is not None or qp.x_upper is not None or qp.m == 0
+
+
+def matrices_of(qp: QP) -> tuple[Matrix, Matrix]:
+    """P in its own dtype and A in that of the solve, with zeros for absent ones."""
+    P: Matrix = Diagonal(jnp.zeros(qp.n, qp.dtype)) if qp.P is None else qp.P
+    return P, jnp.zeros((0, qp.n), qp.dtype) if qp.A is None else qp.A.astype(qp.dtype)
+
+
+@fuse_reductions
+def assemble(matrices: Matrices, vectors: Mapping[str, Any]) -> Prepared:
+    """Join the prepared matrices with the other fields of a QP, and check their values."""
+    (m, n), dtype = matrices.A.shape, matrices.A.dtype
+
+    def side(name: str, absent: float) -> Array:
+        parts = [(vectors.get(name), m), (vectors.get(f"x_{name}"), n * matrices.has_bounds)]
+        bound = jnp.concatenate(
+            [jnp.full(size, absent, dtype) if a is None else a.astype(dtype) for a, size in parts]
+        )
+        return jnp.where(jnp.abs(bound) >= INFINITE, bound * jnp.inf, bound)
+
+    q, offset = vectors["q"].astype(dtype), vectors.get("offset")
+    offset = jnp.asarray(0 if offset is None else offset, dtype)
+    lower, upper = side("lower", -jnp.inf), side("upper", jnp.inf)
+    cost = norm_inf(q * matrices.column_scale)
+    zero = matrices.row_size == 0
+    size = jnp.where(zero, 0, _bound_size(lower, upper))
+    # inf - inf is NaN, so this also refuses a lower bound of +inf and an upper bound of -inf.
+    ordered, is_row = upper - lower >= 0, indices(lower) < m
+    status = invalid_input(
+        (~jnp.all(jnp.isfinite(matrices.row_size)), Cause.A_NOT_FINITE),
+        (~jnp.isfinite(cost), Cause.Q_NOT_FINITE),
+        (~jnp.isfinite(offset), Cause.OFFSET_NOT_FINITE),
+        (~jnp.all(ordered | ~is_row), Cause.ROW_BOUNDS),
+        (~jnp.all(ordered), Cause.X_BOUNDS),
+        otherwise=matrices.status,
+    )
+    status = jnp.where(is_invalid(matrices.status), matrices.status, status)
+
+    # An all-zero row may miss its bounds by rounding: 0 <= -3e-17, say. It has no scale of its
+    # own, so that is judged by the other rows' bounds: the largest in float64, in which most data
+    # is made, and the smallest in the dtype of the solve.
+    most = norm_inf(size)
+    least = jnp.minimum(1 / norm_inf(reciprocal(size)), most)
+    rounding = 16 * precision(float).noise * most + precision(dtype).noise * least
+    vacuous = zero & (lower <= rounding) & (upper >= -rounding)
+    lower, upper = jnp.where(vacuous, -jnp.inf, lower), jnp.where(vacuous, jnp.inf, upper)
+    return Prepared(matrices, q, lower, upper, offset, cost, status)
+
+
+def _bound_size(lower: Array, upper: Array) -> Array:
+    """The size of each row's larger finite bound, or 0."""
+    lower, upper = (jnp.where(jnp.isinf(bound), 0, jnp.abs(bound)) for bound in (lower, upper))
+    return jnp.maximum(lower, upper)

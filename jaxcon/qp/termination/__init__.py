@@ -1,0 +1,1 @@
+"""The only code that can call a QP SOLVED, INFEASIBLE or UNBOUNDED."""

@@ -1,0 +1,100 @@
+"""Proofs that a QP has no solution, checked on the user's own data.
+
+A certificate is accepted if it is exact for data that differs from the user's, entry by entry, by
+the default relative tolerance. That holds whatever the units, and a loose `tol` does not weaken it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.fusion import fuse_reductions
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status, first_that_holds
+from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.termination.residuals import Point
+
+
+class Certificate(NamedTuple):
+    holds: Array
+    vector: Array
+
+    @classmethod
+    def none(cls, like: Array) -> "Certificate":
+        return cls(jnp.bool_(False), jnp.zeros_like(like))
+
+
+class Ray(NamedTuple):
+    """The half-line x + td."""
+
+    d: Array  # (n,)
+    Pd: Array  # (n,)
+    Cd: Array  # (k,)
+    descends: Array  # whether the objective's slope is negative, beyond rounding
+    t_min: Array  # the t that minimizes the objective; infinite if it does not curve
+    t_max: Array  # the t at which a row is past its bound, by enough to be noticed
+    endless: Array  # whether Pd = 0, q'd < 0 and no row ever stops it
+
+
+@fuse_reductions
+def infeasibility_certificate(problem: Prepared, point: Point, y: Array) -> Certificate:
+    """Whether C'y = 0 while y'bound < 0, so that no point is feasible (Farkas's lemma)."""
+    matrices, thresholds, x = problem.matrices, precision(y.dtype), point.x
+    y = _cleaned(problem.admissible(y), jnp.where(matrices.row_size > 0, matrices.row_size, 1))
+    Cty, terms = matrices.Ct_dot(y), matrices.absolute().Ct_dot(jnp.abs(y))
+    cancels, bounds = jnp.all(jnp.abs(Cty) <= thresholds.tol * terms), y * problem.bound(y)
+    rounding = thresholds.noise * (jnp.sum(jnp.abs(x) * terms) + jnp.sum(jnp.abs(bounds)))
+    # A feasible x has y'bound >= x'C'y, so the error in C'y must not explain the conflict.
+    doubt = 2 * (jnp.abs(jnp.sum(x * Cty)) + rounding)
+    return Certificate(cancels & (jnp.sum(bounds) < -doubt), y)
+
+
+@fuse_reductions
+def ray_from(problem: Prepared, point: Point, d: Array) -> Ray:
+    """What happens on the way from this point in the direction d."""
+    matrices, q, thresholds = problem.matrices, problem.q, precision(d.dtype)
+    d, sizes = _cleaned(d, 1 / matrices.column_scale), matrices.absolute()
+    size = jnp.abs(d)
+    Pd, Pd_terms, Cd = d @ matrices.P, size @ sizes.P, matrices.C_dot(d)
+    curvature, slope = jnp.sum(d * Pd), jnp.sum(d * point.residual)
+    flat = jnp.all(jnp.abs(Pd) <= thresholds.tol * Pd_terms)
+    curved = curvature > thresholds.noise * jnp.sum(size * Pd_terms)
+    descends = slope < -thresholds.noise * jnp.sum(size * point.residual_terms)
+    # It has to descend at x too, or the error in Pd could be all that makes q'd negative.
+    fall = jnp.sum(d * q) + jnp.maximum(jnp.sum(point.x * Pd), 0)
+    falls = fall < -thresholds.tol * jnp.sum(size * jnp.abs(q))
+
+    bound = problem.bound(Cd)
+    nears = jnp.isfinite(bound) & (jnp.abs(Cd) > thresholds.tol * sizes.C_dot(size))
+    slack = jnp.maximum(jnp.sign(Cd) * (bound - point.Cx), 0)
+    rate = norm_inf(jnp.where(nears, Cd / (slack + 8 * thresholds.noise * point.Cx_terms), 0))
+    t_min, endless = jnp.where(curved, -slope / curvature, jnp.inf), flat & ~curved & falls
+    return Ray(d, Pd, Cd, descends, t_min, 1 / rate, endless & (rate == 0))
+
+
+def certified(problem: Prepared, solution: Solution, y: Certificate, ray: Certificate) -> Solution:
+    """`solution`, or the proof that there is none. A ray proves that only from a feasible point."""
+    infeasible = y.holds & ~solution.ok
+    unbounded = (
+        ray.holds & (solution.primal_residual <= precision(y.vector.dtype).tol) & ~infeasible
+    )
+    duals = problem.split(y.vector)
+    return solution.replace(
+        status=first_that_holds(
+            (infeasible, Status.INFEASIBLE), (unbounded, Status.UNBOUNDED), (True, solution.status)
+        ),
+        objective=jnp.where(
+            infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, solution.objective)
+        ),
+        ray=jnp.where(unbounded, ray.vector, 0),
+        **{name: jnp.where(infeasible, v, getattr(solution, name)) for name, v in duals.items()},
+    )
+
+
+def _cleaned(v: Array, weight: Array) -> Array:
+    """v with its largest entry about 1 in size, and with zeros for entries that are only noise."""
+    counts = jnp.abs(v * weight) > precision(v.dtype).tol / 10 * norm_inf(v * weight)
+    return jnp.where(counts, safe_divide(v, norm_inf(v)), 0)

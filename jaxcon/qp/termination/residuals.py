@@ -1,0 +1,126 @@
+"""The definition of SOLVED: three relative residuals, on the user's own data, are at most tol."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.fusion import fuse_reductions
+from jaxcon.backend.idioms import if_needed
+from jaxcon.backend.lockstep import select
+from jaxcon.core.precision import precision
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import RUNNING, Status, first_that_holds
+from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.termination.scales import Products, Scales, scales_at
+
+
+class Point(NamedTuple):
+    """A primal-dual point, with the products that the test needs and the next step reuses."""
+
+    x: Array  # (n,)
+    y: Array  # (k,)
+    Cx: Array  # (k,)
+    Cx_terms: Array  # (k,) the size of the terms summed in Cx
+    residual: Array  # (n,) Px + q + C'y
+    residual_terms: Array  # (n,)
+    gradient_size: Array  # of the entries that no bound takes up, in equilibrated units
+
+
+def origin(problem: Prepared) -> Point:
+    """x = 0 and y = 0."""
+    rows = jnp.zeros_like(problem.lower)
+    return Point(
+        jnp.zeros_like(problem.q), rows, rows, rows, problem.q, jnp.abs(problem.q), problem.cost
+    )
+
+
+def primal_residual(problem: Prepared, at: Products, scales: Scales) -> Array:
+    """The worst violation of a row, against its terms and its bound."""
+    nearest = jnp.clip(at.Cx, problem.lower, problem.upper)
+    return norm_inf(safe_divide(at.Cx - nearest, scales.Cx_terms + jnp.abs(nearest)))
+
+
+def dual_residual(problem: Prepared, at: Products, scales: Scales) -> Array:
+    """The worst entry of Px + q + C'y, against the largest of its three parts."""
+    return norm_inf(safe_divide(at.Px + problem.q + at.Cty, scales.dual))
+
+
+def duality_gap(problem: Prepared, at: Products, scales: Scales) -> Array:
+    """x'Px + q'x + y'bound, against the larger of x'Px and q'x.
+
+    It is summed as stationarity plus complementarity, so that its large terms need not cancel.
+    """
+    stationarity = jnp.abs(jnp.sum(at.x * (at.Px + problem.q + at.Cty)))
+    complementarity = jnp.sum(jnp.abs(at.y * (problem.bound(at.y) - at.Cx)))
+    size = jnp.maximum(jnp.abs(jnp.sum(at.x * at.Px)), jnp.abs(jnp.sum(problem.q * at.x)))
+    rounding = precision(at.x.dtype).cancellation * jnp.sum(scales.x * scales.residual_terms)
+    return safe_divide(stationarity + complementarity, size + rounding)
+
+
+@fuse_reductions
+def kkt_residuals(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution, Point]:
+    """The solution made of x and y: SOLVED if it passes, and otherwise still running.
+
+    y must be zero wherever its sign points to an absent bound.
+    """
+    at = _products(problem, problem.clip(x), y)
+    scales = scales_at(problem, at)
+    at, primal = _snapped_to_zero(problem, at, scales, primal_residual(problem, at, scales), tol)
+    dual, gap = dual_residual(problem, at, scales), duality_gap(problem, at, scales)
+
+    finite = jnp.isfinite(jnp.sum(scales.x * scales.residual_terms))
+    passed = finite & (primal <= tol) & (dual <= tol) & (gap <= tol)
+    solution = problem.unsolved().replace(
+        x=at.x,
+        objective=jnp.sum(at.x * at.Px) / 2 + jnp.sum(problem.q * at.x) + problem.offset,
+        status=first_that_holds((passed, Status.SOLVED), (~finite, Status.DIVERGED)),
+        primal_residual=primal,
+        dual_residual=dual,
+        gap=gap,
+        **problem.split(at.y),
+    )
+    residual = at.Px + problem.q + at.Cty, scales.residual_terms
+    return solution, Point(at.x, at.y, at.Cx, scales.Cx_terms, *residual, scales.gradient)
+
+
+def _products(problem: Prepared, x: Array, y: Array) -> Products:
+    """Each active bound's multiplier takes up exactly what is left of its gradient."""
+    matrices, m = problem.matrices, len(problem.matrices.A)
+    Px, Aty = x @ matrices.P, if_needed(~jnp.all(y == 0), lambda: y[:m] @ matrices.A)
+    if not matrices.has_bounds:
+        return Products(x, y, Px, matrices.C_dot(x), Aty)
+    rest = -(Px + problem.q + Aty)
+    fits = (jnp.sign(y[m:]) * rest > 0) | (problem.lower[m:] == problem.upper[m:])
+    bound_dual = jnp.where(fits, rest, 0)
+    return Products(x, jnp.append(y[:m], bound_dual), Px, matrices.C_dot(x), Aty + bound_dual)
+
+
+def _snapped_to_zero(
+    problem: Prepared, at: Products, scales: Scales, primal: Array, tol: Array
+) -> tuple[Products, Array]:
+    """No relative test can pass on pure rounding. So where x or y is that, make it exactly zero."""
+    noise, D = precision(tol.dtype).noise, problem.matrices.column_scale
+    allowed = jnp.all((problem.lower <= 0) & (problem.upper >= 0) & (problem.bound(at.y) == 0))
+    no_x = (primal > tol) & allowed & (norm_inf(at.Px * D) <= 4 * noise * problem.cost)
+    no_y = (problem.cost == 0) & jnp.all(jnp.abs(at.Px) <= noise * scales.Px_terms)
+    x, Px, Cx, primal = (jnp.where(no_x, 0, v) for v in (at.x, at.Px, at.Cx, primal))
+    return Products(x, jnp.where(no_y, 0, at.y), Px, Cx, jnp.where(no_y, 0, at.Cty)), primal
+
+
+def worst_residual(solution: Solution) -> Array:
+    return jnp.maximum(jnp.maximum(solution.primal_residual, solution.dual_residual), solution.gap)
+
+
+def decided(solution: Solution) -> Array:
+    """Whether the solution is an answer: an optimum, or a proof that there is none."""
+    status = solution.status
+    return solution.ok | (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+
+
+def best_of(old: Solution, new: Solution) -> Solution:
+    """The new solution. While nothing is decided, it keeps the old point if that was better."""
+    is_open = (new.status == RUNNING) | (new.status == Status.STALLED)
+    kept = old.replace(status=new.status, steps=new.steps)
+    return select(is_open & (worst_residual(old) < worst_residual(new)), kept, new)

@@ -1,0 +1,68 @@
+"""The derivative of ADMM's solution: that of each side's stationarity, and of Ax + Bz = c."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.backend.layout import Layout, flat
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
+from jaxcon.engine.implicit import as_if, root
+from jaxcon.linalg.refinement import solve_general
+from jaxcon.splitting.admm import SplittingState
+from jaxcon.splitting.problem import Split
+
+
+def with_derivative(problem: Split, state: SplittingState) -> Solution:
+    """The state's solution, as a differentiable function of `problem`."""
+    solution = state.solution
+    alive = (solution.status != Status.INVALID_INPUT) & (solution.status != Status.DIVERGED)
+    x, z, y = as_if(
+        _optimum, (solution.x, solution.z, solution.dual), problem, (state, alive), None
+    )
+    objective = as_if(_objective, solution.objective, (problem, x, z, y), (), alive)
+    return solution.replace(x=x, z=z, dual=y, objective=objective)
+
+
+def _objective(data: tuple[Split, Array, Array, Array], _: Any) -> Array:
+    (f, g, A, B, _), x, z, y = data
+    return f._value(x, -A.rmatvec(y)) + g._value(z, -B.rmatvec(y))
+
+
+def _optimum(problem: Split, held: tuple[SplittingState, Array]) -> tuple[Array, Array, Array]:
+    (state, alive), solution = held, held[0].solution
+    # In these units all three parts are of like size, and so are the blocks of the Jacobian.
+    metric, rho = state.metrics[0], state.penalty.rho
+    scales = lax.rsqrt(metric.x), lax.rsqrt(metric.z), rho * jnp.sqrt(metric.rows)
+    point = jax.tree.map(jnp.divide, (solution.x, solution.z, solution.dual), scales)
+    layout = Layout.of(point)
+    residual = functools.partial(_residual, layout)
+    found = root(
+        residual,
+        functools.partial(_solvers, residual),
+        flat(point),
+        (problem, (scales, rho), solution.ok),
+        alive,
+    )
+    return jax.tree.map(jnp.multiply, layout.tree(found), scales)
+
+
+def _residual(layout: Layout, point: Array, data: tuple[Split, Any, Array]) -> Array:
+    (f, g, A, B, c), ((a, b, y_scale), rho), _ = data
+    x, z, y = jax.tree.map(jnp.multiply, layout.tree(point), (a, b, y_scale))
+    first = f._stationarity(x, A.rmatvec(y), a * a / rho) / a
+    second = g._stationarity(z, B.rmatvec(y), b * b / rho) / b
+    return flat((first, second, (A.matvec(x) + B.matvec(z) - c) * (y_scale / rho)))
+
+
+def _solvers(residual: Any, point: Array, data: Any) -> tuple[Any, Any]:
+    """The Jacobian's pseudo-inverse, as the multipliers need not be unique."""
+    J = jax.linearize(lambda point: residual(point, data), point)[1]
+
+    def Jt(v: Array) -> Array:
+        return jax.linear_transpose(J, point)(v)[0]
+
+    return lambda b: solve_general(J, Jt, b, data[2]), lambda b: solve_general(Jt, J, b, data[2])
