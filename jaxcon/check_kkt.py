@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_positive
 from jaxcon.core.solution import Constrained
+from jaxcon.first_order.problem import Statement
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.diagnosis.multipliers import diagnose
 from jaxcon.nonlinear.diagnosis.report import KKTReport
@@ -43,8 +44,8 @@ def check_kkt(
     region._check_projection("check_kkt")
     if scale is not None:
         check_positive("scale", scale)
-    given = fun, x, region, args, tol, None, has_aux, None, Constrained(eq, ineq)
-    program, limits, x, _ = AugmentedLagrangian()._checked(*given)
+    given = Statement(fun, x, region, args, has_aux, Constrained(eq, ineq))
+    program, limits, x, _ = AugmentedLagrangian()._checked(given, tol, None, None)
     program = check_dense("check_kkt", program._with(unfolded=region._offers("constraints")))
     length = jnp.asarray(0 if scale is None else scale, limits.tol.dtype)
     return diagnose(program, x, limits.tol, length)

@@ -14,10 +14,10 @@ from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Constrained, Solution
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.method import FirstOrder
+from jaxcon.first_order.problem import Statement
 from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.sqp import SQP
-from jaxcon.sets.base import Set
 from jaxcon.sets.combinators import as_set
 from jaxcon.splitting.over_sets import OverSets
 
@@ -65,9 +65,9 @@ def minimize(
     Returns:
         A `Solution` whose x is shaped like x0. Bad values give it a status, and never raise.
     """
-    region, functions = as_set(constraint), Constrained(eq, ineq)
+    given = Statement(fun, x0, as_set(constraint), args, has_aux, Constrained(eq, ineq))
     if method is None:
-        method = _default(x0, region, args, functions)
+        method = _default(given)
     if isinstance(method, ADMM):
         method = OverSets(as_splitting(method, "minimize"))
     if not isinstance(method, FirstOrder):
@@ -78,19 +78,20 @@ def minimize(
     if not isinstance(history, bool | str) or history not in (False, True, "x"):
         raise ValueError(f"history must be False, True or 'x', got {history!r}.")
     check_flag("progress", progress)
-    checked = method._checked(fun, x0, region, args, tol, max_steps, has_aux, warm_start, functions)
+    checked = method._checked(given, tol, max_steps, warm_start)
     if history and not is_concrete(max_steps):
         raise TypeError("history has one row for each step, so max_steps must not be traced.")
     steps: Any = method._default_steps if max_steps is None else max_steps
     length = int(steps) + 1 if history else 0
     padding = "inf" if length and jax.debug_nans.value else "nan"
-    return method._solve(*checked, length, history == "x", padding, progress)
+    return method._solve(checked, length, history == "x", padding, progress)
 
 
-def _default(x0: Tree, region: Set, args: Any, functions: Constrained) -> FirstOrder[Any]:
+def _default(statement: Statement) -> FirstOrder[Any]:
+    _, x0, region, args, _, functions = statement
     if functions.eq is None and functions.ineq is None:
         return ProjectedGradient() if region._offers("project") else FrankWolfe()
     shapes = working_shapes(as_floating("x0", x0))
     given = [f for f in functions if callable(f) and isinstance(args, tuple)]  # others raise later
     size = Layout.of((shapes, [trace(f, shapes, args)[1] for f in given])).size
-    return SQP() if size <= _LARGEST_FOR_SQP and region._is_polyhedral() else AugmentedLagrangian()
+    return SQP() if size <= _LARGEST_FOR_SQP and region._is_polyhedral else AugmentedLagrangian()

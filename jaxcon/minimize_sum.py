@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcon.admm import ADMM, as_splitting
 from jaxcon.backend.closure import trace
-from jaxcon.backend.layout import Layout, flat, working_shapes
+from jaxcon.backend.layout import Layout, flat, one_block, working_shapes
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.sharding import automatically, without_mesh
 from jaxcon.core.arrays import Tree, as_floating, as_real_tree, widest
@@ -155,10 +155,7 @@ def _as_term(name: str, term: Any, x: Tree) -> Proximal:
 def _as_blocks(f: Callable[..., Any], blocks: tuple[Any, ...], x: Tree) -> Blocks:
     if isinstance(f, type):
         return Blocks(jax.vmap(lambda *block: _as_term("f", f(*block), x))(*blocks), {})
-    shapes = (
-        working_shapes(x),
-        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), blocks),
-    )
+    shapes = working_shapes(x), one_block(blocks)
     with without_mesh():  # it will run on one device at a time
         function, value = trace(lambda pair: f(pair[0], *pair[1]), shapes, key=f)
     if getattr(value, "shape", None) != ():

@@ -38,10 +38,13 @@ def history(runs: Runs, field: str = "dual_residual", *, ax: Any = None) -> Any:
     check_choice("field", field, *_FIELDS)
     courses = {label: _course(run, field, 0) for label, run in _labelled(runs).items()}
     is_log, ax = field != "objective", _axes(ax, 5.5, 3.2)
+    # A log scale has no zero, so an exact answer is drawn below all the rest.
+    every = np.concatenate([values for lines in courses.values() for _, values in lines])
+    floor = np.min(every, where=(every > 0) & (every < np.inf), initial=1) / 10
     for label, lines in courses.items():
         style = {"label": label, "alpha": 1 if len(lines) == 1 else 0.4}
         for steps, values in lines:
-            shown = np.isfinite(values) & ((values > 0) | (not is_log))
+            shown, values = np.isfinite(values), np.maximum(values, floor if is_log else -np.inf)
             marker = "." if np.count_nonzero(shown) < 30 else None
             (line,) = ax.plot(steps[shown], values[shown], marker=marker, **style)
             style |= {"label": None, "color": line.get_color()}
@@ -150,7 +153,7 @@ def _course(run: Run, field: str, rank: int) -> list[tuple[np.ndarray, np.ndarra
 
 def _outline(region: Set | None) -> np.ndarray:
     """The boundary of a bounded convex set, traced by its lmo. Of any other set, no points."""
-    if region is None or not (region._is_convex() and region._offers("lmo")):
+    if region is None or not (region._is_convex and region._offers("lmo")):
         return np.zeros((0, 2))
     angles = (np.arange(_DIRECTIONS) + 0.5) * (2 * np.pi / _DIRECTIONS)
     points = np.asarray(jax.vmap(region.lmo)(jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1)))

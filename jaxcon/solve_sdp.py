@@ -42,13 +42,8 @@ def solve_sdp(
     given = as_floating("c, F0 and F", (as_real("c", c), as_real("F0", F0), as_real("F", F)))
     dtype = widest(jax.tree.leaves(given))
     c, F0, F = (jnp.asarray(a, dtype) for a in given)
-    if (
-        c.ndim != 1
-        or F0.ndim != 2
-        or F.shape != (len(c), len(F0), len(F0))
-        or F0.shape != F.shape[1:]
-        or F.size == 0
-    ):
+    n, k = c.size, len(F0) if F0.ndim else 0
+    if (c.shape, F0.shape, F.shape) != ((n,), (k, k), (n, k, k)) or not F.size:
         raise ValueError(
             "c, F0 and F must have shapes (n,), (k, k) and (n, k, k), with n and k at least 1; got "
             f"{c.shape}, {F0.shape} and {F.shape}."

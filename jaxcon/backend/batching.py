@@ -43,16 +43,10 @@ def over_batch(function: Callable[..., Tree], arguments: tuple[Tree, ...], ranks
     leaves, tree = jax.tree.flatten(arguments)
     outer = [a.ndim - rank == depth for a, rank in zip(leaves, jax.tree.leaves(ranks), strict=True)]
     size = jnp.broadcast_shapes(*(a.shape[:1] for a in itertools.compress(leaves, outer)))
-    axes = [
-        0 if has and a.shape[:1] == size else None for a, has in zip(leaves, outer, strict=True)
-    ]
-    leaves = [
-        a[0] if has and axis is None else a
-        for a, has, axis in zip(leaves, outer, axes, strict=True)
-    ]
-    return jax.vmap(
-        lambda *leaves: over_batch(function, jax.tree.unflatten(tree, leaves), ranks), axes
-    )(*leaves)
+    axes = [0 if o and a.shape[:1] == size else None for a, o in zip(leaves, outer, strict=True)]
+    leaves = [a[0] if o and i is None else a for a, o, i in zip(leaves, outer, axes, strict=True)]
+    inner = functools.partial(over_batch, function, ranks=ranks)
+    return jax.vmap(lambda *leaves: inner(jax.tree.unflatten(tree, leaves)), axes)(*leaves)
 
 
 # The batch is one primitive whose operands all have `depth` batch axes. `vmap` only adds an axis,
@@ -64,13 +58,9 @@ def _result_types(*leaves: Any, task: Task, tree: Tree, depth: int) -> list[Any]
     return [batch_type(leaves, shape, a) for a in jax.tree.leaves(task.empty())]
 
 
-def _add_axis(
-    leaves: Any, axes: Any, *, depth: int, **params: Any
-) -> tuple[list[Array], list[int]]:
-    leaves = [
-        jnp.expand_dims(a, 0) if i is None else jnp.moveaxis(a, i, 0)
-        for a, i in zip(leaves, axes, strict=True)
-    ]
+def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any, list[int]]:
+    pairs = zip(leaves, axes, strict=True)
+    leaves = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
     results = _batch_p.bind(*leaves, depth=depth + 1, **params)
     return results, [0] * len(results)
 

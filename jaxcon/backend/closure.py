@@ -13,7 +13,6 @@ import functools
 import hashlib
 import inspect
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -67,11 +66,7 @@ class Closure(Record):
 
 @full_precision
 def trace(
-    function: Callable[..., Tree],
-    x: Tree,
-    args: tuple[Any, ...] = (),
-    key: Any = None,
-    like: Tree = None,
+    function: Any, x: Tree, args: tuple[Any, ...] = (), key: Any = None, like: Tree = None
 ) -> tuple[Closure, Tree]:
     """`x -> function(x, *args)`, and the shapes of its result.
 

@@ -26,19 +26,13 @@ def on_each_device(
     if not any(axes):
         return automatically(function, arrays, *shared)
 
-    own = [
-        jax.P(*(axis if a.shape[i] > 1 else None for i, axis in enumerate(axes))) for a in arrays
-    ]
+    own = [jax.P(*(s if a.shape[i] > 1 else None for i, s in enumerate(axes))) for a in arrays]
     if mesh.explicit_axes:
         arrays = reshard(arrays, [NamedSharding(mesh, spec) for spec in own])
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.shard_map(
-            function,
-            in_specs=(own, *[jax.P()] * len(shared)),
-            out_specs=jax.P(*axes),
-            axis_names={*mesh.explicit_axes, *mesh.auto_axes},
-            check_vma=False,
-        )(arrays, *shared)
+        specs = {"in_specs": (own, *[jax.P()] * len(shared)), "out_specs": jax.P(*axes)}
+        names = {*mesh.explicit_axes, *mesh.auto_axes}
+        return jax.shard_map(function, **specs, axis_names=names, check_vma=False)(arrays, *shared)
 
 
 def batch_type(types: Any, shape: tuple[int, ...], one: Any) -> Any:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcon.backend.indexing import IN_RANGE, pick, put
 from jaxcon.backend.kernel import in_kernel, materialize
+from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.tuning import LARGEST_ON_THE_RIGHT
 
 T = TypeVar("T")
@@ -23,9 +24,7 @@ def inner(X: Array, Y: Array) -> Array:
     if not in_kernel() or not len(Y):
         return jnp.inner(X, Y)
     Yt, zeros = materialize(Y.T), jnp.zeros((len(X), len(Y)), X.dtype)
-    return lax.fori_loop(
-        jnp.int32(0), jnp.int32(len(X)), lambda i, Z: put(Z, i, pick(X, i) @ Yt), zeros
-    )
+    return for_range(len(X), lambda i, Z: put(Z, i, pick(X, i) @ Yt), zeros)
 
 
 def entrywise(function: Callable[[Array], Array], matrix: Array) -> Array:

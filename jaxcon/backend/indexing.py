@@ -24,9 +24,7 @@ def indices(vector: Array) -> Array:
 
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]` without the handling of negative indices, which costs compile time."""
-    return lax.dynamic_index_in_dim(
-        array, index, axis, keepdims=False, allow_negative_indices=False
-    )
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def put(array: Array, index: Array, value: Array) -> Array:

@@ -22,11 +22,8 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     def batch(size: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
         pairs = zip(arrays, batched, strict=True)
         each = [a if is_batched else lax.broadcast(a, (size,)) for a, is_batched in pairs]
-        result = lax.platform_dependent(
-            each,
-            cpu=lambda each: lax.map(lambda one: looped(*one), each),
-            default=lambda each: jax.vmap(function)(*each),
-        )
+        serial = functools.partial(lax.map, lambda one: looped(*one))
+        result = lax.platform_dependent(each, cpu=serial, default=lambda a: jax.vmap(function)(*a))
         return result, jax.tree.map(lambda _: True, result)
 
     differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
@@ -36,9 +33,8 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """The decomposition stays in the loop, and the products that make its tangent do not."""
-    closed, shapes = jax.make_jaxpr(functools.partial(jax.linearize, function), return_shape=True)(
-        *primals
-    )
+    linearize = functools.partial(jax.linearize, function)
+    closed, shapes = jax.make_jaxpr(linearize, return_shape=True)(*primals)
     found = one_at_a_time(jaxpr_as_fun(closed))(*primals)
     result, linear = jax.tree.unflatten(jax.tree.structure(shapes), found)
     return result, linear(*tangents)

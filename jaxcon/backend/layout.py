@@ -64,9 +64,8 @@ class Layout(NamedTuple):
         ends = np.cumsum([-(-math.prod(shape) // self.parts) for shape in self.shapes])
         rows = vector if self.parts == 1 else vector.reshape(self.parts, ends[-1])
         cuts = self.cuts or [None] * len(ends)
-        return self.structure.unflatten(
-            map(leaf, jnp.split(rows, ends[:-1], -1), self.shapes, cuts)
-        )
+        shares = jnp.split(rows, ends[:-1], -1)
+        return self.structure.unflatten(map(leaf, shares, self.shapes, cuts))
 
     def cast(self, tree: Tree) -> Tree:
         """The pytree in the original dtypes."""
@@ -92,3 +91,7 @@ def working_shapes(x: Tree) -> Tree:
     """The shapes of x, in the dtype that it is computed in."""
     dtype = widest(jax.tree.leaves(x))
     return jax.tree.map(lambda a: shape_of(a, dtype), x)
+
+
+def one_block(tree: Tree) -> Tree:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), tree)

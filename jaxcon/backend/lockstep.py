@@ -24,10 +24,7 @@ _batch_max_p = Primitive("batch_max")
 _batch_max_p.def_impl(lambda value: value)
 _batch_max_p.def_abstract_eval(lambda value: value)
 mlir.register_lowering(_batch_max_p, lambda context, value: [value])
-batching.primitive_batchers[_batch_max_p] = lambda values, axes: (
-    batch_max(jnp.max(values[0], initial=0)),
-    None,
-)
+batching.primitive_batchers[_batch_max_p] = lambda a, _: (batch_max(jnp.max(a[0], initial=0)), None)
 
 
 def batch_max(value: Array) -> Array:
@@ -64,9 +61,8 @@ def for_range(stop: int, step: Callable[[Array, T], T], state: T, first: Any = 0
     """Apply `step(i, state)` for i from `first` to `stop` - 1."""
 
     def loop(typed: Callable[[T], T], state: T) -> T:
-        return lax.fori_loop(
-            jnp.int32(first), jnp.int32(stop), lambda i, s: typed(step(i, s)), state
-        )
+        ends = jnp.int32(first), jnp.int32(stop)
+        return lax.fori_loop(*ends, lambda i, s: typed(step(i, s)), state)
 
     return with_fixed_types(loop, state)
 
@@ -80,11 +76,10 @@ def cond_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`, else `otherwise`. It runs only if some problem needs it."""
 
     def branch(typed: Callable[[T], T], start: tuple[Array, T]) -> T:
-        return lax.cond(
-            batch_max(needed),
-            lambda: typed(select(in_loop(needed), compute(), otherwise)),
-            lambda: start[1],
-        )
+        def computed() -> T:
+            return typed(select(in_loop(needed), compute(), otherwise))
+
+        return lax.cond(batch_max(needed), computed, lambda: start[1])
 
     return with_fixed_types(branch, (needed, otherwise))
 

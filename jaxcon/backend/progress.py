@@ -44,10 +44,8 @@ class Bar:
         jax.debug.callback(self._finish, batch_max(status), batch_max(steps))
 
     def _report(self, unit: str, before: Array, count: Array, *rest: Array) -> None:
-        old, new = (
-            jnp.floor(_REPORTS_PER_E_FOLD * jnp.log1p(a.astype(jnp.float32)))
-            for a in (before, count)
-        )
+        counts = jnp.array([before, count], jnp.float32)
+        old, new = jnp.floor(_REPORTS_PER_E_FOLD * jnp.log1p(counts))
         draw = functools.partial(self._draw, unit)
         lax.cond(new > old, lambda: jax.debug.callback(draw, count, *rest), lambda: None)
 

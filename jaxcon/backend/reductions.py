@@ -54,9 +54,7 @@ def sums(*vectors: Array) -> list[Array]:
         return fused_reduce(*map(total, vectors))
     blocks = fused_reduce(*(total(v[:whole].reshape(-1, _BLOCK)) for v in vectors), axes=(1,))
     rest = fused_reduce(*(total(v[whole:]) for v in vectors))
-    return [
-        jnp.sum(parts, dtype=part.dtype) + part for parts, part in zip(blocks, rest, strict=True)
-    ]
+    return [jnp.sum(parts, dtype=r.dtype) + r for parts, r in zip(blocks, rest, strict=True)]
 
 
 def highest(values: Array) -> Reduction:
@@ -72,9 +70,7 @@ def highest(values: Array) -> Reduction:
 
 def largest(values: Array) -> Reduction:
     """The largest absolute value."""
-    return Reduction(
-        _bits(values), lax.max, lambda top: lax.bitcast_convert_type(top, values.dtype)
-    )
+    return Reduction(_bits(values), lax.max, lambda a: lax.bitcast_convert_type(a, values.dtype))
 
 
 def every(flags: Array) -> Reduction:

@@ -14,7 +14,7 @@ from jaxcon.conic.lmi import LMI
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
-from jaxcon.linalg.vectors import matvec, norm2, norm_inf, safe_divide
+from jaxcon.linalg.vectors import matvec, norm2, norm_inf, normalize_inf, safe_divide
 from jaxcon.objectives.point import FLOOR
 from jaxcon.sets.spectral import PSDCone
 
@@ -63,16 +63,10 @@ def check_termination(lmi: LMI, old: Solution, at: Any, before: Any, tol: Array)
         (jnp.isnan(error), Status.DIVERGED),
     )
     infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
-    return old.replace(
-        x=x,
-        objective=jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, lmi.c @ x)),
-        status=status,
-        primal_residual=primal,
-        dual_residual=dual,
-        gap=gap,
-        dual=jnp.where(infeasible, safe_divide(dY, norm_inf(dY)), Y),
-        ray=jnp.where(has_ray, old.ray, _ray(lmi, S - before[0], Y)),
-    )
+    objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, lmi.c @ x))
+    ray = jnp.where(has_ray, old.ray, _ray(lmi, S - before[0], Y))
+    Y = jnp.where(infeasible, normalize_inf(dY), Y)
+    return Solution(x, objective, status, old.steps, primal, dual, gap, dual=Y, ray=ray)
 
 
 def _ray(lmi: LMI, dS: Array, Y: Array) -> Array:
@@ -84,7 +78,7 @@ def _ray(lmi: LMI, dS: Array, Y: Array) -> Array:
     idle = jnp.where(jnp.abs(idle) > sure * _dual_terms(lmi, C), idle, 0)
     free = (c @ idle < 0) & (norm_inf(idle @ F) <= sure * norm_inf(jnp.abs(idle) @ jnp.abs(F)))
     ray = jnp.where(free, idle, jnp.where(falls, dx, 0))
-    return safe_divide(ray, norm_inf(ray))
+    return normalize_inf(ray)
 
 
 def _dual_terms(lmi: LMI, Y: Array) -> Array:

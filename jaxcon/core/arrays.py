@@ -16,6 +16,10 @@ def is_concrete(tree: Tree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_floating(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating)
+
+
 def widest(arrays: Iterable[Any]) -> np.dtype:
     """The dtype to compute in: the widest of these arrays', and at least float32."""
     wide = any(a.dtype.itemsize >= 8 for a in arrays)
@@ -55,16 +59,13 @@ def as_real_tree(name: str, tree: Tree) -> Tree:
 def as_floating(name: str, tree: Tree) -> Tree:
     """A pytree of floating JAX arrays. Integers and Python numbers follow the floating arrays."""
 
-    def has_dtype(leaf: Any) -> bool:
-        return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-
     tree = as_real_tree(name, tree)
     leaves = jax.tree.leaves(tree)
     if not leaves:
         raise ValueError(f"{name} holds no array: got {tree!r}.")
-    typed = [leaf for leaf in leaves if has_dtype(leaf)]
+    typed = [leaf for leaf in leaves if is_floating(leaf)]
     common = widest(typed) if typed else jax.dtypes.canonicalize_dtype(np.float64)
-    return jax.tree.map(lambda a: jnp.asarray(a, None if has_dtype(a) else common), tree)
+    return jax.tree.map(lambda a: jnp.asarray(a, None if is_floating(a) else common), tree)
 
 
 def narrowed(parameters: Tree, like: Tree) -> Tree:

@@ -93,11 +93,8 @@ def advice(status: np.ndarray, objective: np.ndarray) -> list[tuple[Status, np.n
         refused = (status == Status.INVALID_INPUT) & np.isnan(objective)
         causes = np.where(refused, (bits >> shift) % 2**_CAUSE_BITS, 0)
     ways = sorted(set(zip(status.ravel().tolist(), causes.ravel().tolist(), strict=True)))
-    return [
-        (Status(s), (status == s) & (causes == c), _TEXTS.get(c) or ADVICE[Status(s)])
-        for s, c in ways
-        if s != Status.SOLVED
-    ]
+    failed = [(Status(s), c) for s, c in ways if s != Status.SOLVED]
+    return [(s, (status == s) & (causes == c), _TEXTS.get(c) or ADVICE[s]) for s, c in failed]
 
 
 def _bits(values: np.ndarray) -> tuple[np.ndarray, int]:

@@ -43,28 +43,18 @@ class Precision(NamedTuple):
     softest: float
 
 
-_SINGLE = Precision(
-    tol=1e-4,
-    exact=5e-6,
-    noise=2.0**-21,
-    negligible=1e-6,
-    cancellation=1e-2,
-    dependence=1e-5,
-    asymmetry=1e-4,
-    shift=3e-5,
-    softest=1e-6,
-)
-_DOUBLE = Precision(
-    tol=1e-8,
-    exact=1e-11,
-    noise=2.0**-50,
-    negligible=1e-5,
-    cancellation=1e-5,
-    dependence=1e-11,
-    asymmetry=1e-8,
-    shift=1e-8,
-    softest=1e-8,
-)
+_TABLE = {  # in float32, and in float64
+    "tol": (1e-4, 1e-8),
+    "exact": (5e-6, 1e-11),
+    "noise": (2.0**-21, 2.0**-50),
+    "negligible": (1e-6, 1e-5),
+    "cancellation": (1e-2, 1e-5),
+    "dependence": (1e-5, 1e-11),
+    "asymmetry": (1e-4, 1e-8),
+    "shift": (3e-5, 1e-8),
+    "softest": (1e-6, 1e-8),
+}
+_SINGLE, _DOUBLE = (Precision(**{k: pair[i] for k, pair in _TABLE.items()}) for i in (0, 1))
 
 
 def precision(dtype: DTypeLike) -> Precision:

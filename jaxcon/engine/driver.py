@@ -74,14 +74,9 @@ def drive(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
 
 
 def drive_recording(
-    step: Callable[[S], S],
-    state: S,
-    length: int,
-    with_x: bool,
-    padding: float,
-    bar: Bar | None = None,
+    step: Callable[[S], S], state: S, rows: int, with_x: bool, fill: float, bar: Bar | None
 ) -> S:
-    """`drive`, with a history of `length` rows, which hold `padding` beyond the last step."""
+    """`drive`, with a history of so many `rows`, which hold `fill` beyond the last step."""
 
     def row(solution: Solution) -> History:
         x = solution.x if with_x else None
@@ -91,14 +86,11 @@ def drive_recording(
         index = state.solution.steps
         return state, jax.tree.map(lambda a, b: a.at[index].set(b), history, row(state.solution))
 
-    padded = jax.tree.map(
-        lambda a: jnp.full((length, *a.shape), padding, a.dtype), row(state.solution)
-    )
-    state, history = while_any(
-        lambda carry: running(carry[0]),
-        lambda carry: recorded(advance(step, carry[0], bar), carry[1]),
-        recorded(state, padded),
-    )
+    def go_on(carry: tuple[S, History]) -> tuple[S, History]:
+        return recorded(advance(step, carry[0], bar), carry[1])
+
+    empty = jax.tree.map(lambda a: jnp.full((rows, *a.shape), fill, a.dtype), row(state.solution))
+    state, history = while_any(lambda carry: running(carry[0]), go_on, recorded(state, empty))
     return reported(state._replace(solution=state.solution.replace(history=history)))
 
 

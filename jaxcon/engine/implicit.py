@@ -13,24 +13,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import full_precision
+from jaxcon.linalg.operators import LinearMap
 
-Solver = Callable[[Array], Array]
+Residual = Callable[[Array, Tree], Array]
+Solvers = Callable[[Array, Tree], tuple[LinearMap, LinearMap]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def root(
-    residual: Callable[[Array, Tree], Array],
-    solvers: Callable[[Array, Tree], tuple[Solver, Solver]],
-    z: Array,
-    data: Tree,
-    alive: Array | None,
-) -> Array:
+def root(residual: Residual, solvers: Solvers, z: Array, data: Tree, alive: Array | None) -> Array:
     """z, as the function of `data` that keeps `residual(z, data)` at zero.
 
     `solvers(z, data)` gives the inverse of the residual's Jacobian in z, and its transpose. z is
@@ -95,5 +90,5 @@ def _masked(tangents: Tree, alive: Array | None) -> Tree:
     if alive is None:
         return tangents
     return jax.tree.map(
-        lambda t: jnp.where(alive, t, np.zeros((), t.dtype)) if _varies(t) else t, tangents
+        lambda t: jnp.where(alive, t, t.dtype.type(0)) if _varies(t) else t, tangents
     )

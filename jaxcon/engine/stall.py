@@ -27,11 +27,9 @@ class StallMonitor(NamedTuple):
         f = self.objective if f is None else f
         closer = error < share * self.error
         lower = f + ulps * epsilon(f) * jnp.abs(f) < self.objective
-        return StallMonitor(
-            jnp.where(closer, error, self.error),
-            jnp.where(lower, f, self.objective),
-            jnp.where(jnp.any(closer) | lower | progressed, 0, self.idle + 1),
-        )
+        idle = jnp.where(jnp.any(closer) | lower | progressed, 0, self.idle + 1)
+        error, f = jnp.where(closer, error, self.error), jnp.where(lower, f, self.objective)
+        return StallMonitor(error, f, idle)
 
     def stalled(self, patience: Any) -> Array:
         return self.idle >= patience

@@ -52,7 +52,7 @@ def backtrack(problem: Problem, rule: str, arc: Arc, alpha: Array) -> Trial:
         # A projection descends by at least this much, even where g's is all rounding.
         promised = jnp.where(is_zero, 0, (s / D) @ safe_divide(s / D, alpha))
         rounding = 4 * epsilon(x) * (jnp.abs(g) @ jnp.abs(jnp.where(s != 0, x, 0)))
-        sure = promised if problem.region._is_convex() else promised / 2
+        sure = promised if problem.region._is_convex else promised / 2
         slope = jnp.minimum(g @ s + rounding, jnp.where(is_zero, jnp.inf, -sure))
         good = {
             "spectral": slope + above <= arc.allowance + _ARMIJO * slope,

@@ -10,7 +10,7 @@ from jaxcon.backend.layout import Layout
 from jaxcon.backend.lockstep import select
 from jaxcon.core.arrays import Tree
 from jaxcon.core.solution import Solution
-from jaxcon.engine.driver import Limits, running
+from jaxcon.engine.driver import Limits
 from jaxcon.first_order.method import FirstOrder, Start
 from jaxcon.first_order.optimality import Residuals, gap_test, projection_test
 from jaxcon.first_order.problem import Problem
@@ -85,9 +85,7 @@ class CustomMethod(FirstOrder[CustomState]):
         new = problem.evaluate(problem.layout.flat(x).astype(state.point.x.dtype))
         point = select(new.is_finite, new, state.point)
         found = _test(state, point)
-        solution, monitor = check_termination(
-            state, point, found, ~new.is_finite, lambda: found, running(state)
-        )
+        solution, monitor = check_termination(state, point, found, ~new.is_finite, lambda: found)
         return state._replace(solution=solution, monitor=monitor, point=point, memory=memory)
 
     def _checked_update(self, result: Any, layout: Layout) -> tuple[Tree, Any]:

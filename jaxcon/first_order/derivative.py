@@ -80,7 +80,7 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
     g, hessian = jax.linearize(lambda x: problem.evaluate(x).g, x)
     v, scale = x - g / M, lax.rsqrt(M)
     nearest, jacobian = jax.linearize(lambda v: problem.ask("nearest_in_metric", v, M), v)
-    is_flat, weighs = problem.region._has_flat_faces(), problem.region._weighs_entries()
+    is_flat, weighs = problem.region._has_flat_faces, problem.region._weighs_entries
     face = face_at(problem, v, nearest, jacobian, M if weighs else D, M)
 
     def H(u: Array) -> Array:

@@ -102,7 +102,7 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         if not region._offers("lmo"):
             reason = region._why_not("lmo")
             raise TypeError(f"FrankWolfe needs an lmo, and this {name} has none{reason}.{other}")
-        if not region._is_convex():
+        if not region._is_convex:
             raise TypeError(f"FrankWolfe needs a convex set, and this {name} is not.{other}")
         if self.trust_region is not None and not region._offers("lmo_within"):
             raise TypeError(
@@ -189,8 +189,8 @@ def _check_termination(state: FrankWolfeState, new: Iterate, gamma: Array) -> Fr
     size = jnp.maximum(jnp.abs(point.f), state.first_objective - point.f)
     test = functools.partial(gap_test, state.problem, point, new.s, size, state.limits.tol)
     estimate, stuck = Residuals(safe_divide(gap, size), gap), ~jnp.isfinite(new.dual_gap)
-    ends = check_termination(state, point, estimate, stuck | (gamma == 0), test, running(state))
-    return state._replace(solution=ends[0], monitor=ends[1], iterate=new)
+    solution, monitor = check_termination(state, point, estimate, stuck | (gamma == 0), test)
+    return state._replace(solution=solution, monitor=monitor, iterate=new)
 
 
 def _resumed(problem: Problem, start: Start, fresh: Listed, x: Array) -> Listed:

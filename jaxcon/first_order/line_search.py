@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcon.backend.lockstep import select, while_each
 from jaxcon.core.precision import epsilon
-from jaxcon.linalg.vectors import norm_inf
+from jaxcon.linalg.vectors import Pair, norm_inf
 from jaxcon.objectives.point import Point, bregman
 
 _MOST_TRIALS = 40
@@ -53,7 +53,7 @@ class Step(NamedTuple):
 class _Secant(NamedTuple):
     step: Step  # the latest that lowers f
     gamma: Array  # the next to try
-    last: tuple[Array, Array]  # the latest gamma with a finite slope, and that slope
+    last: Pair  # the latest gamma with a finite slope, and that slope
     low: Array
     high: Array
     done: Array
@@ -72,30 +72,21 @@ def secant(line: Line, curvature: Array) -> Step:
         gamma, (before, slope_before) = state.gamma, state.last
         point = line.at(gamma)
         slope = point.g @ line.d
-        lowers = point.is_finite & (
-            line.is_negligible | (gamma * first + bregman(line.origin, point) <= 0)
-        )
+        tiny, change = line.is_negligible, gamma * first + bregman(line.origin, point)
+        lowers = point.is_finite & (tiny | (change <= 0))
         short = lowers & (slope < 0)
-        flat = (
-            (jnp.abs(slope) <= -_FLAT * first)
-            | (short & (gamma >= line.gamma_max))
-            | line.is_negligible
-        )
-        resolved = (slope - first > -1e-3 * first) & ~line.is_negligible
+        flat = (jnp.abs(slope) <= -_FLAT * first) | (short & (gamma >= line.gamma_max)) | tiny
+        resolved = (slope - first > -1e-3 * first) & ~tiny
         found = Step(gamma, point, jnp.where(resolved, line.curvature(gamma, point), curvature))
 
         low, high = jnp.where(short, gamma, state.low), jnp.where(short, state.high, gamma)
         root = gamma - slope * ((gamma - before) / (slope - slope_before))
         fallback = jnp.where(low > 0, jnp.minimum(10 * low, low / 2 + high / 2), high / 10)
-        return _Secant(
-            select(lowers, found, state.step),
-            jnp.minimum(jnp.where((low < root) & (root < high), root, fallback), line.gamma_max),
-            select(point.is_finite, (gamma, slope), state.last),
-            low,
-            high,
-            (lowers & flat) | ((state.tries >= _FUSSY_TRIALS) & (lowers | (state.step.gamma > 0))),
-            state.tries + 1,
-        )
+        trial = jnp.minimum(jnp.where((low < root) & (root < high), root, fallback), line.gamma_max)
+        good_enough = (state.tries >= _FUSSY_TRIALS) & (lowers | (state.step.gamma > 0))
+        step, done = select(lowers, found, state.step), (lowers & flat) | good_enough
+        last = select(point.is_finite, (gamma, slope), state.last)
+        return _Secant(step, trial, last, low, high, done, state.tries + 1)
 
     none, gamma = Step(zero, line.origin, curvature), line.minimum(curvature)
     start = _Secant(none, gamma, (zero, first), zero, zero + jnp.inf, ~line.needed, jnp.int32(0))
@@ -120,17 +111,13 @@ def adaptive(line: Line, curvature: Array) -> Step:
     gamma = line.minimum(curvature)
     used = jnp.where(gamma > 0, -line.slope / (gamma * squared), curvature)
     step = _back_off(line, Step(gamma, line.origin, used), revise)
-    return step._replace(
-        curvature=jnp.where(step.gamma < line.gamma_max, step.curvature, curvature)
-    )
+    return select(step.gamma < line.gamma_max, step, step._replace(curvature=curvature))
 
 
 def given(line: Line, gamma: Array, curvature: Array) -> Step:
     """A step that is known in advance."""
     step = Step(jnp.minimum(gamma, line.gamma_max), line.origin, curvature)
-    return _back_off(
-        line, step, lambda step: (jnp.bool_(True), step._replace(gamma=step.gamma / 2))
-    )
+    return _back_off(line, step, lambda s: (jnp.bool_(True), s._replace(gamma=s.gamma / 2)))
 
 
 def _back_off(line: Line, step: Step, revise: Callable[[Step], tuple[Array, Step]]) -> Step:

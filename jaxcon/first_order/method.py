@@ -18,19 +18,12 @@ from jaxcon.core.options import check_flag
 from jaxcon.core.precision import full_precision, precision
 from jaxcon.core.solution import Constrained, Solution
 from jaxcon.core.status import Status
-from jaxcon.engine.driver import (
-    DEFAULT_STEPS,
-    Limits,
-    S,
-    checked_limits,
-    drive,
-    drive_recording,
-    reported,
-)
+from jaxcon.engine import driver
+from jaxcon.engine.driver import Limits, S, checked_limits
 from jaxcon.engine.method import Method
 from jaxcon.engine.warm_start import check_field, checked_solution, resume
 from jaxcon.first_order.derivative import with_derivative
-from jaxcon.first_order.problem import Problem, state_problem
+from jaxcon.first_order.problem import Problem, Statement, state_problem
 from jaxcon.linalg.vectors import safe_divide
 from jaxcon.sets.base import Set
 from jaxcon.sets.combinators import as_set
@@ -48,7 +41,7 @@ class Start(NamedTuple):
 class FirstOrder(Method[S]):
     """A method for `minimize`."""
 
-    _default_steps: ClassVar[int] = DEFAULT_STEPS
+    _default_steps: ClassVar[int] = driver.DEFAULT_STEPS
 
     def init(
         self,
@@ -65,21 +58,13 @@ class FirstOrder(Method[S]):
         warm_start: Solution | None = None,
     ) -> S:
         """The state before the first step. The arguments are as in `minimize`."""
-        given = fun, x0, as_set(constraint), args, tol, max_steps, has_aux, warm_start
-        return reported(self._init(*self._checked(*given, Constrained(eq, ineq))))
+        given = Statement(fun, x0, as_set(constraint), args, has_aux, Constrained(eq, ineq))
+        return driver.reported(self._init(*self._checked(given, tol, max_steps, warm_start)))
 
     def _checked(
-        self,
-        fun: Callable[..., Any],
-        x0: Tree,
-        region: Set,
-        args: Any,
-        tol: ArrayLike | None,
-        max_steps: ArrayLike | None,
-        has_aux: bool,
-        warm_start: Solution | None,
-        functions: Constrained,
+        self, given: Statement, tol: Any, max_steps: Any, warm_start: Solution | None
     ) -> tuple[Problem, Limits, Tree, Solution | None]:
+        fun, x0, region, args, has_aux, _ = given
         if not callable(fun):
             raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
         if not isinstance(args, tuple):
@@ -96,20 +81,18 @@ class FirstOrder(Method[S]):
             warm_start = warm_start.replace(x=x, aux=None, history=None)
         defaults = self._default_tol(dtype), self._default_steps
         limits = checked_limits(tol, max_steps, dtype, defaults)
-        return self._stated(fun, x0, region, args, has_aux, functions), limits, x0, warm_start
+        return self._stated(given._replace(x0=x0)), limits, x0, warm_start
 
     def _default_tol(self, dtype: Any) -> float:
         return precision(dtype).tol
 
-    def _stated(
-        self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
-    ) -> Problem:
-        if functions.eq is not None or functions.ineq is not None:
+    def _stated(self, given: Statement) -> Problem:
+        if any(function is not None for function in given.functions):
             raise TypeError(
                 "This method keeps x in a set, and cannot take eq or ineq. Use method=None, SQP() "
                 "or AugmentedLagrangian()."
             )
-        return state_problem(fun, x0, region, args, has_aux)
+        return state_problem(given)
 
     @jax.jit
     @full_precision
@@ -132,37 +115,31 @@ class FirstOrder(Method[S]):
     @functools.partial(jax.jit, static_argnames=("length", "with_x", "padding", "progress"))
     @full_precision
     def _solve(
-        self,
-        problem: Problem,
-        limits: Limits,
-        x0: Tree,
-        earlier: Solution | None,
-        length: int,
-        with_x: bool,
-        padding: str,
-        progress: bool,
+        self, data: Any, length: int, with_x: bool, padding: str, progress: bool
     ) -> Solution:
-        """A whole solve, with a history of this length unless that is 0."""
+        """A whole solve of what `_checked` gave, with a history of this length unless that is 0."""
         bar = Bar("minimize") if progress else None
 
         def solve(method: FirstOrder[S], problem: Problem, *rest: Any) -> tuple[Tree, Solution]:
             method = jax.lax.stop_gradient(method)
             state = method._init(*jax.lax.stop_gradient((problem, *rest)))
             if length:
-                state = drive_recording(method._step, state, length, with_x, float(padding), bar)
+                state = driver.drive_recording(
+                    method._step, state, length, with_x, float(padding), bar
+                )
             else:
-                state = drive(method._step, state, bar)
+                state = driver.drive(method._step, state, bar)
             if bar:
                 bar.close(state.solution)
             found = method._with_derivative(problem, state)
             return found.x, found.replace(x=None)
 
-        x, found = automatically(solve, self, problem, limits, x0, earlier, like=(x0, None))
+        x, found = automatically(solve, self, *data, like=(data[2], None))
         return found.replace(x=x)
 
     def _minimize(self, problem: Problem, limits: Limits, x0: Tree) -> Solution:
         """A solve within another method's step, which has no derivative."""
-        return drive(self._step, self._init(problem, limits, x0, None)).solution
+        return driver.drive(self._step, self._init(problem, limits, x0, None)).solution
 
     def _with_derivative(self, problem: Any, state: S) -> Solution:
         """The last state's solution, as a differentiable function of `problem`."""

@@ -25,10 +25,10 @@ def metrics(
 ) -> tuple[Array, Array, Array]:
     """D and M, and the products taken. On a convex set, this `share` of g is the `gradient`."""
     # A long step would jump to another part of a set that is not convex.
-    gradient = g * (share if problem.region._is_convex() else 4)
+    gradient = g * (share if problem.region._is_convex else 4)
     D, products = equilibrated(H, x, gradient, guess, needed)
     M = jnp.maximum(problem.ask("metric", D), D)
-    return M if problem.region._weighs_entries() else D, M, products
+    return M if problem.region._weighs_entries else D, M, products
 
 
 class Face(NamedTuple):

@@ -43,9 +43,8 @@ class Move(NamedTuple):
     def flows(self, weights: Array, gamma: Array) -> tuple[Array, Array, Array]:
         """What each slot keeps, what is taken from that, and what is given to it."""
         source, target = self.source.slot, self.target.slot
-        kept = weights * (
-            1 + jnp.where(target == WHOLE, gamma, 0) - jnp.where(source == WHOLE, gamma, 0)
-        )
+        grows, shrinks = (jnp.where(slot == WHOLE, gamma, 0) for slot in (target, source))
+        kept = weights * (1 + grows - shrinks)
         return kept, one_hot(weights, source, gamma), one_hot(weights, target, gamma)
 
 
@@ -81,9 +80,8 @@ class Listed(NamedTuple):
         slots = indices(weights)
         heights = jnp.where((weights > 0) & (slots > 0), matvec(atoms, g), jnp.inf)
         first = jnp.argmin(heights).astype(jnp.int32)
-        known = (first > 0) & (
-            norm_inf(pick(atoms, first) - vertex) <= 8 * epsilon(g) * norm_inf(vertex)
-        )
+        distance = norm_inf(pick(atoms, first) - vertex)
+        known = (first > 0) & (distance <= 8 * epsilon(g) * norm_inf(vertex))
         is_free = (weights == 0) & (slots > 0)
         merges = is_new & ~known & ~jnp.any(is_free)
 
@@ -95,9 +93,8 @@ class Listed(NamedTuple):
         mean += safe_divide(moving, pick(weights, into) + moving) * (pick(atoms, freed) - mean)
         weights += one_hot(weights, into, moving) - one_hot(weights, freed, moving)
 
-        slot = jnp.where(
-            known, first, jnp.where(merges, freed, jnp.argmax(is_free).astype(jnp.int32))
-        )
+        slot = jnp.where(merges, freed, jnp.argmax(is_free).astype(jnp.int32))
+        slot = jnp.where(known, first, slot)
         rows = jnp.stack([mean, jnp.where(is_new & ~known, vertex, pick(atoms, slot))])
         atoms = atoms.at[jnp.stack([into, slot])].set(rows, mode="promise_in_bounds")
         target = move.target._replace(slot=jnp.where(is_new, slot, move.target.slot))
@@ -133,9 +130,8 @@ class Pooled(NamedTuple):
         def lowest(g: Array) -> Atom:
             vertex = problem.ask("face_lmo", g, self.pool)
             atom = Atom(vertex, rest * problem.ask("share", self.pool, vertex), jnp.int32(1))
-            return select(
-                (rest == 0) | ((first > 0) & (g @ (self.start - vertex) <= 0)), start, atom
-            )
+            start_is_lower = (first > 0) & (g @ (self.start - vertex) <= 0)
+            return select((rest == 0) | start_is_lower, start, atom)
 
         return lowest(g), lowest(-g)
 

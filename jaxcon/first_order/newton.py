@@ -73,7 +73,7 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
 
     def step(carry: tuple[Polish, _Round]) -> tuple[Polish, _Round]:
         state, now = carry
-        x, g, is_flat = now.point.x, now.point.g, problem.region._has_flat_faces()
+        x, g, is_flat = now.point.x, now.point.g, problem.region._has_flat_faces
         H = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: problem.project(v))
         D, M, probes = metrics(problem, H, x, g, 0.1, state.D, busy(carry) & now.first)
 
@@ -89,11 +89,8 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
 
         products = state.products + probes + model.products + trial.tries + 1
         now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
-        error, goes_on, blind = (
-            _error(state, now, D, scale),
-            norm_inf(trial.normal) > 0,
-            state.blind,
-        )
+        error, blind = _error(state, now, D, scale), state.blind
+        goes_on = norm_inf(trial.normal) > 0
         if not is_flat:
             # The set's curvature was measured at an x whose error may have swamped it.
             swamped = _energy(x - nearest, M) > _energy(v - nearest, M) / 100
@@ -124,9 +121,8 @@ def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     measured = jnp.clip(before.point.f - now.point.f, 0, fall)
     # Steps on a noisy gradient seem to fall for ever, but f does not show it.
     wanders = (measured <= 4 * noise * f) & (now.fall > before.fall / 4)
-    return jnp.where(
-        wanders, 0, jnp.maximum(jnp.sqrt(safe_divide(fall, scale)), safe_divide(measured, f))
-    )
+    error = jnp.maximum(jnp.sqrt(safe_divide(fall, scale)), safe_divide(measured, f))
+    return jnp.where(wanders, 0, error)
 
 
 def _travels(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
@@ -181,7 +177,7 @@ def _direction(
     most: Array,
 ) -> tuple[Array, Array, _Conjugate]:
     """d, the energy x'Dx of the entries that are free to move, and how the solve for d went."""
-    x, is_flat = point.x, problem.region._has_flat_faces()
+    x, is_flat = point.x, problem.region._has_flat_faces
     R, zero = x - nearest, jnp.zeros_like(point.f)
     # Without its part across the set, whose rounding would swamp that along it.
     g = point.g if is_flat else point.g + M * (v - nearest)
@@ -213,9 +209,8 @@ def _direction(
         return new._replace(products=state.products + 1)
 
     none = jnp.zeros_like(x)
-    found = while_each(
-        busy, step, _Conjugate(none, r, none, none, zero, zero, most <= 0, jnp.int32(0))
-    )
+    start = _Conjugate(none, r, none, none, zero, zero, most <= 0, jnp.int32(0))
+    found = while_each(busy, step, start)
     return found.e - R, scale, found
 
 
@@ -233,7 +228,7 @@ def _search(
     problem: Problem, onto: LinearMap, M: Array, old: Point, d: Array, busy: Array
 ) -> _Trial:
     """Shorten t until P(x + td) lowers f. If a face is in the way, go just beyond it."""
-    is_flat, eps = problem.region._has_flat_faces(), epsilon(d)
+    is_flat, eps = problem.region._has_flat_faces, epsilon(d)
 
     def searching(trial: _Trial) -> Array:
         short_of_face = trial.blocked & (norm_inf(trial.normal) == 0) & (trial.low < 1)
@@ -246,7 +241,7 @@ def _search(
         new = problem.evaluate(jnp.where(jnp.isnan(norm_inf(target)), old.x, target))
         s = new.x - old.x
         # Off a box, x is in the set only up to rounding, and g may be large across it.
-        across = 0 if problem.region._is_box() else jnp.abs(old.g) @ jnp.abs(old.x * (s != 0))
+        across = 0 if problem.region._is_box else jnp.abs(old.g) @ jnp.abs(old.x * (s != 0))
         change = old.g @ s + bregman(old, new)
         good = new.is_finite & (change <= _ARMIJO * jnp.minimum(old.g @ s, 0))
         beyond = is_flat & (norm_inf((v - target) * M**0.5) > 16 * eps * norm_inf(v * M**0.5))

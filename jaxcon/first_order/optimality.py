@@ -13,7 +13,7 @@ from jax import Array
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import epsilon, precision
 from jaxcon.first_order.problem import Problem
-from jaxcon.linalg.vectors import norm_inf, random_probe, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, or_one, random_probe, safe_divide
 from jaxcon.objectives.curvature import hessian_product
 from jaxcon.objectives.point import FLOOR, PROBE, Point
 
@@ -31,33 +31,25 @@ def projection_test(problem: Problem, point: Point, seed: Array) -> Residuals:
     Each entry has its own scale, so that a few stiff ones cannot hide errors in the others.
     """
     x, g = point.x, point.g
-    perturbed = problem.ask(
-        "nearest", x + PROBE * (jnp.abs(x) + FLOOR * norm_inf(x)) * random_probe(x, seed)
-    )
-    terms = (
-        jnp.abs(problem.evaluate(jnp.where(jnp.isnan(norm_inf(perturbed)), x, perturbed)).g - g)
-        / PROBE
-    )
+    near = problem.project(x + PROBE * (jnp.abs(x) + FLOOR * norm_inf(x)) * random_probe(x, seed))
+    terms = jnp.abs(problem.evaluate(jnp.where(jnp.isnan(norm_inf(near)), x, near)).g - g) / PROBE
     residual, _ = step_error(problem, x, g, jnp.where(jnp.isfinite(terms), terms, 0), norm_inf(x))
-    certifies = "lmo" in problem.oracles and problem.region._is_convex()
+    certifies = "lmo" in problem.oracles and problem.region._is_convex
     gap = g @ (x - problem.lmo(g)) if certifies else jnp.full_like(residual, jnp.inf)
     return Residuals(residual, jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0)))
 
 
-def step_error(
-    problem: Problem, x: Array, g: Array, terms: Array, length: Array
-) -> tuple[Array, Array]:
+def step_error(problem: Problem, x: Array, g: Array, terms: Array, length: Array) -> Pair:
     """The relative move of a step of about this length, and the multiplier of the set constraint.
 
     `terms` holds the size that each entry of g is measured against.
     """
     thresholds = precision(x.dtype)
-    usual = jnp.where(
-        norm_inf(terms) > 0, geometric_mean(terms, terms > 0), geometric_mean(g, g != 0)
-    )
-    if not problem.region._is_convex():  # a long step would jump to another part of the set
+    usual = geometric_mean(terms, terms > 0)
+    usual = jnp.where(norm_inf(terms) > 0, usual, geometric_mean(g, g != 0))
+    if not problem.region._is_convex:  # a long step would jump to another part of the set
         usual = jnp.maximum(usual, 4 * norm_inf(jnp.where(x != 0, g, 0)))
-    stride = jnp.where(length > 0, length, 1)  # at x = 0 any will do, as only no move can pass
+    stride = or_one(length)  # at x = 0 any will do, as only no move can pass
     target = x - stride * (g / usual)
     nearest = problem.project(target)
     allowance = (terms + thresholds.cancellation * jnp.abs(g)) / usual

@@ -44,12 +44,9 @@ class Polishing(NamedTuple):
         reached = solution.steps >= self.checkpoint
         is_open = solution.status == RUNNING
         slow = may_hasten & reached & (error > _FAST * self.error) & is_open
-        return self._replace(
-            waiting=solution.ok | (solution.status == Status.STALLED) | slow,
-            pending=solution,
-            checkpoint=jnp.where(reached, 2 * self.checkpoint, self.checkpoint),
-            error=jnp.where(reached, error, self.error),
-        )
+        waiting = solution.ok | (solution.status == Status.STALLED) | slow
+        passed = self._replace(checkpoint=2 * self.checkpoint, error=error)
+        return select(reached, passed, self)._replace(waiting=waiting, pending=solution)
 
 
 def polished(
@@ -82,14 +79,6 @@ def polished(
     error = jnp.where(vouched & (status == Status.SOLVED), found.error, error)
     solution = pending.replace(status=status, dual_residual=error)
     unknown = jnp.full_like(error, jnp.inf)
-    lower = solution.replace(
-        x=problem.layout.as_given(found.point.x),
-        objective=found.point.f,
-        aux=found.point.aux,
-        dual_residual=unknown,
-        gap=unknown,
-    )
-    record = record._replace(
-        waiting=jnp.bool_(False), D=found.D, products=found.products, fall=found.fall
-    )
-    return record, select(found.moved, lower, solution), found
+    lower = problem.solution_at(found.point, solution).replace(dual_residual=unknown, gap=unknown)
+    record = record._replace(D=found.D, products=found.products, fall=found.fall)
+    return record._replace(waiting=jnp.bool_(False)), select(found.moved, lower, solution), found

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jaxcon.backend.layout import Layout, working_shapes
 from jaxcon.core.arrays import Tree
 from jaxcon.core.record import Record
+from jaxcon.core.solution import Constrained, Solution
 from jaxcon.objectives.point import Point, trace_objective
 from jaxcon.sets.base import JOINED_ORACLES, Set
 
@@ -46,6 +47,9 @@ class Problem(Record):
     def as_given(self, x: Array) -> Tree:
         return self.layout.cast(self.tree(x))
 
+    def solution_at(self, point: Point, solution: Solution) -> Solution:
+        return solution.replace(x=self.as_given(point.x), objective=point.f, aux=point.aux)
+
     def value(self, x: Array) -> tuple[Array, Any]:
         result = self.objective(self.tree(x))
         f, aux = result if self.has_aux else (result, None)
@@ -64,7 +68,7 @@ class Problem(Record):
 
     def ask(self, oracle: str, *vectors: Array) -> Array:
         """One of the set's oracles, which `sets/base.py` lists."""
-        if self.column_scale is not None and oracle in _METRICAL and not self.region._is_box():
+        if self.column_scale is not None and oracle in _METRICAL and not self.region._is_box:
             return self._ask_scaled(oracle, *vectors)
         result = self.region._apply(oracle, *map(self.tree, vectors))
         return result if oracle in JOINED_ORACLES else self.flat(result)
@@ -78,20 +82,23 @@ class Problem(Record):
         return self.flat(self.region._apply("nearest_in_metric", self.tree(v), weights))
 
 
-def state_problem(
-    fun: Callable[..., Any],
-    x: Tree,
-    region: Set,
-    args: tuple[Any, ...],
-    has_aux: bool,
-    key: Any = None,
-) -> Problem:
+class Statement(NamedTuple):
+    """A problem as it is given to `minimize`."""
+
+    fun: Callable[..., Any]
+    x0: Tree
+    region: Set
+    args: tuple[Any, ...]
+    has_aux: bool
+    functions: Constrained
+
+
+def state_problem(given: Statement, key: Any = None) -> Problem:
     """Trace `fun`, and check it and the set against the shapes of x."""
-    shapes = working_shapes(x)
+    (fun, x, region, args, has_aux, _), shapes = given, working_shapes(given.x0)
     objective = trace_objective(fun, shapes, args, has_aux, key, like=(x, region))
-    return Problem(
-        objective, region._bound_to(shapes), Layout.by_device(x), has_aux, oracles_of(region)
-    )
+    layout = Layout.by_device(x)
+    return Problem(objective, region._bound_to(shapes), layout, has_aux, oracles_of(region))
 
 
 def oracles_of(region: Set) -> tuple[str, ...]:

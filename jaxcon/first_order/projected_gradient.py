@@ -28,7 +28,7 @@ from jaxcon.first_order.polish import Polishing, polished
 from jaxcon.first_order.problem import Problem
 from jaxcon.first_order.spectral_steps import Spectrum, first_spectrum, learn
 from jaxcon.first_order.termination import Monitor, check_termination, initial_solution
-from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
 from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
 
@@ -127,14 +127,14 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         return jnp.where(farthest > 0, jnp.minimum(alpha, farthest), alpha)
 
     def _is_scaled(self, problem: Problem) -> bool:
-        return self._rule != "given" and problem.region._is_box()
+        return self._rule != "given" and problem.region._is_box
 
     def _start(self, problem: Problem, limits: Limits, start: Start) -> ProjectedGradientState:
         point = problem.evaluate(problem.ask("project", start.x))
         valid = jnp.bool_(True) if callable(self.step_size) else is_positive(self)
         solution = initial_solution(problem, point, (~valid, Cause.OPTION))
         size, slope = norm_inf(point.x), norm_inf(point.g)
-        alpha = jnp.where(slope > 0, jnp.where(size > 0, size, 1) / slope, 1)
+        alpha = jnp.where(slope > 0, or_one(size) / slope, 1)
         D = jnp.ones_like(point.x if self._is_scaled(problem) else size)
         rest = Iterate.first(point, alpha, D, size), point, jnp.zeros_like(size)
         monitor, polishing = Monitor.first(limits, point), Polishing.first(solution, point.x)

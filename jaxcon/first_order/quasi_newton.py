@@ -15,7 +15,7 @@ from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import select, while_each
 from jaxcon.core.precision import epsilon
 from jaxcon.first_order.problem import Problem
-from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, normalize_inf, or_one, reciprocal, safe_divide
 from jaxcon.objectives.point import Point, bregman
 
 _MEMORY = 15
@@ -37,7 +37,7 @@ class Descent(NamedTuple):
 
 def restarted(problem: Problem, point: Point, length: Array, old: Descent | None) -> Descent:
     """The state at a point whose x counts as this long, with any memory of a like objective."""
-    stride = _FIRST_STEP * length / jnp.where(norm_inf(point.g) > 0, norm_inf(point.g), 1)
+    stride = _FIRST_STEP * length / or_one(norm_inf(point.g))
     none = jnp.zeros((_MEMORY, len(point.x)), stride.dtype)
     memory = none, none, jnp.int32(0)
     if old is not None:
@@ -54,7 +54,7 @@ def descend(
     problem: Problem, evaluate: Callable[[Array], Point], state: Descent, busy: Array
 ) -> tuple[Descent, Array]:
     """One step on the objective `evaluate`, and whether not even the gradient gave one."""
-    old, is_box = state.point, problem.region._is_box()
+    old, is_box = state.point, problem.region._is_box
     free = (state.r == old.g) if is_box else (state.r != 0)
     d = -jnp.where(free, _two_loops(state, free), state.gamma * state.r)
     d *= jnp.minimum(safe_divide(jnp.maximum(norm_inf(old.x), state.length), norm_inf(d)), 1)
@@ -62,13 +62,9 @@ def descend(
 
     r = _projected(problem, new, state.gamma)
     s, y = new.x - old.x, new.g - old.g if is_box else r - state.r
-    u, along = safe_divide(s, norm_inf(s)), jnp.where(s != 0, y, 0)
+    u, along = normalize_inf(s), jnp.where(s != 0, y, 0)
     curved = u @ y > 0
-    short = (
-        safe_divide(norm_inf(s), norm_inf(along))
-        * (u @ along)
-        / (safe_divide(along, norm_inf(along)) @ along)
-    )
+    short = safe_divide(norm_inf(s), norm_inf(along)) * (u @ along) / (normalize_inf(along) @ along)
     stride = jnp.where(curved, short, state.stride * jnp.where(t == 1, 4, jnp.maximum(t, 0.01)))
     S, Y = (jnp.vstack([v, past[:-1]]) for v, past in ((s, state.S), (y, state.Y)))
     stuck = (norm_inf(s) == 0) & (state.known == 0)
@@ -78,7 +74,7 @@ def descend(
 
 def _projected(problem: Problem, point: Point, gamma: Array) -> Array:
     x, g = point.x, point.g
-    if problem.region._is_box():  # x - (x - gamma g) would lose digits
+    if problem.region._is_box:  # x - (x - gamma g) would lose digits
         return jnp.clip(g, *((x - problem.ask(side, x)) / gamma for side in ("ceiling", "floor")))
     return (x - problem.project(x - gamma * g)) / gamma
 
@@ -86,7 +82,7 @@ def _projected(problem: Problem, point: Point, gamma: Array) -> Array:
 def _two_loops(state: Descent, free: Array) -> Array:
     """The inverse Hessian's estimate times r, on the free entries (J. Nocedal, 1980)."""
 
-    def down(q: Array, pair: Any) -> tuple[Array, tuple[Array, Array]]:
+    def down(q: Array, pair: Any) -> tuple[Array, Pair]:
         s, y, counts = pair
         y = jnp.where(free, y, 0)
         rho = jnp.where(counts, reciprocal(s @ y), 0)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.linalg.vectors import norm2, norm_inf, safe_divide
+from jaxcon.linalg.vectors import norm2, norm_inf, normalize_inf, safe_divide
 
 _MOST_GROWTH = 1e6
 _FLAT_GROWTH = 10  # where the curvature is not positive
@@ -36,7 +36,7 @@ def first_spectrum(x: Array, alpha: Array) -> Spectrum:
 
 def learn(old: Spectrum, alpha: Array, s: Array, y: Array) -> Spectrum:
     """What is known after a step of length alpha."""
-    u, velocity = safe_divide(s, norm_inf(s)), safe_divide(s, alpha)
+    u, velocity = normalize_inf(s), safe_divide(s, alpha)
     uy = u @ y
     long = jnp.minimum(norm_inf(s) * (u @ u) / uy, _MOST_GROWTH * alpha)
     long = jnp.minimum(jnp.where(uy > 0, long, _FLAT_GROWTH * alpha), jnp.finfo(s.dtype).max)

@@ -9,14 +9,14 @@ from jaxcon.backend.kernel import in_kernel, materialize
 from jaxcon.backend.lapack import one_at_a_time
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.tuning import LARGEST_ELIMINATION
-from jaxcon.linalg.vectors import matvec
+from jaxcon.linalg.vectors import Pair, matvec
 
 # LAPACK stores by columns. A symmetric K and an upper factor let it work with no transposition.
 _cholesky = one_at_a_time(lambda K: lax.linalg.cholesky(K.T, symmetrize_input=False).T)
 _cholesky_solve = one_at_a_time(lambda U, b: jax.scipy.linalg.cho_solve((U.T, True), b))
 
 
-def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
+def cholesky_and_inverse(K: Array) -> Pair:
     """The lower triangular L with LL' = K, and its inverse. Not finite unless K is definite."""
     n = len(K)
     if n > LARGEST_ELIMINATION and not in_kernel():
@@ -33,7 +33,7 @@ def cholesky_and_inverse(K: Array) -> tuple[Array, Array]:
 
 
 @one_at_a_time
-def _by_lapack(K: Array) -> tuple[Array, Array]:
+def _by_lapack(K: Array) -> Pair:
     L, identity = lax.linalg.cholesky(K, symmetrize_input=False), jnp.eye(len(K), dtype=K.dtype)
     return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
 
@@ -45,6 +45,5 @@ def factor_definite(K: Array) -> Array:
 
 def solve_definite(factor: Array, b: Array) -> Array:
     """K^-1 b, from K's factor."""
-    return (
-        _cholesky_solve(factor, b) if len(b) > LARGEST_ELIMINATION else matvec(factor, b) @ factor
-    )
+    is_small = len(b) <= LARGEST_ELIMINATION
+    return matvec(factor, b) @ factor if is_small else _cholesky_solve(factor, b)

@@ -21,7 +21,7 @@ def symmetric_solver(K: Array) -> Callable[[Array], Array]:
 
     def solve(b: Array) -> Array:
         return lax.custom_linear_solve(
-            lambda x: K @ x, b, lambda _, b: _lu_solve(*factors, b), symmetric=True
+            K.dot, b, lambda _, b: _lu_solve(*factors, b), symmetric=True
         )
 
     return solve

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcon.backend.lockstep import select, while_each
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.operators import LinearMap
-from jaxcon.linalg.vectors import normalize
+from jaxcon.linalg.vectors import Pair, normalize
 
 _FAR = 0.01  # a relative residual
 
@@ -52,8 +52,8 @@ def conjugate_gradient(apply: LinearMap, b: Array) -> Array:
 
 class _Lanczos(NamedTuple):
     x: Array
-    v: tuple[Array, Array]  # the last two vectors of the basis, and
-    w: tuple[Array, Array]  # of the directions that x moves in
+    v: Pair  # the last two vectors of the basis, and
+    w: Pair  # of the directions that x moves in
     beta: Array
     rotations: tuple[Array, Array, Array, Array]  # the last two cosines, and sines
     residual: Array  # its length, with a sign

@@ -16,7 +16,7 @@ from jaxcon.backend.sharding import varying_like
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.decompositions import eigh
 from jaxcon.linalg.operators import LinearMap
-from jaxcon.linalg.vectors import norm_inf, random_probe, reciprocal
+from jaxcon.linalg.vectors import Pair, norm_inf, random_probe, reciprocal
 
 BASIS, _KEPT = 32, 12
 _MOST_RESTARTS = 200
@@ -33,7 +33,7 @@ def top_eigenvector(apply: LinearMap, like: Array) -> Array:
     """A unit vector for the largest eigenvalue. The operator's norm must be 0 or at least 1."""
     n, eps = len(like), epsilon(like)
 
-    def extend(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def extend(j: Array, carry: Pair) -> Pair:
         V, AV = carry
         Av = apply(pick(V, j))
         # Noise at rounding level supplies a new direction once the Krylov space is exhausted.
@@ -61,10 +61,10 @@ def top_eigenvector(apply: LinearMap, like: Array) -> Array:
     return while_any(lambda s: (s.error > tol) & (s.restarts < _MOST_RESTARTS), cycle, start).V[0]
 
 
-def spectrum(apply: LinearMap, like: Array, steps: int) -> tuple[Array, Array]:
+def spectrum(apply: LinearMap, like: Array, steps: int) -> Pair:
     """Estimates, from within, of the lowest and highest eigenvalue. No basis is stored."""
 
-    def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+    def step(carry: Any, _: None) -> tuple[Any, Pair]:
         before, v, beta = carry
         r = apply(v) - beta * before
         alpha = r @ v

@@ -1,6 +1,5 @@
 """A matrix that is given as the function which multiplies by it."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -57,12 +56,7 @@ class Matvec(Operator):
 
 
 def traced(
-    name: str,
-    function: Callable[[Array], Array],
-    n: int,
-    dtype: np.dtype,
-    symmetric: bool = False,
-    key: Any = None,
+    name: str, function: Any, n: int, dtype: np.dtype, symmetric: bool = False, key: Any = None
 ) -> Matvec:
     """The operator of a function of vectors of length n."""
     if hasattr(function, "rmatvec"):

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import for_range
-from jaxcon.core.arrays import as_floating, widest
+from jaxcon.core.arrays import as_floating, is_floating, widest
 from jaxcon.core.record import Record
 from jaxcon.linalg.vectors import random_probe
 
@@ -31,9 +31,8 @@ class Operator(Record):
     @property
     def shape(self) -> tuple[int, ...]:
         ranked = zip(jax.tree.leaves(self), jax.tree.leaves(self._ranks()), strict=True)
-        return (
-            jnp.broadcast_shapes(*(a.shape[: a.ndim - rank] for a, rank in ranked)) + self._size()
-        )
+        batch = jnp.broadcast_shapes(*(a.shape[: a.ndim - rank] for a, rank in ranked))
+        return batch + self._size()
 
     @property
     def ndim(self) -> int:
@@ -41,7 +40,7 @@ class Operator(Record):
 
     @property
     def dtype(self) -> np.dtype:
-        return widest(a for a in jax.tree.leaves(self) if jnp.issubdtype(a.dtype, jnp.floating))
+        return widest(a for a in jax.tree.leaves(self) if is_floating(a))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -70,9 +69,7 @@ class Operator(Record):
 
     def astype(self, dtype: Any) -> Self:
         """With its floating arrays in this dtype."""
-        return jax.tree.map(
-            lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, self
-        )
+        return jax.tree.map(lambda a: a.astype(dtype) if is_floating(a) else a, self)
 
     def _size(self) -> tuple[int, int]:
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """From SciPy's and JAX's sparse formats to the tables of `sparse`."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -121,6 +122,4 @@ def _widths(lengths: np.ndarray) -> tuple[int, int]:
         groups = count @ -(-np.maximum(length - head, 0) // tail)
         return head * len(lengths) + groups * (tail + SCATTER_COST) + SLOT_COST * (head + tail)
 
-    return min(
-        ((h, t) for h in range(WIDEST_TABLE + 1) for t in range(1, WIDEST_TABLE + 1)), key=cost
-    )
+    return min(itertools.product(range(WIDEST_TABLE + 1), range(1, WIDEST_TABLE + 1)), key=cost)

@@ -81,9 +81,7 @@ class Sparse(Operator):
         return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values, **IN_RANGE)
 
     def _size(self) -> tuple[int, int]:
-        m, n = (
-            rows.head.values.shape[-1] for rows in (self.forward, self.backward or self.forward)
-        )
+        m, n = (r.head.values.shape[-1] for r in (self.forward, self.backward or self.forward))
         return m, n
 
     def _ranks(self) -> Self:

@@ -11,6 +11,8 @@ from jaxcon.backend.idioms import dot_batch_first
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import cond_any
 
+Pair = tuple[Array, Array]
+
 
 def matvec(matrix: Any, vector: Array) -> Array:
     """`matrix @ vector`, for an array or an operator."""
@@ -20,6 +22,16 @@ def matvec(matrix: Any, vector: Array) -> Array:
 def reciprocal(sizes: Array) -> Array:
     """1 / sizes, with 0 for a size of 0."""
     return jnp.where(sizes > 0, 1 / sizes, 0)
+
+
+def or_one(size: Array) -> Array:
+    """`size` where it is positive, and 1 elsewhere."""
+    return jnp.where(size > 0, size, 1)
+
+
+def normalize_inf(v: Array) -> Array:
+    """v with a largest entry of 1 in size, or zero for zero."""
+    return safe_divide(v, norm_inf(v))
 
 
 def signed(positive: Array, size: Array) -> Array:
@@ -46,7 +58,7 @@ def norm_inf(v: Array) -> Array:
 
 def rms(v: Array) -> Array:
     """The root mean square of the entries that are not zero, or 0 if there is none."""
-    squares = jnp.sum(jnp.square(safe_divide(v, norm_inf(v))))
+    squares = jnp.sum(jnp.square(normalize_inf(v)))
     return norm_inf(v) * jnp.sqrt(safe_divide(squares, jnp.sum(v != 0, dtype=v.dtype)))
 
 
@@ -55,7 +67,7 @@ def norm2(v: Array) -> Array:
     """The Euclidean length. It takes one pass, unless squares overflow or vanish."""
 
     def scaled() -> Array:
-        return norm_inf(v) * jnp.sqrt(jnp.sum(jnp.square(safe_divide(v, norm_inf(v)))))
+        return norm_inf(v) * jnp.sqrt(jnp.sum(jnp.square(normalize_inf(v))))
 
     squares, info = jnp.sum(v * v), jnp.finfo(v.dtype)
     return cond_any(~((squares > info.tiny**0.5) & (squares < info.max)), scaled, jnp.sqrt(squares))
@@ -70,7 +82,7 @@ def _length_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def normalize(v: Array) -> tuple[Array, Array]:
     """The length of v, and v divided by it (zero for zero)."""
     size = norm2(v)
-    return size, v / jnp.where(size > 0, size, 1)
+    return size, v / or_one(size)
 
 
 def one_hot(like: Array, index: Array | int, value: Array | float) -> Array:

@@ -20,13 +20,13 @@ from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import epsilon, precision
-from jaxcon.core.solution import Solution
+from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.quasi_newton import Descent, descend, forgetting, restarted
-from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, or_one, reciprocal, safe_divide
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.optimality import linearized, objective_terms, perturbations, row_changes
 from jaxcon.nonlinear.program import Program
@@ -83,13 +83,12 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> AugmentedLagrangianState:
         x, y = first_iterate(problem, start)
-        y, length = y * self.multipliers, jnp.where(norm_inf(x) > 0, norm_inf(x), 1)
+        y, length = y * self.multipliers, or_one(norm_inf(x))
         rho, scale = _natural_penalty(problem, x, length)
         descent = _restarted(problem, y, rho, x, length, None)
         errors = jnp.abs(problem.rows(x).excess)
-        first = Round(
-            y, rho, rho, x, errors, scale, 0.01 * norm_inf(descent.r), jnp.int32(_LONGEST_ROUND)
-        )
+        threshold = 0.01 * norm_inf(descent.r)
+        first = Round(y, rho, rho, x, errors, scale, threshold, jnp.int32(_LONGEST_ROUND))
         solution = first_solution(problem, problem.evaluate(x))
         return AugmentedLagrangianState(problem, limits, solution, Monitor.first(x), descent, first)
 
@@ -113,16 +112,13 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         y, slow = _pushed(program, now.y, now.rho, c), before.steps + 1 >= now.last_step
         moved = slow & (norm_inf(x - now.x) > tol * norm_inf(x) + epsilon(x) * state.monitor.reach)
         solution, monitor, kkt = check_termination(state, x, y, far | moved, _PATIENCE, refine=True)
-        x, solution = cond_any(
-            running(state) & solution.ok, lambda: _polished(state, solution), (x, solution)
-        )
+        passed = running(state) & solution.ok
+        x, solution = cond_any(passed, lambda: _polished(state, solution), (x, solution))
 
         errors, length = jnp.abs(jnp.where(y != 0, c, 0)), monitor.length(x)
         natural, scale = _natural_penalty(program, x, length)
         unmet = errors > tol / 4 * kkt.row_size
-        lags = unmet & (
-            errors > jnp.where(slow, now.errors, _ENOUGH * self.multipliers * now.errors)
-        )
+        lags = unmet & (errors > jnp.where(slow, 1, _ENOUGH * self.multipliers) * now.errors)
         # A large rho slows a round, and magnifies the rows' rounding in its gradient.
         noisy = (kkt.primal <= tol) & (monitor.stall.idle > 0) & (_GAIN * now.rho > natural)
         eased = jnp.where((slow & (now.rho > natural)) | noisy, now.rho / _GROWTH, now.rho)
@@ -144,18 +140,13 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         # Either x has only grown, and the round goes on; or rho was too weak, and it is undone.
         runaway = far & ~(kkt.primal < _RUNAWAY)
         new = select(far, now._replace(x=x, scale=scale), new)
-        new, monitor = select(
-            runaway, (now._replace(rho=10 * now.rho), state.monitor), (new, monitor)
-        )
-        status = jnp.where(
-            runaway & (solution.status == Status.DIVERGED), before.status, solution.status
-        )
+        undone = now._replace(rho=10 * now.rho), state.monitor
+        new, monitor = select(runaway, undone, (new, monitor))
+        solution = with_status(solution, runaway & (solution.status == Status.DIVERGED), RUNNING)
         descent = forgetting(descent, jnp.any(new.rho != now.rho))
         descent = _restarted(program, new.y, new.rho, new.x, monitor.length(new.x), descent)
         new = new._replace(threshold=jnp.minimum(new.threshold, norm_inf(descent.r) / 4))
-        return state._replace(
-            solution=solution.replace(status=status), monitor=monitor, descent=descent, round=new
-        )
+        return state._replace(solution=solution, monitor=monitor, descent=descent, round=new)
 
 
 def _polished(state: AugmentedLagrangianState, solution: Solution) -> tuple[Array, Solution]:
@@ -179,7 +170,7 @@ def _on_tree(program: Program, y: Array, rho: Array, x: Tree) -> Array:
 def _restarted(
     program: Program, y: Array, rho: Array, x: Array, length: Array, old: Descent | None
 ) -> Descent:
-    return restarted(program, _augmented(program, y, rho, x), jnp.where(length > 0, length, 1), old)
+    return restarted(program, _augmented(program, y, rho, x), or_one(length), old)
 
 
 def _pushed(program: Program, y: Array, rho: Array, c: Array) -> Array:
@@ -198,15 +189,11 @@ def _augmented(program: Program, y: Array, rho: Array, x: Array) -> Point:
     return Point(x, psi, g, aux)
 
 
-def _natural_penalty(program: Program, x: Array, length: Array) -> tuple[Array, Array]:
+def _natural_penalty(program: Program, x: Array, length: Array) -> Pair:
     """The rho that makes each row `_GAIN` times as stiff as the objective, and the rows' sizes."""
-    size = jnp.abs(x) + 0.1 * jnp.where(length > 0, length, 1)
+    size = jnp.abs(x) + 0.1 * or_one(length)
     moves, (rows, pull) = perturbations(size, 0, 4), linearized(program, x)
     scale = jnp.mean(row_changes(rows, pull, moves), axis=0) + jnp.abs(rows.c)
-    f_scale = jnp.mean(
-        size * objective_terms(program, program.evaluate(x), program.onto(x + PROBE * moves[0]))
-    )
-    scale = jnp.where(scale > 0, scale, 1)
-    return _GAIN * jnp.where(f_scale > 0, f_scale, 1) * reciprocal(scale) ** 2, scale * len(
-        x
-    ) ** 0.5
+    terms = objective_terms(program, program.evaluate(x), program.onto(x + PROBE * moves[0]))
+    scale = or_one(scale)
+    return _GAIN * or_one(jnp.mean(size * terms)) * reciprocal(scale) ** 2, scale * len(x) ** 0.5

@@ -25,7 +25,7 @@ from jaxcon.core.precision import epsilon, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
-from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.linalg.vectors import matvec, norm_inf, or_one
 from jaxcon.nonlinear.merit import Memory, Step, newton_step
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.optimality import Residuals
@@ -68,11 +68,8 @@ class Barrier(Nonlinear[BarrierState]):
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> BarrierState:
         x, y = first_iterate(problem, start)
-        model, point, zero = (
-            model_at(problem, x, norm_inf(x)),
-            problem.evaluate(x),
-            jnp.zeros((), x.dtype),
-        )
+        model, point = model_at(problem, x, norm_inf(x)), problem.evaluate(x)
+        zero = jnp.zeros((), x.dtype)
         rows = model.rows
         point = select(_is_inside(model), point, point._replace(f=zero, g=jnp.zeros_like(x)))
         solution, z = first_solution(problem, point), jnp.zeros((2, len(rows.c)), x.dtype)
@@ -88,7 +85,7 @@ class Barrier(Nonlinear[BarrierState]):
 
         enters, f_scale = inside & (mu == 0), jnp.abs(g) @ model.size
         count = jnp.maximum(walls.sum(dtype=x.dtype), 1)
-        first = _FALL * jnp.where(f_scale > 0, f_scale, 1) / count
+        first = _FALL * or_one(f_scale) / count
         mu, memory = select(enters, (first, Memory.first(rows.c)), (mu, memory))
         z = jnp.where(walls, jnp.where(enters, mu / s, z), 0)
         y = jnp.where(enters, (z[0] - z[1])[:m], y)
@@ -113,12 +110,9 @@ class Barrier(Nonlinear[BarrierState]):
             dual, gap = (jnp.where(inside, v, jnp.inf) for v in (kkt.dual, jnp.sum(z * s)))
             return kkt._replace(dual=dual, gap=gap)
 
-        solution, monitor, _ = check_termination(
-            state, x, y, step.progressed, _PATIENCE, True, judge
-        )
-        mu = _next_mu(
-            mu, step, step.d @ H @ step.d / count, jnp.sum(weights) / count, f_scale / count
-        )
+        progressed, decrement = step.progressed, step.d @ H @ step.d / count
+        solution, monitor, _ = check_termination(state, x, y, progressed, _PATIENCE, True, judge)
+        mu = _next_mu(mu, step, decrement, jnp.sum(weights) / count, f_scale / count)
         margin = jnp.where(step.memory.elastic | (t == 0), _FALL * margin, margin)
         rest = x, y, z, mu, jnp.maximum(margin, 8 * epsilon(x)), step.memory
         return BarrierState(program, limits, solution, monitor, *rest)

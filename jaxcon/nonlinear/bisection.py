@@ -28,7 +28,8 @@ from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.derivative import at_minimizer
 from jaxcon.first_order.method import Start
-from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.first_order.problem import Statement
+from jaxcon.linalg.vectors import norm_inf, or_one
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.derivative import saddle_point
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
@@ -84,23 +85,17 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
             raise TypeError(f"sublevel must be a function, got {self.sublevel!r}.")
         if self.lower is not None:
             is_known_number("lower", self.lower)
-        if not isinstance(self.inner, SQP | AugmentedLagrangian) or self.inner == SQP(
-            hessian="gauss-newton"
-        ):
+        is_least_squares = self.inner == SQP(hessian="gauss-newton")
+        if not isinstance(self.inner, SQP | AugmentedLagrangian) or is_least_squares:
             raise TypeError(f"inner must be SQP() or AugmentedLagrangian(), got {self.inner!r}.")
 
     def _check_set(self, region: Set) -> None:
         self.inner._check_set(region)
 
-    def _stated(
-        self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
-    ) -> Levelled:
-        program, shapes = (
-            super()._stated(fun, x0, region, args, has_aux, functions),
-            working_shapes(x0),
-        )
-        t, given = jax.ShapeDtypeStruct((), jax.tree.leaves(shapes)[0].dtype), self.sublevel
-        sublevel, _ = trace(lambda xt, *args: given(*xt, *args), (shapes, t), args, key=given)
+    def _stated(self, given: Statement) -> Levelled:
+        program, shapes = super()._stated(given), working_shapes(given.x0)
+        t, phi = jax.ShapeDtypeStruct((), jax.tree.leaves(shapes)[0].dtype), self.sublevel
+        sublevel, _ = trace(lambda xt, *args: phi(*xt, *args), (shapes, t), given.args, key=phi)
         return Levelled(**vars(program), sublevel=sublevel)
 
     def _start(self, problem: Levelled, limits: Limits, start: Start) -> BisectionState:
@@ -109,13 +104,10 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         lower = jnp.asarray(-jnp.inf if self.lower is None else self.lower, x.dtype)
         # fun need only be defined where the constraints hold.
         point = point._replace(f=jnp.nan_to_num(point.f), g=jnp.zeros_like(x))
-        solution = first_solution(problem, point, (~(lower < jnp.inf), Cause.OPTION)).replace(
-            lower_bound=lower
-        )
+        solution = first_solution(problem, point, (~(lower < jnp.inf), Cause.OPTION))
         y, zero = jnp.append(y, jnp.zeros_like(problem.phi(x, lower))), jnp.zeros_like(lower)
-        return BisectionState(
-            problem, limits, solution, Monitor.first(x), x, zero + jnp.inf, y, zero
-        )
+        rest = Monitor.first(x), x, zero + jnp.inf, y, zero
+        return BisectionState(problem, limits, solution.replace(lower_bound=lower), *rest)
 
     def _step(self, state: BisectionState) -> BisectionState:
         program, limits, solution, _, x, upper, y, span = state
@@ -131,22 +123,14 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         y = jnp.where(found.ok & jnp.isfinite(norm_inf(multipliers)), multipliers, y)
 
         def judge(kkt: Residuals) -> Residuals:
-            error = safe_divide(
-                state.monitor.resolved(upper - lower, kkt.point), kkt.objective_size
-            )
+            error = state.monitor.relative_gap(upper - lower, kkt)
             error = jnp.where(upper < jnp.inf, error, jnp.inf)
             return kkt._replace(dual=error, gap=upper - lower, y=y[:m])
 
-        progressed = (upper < state.upper) | (lower > solution.lower_bound)
-        solution, monitor, kkt = check_termination(
-            state, x, y[:m], progressed, _PATIENCE, judge=judge
-        )
-        proof = solution.replace(
-            x=program.layout.as_given(tried),
-            objective=found.objective,
-            status=found.status,
-            dual=program.shaped(flat(found.dual)),
-        )
+        gained = (upper < state.upper) | (lower > solution.lower_bound)
+        solution, monitor, kkt = check_termination(state, x, y[:m], gained, _PATIENCE, judge=judge)
+        proof = solution.replace(x=program.layout.as_given(tried), objective=found.objective)
+        proof = proof.replace(status=found.status, dual=program.shaped(flat(found.dual)))
         solution = select((found.status == Status.INFEASIBLE) & (upper == jnp.inf), proof, solution)
         natural = jnp.where(norm_inf(x) * kkt.f_scale > 0, kkt.f_scale / 4, span == 0)
         span = jnp.maximum(4 * span, natural)
@@ -157,15 +141,14 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         self, program: Levelled, x: Array, t: Array, limits: Limits, busy: Array
     ) -> tuple[Solution, Array]:
         """The convex problem's solution, and its multipliers on the scale of f."""
-        length, known = jnp.where(norm_inf(x) > 0, norm_inf(x), 1), jnp.isfinite(t)
+        length, known = or_one(norm_inf(x)), jnp.isfinite(t)
         level, m = jnp.where(known, t, 0), program.duals.size
         phi, push = jax.linearize(program.phi, x, level)
         # These weights give s the units of x. An infinite t asks only for a feasible point.
-        slopes = jnp.abs(
-            jax.vmap(push, (0, None))(perturbations(jnp.ones_like(x), 0, 4), 0 * level)
-        )
+        moves = perturbations(jnp.ones_like(x), 0, 4)
+        slopes = jnp.abs(jax.vmap(push, (0, None))(moves, 0 * level))
         size = jnp.max(slopes, axis=0) + jnp.abs(phi) / length
-        weights = 1 / jnp.where(size > 0, size, 1)
+        weights = 1 / or_one(size)
         rows = Partial(_below_s, program, t, weights, length)
         lifted = _lifted(program, rows, x)._with(unfolded=self.inner._linearizes)
         s = jnp.where(known, jnp.max(weights * phi), -length)
@@ -177,11 +160,8 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         return found, y / -jax.grad(lambda t: y[m:] @ program.phi(x, t))(level)
 
     def _with_derivative(self, problem: Any, state: BisectionState) -> Solution:
-        solution, alive, m = (
-            state.solution,
-            holds_iterate(state.solution.status),
-            problem.duals.size,
-        )
+        solution, m = state.solution, problem.duals.size
+        alive = holds_iterate(solution.status)
         lifted = _lifted(problem, Partial(_at_level, problem), state.x)
         point = flat((problem.layout.tree(state.x), state.upper))
         point, y = saddle_point(lifted, point, state.y, alive, state.solution.ok)
@@ -195,9 +175,8 @@ def _lifted(program: Program, rows: Partial, x: Array) -> Program:
     """minimize s over the points (x, s), under these rows."""
     point = program.layout.tree(x), x[0]
     region, duals = Product((program.region, None)), Layout.of(jax.eval_shape(rows, point))
-    return Program(
-        Partial(_last), region, Layout.of(point), False, program.oracles, rows, duals, False
-    )
+    objective = Partial(_last)
+    return Program(objective, region, Layout.of(point), False, program.oracles, rows, duals, False)
 
 
 def _last(point: tuple[Tree, Array]) -> Array:

@@ -17,16 +17,15 @@ from jax import Array
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.maxima import with_indexed_maxima
-from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_count
 from jaxcon.core.precision import epsilon, precision
-from jaxcon.core.solution import Solution
+from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits, running
 from jaxcon.engine.implicit import as_if
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Problem, state_problem
-from jaxcon.linalg.vectors import matvec, norm_inf, safe_divide
+from jaxcon.first_order.problem import Problem, Statement, state_problem
+from jaxcon.linalg.vectors import matvec, norm_inf, or_one, safe_divide
 from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start
 from jaxcon.nonlinear.optimality import Residuals, sizes
 from jaxcon.nonlinear.program import Program
@@ -34,7 +33,6 @@ from jaxcon.nonlinear.subproblem import Model, model_at
 from jaxcon.nonlinear.termination import Monitor, check_termination
 from jaxcon.objectives.point import Point
 from jaxcon.qp.active_set.definite import solve_definite_qp
-from jaxcon.sets.base import Set
 
 _SERIOUS, _GOOD = 0.1, 0.5  # the shares of the predicted fall at which x moves, and t grows
 _PATIENCE = 200
@@ -76,15 +74,15 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
     def _default_tol(self, dtype: Any) -> float:
         return precision(dtype).tol ** 0.75
 
-    def _objective(self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool) -> Problem:
-        return state_problem(with_indexed_maxima(fun), x0, region, args, has_aux, key=fun)
+    def _objective(self, given: Statement) -> Problem:
+        return state_problem(given._replace(fun=with_indexed_maxima(given.fun)), key=given.fun)
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> BundleState:
         point, solution = feasible_start(problem, start)
         x, _, g, _ = point
         errors = jnp.zeros(self.size, x.dtype)
         cuts = Cuts(jnp.tile(g, (self.size, 1)), errors, jnp.zeros_like(errors))
-        t = jnp.where(norm_inf(x) > 0, norm_inf(x), 1) / jnp.where(norm_inf(g) > 0, norm_inf(g), 1)
+        t = or_one(norm_inf(x)) / or_one(norm_inf(g))
         return BundleState(problem, limits, solution, Monitor.first(x), point, cuts, t)
 
     def _step(self, state: BundleState) -> BundleState:
@@ -95,19 +93,18 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         G, errors = weights @ cuts.G, weights @ cuts.errors
         slope, below = G + y @ model.C, errors - y @ model.rows.beyond(y)
         bound = monitor.resolved(below, point) + jnp.abs(slope) @ sizes(x, length)
+        y = y[: -len(x)]
 
         def judge(kkt: Residuals) -> Residuals:
             terms = weights @ matvec(jnp.abs(cuts.G), sizes(x, length))
             dual = safe_divide(bound, jnp.maximum(terms, kkt.objective_size))
-            return kkt._replace(dual=dual, y=y[: -len(x)], gap=bound)
+            return kkt._replace(dual=dual, y=y, gap=bound)
 
         new = program.evaluate(program.onto(x + d))
         d, fall, predicted = new.x - x, f - new.f, errors - G @ d
         rounding = precision(x.dtype).noise * (jnp.abs(f) + jnp.abs(new.g) @ jnp.abs(x))
         serious = new.is_finite & (fall >= _SERIOUS * predicted) & (fall > 0)
-        solution, monitor, _ = check_termination(
-            state, x, y[: -len(x)], serious, _PATIENCE, judge=judge
-        )
+        solution, monitor, _ = check_termination(state, x, y, serious, _PATIENCE, judge=judge)
 
         error = fall + new.g @ d
         cuts = select(new.is_finite, _with_cut(cuts, weights, new.g, error), cuts)
@@ -117,7 +114,7 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         terms = matvec(jnp.abs(cuts.G), jnp.abs(x) + jnp.abs(d))
         inherited = precision(x.dtype).noise * monitor.reach * jnp.sum(jnp.abs(cuts.G), axis=1)
         concave = jnp.any(moved < -10 * limits.tol * terms - 100 * (rounding + inherited))
-        status = jnp.where(concave, jnp.int32(Status.NONCONVEX), solution.status)
+        solution = with_status(solution, concave, Status.NONCONVEX)
         timid = predicted < jnp.maximum(limits.tol * bound, 10 * rounding)
         longer = (serious & (fall >= _GOOD * predicted)) | (timid & (bound > 2 * below))
         shorter = ~timid & ~serious & (error > 3 * predicted)
@@ -127,14 +124,11 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         # The rounding error of d is about eps t g, which must stay small beside a shrinking x.
         longest = safe_divide(monitor.length(point.x), norm_inf(point.g)) / epsilon(x) ** 0.75
         t = jnp.where(longest > 0, jnp.minimum(t, longest), t)
-        return BundleState(
-            program, limits, solution.replace(status=status), monitor, point, cuts, t
-        )
+        return BundleState(program, limits, solution, monitor, point, cuts, t)
 
     def _with_derivative(self, problem: Program, state: BundleState) -> Solution:
-        x, objective = as_if(
-            _refused, (state.solution.x, state.solution.objective), problem, (), None
-        )
+        found = state.solution
+        x, objective = as_if(_refused, (found.x, found.objective), problem, (), None)
         return state.solution.replace(x=x, objective=objective)
 
 

@@ -17,7 +17,7 @@ from jaxcon.engine.implicit import as_if
 from jaxcon.first_order.derivative import at_minimizer, stationary
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.refinement import solve_symmetric
-from jaxcon.linalg.vectors import norm_inf, random_probe, reciprocal
+from jaxcon.linalg.vectors import Pair, norm_inf, random_probe, reciprocal
 from jaxcon.nonlinear.optimality import linearized, perturbations, row_changes
 from jaxcon.nonlinear.program import Program
 from jaxcon.objectives.curvature import equilibrated
@@ -34,9 +34,7 @@ def with_derivative(program: Program, solution: Solution) -> Solution:
     return at_minimizer(program, solution, x, alive)
 
 
-def saddle_point(
-    program: Program, x: Array, y: Array, alive: Array, solved: Array
-) -> tuple[Array, Array]:
+def saddle_point(program: Program, x: Array, y: Array, alive: Array, solved: Array) -> Pair:
     """x and y, as differentiable functions of `program`."""
     return as_if(_saddle_point, (x, y), program, (x, y, alive, solved), None)
 
@@ -45,16 +43,13 @@ def _bound_dual(data: tuple[Program, Array, Array], _: Any) -> Tree:
     return data[0].layout.tree(-jax.grad(Program.lagrangian, 1)(*data))
 
 
-def _saddle_point(program: Program, held: tuple[Array, ...]) -> tuple[Array, Array]:
+def _saddle_point(program: Program, held: tuple[Array, ...]) -> Pair:
     (x, y, alive, solved), fixed = held, lax.stop_gradient(program)
     # In these units of y, the rows' gradients are as long as those of the Hessian, in the metric.
     D, (rows, pull) = _first_metric(fixed, x, y), linearized(fixed, x)
     lengths = jnp.max(row_changes(rows, pull, perturbations(lax.rsqrt(D), 0, 4)), axis=0)
-    y_scale = jnp.where(
-        program.is_equality | (y != 0),
-        lax.stop_gradient(jnp.sqrt(norm_inf(D)) * reciprocal(lengths)),
-        0,
-    )
+    y_scale = lax.stop_gradient(jnp.sqrt(norm_inf(D)) * reciprocal(lengths))
+    y_scale = jnp.where(program.is_equality | (y != 0), y_scale, 0)
 
     point = program.layout.tree(x), y * reciprocal(y_scale)
     lagrangian = jax.tree_util.Partial(_lagrangian, program, y_scale)

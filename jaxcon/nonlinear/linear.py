@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 
+from jaxcon.backend.lockstep import select
 from jaxcon.core.causes import Cause
 from jaxcon.core.precision import precision
-from jaxcon.core.solution import Solution
-from jaxcon.core.status import RUNNING, Status, first_that_holds
+from jaxcon.core.solution import Solution, with_status
+from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import S
 from jaxcon.first_order.method import Start
 from jaxcon.linalg.vectors import matvec, norm_inf, random_probe
@@ -20,7 +21,7 @@ class OverPolyhedron(Nonlinear[S]):
     """A method that needs a polyhedron for a set, and linear functions for `eq` and `ineq`."""
 
     def _check_set(self, region: Set) -> None:
-        if not region._is_polyhedral():
+        if not region._is_polyhedral:
             raise TypeError(
                 f"{type(self).__name__} needs linear constraints, and this {region._name} does not "
                 "state any. Use a Box, a Simplex or a Polyhedron, or linear eq and ineq."
@@ -41,14 +42,8 @@ def feasible_start(program: Program, start: Start) -> tuple[Point, Solution]:
     conflict = ~answer.solved & cancels & (y @ rows.beyond(y) > 0)
     point = program.evaluate(jnp.where(answer.solved, program.onto(x + answer.d), x))
     solution = first_solution(program, point, (~linear, Cause.NOT_LINEAR))
-    status = first_that_holds(
-        (solution.status != RUNNING, solution.status),
-        (conflict, Status.INFEASIBLE),
-        (~answer.solved, Status.STALLED),
-    )
-    proven = status == Status.INFEASIBLE
-    return point, solution.replace(
-        status=status,
-        objective=jnp.where(proven, jnp.inf, solution.objective),
-        dual=program.shaped(jnp.where(proven, y, 0)),
-    )
+    objective, dual = jnp.full_like(point.f, jnp.inf), program.shaped(y)
+    proof = solution.replace(status=jnp.int32(Status.INFEASIBLE), objective=objective, dual=dual)
+    solution = select((solution.status == RUNNING) & conflict, proof, solution)
+    stalled = (solution.status == RUNNING) & ~answer.solved
+    return point, with_status(solution, stalled, Status.STALLED)

@@ -5,8 +5,7 @@ correction e is zero until the full step has failed, and then leads back onto th
 (against the Maratos effect).
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -81,20 +80,20 @@ class _Trial(NamedTuple):
 def newton_step(
     program: Program,
     model: Model,
-    evaluate: Callable[[Array], Point],
+    evaluate: Any,
     point: Point,
     H: Array,
     memory: Memory,
     busy: Array,
-    own: Array,
+    own: Array | None = None,
 ) -> Step:
     """A step from `point` for the objective `evaluate`, under the bounds of the model's rows.
 
-    `own` is the gradient of the user's objective, which sets the scale of the merit.
+    `own` is the gradient of the user's objective, if that differs. It sets the merit's scale.
     """
-    x, g, eps = point.x, point.g, epsilon(H)
+    x, g, eps, own = point.x, point.g, epsilon(H), point.g if own is None else own
     scale = jnp.maximum(model.row_size + model.rows.distance, memory.scale / 2)
-    soft = program.duals.size if program.region._is_polyhedral() else len(scale) - len(x)
+    soft = program.duals.size if program.region._is_polyhedral else len(scale) - len(x)
     merit = _Merit(model, point, reciprocal(scale[:soft]), memory.penalty, memory.penalty)
     before, f_scale = merit.violation(model.rows.c), jnp.abs(own) @ model.size
 
@@ -107,20 +106,18 @@ def newton_step(
     d, y = select(merit.slope(d) <= merit.slope(answer.d) / 10, (d, y), (answer.d, answer.y))
 
     # Without an objective, the stand-in for its Hessian sets the scale.
-    cap = jnp.maximum(
-        10 * jnp.where(f_scale > 0, f_scale, norm_inf(T / model.size) ** -2), memory.cap
-    )
+    cap = 10 * jnp.where(f_scale > 0, f_scale, norm_inf(T / model.size) ** -2)
+    cap = jnp.maximum(cap, memory.cap)
     softened = (~answer.solved | ((memory.t < _SHORT) & (needed > cap))) & (before > 0)
     if soft:  # these weights make d a descent direction of the merit whose penalty is `cap`
         give = scale[:soft] * jnp.sqrt(before / cap)
-        d, y = cond_any(
-            busy & softened, lambda: elastic(model, T, g, give, busy & softened), (d, y)
-        )
+        asked = busy & softened
+        d, y = cond_any(asked, lambda: elastic(model, T, g, give, asked), (d, y))
     penalty = jnp.where(softened, cap, merit.penalty)
     terms = jnp.abs(own) @ jnp.abs(x) + penalty * merit.norm(matvec(jnp.abs(model.C), jnp.abs(x)))
     merit = merit._replace(penalty=penalty, rounding=precision(x.dtype).noise * terms)
 
-    found = _search(program, merit, evaluate, d, answer, ~softened, busy)
+    found = _search(program, merit, evaluate, d, answer, softened, busy)
     t = jnp.where(found.accepted, found.t, 0)
     damping = jnp.clip(jnp.where(t == 1, memory.damping / 4, 4 * memory.damping), eps**0.4, 1)
     cap = jnp.where(softened, jnp.where(cap * eps < f_scale, 10 * cap, cap), cap / 2)
@@ -130,13 +127,7 @@ def newton_step(
 
 
 def _search(
-    program: Program,
-    merit: _Merit,
-    evaluate: Callable[[Array], Point],
-    d: Array,
-    answer: Answer,
-    may_correct: Array,
-    busy: Array,
+    program: Program, merit: _Merit, evaluate: Any, d: Array, qp: Answer, soft: Array, busy: Array
 ) -> _Trial:
     model, point, slope = merit.model, merit.point, merit.slope(d)
     before = merit.violation(model.rows.c)
@@ -150,8 +141,8 @@ def _search(
         # Far outside the rows, f may fall faster than any penalty rises.
         good = finite & (after <= 1 + before) & (change <= _ARMIJO * t * slope + merit.rounding)
 
-        back = answer.moving(model.rows.c + matvec(model.C, s) - c)
-        corrects = may_correct & (trial.tries == 0) & (after > 0)
+        back = qp.moving(model.rows.c + matvec(model.C, s) - c)
+        corrects = ~soft & (trial.tries == 0) & (after > 0)
         corrects &= norm_inf(back / model.size) < norm_inf(s / model.size)
         # The parabola with this slope through the trial has its minimum at this fraction of it.
         fraction = jnp.clip(jnp.nan_to_num(t * slope / (2 * (t * slope - change))), 0.1, 0.5)

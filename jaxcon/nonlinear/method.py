@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.layout import flat
-from jaxcon.core.arrays import Tree
 from jaxcon.core.causes import Cause
 from jaxcon.core.memory import check_fits
-from jaxcon.core.solution import Constrained, Solution
+from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import S
 from jaxcon.engine.warm_start import check_field
 from jaxcon.first_order.method import FirstOrder, Start
-from jaxcon.first_order.problem import Problem, state_problem
+from jaxcon.first_order.problem import Problem, Statement, state_problem
 from jaxcon.first_order.termination import initial_solution
-from jaxcon.linalg.vectors import norm_inf, random_probe
+from jaxcon.linalg.vectors import Pair, norm_inf, or_one, random_probe
 from jaxcon.nonlinear.derivative import with_derivative
 from jaxcon.nonlinear.optimality import linearized
 from jaxcon.nonlinear.program import Program, state_program
@@ -39,15 +38,12 @@ class Nonlinear(FirstOrder[S]):
             )
         region._check_projection(name)
 
-    def _stated(
-        self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
-    ) -> Program:
-        problem = self._objective(fun, x0, region, args, has_aux)
-        program = state_program(problem, x0, args, functions, self._linearizes)
+    def _stated(self, given: Statement) -> Program:
+        program = state_program(self._objective(given), given, self._linearizes)
         return check_dense(type(self).__name__, program) if self._linearizes else program
 
-    def _objective(self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool) -> Problem:
-        return state_problem(fun, x0, region, args, has_aux)
+    def _objective(self, given: Statement) -> Problem:
+        return state_problem(given)
 
     def _scaled(self, problem: Program, start: Start) -> tuple[Program, Start]:
         if not self._scales_columns:
@@ -67,13 +63,13 @@ def check_dense(name: str, program: Any) -> Program:
     return program
 
 
-def first_iterate(program: Program, start: Start) -> tuple[Array, Array]:
+def first_iterate(program: Program, start: Start) -> Pair:
     """x in the set, and the multipliers of the warm start if there is one."""
     x = program.ask("project", start.x)
     rows, pull = linearized(program, x)
     # Where the violation has no slope, as for |x|^2 = 1 at the origin, no method could start.
     level = (norm_inf(rows.excess) > 0) & (norm_inf(pull(jnp.sign(rows.excess))) == 0)
-    aside = x + PROBE * jnp.where(norm_inf(x) > 0, norm_inf(x), 1) * random_probe(x, 0)
+    aside = x + PROBE * or_one(norm_inf(x)) * random_probe(x, 0)
     x, y = jnp.where(level, program.onto(aside), x), jnp.zeros_like(rows.c)
     if start.dual is None:
         return x, y

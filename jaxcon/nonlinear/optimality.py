@@ -16,7 +16,7 @@ from jaxcon.backend.reductions import geometric_mean
 from jaxcon.backend.sharding import varying_like
 from jaxcon.core.precision import precision
 from jaxcon.first_order.optimality import step_error
-from jaxcon.linalg.vectors import norm_inf, random_probe, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, normalize_inf, or_one, random_probe, safe_divide
 from jaxcon.nonlinear.program import Program, Rows
 from jaxcon.objectives.point import FLOOR, PROBE, Point
 
@@ -96,9 +96,8 @@ def kkt_test(
     slack = safe_divide(jnp.where(rows.excess == 0, jnp.abs(rows.beyond(y)), 0), row_size)
     y = jnp.where(slack <= jnp.maximum(tol, safe_divide(jnp.abs(y) * row_size, f_scale)), y, 0)
     lost = y * jnp.maximum(jnp.abs(rows.beyond(y)) - thresholds.noise * row_size, 0)
-    slackness = jnp.maximum(
-        norm_inf(jnp.where(y != 0, slack, 0)), safe_divide(norm_inf(lost), f_scale)
-    )
+    slackness = norm_inf(jnp.where(y != 0, slack, 0))
+    slackness = jnp.maximum(slackness, safe_divide(norm_inf(lost), f_scale))
 
     Jty = pull(y)
     # Where a row's gradient vanishes, as at the tip of a cone, its multiplier can grow without
@@ -117,14 +116,12 @@ def kkt_test(
     if program.unfolded:
         bound_dual += pull(y.at[: program.duals.size].set(0))
     primal = norm_inf(safe_divide(rows.excess, own_size))
-    finite = point.is_finite & jnp.isfinite(
-        norm_inf(row_size) + norm_inf(rows.c) + f_scale + error + primal
-    )
+    all_sizes = norm_inf(row_size) + norm_inf(rows.c) + f_scale + error + primal
+    finite = point.is_finite & jnp.isfinite(all_sizes)
     primal, error = (jnp.where(finite, e, jnp.inf) for e in (primal, error))
     dual, gap = jnp.fmax(error, slackness), jnp.abs(y) @ jnp.abs(rows.beyond(y))
-    return Residuals(
-        point, rows, y, bound_dual, primal, dual, error, slackness, gap, f_scale, row_size
-    )
+    errors = primal, dual, error, slackness, gap
+    return Residuals(point, rows, y, bound_dual, *errors, f_scale, row_size)
 
 
 def is_infeasible(program: Program, kkt: Residuals, y: Array, length: Array) -> Array:
@@ -134,7 +131,7 @@ def is_infeasible(program: Program, kkt: Residuals, y: Array, length: Array) -> 
     minimum. `length` is the largest size that x has had.
     """
     x, rows, tol = kkt.point.x, kkt.rows, precision(y.dtype).tol
-    y, length = safe_divide(rows.admissible(y), norm_inf(y)), jnp.where(length > 0, length, 1)
+    y, length = safe_divide(rows.admissible(y), norm_inf(y)), or_one(length)
     violation, pull = y @ rows.beyond(y), linearized(program, x)[1]
     size = sizes(x, length)
     perturbed = program.onto(x + PROBE * size * random_probe(x, 0))
@@ -144,7 +141,7 @@ def is_infeasible(program: Program, kkt: Residuals, y: Array, length: Array) -> 
     error, bound_dual = _stationarity(program, x, slope, terms, length)
     significant = violation > tol * (jnp.abs(y) @ kkt.row_size)
     # How much that sum falls, to first order, within ten times the length.
-    way = jnp.sign(slope) if program.is_boxed else safe_divide(slope, norm_inf(slope))
+    way = jnp.sign(slope) if program.is_boxed else normalize_inf(slope)
     fall = slope @ (x - program.onto(x - 10 * length * way))
     if not program.is_boxed:  # where the set resists, that step is short along it
         fall += 10 * length * jnp.sum(jnp.abs(slope + bound_dual))
@@ -170,9 +167,7 @@ def _terms(
     return jnp.abs(Jty) + jnp.abs(pull(y * random_probe(y, seed))) + _change(perturbed, Jty)
 
 
-def _stationarity(
-    program: Program, x: Array, gradient: Array, terms: Array, length: Array
-) -> tuple[Array, Array]:
+def _stationarity(program: Program, x: Array, gradient: Array, terms: Array, length: Array) -> Pair:
     """The relative move of a projected gradient step, and the multiplier of the set constraint."""
     if not program.is_boxed:
         return step_error(program, x, gradient, terms, length)

@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxcon.backend.closure import trace
 from jaxcon.backend.layout import Layout, flat, working_shapes
-from jaxcon.core.arrays import Tree
+from jaxcon.core.arrays import Tree, is_floating
 from jaxcon.core.solution import Constrained
-from jaxcon.first_order.problem import Problem
+from jaxcon.first_order.problem import Problem, Statement
 
 
 class Rows(NamedTuple):
@@ -69,7 +69,7 @@ class Program(Problem):
     @property
     def is_boxed(self) -> bool:
         """Whether the rows leave only bounds to keep."""
-        return self.unfolded or self.region._is_box()
+        return self.unfolded or self.region._is_box
 
     @property
     def is_equality(self) -> np.ndarray:
@@ -105,23 +105,18 @@ class Program(Problem):
 
 
 def state_program(
-    problem: Problem,
-    x: Tree,
-    args: tuple[Any, ...],
-    functions: Constrained,
-    unfolded: bool,
-    wrap: Callable[[Any], Any] = lambda function: function,
+    problem: Problem, given: Statement, unfolded: bool, wrap: Any = lambda function: function
 ) -> Program:
     """Add the constraint functions to a problem, after tracing and checking them."""
-    closures, results = [], []
-    for name, function in functions._asdict().items():
+    x, args, closures, results = given.x0, given.args, [], []
+    for name, function in given.functions._asdict().items():
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function or None, got {type(function).__name__}.")
         closure, result = None, None
         if function is not None:
             closure, result = trace(wrap(function), working_shapes(x), args, function, (x, problem))
             leaves = jax.tree.leaves(result)
-            if not leaves or not all(jnp.issubdtype(a.dtype, jnp.floating) for a in leaves):
+            if not leaves or not all(is_floating(a) for a in leaves):
                 raise TypeError(
                     f"{name} must return real floating values, to be compared with 0; got {result}."
                 )

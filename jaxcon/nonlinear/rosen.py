@@ -15,7 +15,7 @@ from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.line_search import Line, secant
 from jaxcon.first_order.method import Start
-from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.linalg.vectors import matvec, norm_inf, or_one
 from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import model_at
@@ -45,7 +45,7 @@ class Rosen(OverPolyhedron[RosenState]):
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> RosenState:
         point, solution = feasible_start(problem, start)
-        curvature = norm_inf(point.g) / jnp.where(norm_inf(point.x) > 0, norm_inf(point.x), 1)
+        curvature = norm_inf(point.g) / or_one(norm_inf(point.x))
         return RosenState(problem, limits, solution, Monitor.first(point.x), point, curvature)
 
     def _step(self, state: RosenState) -> RosenState:

@@ -21,15 +21,14 @@ from jaxcon.core.record import Record
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
-from jaxcon.first_order.problem import Problem, state_problem
-from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.first_order.problem import Problem, Statement, state_problem
+from jaxcon.linalg.vectors import matvec, norm_inf, or_one
 from jaxcon.nonlinear.merit import Memory, newton_step
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import Model, hessian, model_at
 from jaxcon.nonlinear.termination import Monitor, check_termination
 from jaxcon.objectives.point import Point
-from jaxcon.sets.base import Set
 
 _PATIENCE = 12
 _POWELL = 0.2  # the least share of its curvature along a step that a BFGS update leaves
@@ -72,11 +71,11 @@ class SQP(Nonlinear[SQPState], kw_only=True):
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, "exact", "bfgs", "gauss-newton")
 
-    def _objective(self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool) -> Problem:
+    def _objective(self, given: Statement) -> Problem:
         if self.hessian != "gauss-newton":
-            return state_problem(fun, x0, region, args, has_aux)
-        squares = _Squares(trace(fun, working_shapes(x0), args)[0], has_aux)
-        return state_problem(squares, x0, region, (), has_aux)._with(objective=squares)
+            return state_problem(given)
+        squares = _Squares(trace(given.fun, working_shapes(given.x0), given.args)[0], given.has_aux)
+        return state_problem(given._replace(fun=squares, args=()))._with(objective=squares)
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> SQPState:
         x, y = first_iterate(problem, start)
@@ -98,13 +97,9 @@ class SQP(Nonlinear[SQPState], kw_only=True):
         else:
             H = _gauss_newton(program, point.x, y)
 
-        step = newton_step(
-            program, model, program.evaluate, point, H, memory, running(state), point.g
-        )
+        step = newton_step(program, model, program.evaluate, point, H, memory, running(state))
         x, y = step.point.x, step.y[: len(y)]
-        solution, monitor, kkt = check_termination(
-            state, x, y, step.progressed, _PATIENCE, refine=True
-        )
+        solution, monitor, kkt = check_termination(state, x, y, step.progressed, _PATIENCE, True)
         y = jnp.where((kkt.f_scale > 0) | step.memory.elastic, y, 0)
         if secant is not None:
             secant = Secant(H, x - point.x, point.g + y @ J)
@@ -120,10 +115,9 @@ def _bfgs(secant: Secant, gradient: Array, point: Point, model: Model, restart: 
     r = theta * change + (1 - theta) * Bs
     new = B - jnp.outer(Bs, Bs / sBs) + jnp.outer(r, r / (s @ r))
     pull = norm_inf(point.g * model.size)
-    first = jnp.diag(jnp.where(pull > 0, pull, 1) / model.size**2)
-    return jnp.where(
-        restart | (norm_inf(B) == 0), first, jnp.where(jnp.isfinite(norm_inf(new)), new, B)
-    )
+    first = jnp.diag(or_one(pull) / model.size**2)
+    new = jnp.where(jnp.isfinite(norm_inf(new)), new, B)
+    return jnp.where(restart | (norm_inf(B) == 0), first, new)
 
 
 def _gauss_newton(program: Any, x: Array, y: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxcon.backend.lockstep import cond_any
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.cholesky import cholesky_and_inverse
 from jaxcon.linalg.decompositions import eigh
-from jaxcon.linalg.vectors import diagonal, matvec, norm_inf
+from jaxcon.linalg.vectors import Pair, diagonal, matvec, norm_inf, or_one
 from jaxcon.nonlinear.program import Program, Rows
 from jaxcon.qp.active_set.definite import Answer, solve_definite_qp
 
@@ -58,7 +58,7 @@ def all_rows(program: Program, x: Array) -> Rows:
 
 def model_at(program: Program, x: Array, length: Array) -> Model:
     J, identity = jax.jacrev(lambda x: program.rows(x).c)(x), jnp.eye(len(x), dtype=x.dtype)
-    size = jnp.abs(x) + _FLOOR * jnp.where(length > 0, length, 1)
+    size = jnp.abs(x) + _FLOOR * or_one(length)
     return Model(all_rows(program, x), jnp.vstack([J, identity]), size)
 
 
@@ -68,7 +68,7 @@ def hessian(function: Callable[[Array], Array], x: Array) -> Array:
     return jnp.where(jnp.isfinite(H + H.T), H / 2 + H.T / 2, 0)
 
 
-def convexified(H: Array, g: Array, size: Array, damping: Array) -> tuple[Array, Array]:
+def convexified(H: Array, g: Array, size: Array, damping: Array) -> Pair:
     """T with (T'T)^-1 = H if that is safely definite, and whether it is not.
 
     The stand-in has H's eigenvalues without their signs, plus enough to keep a step within about
@@ -81,7 +81,7 @@ def convexified(H: Array, g: Array, size: Array, damping: Array) -> tuple[Array,
 
     def flipped() -> Array:
         pull = jnp.where(norm_inf(g) > 0, norm_inf(g * size), norm_inf(own * size**2))
-        floor = damping * jnp.where(pull > 0, pull, 1) / size**2
+        floor = damping * or_one(pull) / size**2
         unit = jax.lax.rsqrt(own + floor)
         values, V = eigh(jnp.nan_to_num(H * jnp.outer(unit, unit)))
         values = jnp.abs(values) + 10 * eps * norm_inf(values)
@@ -90,7 +90,7 @@ def convexified(H: Array, g: Array, size: Array, damping: Array) -> tuple[Array,
     return cond_any(modified, flipped, T), modified
 
 
-def corrected(model: Model, answer: Answer, H: Array, g: Array) -> tuple[Array, Array]:
+def corrected(model: Model, answer: Answer, H: Array, g: Array) -> Pair:
     """d, moved towards the minimum of the true model on the active rows, and y there."""
     free, Z = answer.working.free, answer.basis
     reduced = jnp.where(free & free[:, None], Z @ H @ Z.T, jnp.eye(len(g), dtype=g.dtype))
@@ -106,7 +106,7 @@ def corrected(model: Model, answer: Answer, H: Array, g: Array) -> tuple[Array, 
     return answer.d + e, y
 
 
-def elastic(model: Model, T: Array, g: Array, give: Array, needed: Array) -> tuple[Array, Array]:
+def elastic(model: Model, T: Array, g: Array, give: Array, needed: Array) -> Pair:
     """d and y, if the first rows may each miss their bounds by s at a cost of (s / give)^2 / 2."""
     (k, n), m, (c, lower, upper) = model.C.shape, len(give), model.rows
     T, g = jax.scipy.linalg.block_diag(T, jnp.diag(give)), jnp.pad(g, (0, m))

@@ -1,5 +1,6 @@
 """From a method's iterate to a solution and its status."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,6 +44,9 @@ class Monitor(NamedTuple):
         rounding = self.has_vanished(point.x) * jnp.abs(point.f) * precision(gap.dtype).noise
         return jnp.maximum(jnp.abs(gap) - rounding, 0)
 
+    def relative_gap(self, gap: Array, kkt: Residuals) -> Array:
+        return safe_divide(self.resolved(gap, kkt.point), kkt.objective_size)
+
 
 def check_termination(
     state: Any,
@@ -60,10 +64,8 @@ def check_termination(
     One that bounds the objective's error puts that in the place of stationarity, with a `judge`.
     """
     program, (tol, max_steps), old = state.problem, state.limits, state.solution
-    monitor, steps = (
-        state.monitor._replace(reach=jnp.maximum(state.monitor.reach, norm_inf(x))),
-        old.steps + 1,
-    )
+    size, steps = norm_inf(x), old.steps + 1
+    monitor = state.monitor._replace(reach=jnp.maximum(state.monitor.reach, size))
 
     def test(x: Array) -> Residuals:
         return kkt_test(program, x, y, monitor.length(x), tol, steps)
@@ -73,23 +75,16 @@ def check_termination(
     else:
         kkt = judge(test(x))
     error = jnp.maximum(kkt.primal, kkt.dual)
-    shrinks = (norm_inf(x) < 0.75 * norm_inf(program.flat(old.x))) & (
-        norm_inf(x) == monitor.length(x)
-    )
+    shrinks = (size < 0.75 * norm_inf(program.flat(old.x))) & (size == monitor.length(x))
     monitor = monitor._replace(stall=monitor.stall.after(error, progressed=progressed | shrinks))
 
     pull = jnp.abs(y) @ (kkt.row_size + jnp.abs(kkt.rows.excess))
     suspect = (kkt.primal > tol) & ((pull > _SUSPECT * kkt.f_scale) | (monitor.stall.idle > 0))
-    infeasible = cond_any(
-        running(state) & suspect,
-        lambda: is_infeasible(program, kkt, y, monitor.reach),
-        jnp.bool_(False),
-    )
+    test_y = functools.partial(is_infeasible, program, kkt, y, monitor.reach)
+    infeasible = cond_any(running(state) & suspect, test_y, jnp.bool_(False))
     found = _reported(program, old, kkt)
-    proof = found.replace(
-        objective=jnp.full_like(error, jnp.inf),
-        dual=program.shaped(safe_divide(kkt.rows.admissible(y), norm_inf(y))),
-    )
+    dual = program.shaped(safe_divide(kkt.rows.admissible(y), norm_inf(y)))
+    proof = found.replace(objective=jnp.full_like(error, jnp.inf), dual=dual)
     found, passed = select(infeasible, proof, found), error <= tol
     if refine:
         earlier = jnp.maximum(old.primal_residual, old.dual_residual)
@@ -122,16 +117,9 @@ def _or_origin(
 
 def _reported(program: Program, solution: Solution, kkt: Residuals) -> Solution:
     """The solution with the tested point, and what the test found."""
-    return solution.replace(
-        x=program.as_given(kkt.point.x),
-        objective=kkt.point.f,
-        aux=kkt.point.aux,
-        dual=program.shaped(kkt.y),
-        bound_dual=program.layout.tree(kkt.bound_dual / program._scale),
-        primal_residual=kkt.primal,
-        dual_residual=kkt.dual,
-        gap=kkt.gap,
-    )
+    dual, bound_dual = program.shaped(kkt.y), program.layout.tree(kkt.bound_dual / program._scale)
+    solution = program.solution_at(kkt.point, solution).replace(dual=dual, bound_dual=bound_dual)
+    return solution.replace(primal_residual=kkt.primal, dual_residual=kkt.dual, gap=kkt.gap)
 
 
 def overflows(x: Array, f: Array) -> Array:

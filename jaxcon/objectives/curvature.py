@@ -14,7 +14,7 @@ from jaxcon.backend.lockstep import for_range, while_each
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.backend.sharding import varying_like
 from jaxcon.linalg.operators import LinearMap
-from jaxcon.linalg.vectors import norm_inf, random_probe, reciprocal, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, or_one, random_probe, reciprocal, safe_divide
 
 PROBES = 3
 _MOST_SWEEPS = 10
@@ -30,7 +30,7 @@ def hessian_product(gradient: LinearMap, x: Array, onto: LinearMap) -> LinearMap
         g = gradient(x)
 
         def difference(v: Array) -> Array:
-            h = _DIFFERENCE * safe_divide(jnp.where(norm_inf(x) > 0, norm_inf(x), 1), norm_inf(v))
+            h = _DIFFERENCE * safe_divide(or_one(norm_inf(x)), norm_inf(v))
             return (gradient(onto(x + h * v)) - g) / h
 
         return difference
@@ -42,9 +42,7 @@ def are_unlike(sizes: Array) -> Array:
     return norm_inf(sizes) > 30 * len(sizes) ** (1 / PROBES) * jnp.min(sizes)
 
 
-def equilibrated(
-    H: LinearMap, x: Array, gradient: Array, D: Array, needed: Array
-) -> tuple[Array, Array]:
+def equilibrated(H: LinearMap, x: Array, gradient: Array, D: Array, needed: Array) -> Pair:
     """D, from this guess at it, and the number of products that it took.
 
     Where f is nearly linear, D is just so large that `gradient` would move x by its own size.
@@ -64,7 +62,5 @@ def equilibrated(
         D = jnp.clip(D * size, info.tiny**0.9, info.max**0.9)
         return D, are_unlike(size), sweeps + 1
 
-    D, _, sweeps = while_each(
-        lambda carry: carry[1], sweep, (D, needed, jnp.int32(0)), _MOST_SWEEPS
-    )
+    D, _, sweeps = while_each(lambda c: c[1], sweep, (D, needed, jnp.int32(0)), _MOST_SWEEPS)
     return D, PROBES * sweeps

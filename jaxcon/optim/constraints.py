@@ -62,7 +62,7 @@ class Part(NamedTuple):
     def _inwards(self, values: Tree, like: Tree, outcome: Callable[[Tree], Tree]) -> Tree:
         """`values` as precise as `like`, and moved a unit where their `outcome` is outside."""
         values = _as_precise_as(values, like)
-        if not self.region._is_box():
+        if not self.region._is_box:
             return values
         point = outcome(values)
 
@@ -70,9 +70,8 @@ class Part(NamedTuple):
             unit = epsilon(like) * jnp.abs(v)
             return jnp.where(inside > at, v + unit, jnp.where(inside < at, v - unit, v))
 
-        return _as_precise_as(
-            jax.tree.map(moved, values, point, self.ask("project", point), like), like
-        )
+        inside = self.ask("project", point)
+        return _as_precise_as(jax.tree.map(moved, values, point, inside, like), like)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -92,11 +91,7 @@ def _as_precise_as(tree: Tree, like: Tree) -> Tree:
 
 
 def map_parts(
-    constrained: Callable[..., Tree],
-    free: Callable[..., Tree],
-    constraints: Any,
-    params: Tree,
-    *trees: Tree,
+    constrained: Callable[..., Tree], free: Any, constraints: Any, params: Tree, *trees: Tree
 ) -> Tree:
     """Map `constrained(part, *subtrees)` or `free(params, *subtrees)` over the parts."""
     if params is None:
@@ -108,14 +103,10 @@ def map_parts(
         constraints = jax.tree.map_with_path(lambda path, _: constraints(path), params)
     product = constraints if isinstance(constraints, Product) else Product(constraints)
     # Paths are matched by name, so that plain dicts can stand for any containers.
-    table = {
-        _names(path): (path, part)
-        for path, part in jax.tree.leaves_with_path(product.parts, is_part)
-    }
+    parts = jax.tree.leaves_with_path(product.parts, is_part)
+    table = {_names(path): (path, part) for path, part in parts}
     structure: Any
-    found, structure = jax.tree.flatten_with_path(
-        params, lambda path, _: _names(path) in table, True
-    )
+    found, structure = jax.tree.flatten_with_path(params, lambda at, _: _names(at) in table, True)
     seen = {_names(path) for path, _ in found}
     for names, (path, _) in table.items():
         if names not in seen:

@@ -108,9 +108,8 @@ def lagrangian(
         average = jax.tree.map(
             lambda e, c: (kept * e + (1 - kept) * c).astype(e.dtype), state.values, values
         )
-        (extra,) = pull_back(
-            optax.tree.cast_like(_ascended(state.multipliers, gain, average), values)
-        )
+        weights = _ascended(state.multipliers, gain, average)
+        (extra,) = pull_back(optax.tree.cast_like(weights, values))
         updates = jax.tree.map(lambda g, more: (g + more).astype(g.dtype), updates, extra)
         updates, inner_state = inner.update(updates, state.inner, params, **extra_args)
         multipliers = _ascended(state.multipliers, step, values)
@@ -125,10 +124,8 @@ def lagrangian(
 def _called_by(wrapper: type) -> bool:
     """Whether a method of this class is among the callers. It leaves no other sign."""
     prefix = f"{wrapper.__name__}."
-    return any(
-        frame.f_code.co_qualname.startswith(prefix)
-        for frame, _ in traceback.walk_stack(inspect.currentframe())
-    )
+    frames = traceback.walk_stack(inspect.currentframe())
+    return any(frame.f_code.co_qualname.startswith(prefix) for frame, _ in frames)
 
 
 def _ascended(multipliers: Constrained, rate: Any, values: Constrained) -> Constrained:

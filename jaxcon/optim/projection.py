@@ -36,11 +36,8 @@ def projected(
     def check(part: Part) -> None:
         part.require("project", "projected needs a projection", "Use optim.frank_wolfe.")
         if not euclidean:
-            part.require(
-                "project_in_metric",
-                "A metric needs a weighted projection",
-                "Use metric='euclidean'.",
-            )
+            needs = "A metric needs a weighted projection"
+            part.require("project_in_metric", needs, "Use metric='euclidean'.")
 
     def init(params: Tree) -> Any:
         state = inner.init(params)
@@ -63,9 +60,8 @@ def projected(
         weights = [metric(state)] if callable(metric) else []
         if metric == "diagonal" and params is not None:
             weights = [measured_metric(step, before, state, params)]
-        return map_parts(
-            corrected, lambda _, u, *w: u, constraints, params, updates, *weights
-        ), state
+        updates = map_parts(corrected, lambda _, u, *w: u, constraints, params, updates, *weights)
+        return updates, state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

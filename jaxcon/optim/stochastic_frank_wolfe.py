@@ -48,7 +48,7 @@ def frank_wolfe(
 
     def check(part: Part) -> None:
         part.require("lmo", "frank_wolfe needs an lmo", "Use optim.projected.")
-        if not part.region._is_convex():
+        if not part.region._is_convex:
             raise TypeError(
                 f"The {part.region._name} of {part.name} is not convex. Use optim.projected."
             )
@@ -93,6 +93,5 @@ def _width(part: Part) -> Array:
     x = part.working(part.params)
     size = sum(leaf.size for leaf in jax.tree.leaves(x))
     g = Layout.of(x).tree(random_probe(jnp.zeros(size, jax.tree.leaves(x)[0].dtype), 0))
-    return optax.tree.norm(
-        optax.tree.sub(part.ask("lmo", g), part.ask("lmo", optax.tree.scale(-1, g)))
-    )
+    ends = part.ask("lmo", g), part.ask("lmo", optax.tree.scale(-1, g))
+    return optax.tree.norm(optax.tree.sub(*ends))

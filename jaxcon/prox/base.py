@@ -16,7 +16,7 @@ from jaxcon.backend.layout import Layout, flat, working_shapes
 from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import epsilon
 from jaxcon.core.record import Record
-from jaxcon.linalg.vectors import norm_inf, random_probe
+from jaxcon.linalg.vectors import Pair, norm_inf, random_probe
 from jaxcon.objectives.point import PROBE, Point
 from jaxcon.sets.base import Set, uniform
 
@@ -54,7 +54,7 @@ class Proximal(Record):
         """The point x = 0 if its subgradient is known, and else this point."""
         return point
 
-    def _rounding(self, point: Point, t: Array) -> tuple[Array, Array]:
+    def _rounding(self, point: Point, t: Array) -> Pair:
         """The subgradient's rounding error, and its size were it not for cancellation."""
         return jnp.zeros_like(point.x), jnp.zeros_like(point.x)
 
@@ -128,7 +128,7 @@ class Custom(Proximal):
         x = flat(self.prox(self._tree(v), norm_inf(t))).astype(v.dtype)
         return Point(x, self._value(x, x), (v - x) / t, None)
 
-    def _rounding(self, point: Point, t: Array) -> tuple[Array, Array]:
+    def _rounding(self, point: Point, t: Array) -> Pair:
         # A step too short to move x would show no slope at all.
         v = point.x + t * point.g
         perturbed = self._prox(v + PROBE * point.x * random_probe(v, 0), t, point)

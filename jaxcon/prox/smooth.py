@@ -18,7 +18,7 @@ from jaxcon.core.precision import epsilon
 from jaxcon.linalg.decompositions import svd
 from jaxcon.linalg.matrix_free import as_matrix
 from jaxcon.linalg.operators import Operator, squared
-from jaxcon.linalg.vectors import matvec, norm_inf, random_probe, safe_divide
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf, normalize_inf, random_probe
 from jaxcon.objectives.curvature import equilibrated, hessian_product
 from jaxcon.objectives.point import PROBE, Point, bregman, trace_objective
 from jaxcon.prox.base import Proximal
@@ -62,7 +62,7 @@ class Differentiable(Proximal):
     def _stationarity(self, x: Array, Aty: Array, t: Array) -> Array:
         return t * (self._evaluate(x).g + Aty)
 
-    def _rounding(self, point: Point, t: Array) -> tuple[Array, Array]:
+    def _rounding(self, point: Point, t: Array) -> Pair:
         perturbed = self._evaluate(point.x * (1 + PROBE * random_probe(point.x, 0)))
         terms = jnp.abs(perturbed.g - point.g) / PROBE
         return jnp.zeros_like(terms), jnp.where(jnp.isfinite(terms), terms, 0)
@@ -82,7 +82,7 @@ class Differentiable(Proximal):
 
         def step(search: _Search) -> _Search:
             old, d, damping = search
-            r, u, reach = slope(old) / size, safe_divide(d, norm_inf(d)), norm_inf(old.x / scale)
+            r, u, reach = slope(old) / size, normalize_inf(d), norm_inf(old.x / scale)
             h = damping * jnp.where(reach > 0, jnp.minimum(PROBE * reach, 100 * size), size)
             curvature = t * (self._evaluate(old.x + h * scale * u).g - old.g) @ (scale * u) / h
             curvature = u @ u + jnp.maximum(jnp.nan_to_num(curvature), 0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.core.arrays import as_real, widest
+from jaxcon.core.arrays import as_real, is_floating, widest
 from jaxcon.core.memory import check_fits
 from jaxcon.linalg.matrix_free import traced
 from jaxcon.linalg.operators import Operator, Stacked
@@ -56,7 +56,7 @@ def converted(given: dict[str, Any]) -> dict[str, Any]:
 
 def _has_precision(value: Any) -> bool:
     is_scalar = isinstance(value, np.generic) or getattr(value, "weak_type", False)
-    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating) and not is_scalar
+    return is_floating(value) and not is_scalar
 
 
 def stacked(blocks: list[Any], rank: int) -> Any:

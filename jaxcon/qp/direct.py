@@ -22,7 +22,7 @@ from jaxcon.core.status import Status, first_that_holds
 from jaxcon.engine.driver import Limits
 from jaxcon.linalg.cholesky import cholesky_and_inverse
 from jaxcon.linalg.decompositions import eigh, svd
-from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf, or_one
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
@@ -70,9 +70,7 @@ class Direct(QPMethod[DirectState]):
     def _dense_entries(self, n: int, m: int) -> int:
         return super()._dense_entries(n, m) + 4 * m * m
 
-    def _start(
-        self, problem: Prepared, limits: Limits, warm_start: WarmStart | None
-    ) -> DirectState:
+    def _start(self, problem: Prepared, limits: Limits, start: WarmStart | None) -> DirectState:
         matrices, lower, upper = problem.matrices, problem.lower, problem.upper
         m = len(matrices.A)
         if self.form == "null-space":
@@ -83,13 +81,11 @@ class Direct(QPMethod[DirectState]):
                 inverse = cond_any(~fits, lambda: _by_null_space(matrices), inverse)
         absent = (lower == -jnp.inf) & (upper == jnp.inf)
         suits = jnp.all(((lower == upper) | (matrices.row_size == 0))[:m]) & jnp.all(absent[m:])
-        status = invalid_input(
-            (~suits & ~is_invalid(problem.status), Cause.NOT_EQUALITIES), otherwise=problem.status
-        )
+        fault = ~suits & ~is_invalid(problem.status), Cause.NOT_EQUALITIES
+        status = invalid_input(fault, otherwise=problem.status)
         x, solution = jnp.zeros_like(problem.q), problem._replace(status=status).unsolved()
-        return DirectState(
-            problem, limits, solution, inverse, x, jnp.zeros(m, x.dtype), Certificate.none(x)
-        )
+        y, ray = jnp.zeros(m, x.dtype), Certificate.none(x)
+        return DirectState(problem, limits, solution, inverse, x, y, ray)
 
     def _step(self, state: DirectState) -> DirectState:
         problem, (G, B, D) = state.problem, state.inverse
@@ -98,7 +94,7 @@ class Direct(QPMethod[DirectState]):
         return _check_termination(state._replace(x=x, y=y))
 
 
-def _residuals(problem: Prepared, x: Array, y: Array) -> tuple[Array, Array]:
+def _residuals(problem: Prepared, x: Array, y: Array) -> Pair:
     P, A = problem.matrices.P, problem.matrices.A
     Ax, lower, upper = matvec(A, x), problem.lower[: len(A)], problem.upper[: len(A)]
     return x @ P + problem.q + y @ A, Ax - jnp.clip(Ax, lower, upper)
@@ -140,9 +136,8 @@ def _by_null_space(matrices: Matrices) -> Inverse:
     G = Z @ V * _reciprocals(values, jnp.maximum(norm_inf(P), norm_inf(values))) @ V.T @ Z
     B = right - G @ P @ right
     D = right.T @ P @ B
-    return Inverse(
-        G * jnp.outer(scale, scale), B * jnp.outer(scale, 1 / size), D / jnp.outer(size, size)
-    )
+    G, B = G * jnp.outer(scale, scale), B * jnp.outer(scale, 1 / size)
+    return Inverse(G, B, D / jnp.outer(size, size))
 
 
 def _reciprocals(values: Array, largest: Array) -> Array:
@@ -150,5 +145,4 @@ def _reciprocals(values: Array, largest: Array) -> Array:
 
 
 def _row_size(matrices: Matrices) -> Array:
-    size = matrices.row_size[: len(matrices.A)]
-    return jnp.where(size > 0, size, 1)
+    return or_one(matrices.row_size[: len(matrices.A)])

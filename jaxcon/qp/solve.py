@@ -119,12 +119,7 @@ class _Rest(NamedTuple):
 @functools.partial(jax.jit, static_argnames="progress")
 @full_precision
 def _solve(
-    qp: QP,
-    method: QPMethod[Any],
-    limits: Limits,
-    warm_start: WarmStart | None,
-    smoothing: Any,
-    progress: bool,
+    qp: QP, method: Any, limits: Limits, warm_start: Any, smoothing: Any, progress: bool
 ) -> Solution:
     bar = Bar("solve_qp") if progress else None
     solution = _search(method, bar, *jax.lax.stop_gradient((qp, limits, warm_start)))
@@ -149,21 +144,14 @@ def _search(
         workload=workload(P, A, bounded, method._pivots_only),
         bar=bar,
     )
-    rest = _Rest(
-        {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS
-    )
-    return solve_batch(
-        task, ((P, A), _Rest(vectors, limits, warm_start)), ((ranks(P), ranks(A)), rest)
-    )
+    rest = _Rest(vectors, limits, warm_start)
+    axes = _Rest({k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), WARM_RANKS)
+    axes = axes if warm_start else axes._replace(warm_start=None)
+    return solve_batch(task, ((P, A), rest), ((ranks(P), ranks(A)), axes))
 
 
 def _attempt(
-    method: QPMethod[Any],
-    matrices: Matrices,
-    rest: _Rest,
-    attempt: Array,
-    previous: Solution,
-    bar: Bar | None = None,
+    method: Any, matrices: Matrices, rest: _Rest, attempt: Array, previous: Solution, **bar: Bar
 ) -> tuple[Solution, Array]:
     """One attempt at one problem. The second has another scaling, and drops the warm start."""
     problem, (tol, max_steps) = assemble(matrices, rest.vectors), rest.limits
@@ -172,7 +160,7 @@ def _attempt(
         start = start._replace(status=jnp.where(first, start.status, Status.DIVERGED))
     allowed = jnp.where(first | _failed(previous), max_steps - previous.steps, 0)
     cut = jnp.where(first, jnp.minimum(method._patience(problem), allowed), allowed)
-    found = method._run(problem, Limits(tol, cut), start, bar).solution
+    found = method._run(problem, Limits(tol, cut), start, **bar).solution
     found = with_status(found, (found.status == Status.MAX_STEPS) & (cut < allowed), Status.STALLED)
     better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
     solution = select(better, found, previous).replace(steps=previous.steps + found.steps)

@@ -12,7 +12,7 @@ from jaxcon.backend.lockstep import cond_any
 from jaxcon.core.arrays import Tree, is_concrete
 from jaxcon.core.precision import epsilon, full_precision, precision
 from jaxcon.linalg.decompositions import pseudo_inverse
-from jaxcon.linalg.vectors import norm_inf, normalize, safe_divide
+from jaxcon.linalg.vectors import norm_inf, normalize, or_one, safe_divide
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SHARED, Set, between, excess
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet
@@ -30,11 +30,9 @@ class _Plane(VectorSet):
 
     def _rules(self) -> dict[str, Any]:
         entries = jax.tree.leaves(self.normal)
-        return {
-            "normal and offset must be finite": (abs(self.offset) < np.inf)
-            & (sum(abs(0 * a).sum() for a in entries) == 0),
-            "normal must not be zero": sum((a != 0).sum() for a in entries) > 0,
-        }
+        finite = (abs(self.offset) < np.inf) & (sum(abs(0 * a).sum() for a in entries) == 0)
+        nonzero = sum((a != 0).sum() for a in entries) > 0
+        return {"normal and offset must be finite": finite, "normal must not be zero": nonzero}
 
     def _is_polyhedral(self) -> bool:
         return True
@@ -137,9 +135,8 @@ class AffineSet(VectorSet):
             unit = jax.lax.rsqrt(d / norm_inf(d))
             return unit[:, None] * _pseudo_inverse(self._with(A=self.A * unit), v.dtype)
 
-        return self._corrected(
-            v, cond_any(norm_inf(d) > jnp.min(d), weighted, vars(self)["inverse"])
-        )
+        inverse = cond_any(norm_inf(d) > jnp.min(d), weighted, vars(self)["inverse"])
+        return self._corrected(v, inverse)
 
     def _weighs_entries(self) -> bool:
         return True
@@ -163,14 +160,13 @@ def _pseudo_inverse(region: AffineSet, dtype: np.dtype) -> Array:
     coarsest = np.zeros((), np.float32 if min(given.itemsize, dtype.itemsize) < 8 else dtype)
     A, b = region.A.astype(dtype), region.b.astype(dtype)
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
-    size = jnp.where(size > 0, size, 1)
+    size = or_one(size)
     A, b = A / size[:, None], b / size
     inverse = pseudo_inverse(jnp.nan_to_num(A), rtol=8 * epsilon(coarsest))
     x = inverse @ b
     x -= inverse @ (A @ x - b)
-    consistent = norm_inf(A @ x - b) <= precision(coarsest.dtype).dependence * norm_inf(
-        jnp.abs(A) @ jnp.abs(x)
-    )
+    terms = norm_inf(jnp.abs(A) @ jnp.abs(x))
+    consistent = norm_inf(A @ x - b) <= precision(coarsest.dtype).dependence * terms
     return jnp.where(consistent, inverse / size, jnp.nan)
 
 

@@ -12,7 +12,16 @@ from jaxcon.backend.lockstep import while_any
 from jaxcon.backend.reductions import sums
 from jaxcon.core.arrays import Tree, as_real
 from jaxcon.core.precision import epsilon
-from jaxcon.linalg.vectors import norm2, norm_inf, normalize, one_hot, safe_divide, signed
+from jaxcon.linalg.vectors import (
+    Pair,
+    norm2,
+    norm_inf,
+    normalize,
+    one_hot,
+    or_one,
+    safe_divide,
+    signed,
+)
 from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size, uniform
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
@@ -27,7 +36,7 @@ class _Round(VectorSet):
     _ignores_order = True
 
     def _rules(self) -> dict[str, Any]:
-        if self._is_convex():
+        if self._is_convex:
             return {"radius must not be negative": self.radius >= 0}
         return {"radius must be finite and not negative": is_size(self.radius)}
 
@@ -51,9 +60,8 @@ class L1Ball(_Round):
 
     def _project_in_metric(self, v: Array, d: Array) -> Array:
         inside = jnp.sum(jnp.abs(v)) <= self.radius
-        size = onto_knapsack_in_metric(
-            jnp.abs(v), d, 1.0, 0.0, jnp.inf, jnp.where(inside, 0, self.radius)
-        )
+        total = jnp.where(inside, 0, self.radius)
+        size = onto_knapsack_in_metric(jnp.abs(v), d, 1.0, 0.0, jnp.inf, total)
         return jnp.where(inside, v, self._settle(jnp.sign(v) * size, jnp.zeros_like(v)))
 
     def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
@@ -125,7 +133,7 @@ class L2Ball(_Round):
         """x = d v / (d + tau), by Newton's method on 1 / |x|, which is concave in tau."""
         d = self._metric(jnp.where(norm_inf(d) > 0, d / norm_inf(d), 1))
 
-        def newton(tau: Array, v: Array, d: Array, radius: Array) -> tuple[Array, Array]:
+        def newton(tau: Array, v: Array, d: Array, radius: Array) -> Pair:
             size, unit = normalize(v * (d / (d + tau)))
             outside = (tau > 0) | (size > radius)
             excess = safe_divide(size, jnp.where(outside, radius, 1)) - 1
@@ -152,13 +160,13 @@ class L2Ball(_Round):
         size, radius = jnp.maximum(sign * v, 0), self.radius
         inside = norm2(jnp.clip(size, least, most)) <= radius
         unit = lax.stop_gradient(jnp.where((radius > 0) & ~inside, radius, 1))
-        a = size / lax.stop_gradient(jnp.where(norm_inf(size) > 0, norm_inf(size), 1))
+        a = size / lax.stop_gradient(or_one(norm_inf(size)))
         # The knapsack only tells which entries are at a bound. Then t has a closed form.
         held = _shortened(*lax.stop_gradient((a, least / unit, most / unit)))
         free = (held > least / unit) & (held < most / unit)
         x = jnp.where(free, 0, jnp.where(held <= least / unit, least, most))
         left = (jnp.where(inside, 0, radius) / unit) ** 2 - jnp.sum((x / unit) ** 2)
-        reach = jnp.where(left > 0, unit * jnp.sqrt(jnp.where(left > 0, left, 1)), 0)
+        reach = jnp.where(left > 0, unit * jnp.sqrt(or_one(left)), 0)
         x = jnp.where(free, reach * normalize(jnp.where(free, a, 0))[1], x)
         x = jnp.where(radius > 0, x, least)
         met = norm2(least) <= radius * (1 + 4 * epsilon(v))
@@ -243,7 +251,7 @@ class GroupBall(Set):
         wanted, norms = spread(wanted), spread(norms)
 
         def rescaled(v: Array, wanted: Array, norm: Array) -> Array:
-            return jnp.where(unchanged, v, v / jnp.where(norm > 0, norm, 1) * wanted)
+            return jnp.where(unchanged, v, v / or_one(norm) * wanted)
 
         return jax.tree.map(rescaled, x, wanted, norms)
 
@@ -262,7 +270,7 @@ class GroupBall(Set):
         def norms_of(v: Array) -> Array:
             axes = axes_in(self.axis, v.shape)
             scale = jax.lax.stop_gradient(jnp.max(jnp.abs(v), axes, keepdims=True, initial=0))
-            squares = jnp.square(v / jnp.where(scale > 0, scale, 1)).sum(axes, keepdims=True)
+            squares = jnp.square(v / or_one(scale)).sum(axes, keepdims=True)
             return scale * jnp.sqrt(jnp.where(scale > 0, squares, 1))
 
         norms = jax.tree.map(norms_of, x)
@@ -273,7 +281,7 @@ class GroupBall(Set):
         if len(labels) != len(v):
             raise ValueError(f"groups has {len(labels)} labels, but x has {len(v)} entries.")
         scale = jax.lax.stop_gradient(jnp.zeros_like(v).at[labels].max(jnp.abs(v)))
-        squares = jnp.square(v / jnp.where(scale > 0, scale, 1)[labels])
+        squares = jnp.square(v / or_one(scale)[labels])
         sums = jnp.zeros_like(v).at[labels].add(squares)
         norms = scale * jnp.sqrt(jnp.where(scale > 0, sums, 1))
         return norms, lambda values: Layout.of(x).tree(values[labels])

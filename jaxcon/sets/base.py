@@ -29,15 +29,8 @@ from jax import Array
 
 from jaxcon.backend.layout import Layout, flat, working_shapes
 from jaxcon.backend.sharding import automatically
-from jaxcon.core.arrays import (
-    Tree,
-    as_floating,
-    as_real,
-    as_real_tree,
-    is_concrete,
-    narrowed,
-    widest,
-)
+from jaxcon.core import arrays
+from jaxcon.core.arrays import Tree, as_floating, is_concrete, widest
 from jaxcon.core.precision import full_precision
 from jaxcon.core.record import Record
 from jaxcon.linalg.vectors import norm_inf
@@ -48,6 +41,7 @@ PER_SLICE, PER_ENTRY, SHARED = range(3)
 
 # The oracles whose result is not shaped like x. `combined` joins those of several slices or parts.
 JOINED_ORACLES = ("violation", "share", "constraints")
+_ABSENT = {"lower": -np.inf, "upper": np.inf, "x_lower": -np.inf, "x_upper": np.inf}
 
 
 class Set(Record):
@@ -59,6 +53,10 @@ class Set(Record):
 
     _static: ClassVar[tuple[str, ...]] = ("axis",)
     _parameters: ClassVar[dict[str, int]] = {}
+    _sizes: ClassVar[tuple[str, ...]] = ()  # the parameters that must be finite and not negative
+    _is_convex: ClassVar[Any] = True
+    _is_box: ClassVar[Any] = False  # whether each entry is constrained on its own
+    _is_polyhedral: ClassVar[Any] = False  # whether it has `constraints`, and they are linear
 
     def project(self, x: Tree) -> Tree:
         """The point of the set nearest to x."""
@@ -74,10 +72,12 @@ class Set(Record):
 
     def __post_init__(self) -> None:
         for name, kind in self._parameters.items():
-            value = getattr(self, name)
+            value = _ABSENT.get(name) if getattr(self, name) is None else getattr(self, name)
             if value is None:
                 raise TypeError(f"{self._name}'s {name} must be a number or an array, got None.")
-            vars(self)[name] = (as_real if kind == SHARED else as_real_tree)(name, value)
+            vars(self)[name] = (arrays.as_real if kind == SHARED else arrays.as_real_tree)(
+                name, value
+            )
         self._check_options()
         if is_concrete(self):
             self._require(jax.tree.map(lambda a: np.asarray(a, float), self)._rules())
@@ -87,7 +87,8 @@ class Set(Record):
 
     def _rules(self) -> dict[str, Any]:
         """Whether each requirement holds, by operations that NumPy and JAX arrays both have."""
-        return {}
+        rule = "{} must be finite and not negative"
+        return {rule.format(name): is_size(getattr(self, name)) for name in self._sizes}
 
     def _require(self, rules: dict[str, Any]) -> None:
         for rule, holds in rules.items():
@@ -98,21 +99,12 @@ class Set(Record):
     def _name(self) -> str:
         return type(self).__name__
 
-    def _is_convex(self) -> bool:
-        return True
-
-    def _is_box(self) -> bool:
-        """Whether each entry is constrained on its own."""
-        return False
-
-    def _is_polyhedral(self) -> bool:
-        """Whether it has `constraints`, and they are linear."""
-        return False
-
+    @property
     def _has_flat_faces(self) -> bool:
         """Whether it is a polyhedron, though perhaps with too many constraints to state."""
-        return self._is_polyhedral()
+        return self._is_polyhedral
 
+    @property
     def _weighs_entries(self) -> bool:
         """Whether its `metric` can give each entry a weight of its own."""
         return self._offers("project_in_metric")
@@ -132,7 +124,9 @@ class Set(Record):
 
     def _bound_to(self, x: Tree) -> "Set":
         """This set, checked against the shapes of x and ready for many calls on such points."""
-        return self._with(**narrowed({name: vars(self)[name] for name in self._parameters}, like=x))
+        return self._with(
+            **arrays.narrowed({name: vars(self)[name] for name in self._parameters}, like=x)
+        )
 
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         """Run an oracle on pytrees of one structure and one dtype."""
@@ -142,9 +136,9 @@ class Set(Record):
         return self._project(v)  # type: ignore[attr-defined]
 
     def _metric(self, d: Array) -> Array:
-        if self._is_box():
+        if self._is_box:
             return d
-        if self._weighs_entries():
+        if self._weighs_entries:
             return norm_inf(d) * relative_weights(d, self._coefficients())
         return uniform(d)
 
@@ -190,7 +184,7 @@ class Set(Record):
         """An oracle on one slice. Infinite entries count as huge, and bad parameters give NaN."""
         first, most = points[0], jnp.finfo(points[0].dtype).max
         if oracle != "violation":  # a box sums nothing, so it gets away with less
-            first = jnp.clip(first, -most, most) if self._is_box() else finite(first)
+            first = jnp.clip(first, -most, most) if self._is_box else finite(first)
         result = getattr(self, f"_{oracle}")(first, *points[1:])
         valid = jnp.array([jnp.all(holds) for holds in self._rules().values()], bool).all()
         return jnp.where(valid, result, jnp.nan)
@@ -209,9 +203,7 @@ def _run(region: Set, oracle: str, x: Tree) -> Tree:
 def ask(region: Set, oracle: str, *points: Tree) -> Tree:
     """An oracle of a fitted set, with a result that is sharded like the first point."""
     like = None if oracle in JOINED_ORACLES else points[0]
-    return automatically(
-        lambda region, *points: region._apply(oracle, *points), region, *points, like=like
-    )
+    return automatically(lambda region, *x: region._apply(oracle, *x), region, *points, like=like)
 
 
 def combined(oracle: str, results: Iterable[Array]) -> Array:

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxcon.core.arrays import Tree, is_concrete
 from jaxcon.core.precision import epsilon
-from jaxcon.linalg.vectors import norm_inf, safe_divide
-from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, between, excess, is_size
+from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
+from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, between, excess
 from jaxcon.sets.slices import Axis, VectorSet
 from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_knapsack_in_metric
 
@@ -86,10 +86,6 @@ class Box(_Bounded):
 
     _parameters: ClassVar = {"lower": PER_ENTRY, "upper": PER_ENTRY}
 
-    def __post_init__(self) -> None:
-        fill_absent(self, lower=-np.inf, upper=np.inf)
-        super().__post_init__()
-
     def _bounds(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
@@ -141,10 +137,8 @@ class _Cut(_Bounded):
     def _data(self, v: Array) -> tuple[Array, Array, Array, Array]:
         """a, scaled to a largest entry of 1, the bounds, and the total."""
         a, total = self._plane()
-        a, lower, upper = (
-            jnp.broadcast_to(jnp.asarray(p, v.dtype), v.shape) for p in (a, *self._bounds())
-        )
-        scale = jax.lax.stop_gradient(jnp.where(norm_inf(a) > 0, norm_inf(a), 1))
+        a, lower, upper = (_broadcast(v, part) for part in (a, *self._bounds()))
+        scale = jax.lax.stop_gradient(or_one(norm_inf(a)))
         return a / scale, lower, upper, total / scale
 
     def _reached(self, v: Array) -> Array:
@@ -182,18 +176,15 @@ class _Cut(_Bounded):
 
     def _vertex(self, g: Array, lower: Array, upper: Array) -> Array:
         a, _, _, total = self._data(g)
-        lower, upper = (
-            jnp.broadcast_to(jnp.asarray(bound, g.dtype), g.shape) for bound in (lower, upper)
-        )
+        lower, upper = _broadcast(g, lower), _broadcast(g, upper)
         return knapsack_vertex(g, a, lower, upper, total) * self._reached(g)
 
     def _settle(self, v: Array, slack: Array) -> Array:
         a, lower, upper, total = self._data(v)
         v = super()._settle(v, slack)
         free = jnp.where((lower < v) & (v < upper), a, 0)
-        shift = jnp.where(
-            free != 0, safe_divide(jnp.sum(a * v) - total, jnp.sum(free * free)) * free, 0
-        )
+        shift = safe_divide(jnp.sum(a * v) - total, jnp.sum(free * free)) * free
+        shift = jnp.where(free != 0, shift, 0)
         return jnp.clip(v - shift, lower, upper)
 
 
@@ -206,16 +197,7 @@ class Knapsack(_Cut):
     total: Any = 1.0
     axis: Axis = None
 
-    _parameters: ClassVar = {
-        "lower": PER_ENTRY,
-        "upper": PER_ENTRY,
-        "weights": PER_ENTRY,
-        "total": PER_SLICE,
-    }
-
-    def __post_init__(self) -> None:
-        fill_absent(self, lower=-np.inf, upper=np.inf)
-        super().__post_init__()
+    _parameters: ClassVar = Box._parameters | {"weights": PER_ENTRY, "total": PER_SLICE}
 
     def _bounds(self) -> tuple[Any, Any]:
         return self.lower, self.upper
@@ -241,6 +223,7 @@ class CappedSimplex(_Cut):
     axis: Axis = None
 
     _parameters: ClassVar = {"total": PER_SLICE, "cap": PER_ENTRY}
+    _sizes = ("total",)
 
     def _bounds(self) -> tuple[Any, Any]:
         return 0.0, self.cap
@@ -249,10 +232,7 @@ class CappedSimplex(_Cut):
         return 1.0, self.total
 
     def _rules(self) -> dict[str, Any]:
-        return {
-            "total must be finite and not negative": is_size(self.total),
-            "cap must not be negative": ordered(0.0, self.cap),
-        }
+        return super()._rules() | {"cap must not be negative": ordered(0.0, self.cap)}
 
     def _is_bounded(self) -> bool:
         return True
@@ -270,11 +250,6 @@ def _all_reached(region: Set, x: Tree) -> Array:
     return jnp.stack([jnp.all(a == 1) for a in jax.tree.leaves(region._apply("reached", x))])
 
 
-def fill_absent(region: Set, **absent: float) -> None:
-    """Give the bounds that are None their infinite values."""
-    vars(region).update({k: value for k, value in absent.items() if vars(region)[k] is None})
-
-
 def ordered(lower: Tree, upper: Tree) -> Any:
     """Whether bounds leave any value between them. Either pytree may be a prefix of the other."""
     try:
@@ -290,3 +265,7 @@ def ordered(lower: Tree, upper: Tree) -> Any:
 def _nodes(tree: Tree) -> int:
     structure: Any = jax.tree.structure(tree)
     return structure.num_nodes
+
+
+def _broadcast(like: Array, value: Any) -> Array:
+    return jnp.broadcast_to(jnp.asarray(value, like.dtype), like.shape)

@@ -25,6 +25,11 @@ _INTERSECT = (
 )
 
 
+def of_all_members(trait: str) -> Any:
+    """A property of a compound set, which holds if it does for each member."""
+    return property(lambda self: all(getattr(s, trait) for s in self._members() if s is not None))
+
+
 class Product(Set):
     """Each part of a pytree in its own set.
 
@@ -33,6 +38,12 @@ class Product(Set):
     """
 
     parts: Any
+
+    _is_convex = of_all_members("_is_convex")
+    _is_polyhedral = of_all_members("_is_polyhedral")
+    _is_box = of_all_members("_is_box")
+    _has_flat_faces = of_all_members("_has_flat_faces")
+    _weighs_entries = of_all_members("_weighs_entries")
 
     def _check_options(self) -> None:
         for path, part in jax.tree.leaves_with_path(self.parts, is_part):
@@ -52,26 +63,9 @@ class Product(Set):
     def _members(self) -> list[Set | None]:
         return jax.tree.leaves(self.parts, is_part)
 
-    def _is_convex(self) -> bool:
-        return all(part is None or part._is_convex() for part in self._members())
-
-    def _is_polyhedral(self) -> bool:
-        return all(part is None or part._is_polyhedral() for part in self._members())
-
-    def _has_flat_faces(self) -> bool:
-        return all(part is None or part._has_flat_faces() for part in self._members())
-
-    def _weighs_entries(self) -> bool:
-        return all(part is None or part._weighs_entries() for part in self._members())
-
-    def _is_box(self) -> bool:
-        return all(part is None or part._is_box() for part in self._members())
-
     def _offers(self, oracle: str) -> bool:
         free_is_fine = oracle in _OF_FREE_PARTS
-        return all(
-            free_is_fine if part is None else part._offers(oracle) for part in self._members()
-        )
+        return all(part._offers(oracle) if part else free_is_fine for part in self._members())
 
     def _why_not(self, oracle: str) -> str:
         for path, part in jax.tree.leaves_with_path(self.parts, is_part):
@@ -199,11 +193,8 @@ class Custom(Set):
         if oracle == "settle":
             return x
         if oracle == "metric":
-            return x if self._weighs_entries() else uniform(x)
+            return x if self._weighs_entries else uniform(x)
         function = self._function(oracle.removesuffix("_in_metric"))
         result = jax.tree.map(lambda a: jnp.asarray(a, dtype), function(x))
-        return (
-            norm_inf(flat(x) - flat(result))
-            if oracle == "violation" and not self.outside
-            else result
-        )
+        by_distance = oracle == "violation" and not self.outside
+        return norm_inf(flat(x) - flat(result)) if by_distance else result

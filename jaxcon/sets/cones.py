@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxcon.backend.indexing import indices, pick
 from jaxcon.backend.lockstep import while_any
 from jaxcon.core.options import check_flag
-from jaxcon.linalg.vectors import norm2, normalize
+from jaxcon.linalg.vectors import Pair, norm2, normalize
 from jaxcon.sets.base import between, excess
 from jaxcon.sets.slices import Axis, VectorSet
 
@@ -34,6 +34,7 @@ class Monotone(VectorSet):
     axis: Axis = None
 
     _static = ("increasing", "axis")
+    _is_polyhedral = True
 
     def _check_options(self) -> None:
         check_flag("increasing", self.increasing)
@@ -43,16 +44,12 @@ class Monotone(VectorSet):
         block, means = _pool_adjacent_violators(lax.stop_gradient(v))
         # This adds zero, and gives the derivative of each block's mean.
         zeros = jnp.zeros_like(v)
-        change = (
-            zeros.at[block].add(v - lax.stop_gradient(v))[block] / zeros.at[block].add(1)[block]
-        )
+        sizes = zeros.at[block].add(1)[block]
+        change = zeros.at[block].add(v - lax.stop_gradient(v))[block] / sizes
         return (means + change) if self.increasing else -(means + change)
 
     def _violation(self, v: Array) -> Array:
         return excess(-jnp.diff(v) if self.increasing else jnp.diff(v))
-
-    def _is_polyhedral(self) -> bool:
-        return True
 
     def _constraints(self, v: Array) -> Array:
         return between(jnp.diff(v) if self.increasing else -jnp.diff(v), lower=0)
@@ -68,7 +65,7 @@ class _Pools(NamedTuple):
     read: Array  # how many entries of v the blocks hold
 
 
-def _pool_adjacent_violators(v: Array) -> tuple[Array, Array]:
+def _pool_adjacent_violators(v: Array) -> Pair:
     """Each entry's block, and that block's mean. At most 2n steps, each on a few numbers."""
     n = len(v)
 

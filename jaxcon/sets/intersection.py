@@ -18,7 +18,7 @@ from jaxcon.engine.implicit import as_if, root
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.vectors import norm_inf
 from jaxcon.sets.base import Set, combined, finite, uniform
-from jaxcon.sets.combinators import Custom, Product, as_set
+from jaxcon.sets.combinators import Custom, Product, as_set, of_all_members
 
 _MOST_ROUNDING = 16
 
@@ -36,6 +36,9 @@ class Intersection(Set):
     max_steps: int
 
     _static = ("max_steps",)
+    _is_polyhedral = of_all_members("_is_polyhedral")
+    _has_flat_faces = of_all_members("_has_flat_faces")
+    _is_box = of_all_members("_is_box")
 
     def __init__(self, *sets: Any, max_steps: int = 10_000) -> None:
         if len(sets) == 1 and isinstance(sets[0], list | tuple):
@@ -47,7 +50,7 @@ class Intersection(Set):
         for part in self.sets:
             members = part._members() if isinstance(part, Product) else [part]
             convex = (
-                m.convex is not False if isinstance(m, Custom) else m._is_convex()
+                m.convex is not False if isinstance(m, Custom) else m._is_convex
                 for m in members
                 if m
             )
@@ -66,29 +69,21 @@ class Intersection(Set):
             )
         return nearest
 
-    def _is_polyhedral(self) -> bool:
-        return all(part._is_polyhedral() for part in self.sets)
-
-    def _has_flat_faces(self) -> bool:
-        return all(part._has_flat_faces() for part in self.sets)
-
-    def _is_box(self) -> bool:
-        return all(part._is_box() for part in self.sets)
-
     def _weighs_entries(self) -> bool:
-        return all(part._weighs_entries() for part in self.sets) and not self._is_ball_in_box()
+        is_ball_in_box = self._is_exact() and not self._has_flat_faces
+        return all(part._weighs_entries for part in self.sets) and not is_ball_in_box
+
+    def _members(self) -> tuple[Set, ...]:
+        return self.sets
 
     def _is_exact(self) -> bool:
-        others = [part for part in self.sets if not part._is_box()]
+        others = [part for part in self.sets if not part._is_box]
         return len(others) <= 1 and all(part._offers("project_within") for part in others)
-
-    def _is_ball_in_box(self) -> bool:
-        return self._is_exact() and not self._has_flat_faces()
 
     def _offers(self, oracle: str) -> bool:
         if oracle in ("violation", "constraints"):
             return all(part._offers(oracle) for part in self.sets)
-        return oracle == "project" or (oracle == "project_in_metric" and self._is_box())
+        return oracle == "project" or (oracle == "project_in_metric" and self._is_box)
 
     def _why_not(self, oracle: str) -> str:
         return ""
@@ -118,9 +113,9 @@ class Intersection(Set):
         return layout.tree(jnp.where(found.settled, x / scale, jnp.nan))
 
     def _common_metric(self, d: Tree) -> Tree:
-        if self._is_box():
+        if self._is_box:
             return d
-        if not self._weighs_entries():
+        if not self._weighs_entries:
             return uniform(d)
         return common_metric([functools.partial(part._apply, "metric") for part in self.sets], d)
 
@@ -144,8 +139,8 @@ def _tightest(sets: tuple[Set, ...], side: str, x: Tree) -> Tree:
 
 def _exactly(sets: tuple[Set, ...], v: Tree, *metric: Tree) -> Tree:
     """The projection on boxes and at most one other set."""
-    boxes = tuple(part for part in sets if part._is_box())
-    others = [part for part in sets if not part._is_box()]
+    boxes = tuple(part for part in sets if part._is_box)
+    others = [part for part in sets if not part._is_box]
     low, high = (_tightest(boxes, side, v) for side in ("floor", "ceiling"))
     if others:
         x = others[0]._apply("project_within", v, low, high, *metric)
@@ -163,9 +158,8 @@ class _Parts(NamedTuple):
         if self.d is None:
             return flat(part._apply("nearest", layout.tree(v)))
         scale = jnp.sqrt(self.d / norm_inf(self.d))
-        return scale * flat(
-            part._apply("nearest_in_metric", *map(layout.tree, (v / scale, self.d)))
-        )
+        weighted = part._apply("nearest_in_metric", layout.tree(v / scale), layout.tree(self.d))
+        return scale * flat(weighted)
 
 
 class _Sweep(NamedTuple):

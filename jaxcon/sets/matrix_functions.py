@@ -17,9 +17,9 @@ from jax import Array, lax
 
 from jaxcon.core.precision import epsilon, full_precision
 from jaxcon.linalg.decompositions import eigh, svd
-from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide
 
-Map = Callable[[Array, Any], tuple[Array, Array]]
+Map = Callable[[Array, Any], Pair]
 
 
 def normalised(X: Array) -> Array:
@@ -40,7 +40,7 @@ def map_eigenvalues(function: Map, X: Array, parameter: Any) -> Array:
 
 @map_eigenvalues.defjvp
 @full_precision
-def _map_eigenvalues_jvp(function: Map, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _map_eigenvalues_jvp(function: Map, primals: Any, tangents: Any) -> Pair:
     (X, parameter), (dX, dparameter) = primals, tangents
     values, U = _eigh(X)
     B = U.T @ symmetric(dX) @ U
@@ -57,16 +57,15 @@ def map_singular_values(function: Map, X: Array, parameter: Any) -> Array:
 
 @map_singular_values.defjvp
 @full_precision
-def _map_singular_values_jvp(function: Map, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _map_singular_values_jvp(function: Map, primals: Any, tangents: Any) -> Pair:
     (X, parameter), (dX, dparameter) = primals, tangents
     U, values, Vt = _svd(X)
     B = U.T @ dX @ Vt.T
     wanted, free, change = _symmetric_change(function, values, parameter, symmetric(B), dparameter)
     # A rotation within the spans is scaled by one factor, and one out of them by another.
     noise = epsilon(X) * values[0]
-    turn = _quotient(
-        wanted[:, None] + wanted, values[:, None] + values, noise, free[:, None] & free
-    )
+    both_free = free[:, None] & free
+    turn = _quotient(wanted[:, None] + wanted, values[:, None] + values, noise, both_free)
     leave = _quotient(wanted, values, noise, free)
     change = U @ (change + turn * (B - B.T) / 2) @ Vt
     change += (dX @ Vt.T - U @ B) * leave @ Vt + U * leave @ (U.T @ dX - B @ Vt)
@@ -77,9 +76,8 @@ def _symmetric_change(
     function: Map, values: Array, parameter: Any, B: Array, dparameter: Any
 ) -> tuple[Array, Array, Array]:
     """The new values, which are free, and the result's change for a change B, in the eigenbasis."""
-    wanted, on_diagonal, free = jax.jvp(
-        function, (values, parameter), (jnp.diag(B), dparameter), has_aux=True
-    )
+    primals, tangents = (values, parameter), (jnp.diag(B), dparameter)
+    wanted, on_diagonal, free = jax.jvp(function, primals, tangents, has_aux=True)
     rise, run = jnp.abs(wanted[:, None] - wanted), jnp.abs(values[:, None] - values)
     slopes = jnp.where(free[:, None] == free, free, jnp.minimum(_quotient(rise, run, 0, 0.0), 1))
     return wanted, free, jnp.where(jnp.eye(len(B), dtype=bool), on_diagonal, slopes * B)
@@ -89,7 +87,7 @@ def _quotient(part: Array, whole: Array, noise: Any, limit: Any) -> Array:
     return jnp.where(whole > noise, part / jnp.where(whole > noise, whole, 1), limit)
 
 
-def _eigh(X: Array) -> tuple[Array, Array]:
+def _eigh(X: Array) -> Pair:
     values, U = eigh(normalised(symmetric(X)))
     return values * lax.stop_gradient(norm_inf(symmetric(X))), U
 

@@ -11,14 +11,14 @@ from jax import Array, lax
 from jaxcon.backend.lockstep import while_any
 from jaxcon.core.arrays import is_concrete
 from jaxcon.core.status import Status
-from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
+from jaxcon.linalg.vectors import norm_inf, normalize_inf, or_one, reciprocal
 from jaxcon.qp.derivative.rule import with_derivative
 from jaxcon.qp.problem import QP
 from jaxcon.qp.setup.prepared import empty_solution
 from jaxcon.qp.solve import solve_qp
 from jaxcon.sets.affine import check_columns, check_rows, column_sizes
 from jaxcon.sets.base import PER_ENTRY, SHARED, between, excess
-from jaxcon.sets.boxes import fill_absent, ordered
+from jaxcon.sets.boxes import ordered
 from jaxcon.sets.slices import Axis, VectorSet
 
 _CLOSER = 2.0**-12  # how much nearer each retry brings a point that is too far away to project
@@ -38,18 +38,15 @@ class Polyhedron(VectorSet):
     x_upper: Any = None
     axis: Axis = None
 
-    _parameters: ClassVar = {
-        "A": SHARED,
-        "lower": SHARED,
-        "upper": SHARED,
-        "x_lower": PER_ENTRY,
-        "x_upper": PER_ENTRY,
-    }
+    _parameters: ClassVar = dict.fromkeys(("A", "lower", "upper"), SHARED)
+    _parameters |= dict.fromkeys(("x_lower", "x_upper"), PER_ENTRY)
+
+    _weighs_entries = True
+    _is_polyhedral = True
 
     def __post_init__(self) -> None:
         if self.lower is None and self.upper is None:
             raise ValueError("Polyhedron's A needs lower, upper or both.")
-        fill_absent(self, lower=-np.inf, upper=np.inf, x_lower=-np.inf, x_upper=np.inf)
         super().__post_init__()
         if is_concrete(self):
             self._require({"it is empty": not self._is_surely_empty()})
@@ -79,18 +76,15 @@ class Polyhedron(VectorSet):
         lower, upper = (np.asarray(side, float) / size for side in (self.lower, self.upper))
         rows = (A / size[:, None], lower - slack * np.abs(lower), upper + slack * np.abs(upper))
         box = (self.x_lower, self.x_upper)
-        if any(
-            isinstance(b, dict | tuple | list) or np.shape(b) not in ((), A.shape[1:]) for b in box
-        ):
+        shapes = (), A.shape[1:]
+        if any(isinstance(b, dict | tuple | list) or np.shape(b) not in shapes for b in box):
             box = (-np.inf, np.inf)  # they depend on the layout of x
         found = optimize.milp(np.zeros(A.shape[1]), constraints=rows, bounds=box)
         return found.status == 2
 
     def _qp(self, P: Array | None, q: Array, low: Any = -np.inf, high: Any = np.inf) -> QP:
-        box = {
-            "x_lower": jnp.maximum(self.x_lower, low),
-            "x_upper": jnp.minimum(self.x_upper, high),
-        }
+        box = {"x_lower": jnp.maximum(self.x_lower, low)}
+        box["x_upper"] = jnp.minimum(self.x_upper, high)
         return QP(P, q, A=self.A, lower=self.lower, upper=self.upper, **box)
 
     def _nearest(self, v: Array) -> Array:
@@ -98,9 +92,6 @@ class Polyhedron(VectorSet):
 
     def _nearest_in_metric(self, v: Array, d: Array) -> Array:
         return _x_if_solved(solve_qp(self._qp(jnp.diag(d), -d * v)))
-
-    def _weighs_entries(self) -> bool:
-        return True
 
     def _coefficients(self) -> Any:
         return column_sizes(self.A)
@@ -116,20 +107,13 @@ class Polyhedron(VectorSet):
             return jnp.where(again, shrink * _CLOSER, shrink), found, again
 
         (region, target), identity = lax.stop_gradient((self, v)), jnp.eye(len(v), dtype=v.dtype)
-        start = (
-            jnp.ones((), v.dtype),
-            empty_solution(len(v), len(self.A), v.dtype),
-            jnp.bool_(True),
-        )
+        start = jnp.ones((), v.dtype), empty_solution(len(v), len(self.A), v.dtype), jnp.bool_(True)
         shrink, found, _ = while_any(lambda carry: carry[2], attempt, start)
         return _x_if_solved(with_derivative(self._qp(identity, -shrink * v), found))
 
     def _violation(self, v: Array) -> Array:
         Av = self.A @ v
         return excess(self.lower - Av, Av - self.upper, self.x_lower - v, v - self.x_upper)
-
-    def _is_polyhedral(self) -> bool:
-        return True
 
     def _floor(self, v: Array) -> Array:
         return jnp.zeros_like(v) + self.x_lower
@@ -144,7 +128,7 @@ class Polyhedron(VectorSet):
         return self._lmo_within(g, -np.inf, np.inf)
 
     def _lmo_within(self, g: Array, low: Any, high: Any) -> Array:
-        return _x_if_solved(solve_qp(self._qp(None, safe_divide(g, norm_inf(g)), low, high)))
+        return _x_if_solved(solve_qp(self._qp(None, normalize_inf(g), low, high)))
 
     def _settle(self, v: Array, slack: Array) -> Array:
         return jnp.clip(v, self.x_lower, self.x_upper)
@@ -157,6 +141,7 @@ class ConvexHull(VectorSet):
     axis: Axis = None
 
     _parameters: ClassVar = {"points": SHARED}
+    _weighs_entries = True
 
     def _check_options(self) -> None:
         if self.points.ndim == 0 or len(self.points) == 0:
@@ -179,7 +164,7 @@ class ConvexHull(VectorSet):
     def _project(self, v: Array) -> Array:
         centre = lax.stop_gradient(self._rows.mean(axis=0))
         radius, distance = lax.stop_gradient((norm_inf(self._rows - centre), norm_inf(v - centre)))
-        radius = jnp.where(radius > 0, radius, 1)
+        radius = or_one(radius)
         points, far = (self._rows - centre) / radius, jnp.maximum(distance, radius)
         heights = points @ ((v - centre) / far)
         # A point that is this far below the highest is never used, however far that is.
@@ -191,9 +176,6 @@ class ConvexHull(VectorSet):
         scale = jnp.sqrt(d / norm_inf(d))
         return self._with(points=self._rows * scale)._project(v * scale) / scale
 
-    def _weighs_entries(self) -> bool:
-        return True
-
     def _coefficients(self) -> Any:
         return reciprocal(jnp.ptp(self._rows, axis=0))
 
@@ -201,7 +183,7 @@ class ConvexHull(VectorSet):
         return norm_inf(v - self._project(v))
 
     def _lmo(self, g: Array) -> Array:
-        return self._rows[jnp.argmin(self._rows @ safe_divide(g, norm_inf(g)))]
+        return self._rows[jnp.argmin(self._rows @ normalize_inf(g))]
 
 
 def _hull_weights(points: Array, heights: Array) -> Array:

@@ -7,15 +7,11 @@ from jax import Array, lax
 
 from jaxcon.core.options import check_choice, check_count
 from jaxcon.linalg.vectors import norm_inf, one_hot, safe_divide
-from jaxcon.sets.base import PER_SLICE, between, excess, is_size
+from jaxcon.sets import thresholds
+from jaxcon.sets.base import PER_SLICE, between, excess
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet
-from jaxcon.sets.thresholds import (
-    knapsack_vertex,
-    onto_knapsack,
-    onto_knapsack_in_metric,
-    onto_simplex,
-)
+from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_simplex
 
 
 class Simplex(VectorSet):
@@ -32,21 +28,17 @@ class Simplex(VectorSet):
 
     _parameters: ClassVar = {"total": PER_SLICE}
     _ignores_order = True
+    _sizes = ("total",)
+    _is_polyhedral = True
 
     def _check_options(self) -> None:
         check_choice("algorithm", self.algorithm, None, "newton", "sort")
-
-    def _rules(self) -> dict[str, Any]:
-        return {"total must be finite and not negative": is_size(self.total)}
 
     def _project(self, v: Array) -> Array:
         return onto_simplex(v, self.total, self.algorithm == "sort")
 
     def _violation(self, v: Array) -> Array:
         return excess(-v, jnp.abs(jnp.sum(v) - self.total))
-
-    def _is_polyhedral(self) -> bool:
-        return True
 
     def _floor(self, v: Array) -> Array:
         return jnp.zeros_like(v)
@@ -58,7 +50,7 @@ class Simplex(VectorSet):
         return one_hot(g, jnp.argmin(g), self.total)
 
     def _project_in_metric(self, v: Array, d: Array) -> Array:
-        x = onto_knapsack_in_metric(v, d, 1.0, 0.0, jnp.inf, self.total)
+        x = thresholds.onto_knapsack_in_metric(v, d, 1.0, 0.0, jnp.inf, self.total)
         return self._settle(x, jnp.zeros_like(x))
 
     def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
@@ -90,15 +82,11 @@ class SparseSimplex(VectorSet):
 
     _static = ("k", "axis")
     _parameters: ClassVar = {"total": PER_SLICE}
+    _sizes = ("total",)
+    _is_convex = False
 
     def _check_options(self) -> None:
         check_count("k", self.k, 1)
-
-    def _rules(self) -> dict[str, Any]:
-        return {"total must be finite and not negative": is_size(self.total)}
-
-    def _is_convex(self) -> bool:
-        return False
 
     def _project(self, v: Array) -> Array:
         values, kept = lax.top_k(v, min(self.k, len(v)))
@@ -124,15 +112,11 @@ class KSparsePolytope(VectorSet):
 
     _static = ("k", "axis")
     _parameters: ClassVar = {"radius": PER_SLICE}
+    _sizes = ("radius",)
+    _has_flat_faces = True
 
     def _check_options(self) -> None:
         check_count("k", self.k, 1)
-
-    def _rules(self) -> dict[str, Any]:
-        return {"radius must be finite and not negative": is_size(self.radius)}
-
-    def _has_flat_faces(self) -> bool:
-        return True
 
     def _project(self, v: Array) -> Array:
         clipped, ones = jnp.clip(v, -self.radius, self.radius), jnp.ones_like(v)

@@ -116,12 +116,12 @@ class VectorSet(SlicedSet):
         return axes_in(vars(self)["axis"], shape)
 
     def _slice_shape(self, spanned: tuple[int, ...]) -> tuple[int, ...]:
-        return spanned if self._is_box() else (math.prod(spanned),)
+        return spanned if self._is_box else (math.prod(spanned),)
 
     def _is_separable(self) -> bool:
         values = [vars(self)[name] for name in self._parameters]
         uniform = jax.tree_util.all_leaves(values) and not any(map(np.ndim, values))
-        return vars(self)["axis"] is not None or (self._is_box() and uniform)
+        return vars(self)["axis"] is not None or (self._is_box and uniform)
 
     def _bound_to(self, x: Tree) -> Set:
         region, layout = super()._bound_to(x), Layout.by_device(x)
@@ -158,13 +158,16 @@ class VectorSet(SlicedSet):
 class MatrixSet(SlicedSet):
     """A set of matrices, in the last two axes of each array."""
 
+    _is_square: ClassVar[bool] = False
+
     def _slice_axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         if len(shape) < 2:
             raise ValueError(f"{self._name} holds matrices, but x has shape {shape}.")
         return len(shape) - 2, len(shape) - 1
 
-    def _require_square(self, rows: int, columns: int) -> None:
-        if rows != columns:
+    def _check_slice(self, *shape: int) -> None:
+        rows, columns = shape
+        if self._is_square and rows != columns:
             raise ValueError(f"{self._name} holds square matrices, but x is {rows} by {columns}.")
 
 

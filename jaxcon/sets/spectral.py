@@ -12,9 +12,9 @@ from jaxcon.core.precision import epsilon
 from jaxcon.engine.implicit import as_if
 from jaxcon.linalg.decompositions import eigh, singular_values
 from jaxcon.linalg.lanczos import BASIS, top_eigenvector
-from jaxcon.linalg.vectors import norm_inf, normalize, one_hot
+from jaxcon.linalg.vectors import Pair, norm_inf, normalize, one_hot
 from jaxcon.sets.balls import onto_l1_ball
-from jaxcon.sets.base import PER_SLICE, between, excess, is_size
+from jaxcon.sets.base import PER_SLICE, between, excess
 from jaxcon.sets.matrix_functions import map_eigenvalues, map_singular_values, normalised, symmetric
 from jaxcon.sets.slices import MatrixSet
 from jaxcon.sets.thresholds import onto_simplex
@@ -25,8 +25,7 @@ _LARGEST_FULL = 2 * BASIS  # beyond this size, the oracles avoid a full SVD
 class PSDCone(MatrixSet):
     """Symmetric matrices with no negative eigenvalue."""
 
-    def _check_slice(self, *shape: int) -> None:
-        self._require_square(*shape)
+    _is_square = True
 
     def _project(self, X: Array) -> Array:
         return map_eigenvalues(_positive_part, X, ())
@@ -41,12 +40,8 @@ class Spectraplex(MatrixSet):
     trace: Any = 1.0
 
     _parameters: ClassVar = {"trace": PER_SLICE}
-
-    def _check_slice(self, *shape: int) -> None:
-        self._require_square(*shape)
-
-    def _rules(self) -> dict[str, Any]:
-        return {"trace must be finite and not negative": is_size(self.trace)}
+    _is_square = True
+    _sizes = ("trace",)
 
     def _project(self, X: Array) -> Array:
         return map_eigenvalues(_onto_simplex, X, self.trace)
@@ -99,14 +94,15 @@ class SpectralBall(_Ball):
         if min(G.shape) <= _LARGEST_FULL:
             return -self.radius * map_singular_values(_ones, G, ())
         tall = normalised(G if len(G) >= G.shape[1] else G.T)
-        factor = one_at_a_time(lambda X: lax.linalg.qdwh(X))(
-            jnp.where(norm_inf(G) == 0, jnp.eye(len(tall), tall.shape[1], dtype=G.dtype), tall)
-        )[0]
+        tall = jnp.where(norm_inf(G) == 0, jnp.eye(len(tall), tall.shape[1], dtype=G.dtype), tall)
+        factor = one_at_a_time(lambda X: lax.linalg.qdwh(X))(tall)[0]
         return -self.radius * (factor if len(G) >= G.shape[1] else factor.T)
 
 
 class Orthonormal(MatrixSet):
     """Matrices with orthonormal columns: the Stiefel manifold. It is not convex."""
+
+    _is_convex = False
 
     def _check_slice(self, *shape: int) -> None:
         if shape[0] < shape[1]:
@@ -114,9 +110,6 @@ class Orthonormal(MatrixSet):
                 f"Orthonormal is empty: {shape[1]} columns of length {shape[0]} cannot all be "
                 "orthogonal. Transpose x."
             )
-
-    def _is_convex(self) -> bool:
-        return False
 
     def _project(self, X: Array) -> Array:
         return map_singular_values(_ones, X, ())
@@ -132,30 +125,30 @@ class Orthonormal(MatrixSet):
         return self._project(-G)
 
 
-def _positive_part(values: Array, _: Any) -> tuple[Array, Array]:
+def _positive_part(values: Array, _: Any) -> Pair:
     return jnp.where(values > 0, values, 0), values > 0
 
 
-def _onto_simplex(values: Array, trace: Array) -> tuple[Array, Array]:
+def _onto_simplex(values: Array, trace: Array) -> Pair:
     wanted = onto_simplex(values, trace)
     return wanted, wanted > 0
 
 
-def _onto_l1_ball(values: Array, radius: Array) -> tuple[Array, Array]:
+def _onto_l1_ball(values: Array, radius: Array) -> Pair:
     wanted = onto_l1_ball(values, radius)
     return wanted, (wanted > 0) | (jnp.sum(values) < radius)
 
 
-def _capped(values: Array, radius: Array) -> tuple[Array, Array]:
+def _capped(values: Array, radius: Array) -> Pair:
     return jnp.where(values < radius, values, radius), values < radius
 
 
-def _ones(values: Array, _: Any) -> tuple[Array, Array]:
+def _ones(values: Array, _: Any) -> Pair:
     return jnp.ones_like(values), jnp.zeros_like(values, bool)
 
 
 def _onto_nuclear_ball(X: Array, radius: Array) -> Array:
-    def by_svd(data: tuple[Array, Array], _: Any = None) -> Array:
+    def by_svd(data: Pair, _: Any = None) -> Array:
         return map_singular_values(_onto_l1_ball, *data)
 
     if min(X.shape) <= _LARGEST_FULL:
@@ -165,7 +158,7 @@ def _onto_nuclear_ball(X: Array, radius: Array) -> Array:
     return as_if(by_svd, cond_any(~accurate, lambda: by_svd(fixed), shrunk), (X, radius), (), None)
 
 
-def _shrunk_by_gram(X: Array, radius: Array) -> tuple[Array, Array]:
+def _shrunk_by_gram(X: Array, radius: Array) -> Pair:
     """The projection onto the nuclear ball from X'X, which is cheaper than an SVD.
 
     Squaring blurs the small singular values, so it is accurate only if all those are cut to zero.

@@ -12,7 +12,7 @@ from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import select, while_any
 from jaxcon.backend.reductions import fused_reduce, highest, sums
 from jaxcon.core.precision import epsilon
-from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, or_one, safe_divide
 
 # Each Newton step halves the support or the excess, so these are never reached in practice.
 _MOST_PASSES = 200
@@ -61,13 +61,13 @@ def onto_simplex(v: Array, total: Array, sort: bool = False) -> Array:
 
 
 @onto_simplex.defjvp
-def _onto_simplex_jvp(sort: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _onto_simplex_jvp(sort: bool, primals: Any, tangents: Any) -> Pair:
     x, (dv, dtotal) = onto_simplex(*primals, sort), tangents
     support = (x > 0).astype(x.dtype)
     return x, support * (dv - (jnp.sum(support * dv) - dtotal) / jnp.maximum(jnp.sum(support), 1))
 
 
-def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+def _two_sum(a: Array, b: Array) -> Pair:
     """a + b and its rounding error (Knuth)."""
     both = a + b
     part = both - a
@@ -84,9 +84,7 @@ class _Bracket(NamedTuple):
 
 
 @jax.custom_jvp
-def onto_knapsack(
-    v: Array, a: Array, lower: Array, upper: Array, total: Array
-) -> tuple[Array, Array]:
+def onto_knapsack(v: Array, a: Array, lower: Array, upper: Array, total: Array) -> Pair:
     """x = clip(v - tau a, lower, upper) and tau, such that a'x = total. No |a| may exceed 1.
 
     Newton's method, within a bracket (R. Cominetti, W. Mascarenhas and P. Silva, 2014). Moving v
@@ -113,7 +111,7 @@ def _onto_knapsack_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     dx = jnp.where(free, dv - tau * da, jnp.where(x <= lower, dlower, dupper))
     slope = jnp.sum(jnp.where(free, a * a, 0))
     dtau = jnp.sum(a * dx + da * x) - dtotal
-    dtau = jnp.where(slope > 0, dtau / jnp.where(slope > 0, slope, 1), 0)
+    dtau = jnp.where(slope > 0, dtau / or_one(slope), 0)
     return (x, tau), (dx - jnp.where(free, a * dtau, 0), dtau)
 
 
@@ -155,9 +153,8 @@ def _knapsack_multiplier(
         met = ~(jnp.abs(excess) > 2 * epsilon(v) * size) & ~jnp.isinf(excess)
         settled = met | (newton == tau) | (new == left) | (new == right)
         coarse = jnp.abs(tau) * jnp.maximum(slope, 1) > jnp.where(met, 16 * size, size)
-        found = _Bracket(
-            jnp.where(settled, tau, new), left, right, coarse, settled, state.passes + 1
-        )
+        new = jnp.where(settled, tau, new)
+        found = _Bracket(new, left, right, coarse, settled, state.passes + 1)
         return select(state.settled, state, found)
 
     far = jnp.full((), jnp.finfo(v.dtype).max, v.dtype)

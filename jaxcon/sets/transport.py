@@ -12,8 +12,8 @@ from jaxcon.backend.lockstep import while_each
 from jaxcon.backend.versions import default_width
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.decompositions import eigh
-from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
-from jaxcon.sets.base import SHARED, excess, is_size
+from jaxcon.linalg.vectors import Pair, norm_inf, normalize_inf, reciprocal, safe_divide
+from jaxcon.sets.base import SHARED, excess
 from jaxcon.sets.slices import MatrixSet
 from jaxcon.sets.thresholds import onto_knapsack, onto_simplex
 
@@ -30,6 +30,7 @@ class Transport(MatrixSet):
     columns: Any
 
     _parameters: ClassVar = {"rows": SHARED, "columns": SHARED}
+    _sizes = ("rows", "columns")
 
     def _check_options(self) -> None:
         if self.rows.ndim != 1 or self.columns.ndim != 1:
@@ -47,12 +48,9 @@ class Transport(MatrixSet):
 
     def _rules(self) -> dict[str, Any]:
         mass, other = self.rows.sum(), self.columns.sum()
-        return {
-            "rows must be finite and not negative": is_size(self.rows),
-            "columns must be finite and not negative": is_size(self.columns),
-            "it is empty, as rows and columns have different totals": (
-                abs(mass - other) <= _BALANCED * mass
-            ),
+        balanced = abs(mass - other) <= _BALANCED * mass
+        return super()._rules() | {
+            "it is empty, as rows and columns have different totals": balanced
         }
 
     def _project(self, X: Array) -> Array:
@@ -64,14 +62,13 @@ class Transport(MatrixSet):
     def _lmo(self, G: Array) -> Array:
         """From far enough along -G, the nearest point is the lowest."""
         far = jnp.sum(self.rows) / epsilon(G)
-        return self._project(-safe_divide(G, norm_inf(G)) * far)
+        return self._project(-normalize_inf(G) * far)
 
 
 class Birkhoff(MatrixSet):
     """Doubly stochastic matrices: X >= 0, with all row and column sums 1."""
 
-    def _check_slice(self, *shape: int) -> None:
-        self._require_square(*shape)
+    _is_square = True
 
     def _project(self, X: Array) -> Array:
         return _onto_transport(X, jnp.ones_like(X[0]), jnp.ones_like(X[0]))
@@ -83,7 +80,7 @@ class Birkhoff(MatrixSet):
         from optax.assignment import hungarian_algorithm  # slow to import
 
         with default_width(8 * G.dtype.itemsize):  # it works in the default dtype
-            rows, columns = hungarian_algorithm(jnp.nan_to_num(safe_divide(G, norm_inf(G))))
+            rows, columns = hungarian_algorithm(jnp.nan_to_num(normalize_inf(G)))
         return jnp.zeros_like(G).at[rows, columns].set(1)
 
 
@@ -141,7 +138,7 @@ def _onto_transport(V: Array, rows: Array, columns: Array) -> Array:
 
 
 @_onto_transport.defjvp
-def _onto_transport_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _onto_transport_jvp(primals: Any, tangents: Any) -> Pair:
     """On the support, the projection onto the marginals' equations."""
     X, (dV, drows, dcolumns) = _onto_transport(*primals), tangents
     if len(X) < X.shape[1]:
@@ -185,7 +182,7 @@ def _newton_step(Y: Array, rows: Array, columns: Array) -> Array:
 
     # Along D, the dual's optimum is where <D, X> has the value that the marginals imply.
     D = du[:, None] + dv
-    D, total = safe_divide(D, norm_inf(D)), safe_divide(du @ rows + dv @ columns, norm_inf(D))
+    D, total = normalize_inf(D), safe_divide(du @ rows + dv @ columns, norm_inf(D))
     zeros = jnp.zeros(Y.size, Y.dtype)
     _, t = onto_knapsack(Y.ravel(), D.ravel(), zeros, zeros + jnp.inf, total)
     return jnp.where(jnp.isfinite(t) & (t > 0), Y - t * D, Y)

@@ -20,9 +20,8 @@ def with_derivative(problem: Split, state: SplittingState) -> Solution:
     """The state's solution, as a differentiable function of `problem`."""
     solution = state.solution
     alive = (solution.status != Status.INVALID_INPUT) & (solution.status != Status.DIVERGED)
-    x, z, y = as_if(
-        _optimum, (solution.x, solution.z, solution.dual), problem, (state, alive), None
-    )
+    values = solution.x, solution.z, solution.dual
+    x, z, y = as_if(_optimum, values, problem, (state, alive), None)
     objective = as_if(_objective, solution.objective, (problem, x, z, y), (), alive)
     return solution.replace(x=x, z=z, dual=y, objective=objective)
 
@@ -40,13 +39,8 @@ def _optimum(problem: Split, held: tuple[SplittingState, Array]) -> tuple[Array,
     point = jax.tree.map(jnp.divide, (solution.x, solution.z, solution.dual), scales)
     layout = Layout.of(point)
     residual = functools.partial(_residual, layout)
-    found = root(
-        residual,
-        functools.partial(_solvers, residual),
-        flat(point),
-        (problem, (scales, rho), solution.ok),
-        alive,
-    )
+    data = problem, (scales, rho), solution.ok
+    found = root(residual, functools.partial(_solvers, residual), flat(point), data, alive)
     return jax.tree.map(jnp.multiply, layout.tree(found), scales)
 
 

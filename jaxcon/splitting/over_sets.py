@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import full_precision
-from jaxcon.core.solution import Solution
-from jaxcon.core.status import Status, first_that_holds
+from jaxcon.core.solution import Solution, with_status
+from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits
 from jaxcon.first_order.method import FirstOrder, Start
 from jaxcon.first_order.newton import Polish, polish, products_allowed
@@ -49,9 +49,7 @@ class OverSets(FirstOrder[SplittingState]):
         Indicator(region)  # which refuses a set with no projection
 
     def _start(self, problem: Problem, limits: Limits, start: Start) -> SplittingState:
-        parts = tuple(
-            Indicator(part)._with(_layout=problem.layout) for part in _parts(problem.region)
-        )
+        parts = tuple(Indicator(s)._with(_layout=problem.layout) for s in _parts(problem.region))
         A, B = Multiple(1, len(parts)), Multiple(-1)
         split = Split(_Objective(problem), Several(parts), A, B, jnp.zeros((), start.x.dtype))
         x = start.x  # `fun` is likelier to be finite in the sets
@@ -75,14 +73,10 @@ class OverSets(FirstOrder[SplittingState]):
         if history is not None and history.x is not None:
             history = history._replace(x=jax.vmap(problem.layout.as_given)(history.x))
         violation = problem.ask("violation", x) if "violation" in problem.oracles else 0
-        return solution.replace(
-            x=problem.layout.as_given(x),
-            primal_residual=jnp.where(solution.steps > 0, violation, solution.primal_residual),
-            dual_residual=jnp.maximum(solution.primal_residual, solution.dual_residual),
-            z=None,
-            dual=None,
-            history=history,
-        )
+        primal = jnp.where(solution.steps > 0, violation, solution.primal_residual)
+        dual = jnp.maximum(solution.primal_residual, solution.dual_residual)
+        solution = solution.replace(primal_residual=primal, dual_residual=dual, history=history)
+        return solution.replace(x=problem.layout.as_given(x), z=None, dual=None)
 
 
 def _polished(problem: Problem, tol: Array, solution: Solution) -> Solution:
@@ -93,15 +87,11 @@ def _polished(problem: Problem, tol: Array, solution: Solution) -> Solution:
     x, f, _, aux = found.point
     error = jnp.maximum(found.error, projection_test(problem, found.point, solution.steps).residual)
     lower = solution.replace(x=x, objective=f, aux=aux, primal_residual=0 * f, dual_residual=error)
-    solution = select(
-        needed & (found.moved | ~solution.ok) & found.point.is_finite, lower, solution
-    )
+    replaced = needed & (found.moved | ~solution.ok) & found.point.is_finite
+    solution = select(replaced, lower, solution)
     passes = needed & ~found.blind & (solution.dual_residual <= tol)
     passes &= solution.primal_residual <= tol
-    status = first_that_holds(
-        (passes, Status.SOLVED), (needed, Status.STALLED), (~needed, solution.status)
-    )
-    return solution.replace(status=status)
+    return with_status(with_status(solution, needed, Status.STALLED), passes, Status.SOLVED)
 
 
 def _parts(region: Set) -> list[Set]:

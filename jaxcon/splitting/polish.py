@@ -92,9 +92,8 @@ def with_smooth_derivative(problem: Split, state: SplittingState) -> Solution:
 
 def _optimum(split: Split, solution: Solution) -> tuple[Array, ...]:
     problem = smooth_problem(split, solution.z)
-    z = stationary(
-        problem, solution.z, holds_iterate(solution.status), solution.ok, solve_semidefinite
-    )
+    alive = holds_iterate(solution.status)
+    z = stationary(problem, solution.z, alive, solution.ok, solve_semidefinite)
     x = _smooth_part(split.f, z)
     return x.x, z, -x.g, problem.value(z)[0]
 
@@ -131,14 +130,9 @@ def _restarted(state: SplittingState, z: Array, error: Array) -> SplittingState:
     """The state at this point, with the multiplier that makes it stationary. It may be SOLVED."""
     f, g, *_ = state.problem
     x = _smooth_part(f, z)
-    solution = state.solution.replace(
-        x=x.x,
-        z=z,
-        dual=-x.g,
-        objective=jnp.sum(x.f) + (g._slope(z > 0, z) @ z if isinstance(g, L1) else 0),
-        status=first_that_holds((error <= state.limits.tol, Status.SOLVED)),
-        primal_residual=jnp.zeros_like(error),
-        dual_residual=error,
-    )
+    objective = jnp.sum(x.f) + (g._slope(z > 0, z) @ z if isinstance(g, L1) else 0)
+    status = first_that_holds((error <= state.limits.tol, Status.SOLVED))
+    solution = state.solution.replace(x=x.x, z=z, dual=-x.g, objective=objective, status=status)
+    solution = solution.replace(primal_residual=jnp.zeros_like(error), dual_residual=error)
     iterate, monitor = Iterate(x, state.iterate.z._replace(x=z), -x.g), StallMonitor.first(error)
     return reported(state._replace(solution=solution, iterate=iterate, monitor=monitor))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.reductions import geometric_mean
-from jaxcon.linalg.vectors import norm_inf, reciprocal
+from jaxcon.linalg.vectors import Pair, norm_inf, reciprocal
 from jaxcon.prox.base import Proximal
 from jaxcon.splitting.problem import Coupling, Linear
 
@@ -27,7 +27,7 @@ class Metric(NamedTuple):
     x: Any  # at least A'WA
     z: Any  # at least B'WB
 
-    def step_sizes(self, rho: Array) -> tuple[Array, Array]:
+    def step_sizes(self, rho: Array) -> Pair:
         """Those of the proximal steps in x and in z."""
         return 1 / (rho * self.x), 1 / (rho * self.z)
 
@@ -59,15 +59,13 @@ def measured(*sides: Side) -> tuple[Metric, Metric]:
 
 
 def _row_stiffness(matrices: list[Coupling], curvatures: list[Array]) -> Array:
-    first, second = (
-        reciprocal(A.rows(reciprocal(D))) for A, D in zip(matrices, curvatures, strict=True)
-    )
+    pairs = zip(matrices, curvatures, strict=True)
+    first, second = (reciprocal(A.rows(reciprocal(D))) for A, D in pairs)
     curved = jnp.where(first * second > 0, jnp.sqrt(first) * jnp.sqrt(second), first + second)
     balanced, general = jnp.ones_like(curved), [A for A in matrices if isinstance(A, Linear)]
     for _ in range(_SWEEPS if general else 0):
-        balanced = reciprocal(
-            jnp.stack([A.rows(reciprocal(A.columns(balanced))) for A in general]).sum(0)
-        )
+        rows = [A.rows(reciprocal(A.columns(balanced))) for A in general]
+        balanced = reciprocal(jnp.stack(rows).sum(0))
     return _filled(jnp.where(norm_inf(curved) > 0, curved, balanced))
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.core.precision import precision
-from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide
 from jaxcon.splitting.problem import Iterate, Split
 from jaxcon.splitting.scaling import Metric
 
@@ -36,7 +36,7 @@ def dual_residual(problem: Split, at: Iterate, metric: Metric, steps: Any) -> Ar
     return safe_divide(jnp.maximum(*errors), jnp.maximum(*sizes))
 
 
-def residuals(problem: Split, at: Iterate, metric: Metric, steps: Any) -> tuple[Array, Array]:
+def residuals(problem: Split, at: Iterate, metric: Metric, steps: Any) -> Pair:
     """Both. For two sets any feasible point is optimal."""
     primal = primal_residual(problem, at, metric)
     only_sets = problem.f._is_set and problem.g._is_set

@@ -30,7 +30,7 @@ def test_a_sets_constraints_describe_it(name):
 
     if name != "polyhedron":  # whose projection is slow to compile
         assert violation(region.project(x)) <= 1e-9
-    if region._is_polyhedral():
+    if region._is_polyhedral:
         assert violation(x) == pytest.approx(region.violation(x))
     assert (violation(x) > 0) == (region.violation(x) > 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from jaxcon.qp.termination.certificates import infeasibility_certificate, ray_from
+from jaxcon.qp.termination.certificates import farkas, ray_from
 from jaxcon.qp.termination.residuals import kkt_residuals, origin
 
 
@@ -39,10 +39,7 @@ def test_each_residual_catches_its_fault_at_any_scale(scale, x, y, failing):
 )
 def test_a_conflict_must_cancel_and_be_strict(upper, y, holds):
     problem = prepared(P=np.eye(2), q=[1, 1], A=[[1, 1], [-1, -1]], upper=upper)
-    assert (
-        jax.jit(infeasibility_certificate)(problem, origin(problem), jnp.array(y, float)).holds
-        == holds
-    )
+    assert jax.jit(farkas)(problem, origin(problem), jnp.array(y, float)).holds == holds
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from jaxcon.engine.driver import DEFAULT_STEPS, Limits
 from jaxcon.first_order.problem import Problem
 from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.linalg.decompositions import singular_values
-from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
+from jaxcon.linalg.vectors import Pair, norm_inf, or_one, reciprocal, safe_divide
 from jaxcon.nonlinear.diagnosis.report import KKTReport
 from jaxcon.nonlinear.optimality import kkt_test, sizes
 from jaxcon.nonlinear.program import Program, Rows
@@ -28,7 +28,7 @@ def diagnose(program: Program, tree: Any, tol: Array, length: Array) -> KKTRepor
     """A row counts as active within the root of tol, where interior methods may leave it."""
     program, tree, tol, length = lax.stop_gradient((program, tree, tol, length))
     x = program.layout.flat(tree).astype(tol.dtype)
-    length = jnp.where(length > 0, length, jnp.where(norm_inf(x) > 0, norm_inf(x), 1))
+    length = jnp.where(length > 0, length, or_one(norm_inf(x)))
     model = model_at(program, x, length)._replace(size=sizes(x, length))
     rows, near, m = model.rows, jnp.sqrt(tol) * model.row_size, program.duals.size
     at_lower, at_upper = rows.reached(near)
@@ -43,21 +43,12 @@ def diagnose(program: Program, tree: Any, tol: Array, length: Array) -> KKTRepor
         y, count, licq, mfcq = _by_projection(program, model, cone, tol), None, None, None
     kkt = kkt_test(program, x, y, length, tol, jnp.int32(0))
     outside = safe_divide(norm_inf(x - program.onto(x)), length)
-    return KKTReport(
-        program.shaped(kkt.y),
-        program.layout.tree(kkt.bound_dual),
-        kkt.stationarity,
-        jnp.maximum(kkt.primal, outside),
-        kkt.complementarity,
-        tol,
-        program.shaped(at_upper).ineq,
-        count,
-        licq,
-        mfcq,
-    )
+    multipliers = program.shaped(kkt.y), program.layout.tree(kkt.bound_dual)
+    errors = kkt.stationarity, jnp.maximum(kkt.primal, outside), kkt.complementarity
+    return KKTReport(*multipliers, *errors, tol, program.shaped(at_upper).ineq, count, licq, mfcq)
 
 
-def _qualifications(model: Model, cone: Rows, equal: Array, angle: Array) -> tuple[Array, Array]:
+def _qualifications(model: Model, cone: Rows, equal: Array, angle: Array) -> Pair:
     """LICQ and MFCQ. Gradients within this angle of dependence count as dependent."""
     C = model.C * model.size
     C *= reciprocal(jnp.linalg.norm(C, axis=1))[:, None]
@@ -66,9 +57,8 @@ def _qualifications(model: Model, cone: Rows, equal: Array, angle: Array) -> tup
         return jnp.sum(singular_values(jnp.nan_to_num(C) * rows[:, None]) > angle) == jnp.sum(rows)
 
     inwards, zero = jnp.where(equal, cone.c, 1), jnp.zeros_like(model.size)
-    way = solve_definite_qp(
-        jnp.diag(zero + 1), zero, C, cone.lower + inwards, cone.upper - inwards, inwards
-    )
+    lower, upper = cone.lower + inwards, cone.upper - inwards
+    way = solve_definite_qp(jnp.diag(zero + 1), zero, C, lower, upper, inwards)
     licq = independent(jnp.isfinite(cone.lower) | jnp.isfinite(cone.upper))
     return licq, licq | (independent(equal) & way.solved & (angle * norm_inf(way.d) < 1))
 
@@ -82,10 +72,8 @@ def _by_projection(program: Program, model: Model, cone: Rows, tol: Array) -> Ar
     unit = norm_inf(g) * reciprocal(jnp.max(jnp.abs(J), axis=1))
     alpha = safe_divide(norm_inf(model.size), 100 * norm_inf(g))
     gain = Partial(_gain, program, x, alpha * g, alpha * unit[:, None] * J)
-    allowed = Box(
-        jnp.where(cone.lower == 0, -jnp.inf, cone.c)[:m],
-        jnp.where(cone.upper == 0, jnp.inf, cone.c)[:m],
-    )
+    lower = jnp.where(cone.lower == 0, -jnp.inf, cone.c)
+    allowed = Box(lower[:m], jnp.where(cone.upper == 0, jnp.inf, cone.c)[:m])
     problem = Problem(gain, allowed, Layout.of(unit), False, ("project",))
     limits = Limits(tol / 100, jnp.int32(DEFAULT_STEPS))
     return unit * ProjectedGradient()._minimize(problem, limits, 0 * unit).x

@@ -11,6 +11,7 @@ from jaxcon.core.arrays import is_concrete
 from jaxcon.core.solution import Constrained
 
 _NAMED = 8
+_UNKNOWN = "not known for this set"
 
 
 @jax.tree_util.register_dataclass
@@ -60,12 +61,8 @@ class KKTReport:
         rows = {name: f"{float(getattr(self, name)):.1e}" for name in errors}
         rows["active"] = self._active()
         for name, holds in {"LICQ": self.licq, "MFCQ": self.mfcq}.items():
-            rows[name] = (
-                "not known for this set" if holds is None else "holds" if holds else "fails"
-            )
-        return "\n".join(
-            [self._verdict(), *(f"  {name:<16} {text}" for name, text in rows.items())]
-        )
+            rows[name] = _UNKNOWN if holds is None else "holds" if holds else "fails"
+        return "\n".join([self._verdict(), *(f"  {k:<16} {text}" for k, text in rows.items())])
 
     def _verdict(self) -> str:
         within = f"to within {float(self.tol):.0e}"

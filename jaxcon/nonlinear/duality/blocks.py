@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxcon.backend.layout import one_block
 from jaxcon.core.arrays import Tree, as_real_tree
 from jaxcon.sets.base import JOINED_ORACLES, Set, combined
 
@@ -16,7 +17,7 @@ class Each(Set):
     part: Set
 
     def _is_convex(self) -> bool:
-        return self.part._is_convex()
+        return self.part._is_convex
 
     def _offers(self, oracle: str) -> bool:
         return self.part._offers(oracle)
@@ -39,10 +40,6 @@ def checked_blocks(x: Tree, args: tuple[Any, ...]) -> tuple[Any, ...]:
             f"{shapes}."
         )
     return args
-
-
-def one_block(tree: Tree) -> Tree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), tree)
 
 
 def summed(function: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -18,15 +18,15 @@ from jax import Array
 from jaxcon.backend.lockstep import select
 from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_choice, check_flag, is_known_number
-from jaxcon.core.solution import Constrained, Solution
+from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
-from jaxcon.linalg.vectors import norm2, norm_inf, reciprocal, safe_divide
+from jaxcon.first_order.problem import Statement
+from jaxcon.linalg.vectors import Pair, norm2, norm_inf, or_one, reciprocal, safe_divide
 from jaxcon.nonlinear.duality.dual_function import Dualized, dualized, minimized
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.optimality import Residuals
 from jaxcon.nonlinear.termination import Monitor, check_termination
-from jaxcon.sets.base import Set
 
 _TRIES = 10  # steps for which a level is kept although it is not neared
 _PATIENCE = 2000
@@ -47,8 +47,8 @@ class DualAscentState(NamedTuple):
     monitor: Monitor
     x: Array  # (n,) the Lagrangian's last minimizer
     y: Array  # (m,)
-    best: tuple[Array, Array]  # the highest value of the dual function, and its y
-    mean: tuple[Array, Array]  # of x, and its weight
+    best: Pair  # the highest value of the dual function, and its y
+    mean: Pair  # of x, and its weight
     stride: Stride
 
 
@@ -87,23 +87,16 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
     def _default_tol(self, dtype: Any) -> float:
         return 1e-3
 
-    def _stated(
-        self, fun: Any, x0: Tree, region: Set, args: Any, has_aux: bool, functions: Constrained
-    ) -> Dualized:
-        return dualized(fun, x0, region, args, has_aux, functions, self.argmin, self.blocks)
+    def _stated(self, given: Statement) -> Dualized:
+        return dualized(given, self.argmin, self.blocks)
 
     def _start(self, problem: Dualized, limits: Limits, start: Start) -> DualAscentState:
         x, y = first_iterate(problem, start)
         point, zero = problem.evaluate(x), jnp.zeros((), x.dtype)
         solution = first_solution(problem, point)
-        f_scale = jnp.sum(jnp.abs(point.g)) * jnp.where(norm_inf(x) > 0, norm_inf(x), 1)
-        stride = Stride(
-            jnp.zeros_like(y),
-            jnp.where(f_scale > 0, f_scale / 10, 1),
-            zero,
-            zero - jnp.inf,
-            jnp.zeros_like(y),
-        )
+        f_scale = jnp.sum(jnp.abs(point.g)) * or_one(norm_inf(x))
+        size, zeros = jnp.where(f_scale > 0, f_scale / 10, 1), jnp.zeros_like(y)
+        stride = Stride(zeros, size, zero, zero - jnp.inf, zeros)
         rest = x, y, (zero - jnp.inf, y), (x, zero), stride
         solution = solution.replace(lower_bound=zero - jnp.inf)
         return DualAscentState(problem, limits, solution, Monitor.first(x), *rest)
@@ -119,24 +112,18 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
 
         def judge(kkt: Residuals) -> Residuals:
             gap = kkt.point.f - bound
-            return kkt._replace(
-                dual=safe_divide(state.monitor.resolved(gap, kkt.point), kkt.objective_size),
-                gap=gap,
-                y=best[1],
-            )
+            return kkt._replace(dual=state.monitor.relative_gap(gap, kkt), gap=gap, y=best[1])
 
         # The step's size depends on the test, so this x joins the mean only after that.
         mean = jnp.where(weight > 0, mean, x)
         tested = program.onto(mean)  # a set that is not convex does not hold the mean
-        solution, monitor, kkt = check_termination(
-            state, tested, best[1], higher, _PATIENCE, judge=judge
-        )
+        ends = check_termination(state, tested, best[1], higher, _PATIENCE, judge=judge)
+        solution, monitor, kkt = ends
         scale = jnp.maximum(stride.scale, kkt.row_size + jnp.abs(c))
         ascent = jnp.where(program.is_equality | (y > 0) | (c > 0), c * reciprocal(scale), 0)
         least = limits.tol / 4 * kkt.objective_size
-        stride, alpha = self._stride(
-            stride._replace(scale=scale), ascent, value, best[0], least, limits.tol
-        )
+        stride = stride._replace(scale=scale)
+        stride, alpha = self._stride(stride, ascent, value, best[0], least, limits.tol)
         y += alpha * ascent * reciprocal(scale)
         y = jnp.where(program.is_equality, y, jnp.maximum(y, 0))
 

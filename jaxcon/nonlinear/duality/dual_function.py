@@ -8,14 +8,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcon.backend.closure import trace
-from jaxcon.backend.layout import Layout, flat, working_shapes
+from jaxcon.backend.layout import Layout, flat, one_block, working_shapes
 from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Constrained
 from jaxcon.engine.driver import Limits
-from jaxcon.first_order.problem import Problem, state_problem
+from jaxcon.first_order.problem import Problem, Statement, state_problem
 from jaxcon.first_order.projected_gradient import ProjectedGradient
-from jaxcon.nonlinear.duality.blocks import Each, checked_blocks, one_block, summed
+from jaxcon.nonlinear.duality.blocks import Each, checked_blocks, summed
 from jaxcon.nonlinear.program import Program, state_program
 from jaxcon.sets.base import Set
 
@@ -30,21 +30,13 @@ class Dualized(Program):
     args: Any  # those of the blocks
 
 
-def dualized(
-    fun: Any,
-    x0: Tree,
-    region: Set,
-    args: Any,
-    has_aux: bool,
-    functions: Constrained,
-    argmin: Any,
-    blocks: bool,
-) -> Dualized:
+def dualized(given: Statement, argmin: Any, blocks: bool) -> Dualized:
     """Trace and check the user's functions, which with `blocks` are those of one block."""
     wrap: Any = summed if blocks else lambda function: function
-    args, region = (checked_blocks(x0, args), Each(region)) if blocks else (args, region)
-    problem = state_problem(wrap(fun), x0, region, args, has_aux, key=fun)
-    program = state_program(problem, x0, args, functions, False, wrap)
+    if blocks:
+        given = given._replace(args=checked_blocks(given.x0, given.args), region=Each(given.region))
+    fun, x0, _, args, has_aux, functions = given
+    program = state_program(state_problem(given._replace(fun=wrap(fun)), fun), given, False, wrap)
     y = jax.ShapeDtypeStruct((program.duals.size,), widest(jax.tree.leaves(x0)))
     y = jax.eval_shape(program.shaped, y)
     if argmin is not None:
@@ -67,9 +59,8 @@ def dualized(
 def minimized(program: Dualized, x: Array, y: Array, busy: Array) -> tuple[Array, Array]:
     """The Lagrangian's minimizer, and the most by which its value may be above the minimum."""
     if program.argmin is not None:
-        return program.layout.flat(program.argmin(program.shaped(y))).astype(x.dtype), jnp.zeros(
-            (), x.dtype
-        )
+        x = program.layout.flat(program.argmin(program.shaped(y))).astype(x.dtype)
+        return x, jnp.zeros((), x.dtype)
     tol = jnp.asarray(precision(x.dtype).tol, x.dtype)
     limits, method = Limits(tol, jnp.where(busy, jnp.int32(_INNER_STEPS), 0)), ProjectedGradient()
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.lockstep import for_range
-from jaxcon.linalg.vectors import matvec
+from jaxcon.linalg.vectors import matvec, or_one
 from jaxcon.qp.active_set.dual import Phase, Role, Rows, dual_pivots, entering
 from jaxcon.qp.active_set.working_set import WorkingSet
 
@@ -41,7 +41,7 @@ def solve_definite_qp(
     """`size` holds that of the terms behind each row's bounds, which sets their rounding error."""
     (k, n), N, Tg = C.shape, jnp.inner(T, C), matvec(T, g)
     length = jnp.sqrt(jnp.sum(N * N, axis=0))
-    length = jnp.where(length > 0, length, 1)
+    length = or_one(length)
     N, guess = N / length, jnp.where(lower == upper, jnp.inf, jnp.zeros_like(lower))
     most = jnp.where(needed, jnp.int32(20 + 5 * (n + k)), -1)
 
@@ -56,17 +56,10 @@ def solve_definite_qp(
         return found.working, found.role, w + found.w, y, found.phase, entering(rows, found)
 
     role, zeros = jnp.where(guess != 0, Role.WANTED, jnp.int32(Role.OPEN)), jnp.zeros_like(length)
-    start = (
-        WorkingSet.empty(n, g.dtype),
-        role,
-        jnp.zeros_like(g),
-        zeros,
-        jnp.int32(Phase.OPTIMAL),
-        zeros,
-    )
+    empty = WorkingSet.empty(n, g.dtype)
+    start = empty, role, jnp.zeros_like(g), zeros, jnp.int32(Phase.OPTIMAL), zeros
     working, _, w, y, phase, stuck = for_range(2, one_round, start)
     conflict = stuck - working.by_row(matvec(working.J, matvec(N, stuck)), k)
     y, d = jnp.where(phase == Phase.INFEASIBLE, conflict, y) / length, w @ T
-    return Answer(
-        d, y, (phase == Phase.OPTIMAL) & jnp.isfinite(d @ d), working, working.J @ T, length
-    )
+    solved = (phase == Phase.OPTIMAL) & jnp.isfinite(d @ d)
+    return Answer(d, y, solved, working, working.J @ T, length)

@@ -33,7 +33,7 @@ from jaxcon.backend.kernel import materialize
 from jaxcon.backend.lockstep import in_loop, select, while_any
 from jaxcon.backend.reductions import argmax_where
 from jaxcon.core.precision import precision
-from jaxcon.linalg.vectors import norm_inf, safe_divide, signed
+from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide, signed
 from jaxcon.qp.active_set.working_set import Direction, Exchange, Kind, Slot, WorkingSet
 
 _NO_OVERFLOW = 2.0**-30  # so that among multipliers already at zero, the steepest fall wins
@@ -131,17 +131,14 @@ def _step_2(rows: Rows, state: Iterate) -> Iterate:
     u = state.u - step.t * direction.r
     slot = working.slot(step.change, direction, u)
     row, moved = _take_step(rows, state._replace(u=u), direction, step, slot)
-    return state._replace(
-        working=working.updated(step.change, slot, direction, state.p),
-        role=with_entry(state.role, row, step.role, state.phase != Phase.CHOOSE),
-        phase=step.next_phase,
-        **moved,
-    )
+    working = working.updated(step.change, slot, direction, state.p)
+    role = with_entry(state.role, row, step.role, state.phase != Phase.CHOOSE)
+    return state._replace(working=working, role=role, phase=step.next_phase, **moved)
 
 
 @materialized
 @fuse_reductions
-def _choose(rows: Rows, state: Iterate) -> tuple[Array, Array]:
+def _choose(rows: Rows, state: Iterate) -> Pair:
     """The first of these choices that is open, unless row p is still entering."""
     kind, role, u = state.working.kind, state.role, state.u
     rounding = precision(u.dtype).noise * (rows.size + state.travel)
@@ -171,7 +168,7 @@ def _row_p(rows: Rows, state: Iterate) -> tuple[Array, Array, Array, Array]:
     return signed(upward, jnp.ones_like(over)), jnp.where(upward, over, under), size, kind
 
 
-def _ratio_test(state: Iterate, r: Array, keep_guesses: Array) -> tuple[Array, Array]:
+def _ratio_test(state: Iterate, r: Array, keep_guesses: Array) -> Pair:
     """The partial step t1, and the slot whose multiplier it takes to zero, or -1 if none."""
     kind, side = state.working.kind, state.working.side
     fall, u = side * r, jnp.maximum(side * state.u, 0)

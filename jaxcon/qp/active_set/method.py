@@ -27,18 +27,9 @@ from jaxcon.core.solution import Solution
 from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.engine.driver import Limits, running
 from jaxcon.engine.stall import StallMonitor
+from jaxcon.qp.active_set import rounds
 from jaxcon.qp.active_set.dual import Iterate, Phase, Rows, dual_pivots
 from jaxcon.qp.active_set.primal import primal_pivots
-from jaxcon.qp.active_set.rounds import (
-    after_conflict,
-    first_gain,
-    in_user_units,
-    lagrangian_gradient,
-    next_centre,
-    next_gain,
-    rows_around,
-    slot_targets,
-)
 from jaxcon.qp.active_set.start import Start, first_working_set
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.setup.prepared import Prepared
@@ -91,7 +82,7 @@ class ActiveSet(QPMethod[ActiveSetState]):
         return jnp.where(matrices.singular & ~matrices.linear, most, jnp.int32(2**30))
 
     def _start(self, problem: Prepared, limits: Limits, start: WarmStart | None) -> ActiveSetState:
-        matrices, gain = problem.matrices, first_gain(problem)
+        matrices, gain = problem.matrices, rounds.first_gain(problem)
         (x, y), point = starting_point(problem, start), origin(problem)
         if self.primal:  # with this gradient the first round ends at x, or as near as is feasible
             proximal = matrices.shift * x / (gain * matrices.column_scale**2)
@@ -103,33 +94,33 @@ class ActiveSet(QPMethod[ActiveSetState]):
     def _step(self, state: ActiveSetState) -> ActiveSetState:
         """One round, of as many pivots as it takes."""
         problem, ray, active = state.problem, state.ray, in_loop(running(state))
-        rows = rows_around(problem, state.point, state.start.guess)
+        rows = rounds.rows_around(problem, state.point, state.start.guess)
         steps = state.solution.steps + (state.rounds != 1)  # refining once is no new step
         pivots = self._pivots(state, rows, steps, active)
-        x, y = in_user_units(problem, state.point, pivots, state.gain)
+        x, y = rounds.in_user_units(problem, state.point, pivots, state.gain)
         found, point = kkt_residuals(problem, x, y, state.limits.tol)
 
         infeasible, kind, role = cond_any(
             pivots.phase == Phase.INFEASIBLE,
-            lambda: after_conflict(problem, point, rows, pivots),
+            lambda: rounds.after_conflict(problem, point, rows, pivots),
             (Certificate.none(point.y), pivots.working.kind, pivots.role),
         )
         found = certified(problem, found, infeasible, ray).replace(steps=pivots.steps)
         ray, descends, point = cond_any(
             active & problem.matrices.singular & (pivots.phase == Phase.OPTIMAL) & ~ray.holds,
-            lambda: next_centre(problem, point, pivots.working),
+            lambda: rounds.next_centre(problem, point, pivots.working),
             (ray, jnp.bool_(False), point),
         )
         is_lp = active & problem.matrices.linear & (problem.cost > 0)
-        gain = cond_any(is_lp, lambda: next_gain(problem, point), state.gain)
+        gain = cond_any(is_lp, lambda: rounds.next_gain(problem, point), state.gain)
         start = Start(pivots.working._replace(kind=kind), role, state.start.guess)
         state = state._replace(point=point, start=start, ray=ray, gain=gain)
         return self._check_termination(state, found, descends, pivoted=pivots.steps != steps)
 
     def _pivots(self, state: ActiveSetState, rows: Rows, steps: Array, active: Array) -> Iterate:
         (working, role, _), (tol, max_steps) = state.start, state.limits
-        gradient, u = lagrangian_gradient(state.problem, working, state.point, state.gain)
-        w, du = working.solve_kkt(gradient, slot_targets(rows, working))
+        gradient, u = rounds.lagrangian_gradient(state.problem, working, state.point, state.gain)
+        w, du = working.solve_kkt(gradient, rounds.slot_targets(rows, working))
         allowed = jnp.where(active, max_steps, -1)
         if not self.primal:
             return dual_pivots(rows, working, role, w, u + du, steps, allowed)
@@ -155,5 +146,5 @@ class ActiveSet(QPMethod[ActiveSetState]):
         )
         found = found.replace(status=status)
         found = found if self.primal else best_of(state.solution, found)
-        solution, rounds, monitor = fuse_scalars((found, state.rounds + 1, monitor))
-        return state._replace(solution=solution, rounds=rounds, monitor=monitor)
+        solution, count, monitor = fuse_scalars((found, state.rounds + 1, monitor))
+        return state._replace(solution=solution, rounds=count, monitor=monitor)

@@ -32,22 +32,16 @@ class _Walk(NamedTuple):
 
 
 def primal_pivots(
-    rows: Rows,
-    working: WorkingSet,
-    role: Array,
-    gradient: Array,
-    u: Array,
-    steps: Array,
-    max_steps: Array,
+    rows: Rows, working: WorkingSet, role: Array, g: Array, u: Array, steps: Array, max_steps: Array
 ) -> Iterate:
-    """Pivot from the feasible w = 0, where the Lagrangian with multipliers u has this gradient."""
+    """Pivot from the feasible w = 0, where the Lagrangian with multipliers u has gradient g."""
 
     def busy(walk: _Walk) -> Array:
         return (walk.pivots.phase != Phase.OPTIMAL) & (walk.pivots.steps <= max_steps)
 
     w, Nw, zero = jnp.zeros_like(u), jnp.zeros_like(rows.lower), jnp.zeros((), u.dtype)
     start = Iterate(working, role, w, Nw, u, steps, jnp.int32(Phase.ADD), jnp.int32(0), zero, zero)
-    first = _Walk(start, jnp.where(working.free, 0, u), gradient, jnp.int32(0))
+    first = _Walk(start, jnp.where(working.free, 0, u), g, jnp.int32(0))
     found = while_each(busy, functools.partial(_step, rows), first).pivots
     return found._replace(steps=jnp.minimum(found.steps, max_steps))
 
@@ -96,6 +90,5 @@ def _step(rows: Rows, walk: _Walk) -> _Walk:
         phase=jnp.where(blocked | drop, Phase.ADD, jnp.int32(Phase.OPTIMAL)),
     )
     moved = t * norm_inf(p) > thresholds.noise * norm_inf(w)
-    return _Walk(
-        state, jnp.where(slot.here & drop, 0, offset), gradient, jnp.where(moved, 0, idle + 1)
-    )
+    offset = jnp.where(slot.here & drop, 0, offset)
+    return _Walk(state, offset, gradient, jnp.where(moved, 0, idle + 1))

@@ -10,11 +10,11 @@ from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.indexing import pick, with_entry
 from jaxcon.backend.lockstep import for_range, select
 from jaxcon.backend.reductions import argmax_where
-from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf
 from jaxcon.qp.active_set.dual import Iterate, Role, Rows, entering
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
 from jaxcon.qp.setup.prepared import Prepared
-from jaxcon.qp.termination.certificates import Certificate, infeasibility_certificate, ray_from
+from jaxcon.qp.termination.certificates import Certificate, farkas, ray_from
 from jaxcon.qp.termination.residuals import Point
 
 # The first step of an LP, against its typical bound: long enough that one round usually solves
@@ -31,20 +31,15 @@ def first_gain(problem: Prepared) -> Array:
 @fuse_reductions
 def next_gain(problem: Prepared, point: Point) -> Array:
     """The gain for an LP's next round, now that it shows how large x is, and which costs count."""
-    matrices = problem.matrices
-    left, size = (
-        norm_inf(point.residual * matrices.column_scale),
-        norm_inf(point.x / matrices.column_scale),
-    )
+    matrices, D = problem.matrices, problem.matrices.column_scale
+    left, size = norm_inf(point.residual * D), norm_inf(point.x / D)
     size = jnp.maximum(problem.typical_bound(), size / 10)
     has_outlier = (point.gradient_size > 0) & (problem.cost > _REACH * point.gradient_size)
     cost = jnp.where(has_outlier, jnp.clip(left, point.gradient_size, problem.cost), problem.cost)
     return _REACH * size * matrices.shift / cost
 
 
-def lagrangian_gradient(
-    problem: Prepared, working: WorkingSet, point: Point, gain: Array
-) -> tuple[Array, Array]:
+def lagrangian_gradient(problem: Prepared, working: WorkingSet, point: Point, gain: Array) -> Pair:
     """The Lagrangian's gradient in the coordinates w, and the multiplier of each slot."""
     matrices = problem.matrices
     u = working.by_slot(point.y * gain * matrices.length)
@@ -56,9 +51,7 @@ def slot_targets(rows: Rows, working: WorkingSet) -> Array:
     return jnp.where(working.kind == Kind.UNWANTED, 0, working.bounds(rows.lower, rows.upper))
 
 
-def in_user_units(
-    problem: Prepared, point: Point, pivots: Iterate, gain: Array
-) -> tuple[Array, Array]:
+def in_user_units(problem: Prepared, point: Point, pivots: Iterate, gain: Array) -> Pair:
     """x and y after the pivots, with x exactly on its active bounds."""
     matrices, working, m = problem.matrices, pivots.working, len(problem.matrices.A)
     y = working.multipliers(pivots.u, len(point.y)) / (gain * matrices.length)
@@ -69,9 +62,8 @@ def in_user_units(
 def rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
     lower, upper, Cx, length = problem.lower, problem.upper, point.Cx, problem.matrices.length
     size = point.Cx_terms + jnp.abs(jnp.clip(Cx, lower, upper))
-    return Rows(
-        problem.matrices.N, (lower - Cx) / length, (upper - Cx) / length, size / length, guess
-    )
+    lower, upper = (lower - Cx) / length, (upper - Cx) / length
+    return Rows(problem.matrices.N, lower, upper, size / length, guess)
 
 
 @fuse_reductions
@@ -100,7 +92,7 @@ def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Iterate) -> C
         u = working.J @ matvec(matrices.T, matrices.Ct_dot(y))
         return y - working.by_row(u, len(y)) / matrices.length
 
-    return infeasibility_certificate(problem, point, for_range(2, refine, y))
+    return farkas(problem, point, for_range(2, refine, y))
 
 
 def next_centre(
@@ -108,14 +100,12 @@ def next_centre(
 ) -> tuple[Certificate, Array, Point]:
     """Follow the steepest direction that keeps the active rows, to the next proximal centre."""
     T, J = problem.matrices.T, working.J
-    ray = ray_from(
-        problem, point, -(jnp.where(working.free, J @ matvec(T, point.residual), 0) @ J) @ T
-    )
+    steepest = -(jnp.where(working.free, J @ matvec(T, point.residual), 0) @ J) @ T
+    ray = ray_from(problem, point, steepest)
     t = jnp.minimum(ray.t_min, ray.t_max)
     t = jnp.where(ray.descends & (t < jnp.inf), t, 0)
-    centre = point._replace(
-        x=point.x + t * ray.d, Cx=point.Cx + t * ray.Cd, residual=point.residual + t * ray.Pd
-    )
+    x, Cx = point.x + t * ray.d, point.Cx + t * ray.Cd
+    centre = point._replace(x=x, Cx=Cx, residual=point.residual + t * ray.Pd)
     # Far out on a ray, rounding would hide an infeasibility. So the next round, which has only to
     # find a feasible point, starts from the origin with no gradient.
     centre = select(ray.endless, jax.tree.map(jnp.zeros_like, centre), centre)

@@ -48,9 +48,8 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
 
     nearest = jnp.where(excess > -jnp.inf, signed(above > below, jnp.ones_like(x)), 0)
     side = jnp.where(cold, nearest, jnp.sign(guess[m:]))
-    kind = jnp.where(
-        side == 0, Kind.UNWANTED, jnp.where(cold, Kind.GUESS, jnp.int32(Kind.INEQUALITY))
-    )
+    kind = jnp.where(cold, Kind.GUESS, jnp.int32(Kind.INEQUALITY))
+    kind = jnp.where(side == 0, Kind.UNWANTED, kind)
     kind = jnp.where(lower[m:] == upper[m:], Kind.EQUALITY, kind)
     corner = WorkingSet(matrices.L * matrices.length[m:, None], kind, m + indices(x), side)
     role = jnp.where(at_corner & (indices(y) >= m), Role.ACTIVE, role)

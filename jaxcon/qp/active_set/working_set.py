@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 from jaxcon.backend.fusion import fuse_reductions, materialized
 from jaxcon.backend.idioms import if_needed, minus_outer_products
 from jaxcon.backend.indexing import IN_RANGE, add_at, entries_at, indices, pick, with_entry
-from jaxcon.linalg.vectors import signed
+from jaxcon.linalg.vectors import Pair, signed
 
 
 class Kind:
@@ -97,13 +97,13 @@ class WorkingSet(NamedTuple):
         return self.by_row(jnp.where(right, u, 0), rows)
 
     @fuse_reductions
-    def solve_kkt(self, gradient: Array, target: Array) -> tuple[Array, Array]:
+    def solve_kkt(self, gradient: Array, target: Array) -> Pair:
         """The w that minimizes w'w/2 + gradient'w with each slot's row at `target`.
 
         Also the multiplier of each slot.
         """
 
-        def solve() -> tuple[Array, Array]:
+        def solve() -> Pair:
             Jg = self.J @ gradient
             w = jnp.where(self.free, -Jg, target) @ self.J
             return w, -Jg - self.J @ w
@@ -134,12 +134,12 @@ class WorkingSet(NamedTuple):
 
 
 @materialized
-def _split(d: Array, free: Array) -> tuple[Array, Array]:
+def _split(d: Array, free: Array) -> Pair:
     return jnp.where(free, d, 0), jnp.where(free, 0, d)
 
 
 @materialized
-def _householder(add: Array, slot: Slot, zz: Array) -> tuple[Array, Array]:
+def _householder(add: Array, slot: Slot, zz: Array) -> Pair:
     sigma = signed(slot.d >= 0, jnp.sqrt(jnp.where(add, zz, slot.vv)))
     return sigma, zz + sigma * slot.d
 

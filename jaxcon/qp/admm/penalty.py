@@ -9,7 +9,7 @@ from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.cholesky import cholesky_and_inverse
-from jaxcon.linalg.vectors import diagonal, norm_inf, reciprocal, safe_divide, with_diagonal
+from jaxcon.linalg.vectors import diagonal, norm_inf, or_one, reciprocal, safe_divide, with_diagonal
 from jaxcon.qp.setup.prepared import Prepared
 
 # Each kind of row's penalty against the overall level. The ideal is infinite for a row that ends
@@ -65,16 +65,13 @@ def adapt(
     level = penalty.level * jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     # A penalty that is small beside a singular P's shift would no longer hold the rows.
     least = jnp.maximum(1 / _RANGE, jnp.where(matrices.linear, 0, _ABOVE_SHIFT * matrices.shift))
-    level = jnp.clip(
-        level, penalty.first_level * jnp.minimum(least, 1), penalty.first_level * _RANGE
-    )
+    first = penalty.first_level
+    level = jnp.clip(level, first * jnp.minimum(least, 1), first * _RANGE)
     rho = _by_row(problem, level, jnp.where(y != 0, _ACTIVE, jnp.full_like(y, _INACTIVE)))
 
     # Changes get ever rarer, so that ADMM's convergence for a fixed penalty takes over.
     close = jnp.all((rho < 3 * penalty.rho) & (rho > penalty.rho / 3))
-    changed = penalty._replace(
-        level=level, rho=rho, stale=jnp.bool_(True), next_change=steps + steps // 4
-    )
+    changed = Penalty(level, first, rho, penalty.T, jnp.bool_(True), steps + steps // 4)
     return select(~close & (steps >= penalty.next_change), changed, penalty)
 
 
@@ -85,4 +82,4 @@ def _by_row(problem: Prepared, level: Array, weight: Array) -> Array:
     squares = jnp.square(matrices.A) @ jnp.square(matrices.column_scale)
     if matrices.has_bounds:
         squares = jnp.append(squares, matrices.column_scale**2)
-    return level * weight / jnp.where(squares > 0, squares, 1)
+    return level * weight / or_one(squares)

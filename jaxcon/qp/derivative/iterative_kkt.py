@@ -7,12 +7,12 @@ from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import full_precision
 from jaxcon.linalg.operators import squared
 from jaxcon.linalg.refinement import solve_symmetric
-from jaxcon.linalg.vectors import matvec, reciprocal
+from jaxcon.linalg.vectors import Pair, matvec, reciprocal
 from jaxcon.qp.setup.matrices import Matrices
 
 
 @full_precision
-def solve_by_products(matrices: Matrices, active: Array, r: Array, s: Array) -> tuple[Array, Array]:
+def solve_by_products(matrices: Matrices, active: Array, r: Array, s: Array) -> Pair:
     """x and y. The variables at a bound are eliminated, and the rest of the system equilibrated."""
     P, A, (m, n) = matrices.P, matrices.A, matrices.A.shape
     fixed = active[m:] if matrices.has_bounds else jnp.zeros(n, bool)
@@ -21,9 +21,8 @@ def solve_by_products(matrices: Matrices, active: Array, r: Array, s: Array) -> 
     curvature, rows = matrices.curvature, active[:m]
     level = geometric_mean(curvature * matrices.column_scale**2, ~fixed & (curvature > 0))
     squares = jnp.where(fixed, 0, 1 / (curvature + level / matrices.column_scale**2))
-    scale = jnp.sqrt(
-        jnp.append(squares, jnp.where(rows, reciprocal(matvec(squared(A), squares)), 0))
-    )
+    of_rows = jnp.where(rows, reciprocal(matvec(squared(A), squares)), 0)
+    scale = jnp.sqrt(jnp.append(squares, of_rows))
 
     def product(z: Array) -> Array:
         return jnp.append(matvec(P, z[:n]) + z[n:] @ A, matvec(A, z[:n]))

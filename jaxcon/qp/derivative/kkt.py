@@ -19,7 +19,7 @@ from jaxcon.backend.schedules import Task
 from jaxcon.core.precision import full_precision
 from jaxcon.core.status import RUNNING
 from jaxcon.linalg.operators import Matrix, ranks
-from jaxcon.linalg.vectors import matvec, random_probe
+from jaxcon.linalg.vectors import Pair, matvec, random_probe
 from jaxcon.qp.active_set.dual import Rows, dual_pivots
 from jaxcon.qp.active_set.start import first_working_set
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
@@ -33,7 +33,7 @@ _PROXIMAL_STEPS = 8
 @functools.partial(jax.jit, static_argnames="by_products")
 def solve_kkt_batch(
     P: Matrix, A: Matrix, active: Array, r: Array, s: Array, by_products: bool
-) -> tuple[Array, Array]:
+) -> Pair:
     """x and y for each problem. The rows of C beyond those of A are the identity's."""
     (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
 
@@ -54,14 +54,13 @@ def solve_kkt_batch(
 
 
 @full_precision
-def _solve(matrices: Matrices, active: Array, r: Array, s: Array) -> tuple[Array, Array]:
+def _solve(matrices: Matrices, active: Array, r: Array, s: Array) -> Pair:
     working = _loaded(matrices, active)
 
-    def refine(_: Array, z: tuple[Array, Array]) -> tuple[Array, Array]:
+    def refine(_: Array, z: Pair) -> Pair:
         x, y = z
-        dx, dy = _solve_once(
-            matrices, working, r - x @ matrices.P - matrices.Ct_dot(y), s - matrices.C_dot(x)
-        )
+        errors = r - x @ matrices.P - matrices.Ct_dot(y), s - matrices.C_dot(x)
+        dx, dy = _solve_once(matrices, working, *errors)
         return x + dx, y + dy
 
     return for_range(2, refine, (jnp.zeros_like(r), jnp.zeros_like(s)))
@@ -79,7 +78,7 @@ def _loaded(matrices: Matrices, active: Array) -> WorkingSet:
     return dual_pivots(rows, working, role, w, u, jnp.int32(0), jnp.int32(2 * len(active))).working
 
 
-def _solve_once(matrices: Matrices, working: WorkingSet, r: Array, s: Array) -> tuple[Array, Array]:
+def _solve_once(matrices: Matrices, working: WorkingSet, r: Array, s: Array) -> Pair:
     """In the coordinates w, the Hessian is the identity less the shift that made P definite."""
     J, T, held = working.J, matrices.T, working.kind == Kind.EQUALITY
 
@@ -103,7 +102,7 @@ def _without_shift(reduced: Any, b: Array) -> Array:
     is then the same inverse, and vanishes on the latter.
     """
 
-    def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(i: Array, carry: Pair) -> Pair:
         b, z = carry
         Rz, restarts = reduced(z), i % _PROXIMAL_STEPS == _PROXIMAL_STEPS - 1
         return jnp.where(restarts, Rz, b), jnp.where(restarts, Rz, z + b - Rz)

@@ -23,7 +23,7 @@ from jaxcon.linalg.vectors import matvec
 from jaxcon.qp.derivative.kkt import solve_kkt_batch
 from jaxcon.qp.derivative.smoothing import smoothed
 from jaxcon.qp.problem import QP
-from jaxcon.qp.setup.prepared import INFINITE, has_bounds, matrices_of
+from jaxcon.qp.setup.prepared import bounds_of_rows, has_bounds, matrices_of
 
 
 class _Data(NamedTuple):
@@ -118,16 +118,7 @@ def _curvature(qp: QP, x: Array) -> Array:
 
 
 def _bounds(qp: QP) -> list[Array]:
-    """The lower and upper bounds of C, infinite where absent."""
-    sides = []
-    infinity = qp.dtype.type(jnp.inf)
-    for name, absent in (("lower", -infinity), ("upper", infinity)):
-        given = [(vars(qp)[name], qp.m), (vars(qp)[f"x_{name}"], qp.n)][: 1 + has_bounds(qp)]
-        parts = [jnp.full(size, absent, qp.dtype) if a is None else a for a, size in given]
-        batch = jnp.broadcast_shapes(*(a.shape[:-1] for a in parts))
-        bound = jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-1:]) for a in parts], -1)
-        sides.append(jnp.where(jnp.abs(bound) < INFINITE, bound.astype(qp.dtype), absent))
-    return sides
+    return bounds_of_rows(vars(qp), qp.m, qp.n * has_bounds(qp), qp.dtype)
 
 
 def _each(function: Callable[[Any, Array], Array], matrix: Matrix, vector: Array) -> Array:

@@ -17,16 +17,8 @@ from jaxcon.core.precision import epsilon
 from jaxcon.engine.implicit import root
 from jaxcon.linalg.operators import dense
 from jaxcon.linalg.vectors import norm_inf, random_probe, reciprocal, safe_divide
-from jaxcon.qp.interior_point.newton import (
-    Iterate,
-    Sides,
-    System,
-    both,
-    damped_step,
-    linear_part,
-    newton_system,
-    sides_of,
-)
+from jaxcon.qp.interior_point import newton
+from jaxcon.qp.interior_point.newton import Iterate, Sides, System, both
 from jaxcon.qp.setup.matrices import unfactored
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -42,7 +34,7 @@ class _Path(NamedTuple):
     mu: Array
 
     def system(self, point: Iterate) -> System:
-        return newton_system(self.problem, self.sides, point, self.problem.q, augmented=True)
+        return newton.linearize(self.problem, self.sides, point, self.problem.q, augmented=True)
 
 
 def smoothed(data: tuple[Any, ...], x: Array, y: Array, alive: Array, mu: Array) -> list[Array]:
@@ -51,7 +43,7 @@ def smoothed(data: tuple[Any, ...], x: Array, y: Array, alive: Array, mu: Array)
     matrices = unfactored(*lax.stop_gradient((P, A)), len(y) > len(A), by_products=False)
     matrices, cost = matrices._replace(P=(P + P.T) / 2, A=A), norm_inf(q * matrices.column_scale)
     problem = Prepared(matrices, q, lower, upper, 0 * cost, cost, matrices.status)
-    sides = sides_of(problem)
+    sides = newton.sides_of(problem)
     path = _Path(problem, sides._replace(slack=sides.slack & (matrices.row_size > 0)), mu)
     point, found = _centre(lax.stop_gradient(path), x, y, alive)
     found &= alive & _is_regular(lax.stop_gradient(path), point)
@@ -60,7 +52,7 @@ def smoothed(data: tuple[Any, ...], x: Array, y: Array, alive: Array, mu: Array)
     def residual(z: Array, path: _Path) -> Array:
         """In this order and form, its Jacobian is symmetric."""
         point, slack = layout.tree(z), path.sides.slack
-        dual, primal = linear_part(path.problem, path.sides, point)
+        dual, primal = newton.linear_part(path.problem, path.sides, point)
         centring = jnp.where(slack, point.z - path.mu / jnp.where(slack, point.s, 1), 0)
         return flat((dual + path.problem.q, centring, primal - path.sides.bound))
 
@@ -89,7 +81,7 @@ def _centre(path: _Path, x: Array, y: Array, alive: Array) -> tuple[Iterate, Arr
         point, system = carry[0], path.system(carry[0])
         d = system.solve(system.dual, system.primal, point.s * point.z - mu)
         change = jnp.where(slack, jnp.stack([safe_divide(d.s, point.s), d.z / point.z]), 0)
-        return damped_step(sides, point, d, _TO_BOUNDARY), norm_inf(change)
+        return newton.damped_step(sides, point, d, _TO_BOUNDARY), norm_inf(change)
 
     def busy(carry: tuple[Iterate, Array]) -> Array:
         return alive & (carry[1] > epsilon(x) ** 0.5)
@@ -108,4 +100,4 @@ def _is_regular(path: _Path, point: Iterate) -> Array:
     interior = jnp.all(~sides.slack | (point.s > max(8 * epsilon(terms), _THIN) * terms))
     push, zero = random_probe(point.x, 0), jnp.zeros_like(point.s)
     d = path.system(point).solve(-push, zero, zero)
-    return interior & (norm_inf(linear_part(problem, sides, d)[0] - push) < _SETTLED)
+    return interior & (norm_inf(newton.linear_part(problem, sides, d)[0] - push) < _SETTLED)

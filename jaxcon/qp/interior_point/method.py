@@ -26,17 +26,9 @@ from jaxcon.core.solution import Solution
 from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.engine.driver import Limits
 from jaxcon.engine.stall import StallMonitor
-from jaxcon.linalg.vectors import norm_inf, reciprocal, safe_divide
-from jaxcon.qp.interior_point.newton import (
-    Iterate,
-    System,
-    both,
-    complementarity,
-    damped_step,
-    magnitudes,
-    newton_system,
-    sides_of,
-)
+from jaxcon.linalg.vectors import Pair, norm_inf, reciprocal, safe_divide
+from jaxcon.qp.interior_point import newton
+from jaxcon.qp.interior_point.newton import Iterate, System, both, complementarity, damped_step
 from jaxcon.qp.interior_point.start import first_point, moved_inside, on_face
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.setup.prepared import Prepared
@@ -75,7 +67,7 @@ class InteriorPointState(NamedTuple):
     @property
     def mu(self) -> Array:
         """The iterate's mean complementarity."""
-        return complementarity(sides_of(self.problem), self.iterate)
+        return complementarity(newton.sides_of(self.problem), self.iterate)
 
 
 def predictor_corrector(system: System, interior: Array) -> Iterate:
@@ -123,7 +115,7 @@ class InteriorPoint(QPMethod[InteriorPointState]):
         return 200 + self.short_step * int(200 * (n + m) ** 0.5)
 
     def _start(self, problem: Prepared, limits: Limits, start: Any) -> InteriorPointState:
-        sides, (x, y) = sides_of(problem), starting_point(problem, start)
+        sides, (x, y) = newton.sides_of(problem), starting_point(problem, start)
         iterate, z = first_point(problem, sides), jnp.where(sides.slack | sides.equal, both(y), 0)
         phase = jnp.where(is_warm(x, y), Phase.WARM, jnp.int32(Phase.FIRST))
         if self.short_step:
@@ -136,10 +128,14 @@ class InteriorPoint(QPMethod[InteriorPointState]):
         return InteriorPointState(problem, limits, solution, solution, phase, iterate, guess, *rest)
 
     def _step(self, state: InteriorPointState) -> InteriorPointState:
-        problem, sides, on_path = state.problem, sides_of(state.problem), state.phase == Phase.PATH
+        problem, sides, on_path = (
+            state.problem,
+            newton.sides_of(state.problem),
+            state.phase == Phase.PATH,
+        )
         guessing = (state.phase == Phase.WARM) | (state.phase == Phase.GUESS)
         old = select(guessing, state.guess, state.iterate)
-        system = newton_system(problem, sides, old, jnp.where(state.ray.holds, 0, problem.q))
+        system = newton.linearize(problem, sides, old, jnp.where(state.ray.holds, 0, problem.q))
         if self.short_step:
             fall = jnp.minimum(_SHORT * lax.rsqrt(jnp.sum(sides.slack, dtype=old.x.dtype)), 1)
             d, share = short_step(system, jnp.where(on_path, fall, 1)), 1 - fall / 4
@@ -178,22 +174,19 @@ def _check_termination(
     )
     following = jnp.where(may_guess & (best.ok | near), Phase.GUESS, jnp.int32(Phase.PATH))
     found_ray = ray.holds & ~state.ray.holds
-    return state._replace(
-        solution=best.replace(status=status),
-        best=best,
-        phase=jnp.where(found_ray | (phase == Phase.WARM), Phase.FIRST, following),
-        iterate=select(found_ray, first_point(problem, system.sides), state.iterate),
-        ray=ray,
-        monitor=monitor._replace(error=jnp.where(found_ray, jnp.inf, monitor.error)),
-    )
+    phase = jnp.where(found_ray | (phase == Phase.WARM), Phase.FIRST, following)
+    iterate = select(found_ray, first_point(problem, system.sides), state.iterate)
+    monitor = monitor._replace(error=jnp.where(found_ray, jnp.inf, monitor.error))
+    state = state._replace(phase=phase, iterate=iterate, ray=ray, monitor=monitor)
+    return state._replace(solution=best.replace(status=status), best=best)
 
 
-def _errors(system: System) -> tuple[Array, Array]:
+def _errors(system: System) -> Pair:
     """The residuals and gap of the point that a step starts from, and their scales."""
     problem, matrices, (x, s, z) = system.problem, system.problem.matrices, system.point
     dual = norm_inf(system.dual * matrices.column_scale)
     primal = norm_inf(system.primal * reciprocal(matrices.row_size))
-    x_size, y_size = magnitudes(problem, system.point)
+    x_size, y_size = newton.magnitudes(problem, system.point)
     terms = jnp.abs(x) @ (jnp.abs(system.q) + jnp.abs(x) * matrices.curvature)
     scales = y_size, x_size, terms + x_size * y_size / 1000
     return jnp.stack([dual, primal, jnp.sum(s * z)]), jnp.stack(scales)

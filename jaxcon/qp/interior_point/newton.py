@@ -20,7 +20,16 @@ from jaxcon.core.precision import epsilon
 from jaxcon.linalg.cholesky import factor_definite, solve_definite
 from jaxcon.linalg.decompositions import symmetric_solver
 from jaxcon.linalg.operators import dense, gram
-from jaxcon.linalg.vectors import diagonal, matvec, reciprocal, rms, safe_divide, with_diagonal
+from jaxcon.linalg.vectors import (
+    Pair,
+    diagonal,
+    matvec,
+    or_one,
+    reciprocal,
+    rms,
+    safe_divide,
+    with_diagonal,
+)
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -69,7 +78,7 @@ def both(v: Array) -> Array:
     return jnp.stack([v, -v])
 
 
-def linear_part(problem: Prepared, sides: Sides, point: Iterate) -> tuple[Array, Array]:
+def linear_part(problem: Prepared, sides: Sides, point: Iterate) -> Pair:
     """Px + C'y, and +-Cx + s."""
     matrices = problem.matrices
     rows = jnp.where(sides.slack | sides.equal, both(matrices.C_dot(point.x)) + point.s, 0)
@@ -81,7 +90,7 @@ def complementarity(sides: Sides, point: Iterate) -> Array:
     return safe_divide(jnp.sum(point.s * point.z), jnp.sum(sides.slack, dtype=point.s.dtype))
 
 
-def magnitudes(problem: Prepared, point: Iterate) -> tuple[Array, Array]:
+def magnitudes(problem: Prepared, point: Iterate) -> Pair:
     """The sizes of x and y in equilibrated units, with floors from the data."""
     matrices, (x_scale, y_scale) = problem.matrices, problem.scales()
     x_size, y_size = rms(point.x / matrices.column_scale), rms(point.y * matrices.row_size)
@@ -97,12 +106,12 @@ def damped_step(sides: Sides, point: Iterate, d: Iterate, share: float) -> Itera
     return Iterate(point.x + primal * d.x, point.s + primal * d.s, point.z + dual * d.z)
 
 
-def newton_system(
+def linearize(
     problem: Prepared, sides: Sides, point: Iterate, q: Array, augmented: bool = False
 ) -> System:
     matrices, (x, s, z), stiffness = problem.matrices, point, _stiffness(problem, point)
     # Only the normal equations need proximal terms far above rounding.
-    eps, size = epsilon(x), jnp.where(matrices.row_size > 0, matrices.row_size, 1)
+    eps, size = epsilon(x), or_one(matrices.row_size)
     delta = (4 * eps if augmented else eps**0.5) * size**2 / stiffness
     rho = eps ** (1.5 if augmented else 0.75) * stiffness / matrices.column_scale**2
     z = jnp.where(sides.equal, 1, z)  # with s = 0, the third equation then says that ds = 0
@@ -131,7 +140,7 @@ def _normal_equations(matrices: Matrices, W: Array, rho: Array) -> Any:
     K = dense(matrices.P) + gram(matrices.A, W[:m])
     factor = _factor(K, diagonal(K) + rho + (W[m:] if matrices.has_bounds else 0))
 
-    def solve(r: Array, y: Array) -> tuple[Array, Array]:
+    def solve(r: Array, y: Array) -> Pair:
         dx = -solve_definite(factor, r + matrices.Ct_dot(y))
         return dx, matrices.C_dot(dx)
 
@@ -148,7 +157,7 @@ def _augmented_system(matrices: Matrices, W: Array, rho: Array) -> Any:
     N = E[:, None] * C * D
     lu_solve = symmetric_solver(jnp.block([[D[:, None] * P * D, N.T], [N, -jnp.diag(softness)]]))
 
-    def solve(r: Array, y: Array) -> tuple[Array, Array]:
+    def solve(r: Array, y: Array) -> Pair:
         dx, dy = jnp.split(-lu_solve(jnp.append(D * r, E * y * reciprocal(W))), [n])
         return D * dx, (E * dy - y) * reciprocal(W)
 
@@ -167,12 +176,12 @@ def _stiffness(problem: Prepared, point: Iterate) -> Array:
 def _factor(K: Array, own: Array) -> Array:
     """The factor of K with this diagonal, which is raised as little as rounding allows."""
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(carry: Pair) -> Pair:
         raised = own * (1 + 4 * epsilon(K) * 100 ** carry[0].astype(K.dtype))
         factor = factor_definite(with_diagonal(K, raised))
         return carry[0] + failed((carry[0], factor)), factor
 
-    def failed(carry: tuple[Array, Array]) -> Array:
+    def failed(carry: Pair) -> Array:
         return ~jnp.all(jnp.isfinite(diagonal(carry[1]))) & (carry[0] < _FACTORISATIONS)
 
     return while_any(failed, attempt, (jnp.int32(0), jnp.full_like(K, jnp.nan)))[1]

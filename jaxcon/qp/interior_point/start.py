@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.linalg.vectors import norm_inf, reciprocal
+from jaxcon.linalg.vectors import norm_inf, or_one, reciprocal
 from jaxcon.qp.interior_point.newton import Iterate, Sides
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -18,9 +18,8 @@ def moved_inside(problem: Prepared, sides: Sides, point: Iterate) -> Iterate:
     """After the first step: with s and z positive, and as large as any that was negative."""
     matrices, (x_scale, y_scale) = problem.matrices, problem.scales()
     s, z = point.s * reciprocal(matrices.row_size), point.z * matrices.row_size
-    x_size = jnp.maximum(
-        norm_inf(point.x / matrices.column_scale), 1.5 * norm_inf(jnp.minimum(s, 0))
-    )
+    x_size = norm_inf(point.x / matrices.column_scale)
+    x_size = jnp.maximum(x_size, 1.5 * norm_inf(jnp.minimum(s, 0)))
     return _centred(problem, sides, point, x_size + x_scale / 1000, 1.5 * norm_inf(z) + y_scale)
 
 
@@ -29,7 +28,7 @@ def _centred(
 ) -> Iterate:
     """With each slack of at least this size, and all products sz equal."""
     row_size = problem.matrices.row_size
-    s = jnp.maximum(jnp.abs(point.s), s_size * jnp.where(row_size > 0, row_size, 1))
+    s = jnp.maximum(jnp.abs(point.s), s_size * or_one(row_size))
     z = jnp.where(sides.slack, z_size * (s_size / s), point.z)
     return Iterate(point.x, jnp.where(sides.slack, s, 0), z)
 

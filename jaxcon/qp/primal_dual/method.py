@@ -99,18 +99,12 @@ class LinearizedADMM(QPMethod[LinearizedState]):
 
     def _step(self, state: LinearizedState) -> LinearizedState:
         """A block of steps, the tests, and a restart if it is due."""
-        problem, bounds, sizes, steps = (
-            state.problem,
-            state.bounds,
-            state.sizes,
-            state.solution.steps,
-        )
+        problem, bounds, sizes = state.problem, state.bounds, state.sizes
+        steps, stepped = state.solution.steps, problem.without_cost(state.ray.holds)
         sizes = cond_any(running(state) & sizes.stale, lambda: refit(problem, bounds, sizes), sizes)
         count = jnp.where(state.warm, 1, jnp.clip(steps // 12, _SHORTEST_BLOCK, _LONGEST_BLOCK))
         count = jnp.where(running(state), jnp.minimum(count, state.limits.max_steps - steps), 0)
-        step = functools.partial(
-            primal_dual_step, problem.without_cost(state.ray.holds), bounds, sizes
-        )
+        step = functools.partial(primal_dual_step, stepped, bounds, sizes)
         iterate = self._halpern(step, state, count)
         new = step(iterate)
         solution, ray = _check_termination(state, new, count)
@@ -147,11 +141,9 @@ class LinearizedADMM(QPMethod[LinearizedState]):
         due = (residual <= _SUFFICIENT * epoch.first) | rose | (length >= _SHARE * steps)
         if self.adaptive:
             moved = jax.tree.map(jnp.subtract, new, epoch.anchor)
-            sizes = cond_any(
-                due & (state.solution.status == RUNNING) & (count > 1),
-                lambda: rebalance(problem, state.bounds, sizes, new, moved, steps),
-                sizes,
-            )
+            needed = due & (state.solution.status == RUNNING) & (count > 1)
+            given = problem, state.bounds, sizes, new, moved, steps
+            sizes = cond_any(needed, lambda: rebalance(*given), sizes)
         found_ray = ray.holds & ~state.ray.holds
         new = select(found_ray, jax.tree.map(jnp.zeros_like, new), new)
         going_on = old, epoch._replace(steps=length - 1, last=residual)

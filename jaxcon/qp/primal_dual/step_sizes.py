@@ -15,7 +15,7 @@ from jaxcon.backend.lockstep import select
 from jaxcon.backend.reductions import sums
 from jaxcon.linalg.lanczos import spectrum
 from jaxcon.linalg.operators import squared
-from jaxcon.linalg.vectors import matvec, norm_inf, reciprocal, safe_divide
+from jaxcon.linalg.vectors import matvec, norm_inf, or_one, reciprocal, safe_divide
 from jaxcon.qp.primal_dual.bounds import Bounds
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -62,7 +62,7 @@ def refit(problem: Prepared, bounds: Bounds, sizes: StepSizes) -> StepSizes:
     P, A, m = problem.matrices.P, problem.matrices.A, len(sizes.R)
     lengths, one = matvec(squared(A), problem.matrices.column_scale**2), jnp.ones_like(sizes.omega)
     counts = (bounds.per_unit == 0) & (jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper))
-    R = counts[:m] / jnp.where(lengths > 0, lengths, 1) / jnp.where(sizes.slack, _IDLE, one)
+    R = counts[:m] / or_one(lengths) / jnp.where(sizes.slack, _IDLE, one)
 
     def above(apply: Callable[[Array], Array], diagonal: Array) -> Array:
         diagonal *= jnp.where(sizes.resting, _IDLE, one)
@@ -86,18 +86,15 @@ def rebalance(
 
     theta = _towards(sizes.theta, jnp.sqrt(safe_divide(jnp.abs(in_P), in_p)))
     omega = _towards(sizes.omega, jnp.sqrt(in_R) / jnp.sqrt(in_a))
-    omega = jnp.where(
-        (in_R > 0) == (in_a > 0), omega, jnp.where(in_R > 0, sizes.omega * 3, sizes.omega / 3)
-    )
+    one_sided = jnp.where(in_R > 0, sizes.omega * 3, sizes.omega / 3)
+    omega = jnp.where((in_R > 0) == (in_a > 0), omega, one_sided)
     first = sizes.first_omega
     # On a ray both would fall without end, and each change disturbs the direction that proves it.
     on_ray = _escapes(problem, bounds, sizes, new.x, dx, Pdx)
     theta, omega = select(on_ray, (sizes.theta, sizes.omega), (theta, omega))
     # Were a norm underestimated, the move would grow along the direction that shows it.
-    excess_p, excess_a = (
-        safe_divide(in_P, in_p),
-        jnp.square(safe_divide(coupling, jnp.sqrt(in_a) * jnp.sqrt(in_R))),
-    )
+    excess_p = safe_divide(in_P, in_p)
+    excess_a = jnp.square(safe_divide(coupling, jnp.sqrt(in_a) * jnp.sqrt(in_R)))
     sizes = sizes._replace(
         theta=theta,
         omega=jnp.clip(omega, first / _RANGE, first * _RANGE),
@@ -121,9 +118,8 @@ def _escapes(
     Adx = matvec(problem.matrices.A, dx)
     Adx = jnp.where(jnp.isinf(jnp.where(Adx > 0, problem.upper[:m], problem.lower[:m])), 0, Adx)
     stopped = jnp.where(jnp.isinf(jnp.where(dx > 0, bounds.upper, bounds.lower)), 0, dx)
-    whole, resisted, slope, bend = sums(
-        dx * weight * dx, stopped * weight * stopped + dx * Pdx, problem.q * dx, x * Pdx
-    )
+    terms = dx * weight * dx, stopped * weight * stopped + dx * Pdx, problem.q * dx, x * Pdx
+    whole, resisted, slope, bend = sums(*terms)
     straight = resisted + Adx @ (sizes.R * Adx) <= whole / _FAR**2
     far = norm_inf(x / problem.matrices.column_scale) > _FAR * problem.scales()[0]
     return straight & far & (bend < -slope / 2)

@@ -15,7 +15,7 @@ from jaxcon.core.precision import Precision, epsilon, full_precision, precision
 from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.linalg.cholesky import cholesky_and_inverse
 from jaxcon.linalg.operators import Diagonal, Matrix, Operator, dense, pattern
-from jaxcon.linalg.vectors import diagonal, matvec, norm_inf, reciprocal, with_diagonal
+from jaxcon.linalg.vectors import diagonal, matvec, norm_inf, or_one, reciprocal, with_diagonal
 from jaxcon.qp.setup.probes import are_linear, probe
 from jaxcon.qp.setup.scaling import balance, equilibrate, jacobi_scale
 
@@ -96,15 +96,11 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
 
     N = jnp.hstack([inner(T, A), T]) if has_bounds else inner(T, A)
     length = jnp.sqrt(_column_squares(N))
-    length = jnp.where(length > 0, length, 1)
-    status = _worst(valid, status, convex)
-    return _measured(P, A, has_bounds, diagonal(P), D, linear, status)._replace(
-        shift=shift,
-        L=L if has_bounds and len(A) <= _FEW_ROWS * len(P) else None,
-        T=T,
-        N=_with_unit_columns(N, length),
-        length=length,
-    )
+    length = or_one(length)
+    N, status = _with_unit_columns(N, length), _worst(valid, status, convex)
+    kept = L if has_bounds and len(A) <= _FEW_ROWS * len(P) else None
+    matrices = _measured(P, A, has_bounds, diagonal(P), D, linear, status)
+    return matrices._replace(shift=shift, L=kept, T=T, N=N, length=length)
 
 
 @full_precision
@@ -169,11 +165,8 @@ def _checked(P: Array, given: Precision) -> tuple[Array, Array, Array]:
     """The symmetric part of P, whether that is zero, and a status. `given` is P's own precision."""
     most = norm_inf(diagonal(P))
     finite, symmetric, plausible = _inspect(P, most, given)
-    status = invalid_input(
-        (~finite, Cause.P_NOT_FINITE),
-        (~symmetric, Cause.P_NOT_SYMMETRIC),
-        otherwise=first_that_holds((~plausible, Status.NONCONVEX)),
-    )
+    faults = (~finite, Cause.P_NOT_FINITE), (~symmetric, Cause.P_NOT_SYMMETRIC)
+    status = invalid_input(*faults, otherwise=first_that_holds((~plausible, Status.NONCONVEX)))
     return _symmetric_part(P), most == 0, status
 
 

@@ -16,7 +16,8 @@ from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.linalg.operators import Diagonal, Matrix
-from jaxcon.linalg.vectors import norm_inf, reciprocal, rms
+from jaxcon.linalg.vectors import Pair, norm_inf, reciprocal, rms
+from jaxcon.qp.conversion import stacked
 from jaxcon.qp.problem import QP
 from jaxcon.qp.setup.matrices import Matrices
 
@@ -53,7 +54,7 @@ class Prepared(NamedTuple):
         size = _bound_size(self.lower, self.upper) * reciprocal(self.matrices.row_size)
         return geometric_mean(size, size > 0)
 
-    def scales(self) -> tuple[Array, Array]:
+    def scales(self) -> Pair:
         """Guesses at the sizes of x and y, in equilibrated units."""
         matrices, per_row = self.matrices, reciprocal(self.matrices.row_size)
         needed = jnp.clip(0, self.lower, self.upper) * per_row
@@ -86,18 +87,10 @@ class Prepared(NamedTuple):
 def empty_solution(n: int, m: int, dtype: np.dtype) -> Solution:
     """A solution that says nothing yet. It is made of NumPy arrays, so it needs no trace."""
     full: Callable[..., Any] = np.full
-    return Solution(
-        x=full(n, 0, dtype),
-        objective=full((), np.nan, dtype),
-        status=full((), Status.MAX_STEPS, np.int32),
-        steps=full((), 0, np.int32),
-        primal_residual=full((), np.inf, dtype),
-        dual_residual=full((), np.inf, dtype),
-        gap=full((), np.inf, dtype),
-        dual=full(m, 0, dtype),
-        bound_dual=full(n, 0, dtype),
-        ray=full(n, 0, dtype),
-    )
+    counts = full((), Status.MAX_STEPS, np.int32), full((), 0, np.int32)
+    errors, zeros = [full((), np.inf, dtype)] * 3, full(n, 0, dtype)
+    vectors = {"dual": full(m, 0, dtype), "bound_dual": zeros, "ray": zeros}
+    return Solution(zeros, full((), np.nan, dtype), *counts, *errors, **vectors)
 
 
 def has_bounds(qp: QP) -> bool:
@@ -111,21 +104,27 @@ def matrices_of(qp: QP) -> tuple[Matrix, Matrix]:
     return P, jnp.zeros((0, qp.n), qp.dtype) if qp.A is None else qp.A.astype(qp.dtype)
 
 
+def bounds_of_rows(vectors: Mapping[str, Any], m: int, n: int, dtype: np.dtype) -> list[Array]:
+    """Those of the m rows of A and of n variables, infinite where absent. They may be batched."""
+    sides = []
+    for name, absent in (("lower", -np.inf), ("upper", np.inf)):
+        given = [(vectors.get(name), m), (vectors.get(f"x_{name}"), n)]
+        parts = [np.full(k, absent, dtype) if a is None else a.astype(dtype) for a, k in given]
+        bound = stacked(parts, rank=1)
+        sides.append(
+            jnp.where(jnp.abs(bound) >= INFINITE, jnp.sign(bound) * dtype.type(np.inf), bound)
+        )
+    return sides
+
+
 @fuse_reductions
 def assemble(matrices: Matrices, vectors: Mapping[str, Any]) -> Prepared:
     """Join the prepared matrices with the other fields of a QP, and check their values."""
     (m, n), dtype = matrices.A.shape, matrices.A.dtype
 
-    def side(name: str, absent: float) -> Array:
-        parts = [(vectors.get(name), m), (vectors.get(f"x_{name}"), n * matrices.has_bounds)]
-        bound = jnp.concatenate(
-            [jnp.full(size, absent, dtype) if a is None else a.astype(dtype) for a, size in parts]
-        )
-        return jnp.where(jnp.abs(bound) >= INFINITE, bound * jnp.inf, bound)
-
     q, offset = vectors["q"].astype(dtype), vectors.get("offset")
     offset = jnp.asarray(0 if offset is None else offset, dtype)
-    lower, upper = side("lower", -jnp.inf), side("upper", jnp.inf)
+    lower, upper = bounds_of_rows(vectors, m, n * matrices.has_bounds, dtype)
     cost = norm_inf(q * matrices.column_scale)
     zero = matrices.row_size == 0
     size = jnp.where(zero, 0, _bound_size(lower, upper))

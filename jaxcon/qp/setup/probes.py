@@ -27,11 +27,9 @@ def probe(P: Matrix, curvature: Array, given: Precision) -> Array:
     # Beside a diagonal entry of zero there is no curvature to scale by, and must be no entry.
     plausible = (curvature >= -rounding) & ((curvature > 0) | (terms * D <= given.shift**0.5))
     convex = jnp.all(plausible) & (lowest >= -given.shift * highest)
-    return invalid_input(
-        (~jnp.all(jnp.isfinite(terms + curvature)), Cause.P_NOT_FINITE),
-        (~symmetric, Cause.P_NOT_SYMMETRIC),
-        otherwise=first_that_holds((~convex, Status.NONCONVEX)),
-    )
+    finite = jnp.all(jnp.isfinite(terms + curvature))
+    faults = (~finite, Cause.P_NOT_FINITE), (~symmetric, Cause.P_NOT_SYMMETRIC)
+    return invalid_input(*faults, otherwise=first_that_holds((~convex, Status.NONCONVEX)))
 
 
 def are_linear(*matrices: Matrix) -> Array:
@@ -41,9 +39,8 @@ def are_linear(*matrices: Matrix) -> Array:
         if isinstance(M, Matvec):
             ones = jnp.ones(M.shape[1], M.dtype)
             u, v = random_probe(ones, 0), random_probe(ones, 1)
-            verdict &= _agree(
-                M @ (u - 2 * v), M @ u - 2 * (M @ v), abs(M) @ ones, precision(M.dtype)
-            )
+            both_ways = M @ (u - 2 * v), M @ u - 2 * (M @ v)
+            verdict &= _agree(*both_ways, abs(M) @ ones, precision(M.dtype))
     return verdict
 
 

@@ -9,7 +9,7 @@ from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import cond_any, for_range, while_each
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.linalg.operators import Matrix, lone_columns, pattern, squared
-from jaxcon.linalg.vectors import matvec, norm_inf, reciprocal
+from jaxcon.linalg.vectors import matvec, norm_inf, or_one, reciprocal
 
 _SWEEPS = 24
 _PROGRESS = 0.9
@@ -66,7 +66,7 @@ def balance(curvature: Array, A: Matrix) -> Array:
         rows, columns, spread, _ = carry
         across, down = rows * matvec(squared(A), columns), columns * (rows @ squared(A))
         down = jnp.where(down > 0, down / geometric_mean(down, down > 0), 1)
-        rows *= lax.rsqrt(jnp.where(across > 0, across, 1))
+        rows *= lax.rsqrt(or_one(across))
         return rows, columns * lax.rsqrt(down), norm_inf(jnp.log2(down)), spread
 
     # Many patterns allow no even lengths, and there more sweeps only drive the units apart.
@@ -82,5 +82,5 @@ def balance(curvature: Array, A: Matrix) -> Array:
 
 def jacobi_scale(curvature: Array) -> Array:
     """The units that make each curvature 1, and a typical one of those where there is none."""
-    natural = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
+    natural = lax.rsqrt(or_one(curvature))
     return jnp.where(curvature > 0, natural, geometric_mean(natural, curvature > 0))

@@ -27,10 +27,9 @@ def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
         return None
     if checked_solution(solution).bound_dual is None or isinstance(solution.dual, Constrained):
         raise TypeError("warm_start must come from solve_qp, but this has no multipliers of a QP.")
+    n, m = qp.n, qp.m
     start = WarmStart(*(jnp.asarray(getattr(solution, name)) for name in WarmStart._fields))
-    for name, array, core in zip(
-        start._fields, start, ((qp.n,), (qp.m,), (qp.n,), ()), strict=True
-    ):
+    for name, array, core in zip(start._fields, start, ((n,), (m,), (n,), ()), strict=True):
         wanted = qp.batch_shape + core
         try:
             jnp.broadcast_shapes(array.shape, wanted)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.fusion import fuse_reductions
+from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
-from jaxcon.core.status import Status, first_that_holds
-from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.core.status import Status
+from jaxcon.linalg.vectors import norm_inf, normalize_inf, or_one
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.termination.residuals import Point
 
@@ -40,10 +41,10 @@ class Ray(NamedTuple):
 
 
 @fuse_reductions
-def infeasibility_certificate(problem: Prepared, point: Point, y: Array) -> Certificate:
+def farkas(problem: Prepared, point: Point, y: Array) -> Certificate:
     """Whether C'y = 0 while y'bound < 0, so that no point is feasible (Farkas's lemma)."""
     matrices, thresholds, x = problem.matrices, precision(y.dtype), point.x
-    y = _cleaned(problem.admissible(y), jnp.where(matrices.row_size > 0, matrices.row_size, 1))
+    y = _cleaned(problem.admissible(y), or_one(matrices.row_size))
     Cty, terms = matrices.Ct_dot(y), matrices.absolute().Ct_dot(jnp.abs(y))
     cancels, bounds = jnp.all(jnp.abs(Cty) <= thresholds.tol * terms), y * problem.bound(y)
     rounding = thresholds.noise * (jnp.sum(jnp.abs(x) * terms) + jnp.sum(jnp.abs(bounds)))
@@ -78,23 +79,15 @@ def ray_from(problem: Prepared, point: Point, d: Array) -> Ray:
 def certified(problem: Prepared, solution: Solution, y: Certificate, ray: Certificate) -> Solution:
     """`solution`, or the proof that there is none. A ray proves that only from a feasible point."""
     infeasible = y.holds & ~solution.ok
-    unbounded = (
-        ray.holds & (solution.primal_residual <= precision(y.vector.dtype).tol) & ~infeasible
-    )
-    duals = problem.split(y.vector)
-    return solution.replace(
-        status=first_that_holds(
-            (infeasible, Status.INFEASIBLE), (unbounded, Status.UNBOUNDED), (True, solution.status)
-        ),
-        objective=jnp.where(
-            infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, solution.objective)
-        ),
-        ray=jnp.where(unbounded, ray.vector, 0),
-        **{name: jnp.where(infeasible, v, getattr(solution, name)) for name, v in duals.items()},
-    )
+    feasible = solution.primal_residual <= precision(y.vector.dtype).tol
+    proof = solution.replace(objective=jnp.full_like(solution.gap, jnp.inf))
+    unbounded = proof.replace(status=jnp.int32(Status.UNBOUNDED), objective=-proof.objective)
+    solution = select(ray.holds & feasible, unbounded.replace(ray=ray.vector), solution)
+    proof = proof.replace(status=jnp.int32(Status.INFEASIBLE), **problem.split(y.vector))
+    return select(infeasible, proof, solution)
 
 
 def _cleaned(v: Array, weight: Array) -> Array:
     """v with its largest entry about 1 in size, and with zeros for entries that are only noise."""
     counts = jnp.abs(v * weight) > precision(v.dtype).tol / 10 * norm_inf(v * weight)
-    return jnp.where(counts, safe_divide(v, norm_inf(v)), 0)
+    return jnp.where(counts, normalize_inf(v), 0)

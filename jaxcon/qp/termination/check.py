@@ -10,12 +10,7 @@ from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING
 from jaxcon.linalg.vectors import matvec, norm_inf
 from jaxcon.qp.setup.prepared import Prepared
-from jaxcon.qp.termination.certificates import (
-    Certificate,
-    certified,
-    infeasibility_certificate,
-    ray_from,
-)
+from jaxcon.qp.termination.certificates import Certificate, certified, farkas, ray_from
 from jaxcon.qp.termination.residuals import Point, kkt_residuals
 
 _BESIDE_BOUND, _BESIDE_NORM = 100, 2  # in multiples of tol
@@ -33,7 +28,7 @@ def check_termination(
     start again without q, and only seek a feasible point.
     """
     found, point = _residuals_with_zeros(problem, _on_bounds(problem, x, y, tol), y, tol)
-    found = certified(problem, found, infeasibility_certificate(problem, point, dy), ray)
+    found = certified(problem, found, farkas(problem, point, dy), ray)
     found = with_status(found, found.ok & ~_small_beside_the_data(problem, point, tol), RUNNING)
     new = ray_from(problem, point, dx)
     return found, select(new.endless & ~ray.holds, Certificate(new.endless, new.d), ray)
@@ -70,11 +65,8 @@ def _residuals_with_zeros(
     y_size = norm_inf(y * problem.matrices.row_size)
     vanishes = y_size <= tol * jnp.maximum(problem.cost, stiffest * x_size)
     x = jnp.where(jnp.abs(x) <= tol / 10 * x_size * D, 0, x)
-    zero = cond_any(
-        vanishes & ~found.ok,
-        lambda: kkt_residuals(problem, x, jnp.zeros_like(y), tol),
-        (found, point),
-    )
+    needed, y = vanishes & ~found.ok, jnp.zeros_like(y)
+    zero = cond_any(needed, lambda: kkt_residuals(problem, x, y, tol), (found, point))
     return select(zero[0].ok, zero, (found, point))
 
 

@@ -1,6 +1,6 @@
 """The definition of SOLVED: three relative residuals, on the user's own data, are at most tol."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,9 +31,8 @@ class Point(NamedTuple):
 def origin(problem: Prepared) -> Point:
     """x = 0 and y = 0."""
     rows = jnp.zeros_like(problem.lower)
-    return Point(
-        jnp.zeros_like(problem.q), rows, rows, rows, problem.q, jnp.abs(problem.q), problem.cost
-    )
+    x, q = jnp.zeros_like(problem.q), problem.q
+    return Point(x, rows, rows, rows, q, jnp.abs(q), problem.cost)
 
 
 def primal_residual(problem: Prepared, at: Products, scales: Scales) -> Array:
@@ -72,15 +71,10 @@ def kkt_residuals(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[So
 
     finite = jnp.isfinite(jnp.sum(scales.x * scales.residual_terms))
     passed = finite & (primal <= tol) & (dual <= tol) & (gap <= tol)
-    solution = problem.unsolved().replace(
-        x=at.x,
-        objective=jnp.sum(at.x * at.Px) / 2 + jnp.sum(problem.q * at.x) + problem.offset,
-        status=first_that_holds((passed, Status.SOLVED), (~finite, Status.DIVERGED)),
-        primal_residual=primal,
-        dual_residual=dual,
-        gap=gap,
-        **problem.split(at.y),
-    )
+    objective = jnp.sum(at.x * at.Px) / 2 + jnp.sum(problem.q * at.x) + problem.offset
+    status = first_that_holds((passed, Status.SOLVED), (~finite, Status.DIVERGED))
+    vectors: Any = {**problem.split(at.y), "ray": jnp.zeros_like(x)}
+    solution = Solution(at.x, objective, status, jnp.int32(0), primal, dual, gap, **vectors)
     residual = at.Px + problem.q + at.Cty, scales.residual_terms
     return solution, Point(at.x, at.y, at.Cx, scales.Cx_terms, *residual, scales.gradient)
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcon.backend.idioms import if_needed
 from jaxcon.backend.indexing import indices
 from jaxcon.core.precision import precision
-from jaxcon.linalg.vectors import matvec, norm_inf, reciprocal, safe_divide
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf, reciprocal, safe_divide
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -66,7 +66,7 @@ def scales_at(problem: Prepared, at: Products) -> Scales:
     return Scales(x_size, Px_terms, sizes.C_dot(x_size), terms + jnp.abs(q), dual, usual)
 
 
-def _size_of_x(matrices: Matrices, x: Array, Px_terms: Array) -> tuple[Array, Array]:
+def _size_of_x(matrices: Matrices, x: Array, Px_terms: Array) -> Pair:
     """|x|, plus a floor from the variables with which each shares a row of A or P; and x's norm.
 
     Were the floor taken from all of x, one huge variable could hide errors in unrelated ones.
