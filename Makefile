@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/backend/test_kernel.py \
-	tests/backend/test_reductions.py tests/core/test_solution.py tests/qp/test_solve.py tests/qp/test_derivative.py \
+	tests/backend/test_reductions.py tests/core/test_solution.py tests/engine tests/qp/test_solve.py tests/qp/test_derivative.py \
 	tests/sets/test_answers.py tests/test_minimize.py tests/nonlinear/test_diagnosis.py \
 	tests/optim/test_optimizers.py tests/io/test_native.py tests/test_cli.py tests/test_devices.py \
 	tests/test_versions.py tests/test_project.py

@@ -11,6 +11,7 @@ plugins:
       handlers:
         python:
           options:
+            force_inspection: true  # the constructors of Records exist only at run time
             show_root_heading: true
             show_source: false
             show_bases: false

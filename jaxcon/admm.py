@@ -10,7 +10,32 @@ from jaxcon.splitting.over_sets import LoopState, OverSets
 
 
 class ADMM(QuadraticADMM):
-    """ADMM."""
+    """The alternating direction method of multipliers.
+
+    For f(x) + g(z) subject to Ax + Bz = c, with L the augmented Lagrangian of penalty rho:
+
+        x <- argmin L(x, z, y),    z <- argmin L(x, z, y),    y <- y + rho (Ax + Bz - c)
+
+    `solve_qp` splits the objective from the bounds on the rows, as OSQP does. `minimize` gives each
+    set of an `Intersection` its own copy of x. `minimize_sum`, `consensus` and `solve_sdp` take it
+    too. Only `solve_qp` uses `finish` and `linearized`, and the others warn if those are set.
+
+    Args:
+        finish: Polish the answer: hand the rows that look active to the active-set method. Without
+            it the accuracy is `tol`, and reaching that can take many steps.
+        rho: The first penalty, relative to the equilibrated problem.
+        adaptive: Adapt the penalty as the solve goes. In a QP, each change costs a factorisation.
+        alpha: The over-relaxation, between 0 and 2.
+        linearized: Only multiply by P and A, and never form, factor or polish. By default large
+            QPs are solved so, and without `finish`, all sparse ones.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> qp = jc.QP(np.eye(2), [-1, -1.5], A=[[1, 1]], upper=1, x_lower=0)
+        >>> print(np.array(jc.solve_qp(qp, jc.ADMM(finish=False)).x).round(2))
+        [0.25 0.75]
+    """
 
     def init(self, *args: Any, **kwargs: Any) -> Any:
         """The first state, for a `QP` as in `solve_qp`, or for a function as in `minimize`."""

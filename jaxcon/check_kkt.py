@@ -31,14 +31,33 @@ def check_kkt(
 ) -> KKTReport:
     """Estimate multipliers at x, and test the Karush-Kuhn-Tucker conditions there.
 
-    The arguments are `minimize`'s. It forms the constraints' Jacobian as a dense matrix.
+        grad f + J_eq' y + J_ineq' z + bound_dual = 0,    z >= 0,    z ineq(x) = 0,    x feasible
+
+    It forms the constraints' Jacobian as a dense matrix.
 
     Args:
+        fun: The objective. This, `constraint`, `args`, `eq`, `ineq` and `has_aux` are as in
+            `minimize`.
+        x: The point to test, from any solver.
+        constraint: A set with a projection, a pytree of those, or None.
+        args: Further arguments of the functions.
+        tol: The relative error allowed: by default 1e-4 in float32 and 1e-8 in float64.
+        eq: Constraints `eq(x, *args) = 0`.
+        ineq: Constraints `ineq(x, *args) <= 0`.
+        has_aux: Whether `fun` returns `(value, aux)`.
         scale: The size that x counts as. By default that is its largest entry, or 1 at zero. Give
             it for a point that is meant to be zero, but is not quite.
 
     Returns:
-        A report, which prints as a summary.
+        A report that prints as a summary. It has `ok`, the errors `stationarity`, `feasibility`
+        and `complementarity`, the multipliers `dual` and `bound_dual`, and `licq` and `mfcq`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> report = jc.check_kkt(jnp.sum, jnp.array([-1.0, -1.0]), ineq=lambda x: x @ x - 2)
+        >>> print(report.ok, report.licq, f"{report.dual.ineq:.3f}")
+        True True 0.500
     """
     region = as_set(constraint)
     region._check_projection("check_kkt")

@@ -64,6 +64,17 @@ def minimize(
 
     Returns:
         A `Solution` whose x is shaped like x0. Bad values give it a status, and never raise.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> def distance(x, target):
+        ...     return jnp.sum((x - target) ** 2)
+        >>> target = jnp.array([1.0, 0.5])
+        >>> solution = jc.minimize(distance, jnp.zeros(2), jc.sets.Simplex(), args=(target,))
+        >>> print(solution.status_name, np.array(solution.x).round(3))
+        SOLVED [0.75 0.25]
     """
     given = Statement(fun, x0, as_set(constraint), args, has_aux, Constrained(eq, ineq))
     if method is None:

@@ -57,13 +57,24 @@ def minimize_sum(
         A: A number, a matrix for the flat x in any form that `QP` takes, or a linear function of x.
         B: The same for z.
         c: A number, or shaped like Ax.
-        method: An `ADMM`, for its options.
-
-    The other arguments are as in `minimize`.
+        method: An `ADMM`, for its `rho`, `adaptive` and `alpha`.
+        tol: The relative error that counts as solved: 1e-4 in float32 and 1e-8 in float64.
+        max_steps: The most steps: by default 10,000.
+        warm_start: An earlier solution to start from.
+        progress: Show a progress bar, under `jit` too.
 
     Returns:
         A `Solution` with `x`, `z`, and the constraint's multiplier `dual`. Each variable has the
         structure that its own term gives it: exact zeros, say, or a place in a set.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> fit = jc.prox.LeastSquares(jnp.eye(2), jnp.array([3.0, 0.5]))
+        >>> lasso = jc.minimize_sum(fit, jc.prox.L1(1.0), jnp.zeros(2))
+        >>> print(np.array(lasso.z).round(3))
+        [2. 0.]
     """
     check_flag("progress", progress)
     x0, given = as_floating("x0", x0), (A, B, c)
@@ -113,10 +124,24 @@ def consensus(
         f: A smooth function, or a class from `jaxcon.prox` that takes a block as its arguments.
         x0: The start, an array or a pytree.
         blocks: A tuple of arrays or pytrees, all with one leading axis that counts the blocks.
-        g: This and the later arguments are as in `minimize_sum`.
+        g: A term from `jaxcon.prox`, a smooth function, a set, or None for zero.
+        method: As in `minimize_sum`.
+        tol: As in `minimize_sum`.
+        max_steps: As in `minimize_sum`.
+        warm_start: An earlier solution to start from.
+        progress: Show a progress bar, under `jit` too.
 
     Returns:
         A `Solution` with the common `x`, and with each block's copy `z` and multiplier `dual`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> points = jnp.array([[0.0, 1.0], [2.0, 3.0], [1.0, 5.0]])
+        >>> mean = jc.consensus(lambda x, p: jnp.sum((x - p) ** 2), jnp.zeros(2), (points,))
+        >>> print(np.array(mean.x).round(2))
+        [1. 3.]
     """
     check_flag("progress", progress)
     x0 = as_floating("x0", x0)

@@ -1,4 +1,12 @@
-"""Pictures of solves. They need matplotlib, and each returns the axes that it drew on."""
+"""Pictures of solves. They need matplotlib, and each returns the axes that it drew on.
+
+Examples:
+    >>> import numpy as np
+    >>> import jaxcon as jc
+    >>> solution = jc.solve_qp(jc.QP(np.eye(2), [[-1, 2], [1, 0]], x_lower=0))
+    >>> jc.plot.batch(solution).get_xlabel()
+    'steps'
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -28,12 +36,25 @@ _SET_COLOR, _SET_EDGE = "#e8edf2", "#8494a3"
 def history(runs: Runs, field: str = "dual_residual", *, ax: Any = None) -> Any:
     """Draw how a field changed from step to step, on a log scale unless it is the objective.
 
+    A log scale has no zero, so a value of exactly zero is drawn a decade below all the others.
+
     Args:
         runs: A solution from `minimize(..., history=True)`, or a list of the solutions after each
             `step` of any method. A dict of those draws one labelled line for each. Of a batch,
             the first 100 problems are drawn.
         field: "dual_residual", "gap", "objective", or for a list also "primal_residual".
         ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> ball, method = jc.sets.L1Ball(), jc.FrankWolfe()
+        >>> run = jc.minimize(jnp.sum, jnp.zeros(2), ball, method=method, history="x")
+        >>> jc.plot.history({"Frank-Wolfe": run}, "gap").get_yscale()
+        'log'
     """
     check_choice("field", field, *_FIELDS)
     courses = {label: _course(run, field, 0) for label, run in _labelled(runs).items()}
@@ -66,6 +87,17 @@ def iterates(
         constraint: A set to shade.
         fun: A function of x alone, whose contours are drawn.
         ax: The matplotlib axes to draw on.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> ball, method = jc.sets.L1Ball(), jc.FrankWolfe()
+        >>> run = jc.minimize(jnp.sum, jnp.zeros(2), ball, method=method, history="x")
+        >>> jc.plot.iterates(run, ball, jnp.sum).get_xlabel()
+        'x[0]'
     """
     if not isinstance(constraint, Set | None):
         raise TypeError(f"constraint must be one set from jaxcon.sets, got {constraint!r}.")
@@ -96,7 +128,22 @@ def iterates(
 
 
 def batch(solution: Solution, *, ax: Any = None) -> Any:
-    """Draw a histogram of the steps that a batch's problems took, coloured by their status."""
+    """Draw a histogram of the steps that a batch's problems took, coloured by their status.
+
+    Args:
+        solution: That of a batch.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> solution = jc.solve_qp(jc.QP(np.eye(2), [[-1, 2], [np.nan, 0]], x_lower=0))
+        >>> jc.plot.batch(solution).get_legend_handles_labels()[1]
+        ['SOLVED: 1', 'INVALID_INPUT: 1']
+    """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}.")
     status, steps = np.ravel(solution.status), np.ravel(solution.steps)

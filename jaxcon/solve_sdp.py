@@ -30,13 +30,21 @@ def solve_sdp(
         c: The costs, of shape (n,).
         F0: A symmetric matrix, of shape (k, k). Several inequalities make one block-diagonal one.
         F: Symmetric matrices, of shape (n, k, k).
-        method: An `ADMM`, for its options.
-
-    The other arguments are as in `minimize`.
+        method: An `ADMM`, for its `rho`, `adaptive` and `alpha`.
+        tol: The relative error that counts as solved: 1e-4 in float32 and 1e-8 in float64.
+        max_steps: The most steps: by default 10,000.
+        progress: Show a progress bar, under `jit` too.
 
     Returns:
         A `Solution` whose `dual` is the semidefinite Y with <F[i], Y> = c[i] that maximizes
         -<F0, Y>. If infeasible, Y is a certificate of that; if unbounded, `ray` is one.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> M = np.array([[2.0, 1.0], [1.0, 2.0]])  # its largest eigenvalue is 3
+        >>> print(f"{jc.solve_sdp([1.0], -M, [np.eye(2)]).objective:.2f}")
+        3.00
     """
     check_flag("progress", progress)
     given = as_floating("c, F0 and F", (as_real("c", c), as_real("F0", F0), as_real("F", F)))

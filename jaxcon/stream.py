@@ -32,13 +32,23 @@ def stream_qp(
     Args:
         data: The arguments of `QP`, by name. Those with batch axes are NumPy or memory-mapped
             arrays. The batch is cut along its first axis.
-        method: This, `tol` and `max_steps` are as in `solve_qp`.
+        method: As in `solve_qp`.
+        tol: As in `solve_qp`.
+        max_steps: As in `solve_qp`.
         piece_size: The length of a piece along that axis. By default a piece takes about 128 MB.
         out: For fields of the solution, such as "x", an array to write it to, or None to drop it.
         progress: Show a progress bar.
 
     Returns:
         A `Solution` of NumPy arrays, as `solve_qp` would give for the whole batch.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> data = {"P": np.eye(2), "q": np.tile([-1.0, 2.0], (6, 1)), "x_lower": 0}
+        >>> solution = jc.stream_qp(data, piece_size=2, progress=False)
+        >>> print(solution.x.shape, solution.x[5])
+        (6, 2) [1. 0.]
     """
     from tqdm.auto import tqdm  # here, as it is slow to import
 

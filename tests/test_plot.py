@@ -23,12 +23,19 @@ def close_figures():
     pyplot.close("all")
 
 
-def test_history_leaves_out_what_a_log_scale_cannot_show():
+def test_history_leaves_out_infinities_and_draws_zero_lowest():
     ax = jc.plot.history(RUN, "gap")
     assert ax.get_yscale() == "log"
-    np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, 1], [2, 0.1]])
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, 1], [2, 0.1], [3, 0.01]])
     ax = jc.plot.history(RUN, "objective")
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, -1], [2, -0.1], [3, 0]])
+
+
+def test_a_run_that_ends_exactly_ends_below_an_unsolved_one():
+    slow = np.array([np.inf, 1e-2, 1e-3, 1e-4, 1e-5])
+    unsolved = BARE.replace(steps=np.array(4), history=History(slow, slow, slow, None))
+    solved, other = jc.plot.history({"solved": RUN, "unsolved": unsolved}).lines
+    assert solved.get_xdata()[-1] == 3 and solved.get_ydata()[-1] < other.get_ydata()[-1]
 
 
 def test_history_of_a_batch_and_of_a_loop():

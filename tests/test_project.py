@@ -1,5 +1,7 @@
 """The layers, the docs' examples, the import and the benchmark's workloads."""
 
+import ast
+import graphlib
 import os
 import re
 import subprocess
@@ -15,28 +17,71 @@ from jaxcon.backend.versions import enable_x64
 from tests.generators import quick
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "qp", "sets", "first_order", "nonlinear", "optim"]
+# From the bottom up. All else, such as io/ and the top-level modules, lies above these.
+LAYERS = ["core", "backend", "linalg", "engine", "qp", "sets", "objectives", "prox", "conic"]
+LAYERS += ["first_order", "splitting", "nonlinear", "optim"]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
-    for file in (ROOT / "jaxcon" / layer).rglob("*.py"):
-        used = re.findall(r"^\s*(?:from|import) jaxcon\.?(\w*)", file.read_text(), re.MULTILINE)
-        assert set(used) <= allowed, file
+def import_graph():
+    """For each module, those of the package that it imports anywhere."""
+    names = {f: f.relative_to(ROOT).with_suffix("").parts for f in ROOT.glob("jaxcon/**/*.py")}
+    names = {file: ".".join(parts).removesuffix(".__init__") for file, parts in names.items()}
+    graph = {name: set() for name in names.values()}
+    for file, name in names.items():
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & graph.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{name} has a relative import"
+                for alias in node.names:
+                    whole = f"{node.module}.{alias.name}"
+                    graph[name] |= {whole if whole in graph else node.module} & graph.keys()
+    return graph
+
+
+def height(module):
+    folder = [*module.split("."), None][1]
+    return LAYERS.index(folder) if folder in LAYERS else len(LAYERS)
+
+
+def test_imports_point_down_and_form_no_circle():
+    graph = import_graph()
+    assert {path.parent.name for path in ROOT.glob("jaxcon/*/__init__.py")} == {*LAYERS, "io"}
+    assert "jaxcon.core.status" in graph["jaxcon.core.solution"]
+    assert [(a, b) for a in graph for b in graph[a] if height(b) > height(a)] == []
+    graphlib.TopologicalSorter(graph).prepare()  # which raises on a circle
+
+
+def test_only_the_backend_knows_of_the_kernel_and_the_platform():
+    knowledge = (
+        r"in_kernel|kernel_enabled|xla_metadata|platform_dependent|jax\.extend|__version_info__"
+    )
+    for file in ROOT.glob("jaxcon/**/*.py"):
+        assert file.parent.name == "backend" or not re.search(knowledge, file.read_text()), file
+
+
+def run_examples(text):
+    with enable_x64(False):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
 
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+_, *RELEASED = (ROOT / "tests/released_examples.txt").read_text().split("\n=== ")
 
 
 @pytest.mark.parametrize("page", quick(PAGES[:1], PAGES), ids=lambda p: p.name)
 def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text()
-    with enable_x64(False):
-        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for link in re.findall(r"\]\(([\w/]+\.md)[#)]", text):
+    run_examples(page.read_text())
+    for link in re.findall(r"\]\(([\w/]+\.md)[#)]", page.read_text()):
         assert (page.parent / link).exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", RELEASED, ids=lambda text: text.split()[0])
+def test_the_released_examples_still_run(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(text)
 
 
 def test_importing_is_light_and_starts_no_backend():

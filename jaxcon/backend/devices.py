@@ -30,9 +30,10 @@ def on_each_device(
     if mesh.explicit_axes:
         arrays = reshard(arrays, [NamedSharding(mesh, spec) for spec in own])
     with jax.sharding.use_abstract_mesh(mesh):
-        specs = {"in_specs": (own, *[jax.P()] * len(shared)), "out_specs": jax.P(*axes)}
-        names = {*mesh.explicit_axes, *mesh.auto_axes}
-        return jax.shard_map(function, **specs, axis_names=names, check_vma=False)(arrays, *shared)
+        names, specs = {*mesh.explicit_axes, *mesh.auto_axes}, (own, *[jax.P()] * len(shared))
+        return jax.shard_map(
+            function, in_specs=specs, out_specs=jax.P(*axes), axis_names=names, check_vma=False
+        )(arrays, *shared)
 
 
 def batch_type(types: Any, shape: tuple[int, ...], one: Any) -> Any:

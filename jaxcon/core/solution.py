@@ -16,7 +16,16 @@ from jaxcon.core.summary import positions, summary
 
 
 class SolveError(RuntimeError):
-    """Raised by `Solution.check` when a problem was not solved."""
+    """Raised by `Solution.check` when a problem was not solved. It says why, and what to try.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> try:
+        ...     jc.solve_qp(jc.QP(None, [float("nan"), 0.0])).check()
+        ... except jc.SolveError as error:
+        ...     print(error)
+        INVALID_INPUT: q holds a NaN or an infinity.
+    """
 
 
 class Constrained(NamedTuple):
@@ -55,13 +64,22 @@ class Solution:
         dual: The multipliers of the rows of `A`, positive at an upper bound, so that
             `Px + q + A'dual + bound_dual = 0`. From `minimize`, `dual.eq` and `dual.ineq` are
             shaped like those functions' values. If infeasible, a certificate of that.
-        bound_dual: The same for the bounds on `x`; from `minimize`, the force of the set.
+        bound_dual: The same for the bounds on `x`. From `minimize`, the multiplier of the set.
         ray: If unbounded, a feasible direction of endless descent. Otherwise zero.
         aux: What `fun` returned at `x` beside its value, with `has_aux`.
         history: The course of the solve, if `minimize` was asked for it.
         active_set: Frank-Wolfe's flat `atoms` and their `weights`, where it keeps a list of them.
         z: ADMM's second variable, from `minimize_sum` and `consensus`.
         lower_bound: What `DualAscent` or `Bisection` has shown the minimum to be at least.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> batch = jc.solve_qp(jc.QP(np.eye(2), [[-1, 2], [np.nan, 0]], x_lower=0))
+        >>> print(batch.status_name, batch.ok)
+        ['SOLVED' 'INVALID_INPUT'] [ True False]
+        >>> print(batch[0].x)
+        [1. 0.]
     """
 
     x: Any
@@ -82,7 +100,23 @@ class Solution:
 
     @staticmethod
     def empty(solve: Callable[..., "Solution"], /, *args: Any, **kwargs: Any) -> "Solution":
-        """A placeholder like the result of `solve(*args, **kwargs)`, which is only traced."""
+        """A placeholder with the shapes of a solve's result, such as the first carry of a `scan`.
+
+        Args:
+            solve: A function that returns a `Solution`. It is traced, but not compiled or run.
+            *args: Its arguments.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            Zeros, with the status `INVALID_INPUT`. As a `warm_start`, it gives a cold start.
+
+        Examples:
+            >>> import numpy as np
+            >>> import jaxcon as jc
+            >>> qp = jc.QP(np.eye(2), np.ones((5, 2)), x_lower=0)
+            >>> jc.Solution.empty(jc.solve_qp, qp).x.shape
+            (5, 2)
+        """
         shapes = jax.eval_shape(lambda: solve(*args, **kwargs))
         if not isinstance(shapes, Solution):
             raise TypeError(f"solve must return a Solution, got {type(shapes).__name__}.")

@@ -10,7 +10,24 @@ from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
-    """How one problem ended. A method that is still running reports `MAX_STEPS`."""
+    """How one problem ended.
+
+    Attributes:
+        SOLVED: The returned point passed the optimality test.
+        MAX_STEPS: The step limit came first. A loop of your own shows it until there is a verdict.
+        STALLED: Progress stopped short of `tol`.
+        INFEASIBLE: No point meets the constraints. The multipliers are a certificate of that.
+        UNBOUNDED: The objective falls without limit along the solution's `ray`.
+        NONCONVEX: The method needs a convex objective, and found that this one is not.
+        INVALID_INPUT: The data hold a NaN, or break a rule of the problem or the method.
+        DIVERGED: The iterates overflowed.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> solution = jc.solve_qp(jc.QP(None, [1.0, 0.0]))  # minimize x[0]
+        >>> print(solution.status == jc.Status.UNBOUNDED, jc.Status(solution.status).name)
+        True UNBOUNDED
+    """
 
     SOLVED = 0
     MAX_STEPS = 1

@@ -48,6 +48,18 @@ class CustomMethod(FirstOrder[CustomState]):
     A subclass is a frozen dataclass and a pytree, so annotated fields are its options. It gets
     batches, histories, warm starts and derivatives as the other methods do. It cannot say
     `SOLVED` itself: each iterate takes the optimality test, which costs one more gradient.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> class FixedStep(jc.CustomMethod):
+        ...     rate: float
+        ...
+        ...     def update(self, at, memory):
+        ...         return at.project(at.x - self.rate * at.gradient), memory
+        >>> box = jc.sets.Box(1, 2)
+        >>> print(jc.minimize(lambda x: x @ x, jnp.full(2, 2.0), box, method=FixedStep(0.1)).x)
+        [1. 1.]
     """
 
     def start(self, x: Tree) -> Any:

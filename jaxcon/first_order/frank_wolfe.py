@@ -66,15 +66,30 @@ class FrankWolfeState(NamedTuple):
 class FrankWolfe(FirstOrder[FrankWolfeState]):
     """The Frank-Wolfe method, for a convex set with a linear minimization oracle.
 
-    Attributes:
+        s = lmo(grad f(x)),    x <- x + gamma (s - x)
+
+    x stays a mean of such vertices. An away step takes weight off the worst of them instead, which
+    makes convergence linear on polytopes. The solution's `gap` bounds a convex objective's error.
+
+    Args:
         variant: "away", "pairwise", "blended" or "vanilla".
-        step_size: The line searches "secant" and "adaptive"; "short", which needs `lipschitz`; or
-            "diminishing", which is 2 / (k + 2).
+        step_size: The rule for gamma: the line searches "secant" and "adaptive"; "short", which
+            needs `lipschitz`; or "diminishing", which is 2 / (k + 2).
         lipschitz: A bound on the curvature of `fun`.
         trust_region: The most that one step may change an entry of x. The step's target then comes
             from that box, which damps the zig-zag of far vertices.
         capacity: How many atoms are kept, on a set whose faces are not known. The default is twice
             the size of x, at most 512 and fewer for a large x.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> def distance(x):
+        ...     return jnp.sum((x - jnp.array([1.0, 0.5, -1.0])) ** 2)
+        >>> solution = jc.minimize(distance, jnp.ones(3), jc.sets.Simplex(), (), jc.FrankWolfe())
+        >>> print(np.array(solution.x).round(3))
+        [0.75 0.25 0.  ]
     """
 
     variant: str = "away"

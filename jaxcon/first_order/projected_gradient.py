@@ -65,11 +65,22 @@ class ProjectedGradientState(NamedTuple):
 class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
     """Projected gradient, for any set with a projection.
 
-    Attributes:
-        step_size: "spectral", "backtracking", a number, or a function of the step count, such as
-            an optax schedule. The default is "spectral", or "backtracking" if accelerated. Any
-            step is shortened where `fun` or its gradient is not finite.
+        x <- project(x - alpha grad f(x))
+
+    Args:
+        step_size: The rule for alpha: "spectral", "backtracking", a number, or a function of the
+            step count, such as an optax schedule. The default is "spectral", or "backtracking" if
+            accelerated. Any step is shortened where `fun` or its gradient is not finite.
         accelerated: Use FISTA with restart. It also evaluates `fun` outside the set.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> method, box = jc.ProjectedGradient(accelerated=True), jc.sets.Box(0, jnp.array([1, 3]))
+        >>> solution = jc.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2), box, (), method)
+        >>> print(np.array(solution.x).round(3))
+        [1. 2.]
     """
 
     step_size: Any = None

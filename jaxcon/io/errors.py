@@ -4,7 +4,19 @@ from jaxcon.core.memory import host_capacity
 
 
 class FileError(ValueError):
-    """A file is damaged, or holds something that jaxcon cannot take. The message is one line."""
+    """A file is damaged, or holds something that jaxcon cannot take. The message is one line.
+
+    Examples:
+        >>> import tempfile
+        >>> import jaxcon as jc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     open(f"{folder}/empty.mps", "w").close()
+        ...     try:
+        ...         jc.io.load(f"{folder}/empty.mps")
+        ...     except jc.io.FileError as error:
+        ...         print("empty.mps" in str(error))
+        True
+    """
 
 
 def check_size(what: str, size: int) -> None:

@@ -29,12 +29,26 @@ _GZIP, _ZIP, _MATLAB, _NPY = b"\x1f\x8b", b"PK", b"MATLAB", b"\x93NUMPY"
 
 
 def save(path: PathLike, value: QP | Solution) -> None:
-    """Write a problem or a solution, batched or not, to a versioned .npz file at exactly `path`.
+    """Write a problem or a solution, batched or not, to a versioned .npz file.
 
     The file appears whole or not at all, and holds no pickle.
 
+    Args:
+        path: The file's exact name. No suffix is added.
+        value: A `QP` or a `Solution`.
+
     Raises:
         TypeError: for a part that is not data, such as a matrix given as a function.
+
+    Examples:
+        >>> import numpy as np
+        >>> import tempfile
+        >>> import jaxcon as jc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jc.io.save(f"{folder}/lp.npz", jc.QP(None, [1.0, 2.0], x_lower=0))
+        ...     with np.load(f"{folder}/lp.npz") as arrays:
+        ...         print(arrays["q"])
+        [1. 2.]
     """
     if not isinstance(value, QP | Solution):
         raise TypeError(f"save takes a path, then a QP or a Solution; got {type(value).__name__}.")
@@ -58,6 +72,15 @@ def load(path: PathLike, dtype: DTypeLike | None = None) -> Any:
 
     Raises:
         FileError: if the file is damaged, too large, or no continuous QP.
+
+    Examples:
+        >>> import numpy as np
+        >>> import tempfile
+        >>> import jaxcon as jc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.savez(f"{folder}/qp.npz", P=np.eye(2), q=np.ones(2), lb=np.zeros(2))
+        ...     print(jc.io.load(f"{folder}/qp.npz", "float32"))
+        QP(P=float32[2, 2], q=float32[2], x_lower=float32[2])
     """
     found = read(path, dtype)
     if isinstance(found, Solution):
@@ -68,7 +91,29 @@ def load(path: PathLike, dtype: DTypeLike | None = None) -> Any:
 
 
 def read_mps(path: PathLike, dtype: DTypeLike | None = None) -> mps.Model:
-    """Read MPS or QPS text, as `load` does, but keep its sense and its names."""
+    r"""Read MPS or QPS text, as `load` does, but keep its sense and its names.
+
+    Args:
+        path: The file, which may be gzipped.
+        dtype: As in `load`.
+
+    Returns:
+        A `Model`.
+
+    Raises:
+        FileError: if the file is damaged, or no continuous QP in that format.
+
+    Examples:
+        >>> import tempfile
+        >>> import jaxcon as jc
+        >>> lines = ["ROWS", " N cost", " L cap", "COLUMNS", " x cost -1 cap 1", "ENDATA"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     with open(f"{folder}/lp.mps", "w") as file:
+        ...         print(*lines, sep="\n", file=file)
+        ...     model = jc.io.read_mps(f"{folder}/lp.mps", "float32")
+        >>> print(*model.columns, *model.rows, model.qp.q)
+        x cap [-1.]
+    """
     found = read(path, dtype)
     if isinstance(found, Solution) or not found.columns:
         raise FileError(f"{path}: this is not MPS or QPS text; use load.")

@@ -39,6 +39,13 @@ class Model(NamedTuple):
         maximize: Whether the file maximizes. Its objective is then minus that of `qp`.
         columns: The names of the entries of x.
         rows: The names of the rows of A.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> lp = jc.QP(None, [-1.0], x_upper=4)
+        >>> qp, maximize, columns, rows = jc.io.Model(lp, True, ("x",), ())
+        >>> maximize, columns
+        (True, ('x',))
     """
 
     qp: QP

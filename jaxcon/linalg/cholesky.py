@@ -5,10 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.backend.indexing import indices, pick, put
-from jaxcon.backend.kernel import in_kernel, materialize
-from jaxcon.backend.lapack import one_at_a_time
+from jaxcon.backend.kernel import materialize
+from jaxcon.backend.lapack import one_at_a_time, prefers_lapack
 from jaxcon.backend.lockstep import for_range
-from jaxcon.backend.tuning import LARGEST_ELIMINATION
 from jaxcon.linalg.vectors import Pair, matvec
 
 # LAPACK stores by columns. A symmetric K and an upper factor let it work with no transposition.
@@ -19,7 +18,7 @@ _cholesky_solve = one_at_a_time(lambda U, b: jax.scipy.linalg.cho_solve((U.T, Tr
 def cholesky_and_inverse(K: Array) -> Pair:
     """The lower triangular L with LL' = K, and its inverse. Not finite unless K is definite."""
     n = len(K)
-    if n > LARGEST_ELIMINATION and not in_kernel():
+    if prefers_lapack(n):
         return _by_lapack(K)
 
     # Row k of [L' | inverse] is row k of [K | I] less a mix of the rows above it (Crout).
@@ -40,10 +39,9 @@ def _by_lapack(K: Array) -> Pair:
 
 def factor_definite(K: Array) -> Array:
     """A factor for `solve_definite`. It is not finite unless K is definite."""
-    return _cholesky(K) if len(K) > LARGEST_ELIMINATION else cholesky_and_inverse(K)[1]
+    return _cholesky(K) if prefers_lapack(len(K)) else cholesky_and_inverse(K)[1]
 
 
 def solve_definite(factor: Array, b: Array) -> Array:
     """K^-1 b, from K's factor."""
-    is_small = len(b) <= LARGEST_ELIMINATION
-    return matvec(factor, b) @ factor if is_small else _cholesky_solve(factor, b)
+    return _cholesky_solve(factor, b) if prefers_lapack(len(b)) else matvec(factor, b) @ factor

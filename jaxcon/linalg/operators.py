@@ -96,7 +96,17 @@ LinearMap = Callable[[Array], Array]
 
 
 class Diagonal(Operator):
-    """The diagonal matrix with these entries, of shape (..., n)."""
+    """A diagonal matrix, for the `P` or `A` of a `QP`. It is never formed for a large problem.
+
+    Args:
+        entries: The diagonal, of shape (..., n).
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> print(jc.Diagonal([1.0, 2.0]) @ jnp.array([3.0, 4.0]))
+        [3. 8.]
+    """
 
     entries: Any
 
@@ -137,6 +147,12 @@ class LowRank(Operator):
     Args:
         factor: (..., n, k).
         diagonal: (..., n), or a scalar.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.LowRank([[1.0], [2.0]], diagonal=1).todense())
+        [[2. 2.]
+         [2. 5.]]
     """
 
     factor: Any

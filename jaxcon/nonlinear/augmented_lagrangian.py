@@ -64,9 +64,22 @@ class AugmentedLagrangianState(NamedTuple):
 class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
     """The augmented Lagrangian method. It forms no matrix, and keeps x in any set by projection.
 
-    Attributes:
+    For equalities c, each round takes these steps, the first by projected L-BFGS:
+
+        x <- argmin f(x) + y'c(x) + rho |c(x)|^2 / 2,    y <- y + rho c(x)
+
+    Args:
         multipliers: False gives the quadratic penalty method. Its rho must grow to about 1 / tol,
             so its default tol is looser: 3e-3 in float32 and 1e-5 in float64.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> x0, method = jnp.array([1.0, 0.0]), jc.AugmentedLagrangian()
+        >>> solution = jc.minimize(jnp.sum, x0, ineq=lambda x: x @ x - 2, method=method)
+        >>> print(np.array(solution.x).round(2))
+        [-1. -1.]
     """
 
     multipliers: bool = True

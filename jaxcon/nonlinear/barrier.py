@@ -59,8 +59,19 @@ class BarrierState(NamedTuple):
 class Barrier(Nonlinear[BarrierState]):
     """A log-barrier method, for an answer that is strictly inside every inequality and bound.
 
+        minimize f(x) - mu sum(log(-ineq(x))),  while mu falls to zero
+
     It finds such a point itself, and from then on every iterate is one, so `fun` may be undefined
     elsewhere. The solution's `gap` is the barrier's bound on the objective's error.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> x0 = jnp.array([1.0, 0.0])
+        >>> solution = jc.minimize(jnp.sum, x0, ineq=lambda x: x @ x - 2, method=jc.Barrier())
+        >>> print(np.array(solution.x).round(2), solution.x @ solution.x < 2)
+        [-1. -1.] True
     """
 
     _default_steps: ClassVar[int] = 500

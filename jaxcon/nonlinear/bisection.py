@@ -62,15 +62,23 @@ class BisectionState(NamedTuple):
 
 
 class Bisection(Nonlinear[BisectionState], kw_only=True):
-    """Bisection on the value of a quasiconvex objective, under convex constraints.
+    """Bisection on the value t of a quasiconvex objective, under convex constraints.
 
-    The solution's `lower_bound` is the highest value that proved out of reach.
+    Each step solves a convex problem, to find whether any feasible x has `fun(x) <= t`. The
+    solution's `lower_bound` is the highest value that proved out of reach.
 
-    Attributes:
+    Args:
         sublevel: (x, t, *args) -> values that are convex in x, and all at most 0 just where
             fun(x) <= t. For a ratio p / q with q > 0, that is p - t q.
         lower: A value known to be at most the minimum. `sublevel` is never asked for a lower t.
         inner: The method for the convex problems: `SQP()`, or at scale `AugmentedLagrangian()`.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> method, box = jc.Bisection(sublevel=lambda x, t: x + 3 - t * x), jc.sets.Box(1, 2)
+        >>> solution = jc.minimize(lambda x: (x + 3) / x, 1.0, box, method=method)
+        >>> print(f"{solution.x:.2f} {solution.objective:.2f}")
+        2.00 2.50
     """
 
     sublevel: Callable[..., Tree]

@@ -57,11 +57,24 @@ class BundleState(NamedTuple):
 class Bundle(OverPolyhedron[BundleState], kw_only=True):
     """A proximal bundle method, for a convex objective with kinks, under linear constraints.
 
+    Each subgradient g_i gives a cut, which lies e_i below f at x. A step d solves
+
+        minimize max(g_i'd - e_i) + |d|^2 / 2t
+
     Its default tol is 1e-3 in float32 and 1e-6 in float64. Its answer has no derivative.
 
-    Attributes:
+    Args:
         size: The number of cuts kept. Convergence is fast if that is more than the number of
             smooth pieces that meet at the minimum.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> def deviation(x):
+        ...     return jnp.sum(jnp.abs(x - jnp.array([1.0, 2.0, 9.0])))
+        >>> print(np.array(jc.minimize(deviation, jnp.ones(1), method=jc.Bundle()).x).round(2))
+        [2.]
     """
 
     size: int = 30

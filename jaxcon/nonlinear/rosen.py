@@ -39,8 +39,18 @@ class RosenState(NamedTuple):
 class Rosen(OverPolyhedron[RosenState]):
     """Rosen's gradient projection, for a smooth objective under linear constraints.
 
+    Each step projects the negative gradient onto the active constraints, and searches along it.
     Every iterate is feasible, and a step needs no second derivative and no projection onto the
     whole polyhedron. Like any steepest descent, it is slow if `fun` is badly conditioned.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> line = jc.sets.Hyperplane(jnp.array([1.0, 2.0]), 5.0)
+        >>> solution = jc.minimize(lambda x: x @ x, jnp.array([5.0, 0.0]), line, (), jc.Rosen())
+        >>> print(np.array(solution.x).round(3))
+        [1. 2.]
     """
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> RosenState:

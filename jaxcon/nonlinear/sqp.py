@@ -56,11 +56,24 @@ class SQPState(NamedTuple):
 class SQP(Nonlinear[SQPState], kw_only=True):
     """Sequential quadratic programming, for up to a few hundred variables and constraints.
 
-    With no constraints it is Newton's method.
+    With H the Hessian of the Lagrangian and J the Jacobian of the constraints c, each step solves
 
-    Attributes:
+        minimize d'Hd/2 + g'd  subject to  c + Jd = 0 for `eq`, and <= 0 for `ineq`
+
+    and searches along d. With no constraints it is Newton's method.
+
+    Args:
         hessian: "exact"; "bfgs", which needs no second derivatives; or "gauss-newton", for which
             `fun` returns residuals, and the objective is half the sum of their squares.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> x0 = jnp.array([1.0, 0.0])
+        >>> solution = jc.minimize(jnp.sum, x0, eq=lambda x: x @ x - 2, method=jc.SQP())
+        >>> print(np.array(solution.x).round(3), f"{solution.dual.eq:.3f}")
+        [-1. -1.] 0.500
     """
 
     hessian: str = "exact"

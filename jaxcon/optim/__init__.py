@@ -1,4 +1,12 @@
-"""Constrained optimizers, as optax transformations."""
+"""Constrained optimizers, as optax transformations.
+
+Examples:
+    >>> import optax
+    >>> import jaxcon as jc
+    >>> optimizer = jc.optim.projected(optax.adam(1e-3), jc.sets.NonNegative())
+    >>> isinstance(optimizer, optax.GradientTransformation)
+    True
+"""
 
 from jaxcon.optim.constraints import make_feasible, violations
 from jaxcon.optim.multipliers import lagrangian

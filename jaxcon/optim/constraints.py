@@ -134,9 +134,22 @@ def _names(path: Any) -> tuple[str, ...]:
 
 
 def make_feasible(params: Tree, constraints: Any) -> Tree:
-    """The nearest parameters that meet the constraints.
+    """Move parameters into their sets, as before training.
 
-    A set with only an lmo gives its point that is most aligned with them.
+    Args:
+        params: An array or a pytree.
+        constraints: As in `projected`.
+
+    Returns:
+        The nearest parameters that meet the constraints. A set with only an lmo gives its point
+        that is most aligned with them.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> constraints = {"w": jc.sets.Simplex(), "b": None}
+        >>> print(jc.optim.make_feasible({"w": jnp.ones(2), "b": jnp.ones(2)}, constraints)["w"])
+        [0.5 0.5]
     """
 
     def feasible(part: Part) -> Tree:
@@ -148,7 +161,21 @@ def make_feasible(params: Tree, constraints: Any) -> Tree:
 
 
 def violations(params: Tree, constraints: Any) -> Tree:
-    """A pytree like `params`, with the `violation` of the set that each leaf lies in."""
+    """How far parameters are outside their sets.
+
+    Args:
+        params: An array or a pytree.
+        constraints: As in `projected`.
+
+    Returns:
+        A pytree like `params`, with the `violation` of the set that each leaf lies in.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> print(jc.optim.violations({"w": jnp.ones(3)}, {"w": jc.sets.Simplex()})["w"])
+        2.0
+    """
 
     def measured(part: Part) -> Tree:
         part.require("violation", "violations needs a set's violation", "")

@@ -43,10 +43,15 @@ def lagrangian(
     decay: ArrayLike = 0.0,
     example_args: tuple[Any, ...] = (),
 ) -> optax.GradientTransformationExtraArgs:
-    """`inner`, steered towards `eq(params, *args) = 0` and `ineq(params, *args) <= 0`.
+    """An optimizer that is steered towards `eq(params, *args) = 0` and `ineq(params, *args) <= 0`.
 
-    Pass the loss's gradient, and any data, as `update(grads, state, params, args=(batch,))`. Where
-    the constraints or their gradient are not finite, the update is zero and the state stays.
+    For constraints c with multipliers y, `inner` gets the gradient g + (y + penalty c)' dc/dx, and
+
+        y <- y + dual_learning_rate c
+
+    Both y and that weight are kept non-negative for an inequality. Pass the loss's gradient, and
+    any data, as `update(grads, state, params, args=(batch,))`. Where the constraints or their
+    gradient are not finite, the update is zero and the state stays.
 
     Args:
         inner: The optimizer of the parameters, which may itself be `projected`.
@@ -56,6 +61,19 @@ def lagrangian(
         penalty: The weight of the augmented term, or proportional gain. It damps oscillation.
         decay: The decay of the running average that `penalty` acts on; 0 for none.
         example_args: Arrays shaped like `args`, from which `init` finds the multipliers' shapes.
+
+    Returns:
+        An optax transformation, whose state has `steps`, `multipliers`, `values` and `inner`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxcon as jc
+        >>> optimizer = jc.optim.lagrangian(optax.sgd(0.25), eq=jnp.sum, dual_learning_rate=0.5)
+        >>> params = jnp.ones(2)
+        >>> updates, state = optimizer.update(jnp.zeros(2), optimizer.init(params), params)
+        >>> print(updates, state.multipliers.eq)
+        [-0.5 -0.5] 1.0
     """
     inner, functions = checked_optimizer(inner), Constrained(eq, ineq)
     if not all(f is None or callable(f) for f in functions) or functions == (None, None):

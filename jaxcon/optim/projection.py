@@ -19,7 +19,9 @@ def projected(
     constraints: Any,
     metric: str | Callable[[Any], Tree] = "euclidean",
 ) -> optax.GradientTransformationExtraArgs:
-    """`inner`, with updates that leave the parameters feasible. Its state is that of `inner`.
+    """An optimizer whose updates leave the parameters feasible.
+
+        params <- project(params + update of inner)
 
     Args:
         inner: An optimizer, with its learning rate. Nothing may change the updates afterwards.
@@ -27,6 +29,19 @@ def projected(
             leaf's key path to its set or None.
         metric: "euclidean"; "diagonal", to project in the metric by which Adam, RMSProp or Adagrad
             divides its steps; or a function from the state of `inner` to such weights.
+
+    Returns:
+        An optax transformation, whose state is that of `inner`. Its `update` needs the parameters.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxcon as jc
+        >>> optimizer = jc.optim.projected(optax.sgd(0.5), jc.sets.NonNegative())
+        >>> params, gradient = jnp.ones(2), jnp.array([4.0, 1.0])
+        >>> updates, state = optimizer.update(gradient, optimizer.init(params), params)
+        >>> print(optax.apply_updates(params, updates))
+        [0.  0.5]
     """
     if not callable(metric):
         check_choice("metric", metric, "euclidean", "diagonal")

@@ -34,6 +34,8 @@ def frank_wolfe(
 ) -> optax.GradientTransformationExtraArgs:
     """Move feasible parameters towards the lmo of the averaged gradient. Free ones get SGD.
 
+        m <- momentum m + (1 - momentum) g,    params <- params + learning_rate (lmo(m) - params)
+
     Args:
         learning_rate: A number or a schedule. It is the share of the way to the vertex, unless
             rescaled; no step goes beyond the vertex.
@@ -41,6 +43,19 @@ def frank_wolfe(
         momentum: The decay of the gradient's average.
         rescale: "diameter" divides the step by the set's width, so that `learning_rate` is about
             its length. "gradient" makes it as long as SGD's step.
+
+    Returns:
+        An optax transformation, whose state has `steps` and `momentum`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxcon as jc
+        >>> optimizer = jc.optim.frank_wolfe(0.5, jc.sets.Simplex())
+        >>> params, gradient = jnp.array([0.5, 0.5]), jnp.array([4.0, 1.0])
+        >>> updates, state = optimizer.update(gradient, optimizer.init(params), params)
+        >>> print(optax.apply_updates(params, updates))
+        [0.25 0.75]
     """
     check_rate("learning_rate", learning_rate)
     check_fraction("momentum", momentum)

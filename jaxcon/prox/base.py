@@ -99,9 +99,18 @@ class Indicator(Proximal):
 class Custom(Proximal):
     """A convex function given by your own pure functions of an array or a pytree.
 
-    Attributes:
+    Args:
         prox: (v, t) -> the x that minimizes f(x) + |x - v|^2 / 2t.
         value: x -> f(x). Without it, the solution's objective is NaN.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> ridge = jc.prox.Custom(lambda v, t: v / (1 + t), value=lambda x: x @ x / 2)
+        >>> found = jc.minimize_sum(jc.sets.Box(1, 2), ridge, jnp.zeros(2))
+        >>> print(np.array(found.x).round(2), f"{found.objective:.2f}")
+        [1. 1.] 1.00
     """
 
     prox: Callable[[Tree, Array], Tree]

@@ -49,7 +49,19 @@ class _Norm(Proximal):
 
 
 class L1(_Norm):
-    """The sum of weight |x|. The weight is a number, or shaped like x."""
+    """`sum(weight * abs(x))`. Its proximal map is a soft threshold.
+
+    Args:
+        weight: A number, or an array or pytree that broadcasts to x.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> fit = jc.prox.LeastSquares(jnp.eye(2), jnp.array([3.0, 0.5]))
+        >>> print(np.array(jc.minimize_sum(fit, jc.prox.L1(2.0), jnp.zeros(2)).z).round(3))
+        [1. 0.]
+    """
 
     def _bound_to(self, x: Tree) -> Proximal:
         try:
@@ -73,7 +85,23 @@ class L1(_Norm):
 
 
 class GroupL1(_Norm):
-    """`weight` times the sum of the groups' Euclidean norms. Groups are as in `sets.GroupBall`."""
+    """`weight` times the sum of the groups' Euclidean norms: the penalty of the group lasso.
+
+    Args:
+        weight: One number.
+        axis: The axes along which a group runs, in each array. None makes each array one group.
+        groups: Instead, an integer label for each entry of x, from 0 to below their number.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> Y = jnp.array([[6.0, 8.0], [1.0, 1.0]])
+        >>> found = jc.minimize_sum(lambda X: jnp.sum((X - Y) ** 2) / 2, jc.prox.GroupL1(5.0), Y)
+        >>> print(np.array(found.z).round(2))
+        [[3. 4.]
+         [0. 0.]]
+    """
 
     axis: Axis = -1
     groups: Any = None
@@ -102,7 +130,21 @@ class GroupL1(_Norm):
 
 
 class NuclearNorm(_Norm):
-    """`weight` times the sum of the singular values of the matrices in the last two axes."""
+    """`weight` times the sum of the singular values of the matrices in the last two axes.
+
+    Args:
+        weight: One number.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> Y, low_rank = jnp.array([[4.0, 3.0], [3.0, 4.0]]), jc.prox.NuclearNorm(3.0)
+        >>> found = jc.minimize_sum(lambda X: jnp.sum((X - Y) ** 2) / 2, low_rank, Y)
+        >>> print(np.array(found.z).round(2))
+        [[2. 2.]
+         [2. 2.]]
+    """
 
     def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
         return SpectralBall(radius)._apply("project", v)

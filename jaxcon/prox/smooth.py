@@ -104,7 +104,20 @@ class Differentiable(Proximal):
 
 
 class Smooth(Differentiable):
-    """A smooth convex function, `fun(x, *args)`."""
+    """A smooth convex function. Its proximal map is found by nonlinear conjugate gradients.
+
+    Args:
+        fun: `fun(x, *args)`, with a scalar value.
+        args: Its further arguments.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> fit = jc.prox.Smooth(lambda x, y: jnp.sum((x - y) ** 2) / 2, (jnp.array([3.0, 0.5]),))
+        >>> print(np.array(jc.minimize_sum(fit, jc.prox.L1(1.0), jnp.zeros(2)).z).round(3))
+        [2. 0.]
+    """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...] = ()
@@ -123,7 +136,20 @@ class Smooth(Differentiable):
 
 
 class LeastSquares(Differentiable):
-    """|Ax - b|^2 / 2, with A in any form that `QP` takes. A function takes x as it is."""
+    """`norm(Ax - b)^2 / 2`. A dense A is decomposed once, and then a step takes a few products.
+
+    Args:
+        A: A matrix for the flat x, in any form that `QP` takes. A function takes x as it is.
+        b: An array or a pytree, with as many entries as Ax.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> fit = jc.prox.LeastSquares(jnp.eye(2), jnp.array([3.0, 0.5]))
+        >>> print(np.array(jc.minimize_sum(fit, jc.prox.L1(0.25), jnp.zeros(2)).z).round(3))
+        [2.75 0.25]
+    """
 
     A: Any
     b: Any

@@ -51,12 +51,21 @@ class DirectState(NamedTuple):
 
 
 class Direct(QPMethod[DirectState]):
-    """A direct solve, for a QP whose rows are all equalities. Any other is INVALID_INPUT.
+    """A direct solve, for a QP whose rows are all equalities. Any other is `INVALID_INPUT`.
+
+        Px + A'y = -q,    Ax = b
 
     A batch that shares P and A needs one factorisation, and then only products.
 
-    Attributes:
+    Args:
         form: "schur" or "null-space". By default the first, unless it is badly conditioned.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> qp = jc.QP.from_standard(np.eye(2), [0, 0], A=[[1, 2]], b=[5])
+        >>> print(np.array(jc.solve_qp(qp, jc.Direct()).x).round(3))
+        [1. 2.]
     """
 
     form: str | None = None

@@ -40,6 +40,15 @@ class QP:
 
     Raises:
         TypeError, ValueError: for a wrong type or shape. Wrong values get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> qp = jc.QP(np.eye(2), [-1, -2], A=[[1, 1]], upper=1, x_lower=0)
+        >>> qp.n, qp.m, qp.batch_shape
+        (2, 1, ())
+        >>> qp.replace(q=np.zeros((100, 2))).batch_shape
+        (100,)
     """
 
     P: Matrix | None
@@ -92,7 +101,25 @@ class QP:
     ) -> "QP":
         """The QP with `Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
-        Its rows, and so the entries of `Solution.dual`, are those of G and then those of A.
+        Args:
+            P: As in `QP`.
+            q: As in `QP`.
+            G: (k, n), given together with `h`.
+            h: (k,).
+            A: (p, n), given together with `b`.
+            b: (p,).
+            lb: (n,).
+            ub: (n,).
+
+        Returns:
+            A `QP` whose rows, and so the entries of `Solution.dual`, are those of G and then of A.
+
+        Examples:
+            >>> import numpy as np
+            >>> import jaxcon as jc
+            >>> qp = jc.QP.from_standard(np.eye(2), [0, 0], G=[[1, 0]], h=[3], A=[[1, 1]], b=[1])
+            >>> print(qp.lower, qp.upper)
+            [-inf   1.] [3. 1.]
         """
         arrays = converted({"P": P, "q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub})
         n = _check_objective(arrays)

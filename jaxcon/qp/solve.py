@@ -68,6 +68,14 @@ def solve_qp(
     Returns:
         A `Solution` with the batch's leading axes. Bad values in one problem give that problem a
         status; they never raise, and leave the others as they would be.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> qp = jc.QP(np.eye(2), [-1, -1.5], A=[[1, 1]], upper=1, x_lower=0)
+        >>> solution = jc.solve_qp(qp)
+        >>> print(solution.status_name, np.array(solution.x).round(3))
+        SOLVED [0.25 0.75]
     """
     checked_qp(qp)
     check_flag("progress", progress)

@@ -1,4 +1,10 @@
-"""Constraint sets, each with `project`, `violation` and, where it is bounded, `lmo`."""
+"""Constraint sets, each with `project`, `violation` and, where it is bounded, `lmo`.
+
+Examples:
+    >>> import jaxcon as jc
+    >>> print(jc.sets.Simplex().project([1.0, 0.5, -1.0]))
+    [0.75 0.25 0.  ]
+"""
 
 from jaxcon.sets.affine import AffineSet, Halfspace, Hyperplane
 from jaxcon.sets.balls import GroupBall, L1Ball, L1Sphere, L2Ball, L2Sphere

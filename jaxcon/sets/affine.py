@@ -27,15 +27,13 @@ class _Plane(VectorSet):
     axis: Axis = None
 
     _parameters: ClassVar = {"normal": PER_ENTRY, "offset": PER_SLICE}
+    _is_polyhedral = True
 
     def _rules(self) -> dict[str, Any]:
         entries = jax.tree.leaves(self.normal)
         finite = (abs(self.offset) < np.inf) & (sum(abs(0 * a).sum() for a in entries) == 0)
         nonzero = sum((a != 0).sum() for a in entries) > 0
         return {"normal and offset must be finite": finite, "normal must not be zero": nonzero}
-
-    def _is_polyhedral(self) -> bool:
-        return True
 
     def _height(self, v: Array) -> Array:
         return jnp.sum(self.normal * v) - self.offset
@@ -55,7 +53,19 @@ class _Plane(VectorSet):
 
 
 class Hyperplane(_Plane):
-    """<normal, x> = offset."""
+    """`<normal, x> = offset`.
+
+    Args:
+        normal: A number, or an array or pytree that broadcasts to x. It must not be zero.
+        offset: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.Hyperplane([1, 2], 5).project([0, 0])).round(3))
+        [1. 2.]
+    """
 
     def _project(self, v: Array) -> Array:
         return self._foot(v)
@@ -71,7 +81,19 @@ class Hyperplane(_Plane):
 
 
 class Halfspace(_Plane):
-    """<normal, x> <= offset."""
+    """`<normal, x> <= offset`.
+
+    Args:
+        normal: A number, or an array or pytree that broadcasts to x. It must not be zero.
+        offset: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.Halfspace([1, 1], 3).project([2, 3])).round(3))
+        [1. 2.]
+    """
 
     def _project(self, v: Array) -> Array:
         return jnp.where(self._height(v) <= 0, v, self._foot(v))
@@ -90,13 +112,28 @@ class Halfspace(_Plane):
 
 
 class AffineSet(VectorSet):
-    """Ax = b. Rows may depend on each other, if b agrees."""
+    """`Ax = b`. The projection is `x - pinv(A) (Ax - b)`.
+
+    Args:
+        A: A dense matrix of shape (m, n). Its rows may depend on each other, if b agrees.
+        b: A number, or of shape (m,).
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> plane = jc.sets.AffineSet([[1, 1, 0], [0, 0, 1]], [2, 5])
+        >>> print(np.array(plane.project([0, 0, 0])).round(3))
+        [1. 1. 5.]
+    """
 
     A: Any
     b: Any = 0.0
     axis: Axis = None
 
     _parameters: ClassVar = {"A": SHARED, "b": SHARED}
+    _weighs_entries = True
+    _is_polyhedral = True
 
     def _check_options(self) -> None:
         check_rows(self, self.A, b=self.b)
@@ -138,14 +175,8 @@ class AffineSet(VectorSet):
         inverse = cond_any(norm_inf(d) > jnp.min(d), weighted, vars(self)["inverse"])
         return self._corrected(v, inverse)
 
-    def _weighs_entries(self) -> bool:
-        return True
-
     def _violation(self, v: Array) -> Array:
         return norm_inf(self.A @ v - self.b)
-
-    def _is_polyhedral(self) -> bool:
-        return True
 
     def _constraints(self, v: Array) -> Array:
         return between(self.A @ v, self.b, self.b)

@@ -12,16 +12,7 @@ from jaxcon.backend.lockstep import while_any
 from jaxcon.backend.reductions import sums
 from jaxcon.core.arrays import Tree, as_real
 from jaxcon.core.precision import epsilon
-from jaxcon.linalg.vectors import (
-    Pair,
-    norm2,
-    norm_inf,
-    normalize,
-    one_hot,
-    or_one,
-    safe_divide,
-    signed,
-)
+from jaxcon.linalg.vectors import norm2, norm_inf, normalize, one_hot, or_one, safe_divide, signed
 from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size, uniform
 from jaxcon.sets.boxes import onto_cut
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
@@ -42,12 +33,20 @@ class _Round(VectorSet):
 
 
 class L1Ball(_Round):
-    """sum(|x|) <= radius."""
+    """`sum(abs(x)) <= radius`. The projection is a soft threshold.
+
+    Args:
+        radius: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.L1Ball(1).project([1.5, -1.0, 0.25]))
+        [ 0.75 -0.25  0.  ]
+    """
 
     _ignores_zeros = True
-
-    def _has_flat_faces(self) -> bool:
-        return True
+    _has_flat_faces = True
 
     def _project(self, v: Array) -> Array:
         return onto_l1_ball(v, self.radius)
@@ -99,10 +98,19 @@ class L1Ball(_Round):
 
 
 class L1Sphere(_Round):
-    """sum(|x|) = radius. It is not convex."""
+    """`sum(abs(x)) = radius`. It is not convex.
 
-    def _is_convex(self) -> bool:
-        return False
+    Args:
+        radius: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.L1Sphere(2).project([0.75, -0.25]))
+        [ 1.25 -0.75]
+    """
+
+    _is_convex = False
 
     def _project(self, v: Array) -> Array:
         return signed(v >= 0, onto_simplex(signed(v >= 0, v), self.radius))
@@ -115,7 +123,20 @@ class L1Sphere(_Round):
 
 
 class L2Ball(_Round):
-    """|x| <= radius in the Euclidean norm."""
+    """`norm(x) <= radius`, in the Euclidean norm.
+
+    Args:
+        radius: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> columns = jc.sets.L2Ball(1, axis=0).project([[3.0, 0.1], [4.0, 0.2]])
+        >>> print(np.array(columns).round(3))
+        [[0.6 0.1]
+         [0.8 0.2]]
+    """
 
     _ignores_zeros = True
 
@@ -133,7 +154,7 @@ class L2Ball(_Round):
         """x = d v / (d + tau), by Newton's method on 1 / |x|, which is concave in tau."""
         d = self._metric(jnp.where(norm_inf(d) > 0, d / norm_inf(d), 1))
 
-        def newton(tau: Array, v: Array, d: Array, radius: Array) -> Pair:
+        def newton(tau: Array, v: Array, d: Array, radius: Array) -> tuple[Array, Array]:
             size, unit = normalize(v * (d / (d + tau)))
             outside = (tau > 0) | (size > radius)
             excess = safe_divide(size, jnp.where(outside, radius, 1)) - 1
@@ -186,10 +207,20 @@ class L2Ball(_Round):
 
 
 class L2Sphere(_Round):
-    """|x| = radius in the Euclidean norm. It is not convex."""
+    """`norm(x) = radius`, in the Euclidean norm. It is not convex.
 
-    def _is_convex(self) -> bool:
-        return False
+    Args:
+        radius: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.L2Sphere(10).project([3, 4])).round(3))
+        [6. 8.]
+    """
+
+    _is_convex = False
 
     def _project(self, v: Array) -> Array:
         return self.radius * _unit(v)
@@ -207,9 +238,17 @@ class L2Sphere(_Round):
 class GroupBall(Set):
     """The Euclidean norms of the groups add up to at most `radius`: the L1,2 ball.
 
-    Attributes:
+    Args:
+        radius: One number.
         axis: The axes along which a group runs, in each array. None makes each array one group.
         groups: Instead, an integer label for each entry of x, from 0 to below their number.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.GroupBall(1).project([[3, 4], [1, 1]])).round(3))
+        [[0.6 0.8]
+         [0.  0. ]]
     """
 
     radius: Any = 1.0

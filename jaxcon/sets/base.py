@@ -45,10 +45,17 @@ _ABSENT = {"lower": -np.inf, "upper": np.inf, "x_lower": -np.inf, "x_upper": np.
 
 
 class Set(Record):
-    """A constraint set: an immutable pytree whose methods are pure functions.
+    """The base class of all sets: an immutable pytree whose methods are pure functions.
 
     The methods take an array or a pytree of arrays, and keep its structure and dtypes. Invalid
-    parameters raise if they are concrete, and give NaN if they are traced.
+    parameters raise if they are concrete, and give NaN if they are traced. For a set of your own,
+    use `Custom`.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> box = jc.sets.Box(0, 1)
+        >>> print(box.project([2, -1]), box.lmo([1, -1]), box.violation([3, 0]))
+        [1. 0.] [0. 1.] 2.0
     """
 
     _static: ClassVar[tuple[str, ...]] = ("axis",)
@@ -59,15 +66,36 @@ class Set(Record):
     _is_polyhedral: ClassVar[Any] = False  # whether it has `constraints`, and they are linear
 
     def project(self, x: Tree) -> Tree:
-        """The point of the set nearest to x."""
+        """The Euclidean projection.
+
+        Args:
+            x: An array or a pytree.
+
+        Returns:
+            The point of the set nearest to x, shaped like it.
+        """
         return self._call("project", "x", x)
 
     def lmo(self, g: Tree) -> Tree:
-        """A point of the set that minimizes <g, .>."""
+        """The linear minimization oracle, which only bounded sets have.
+
+        Args:
+            g: An array or a pytree, such as a gradient.
+
+        Returns:
+            A point s of the set that minimizes <g, s>, shaped like g.
+        """
         return self._call("lmo", "g", g)
 
     def violation(self, x: Tree) -> Array:
-        """The most by which x breaks one of the set's constraints; zero inside."""
+        """How far a point is outside.
+
+        Args:
+            x: An array or a pytree.
+
+        Returns:
+            The most by which x breaks one of the set's constraints, and zero inside.
+        """
         return self._call("violation", "x", x)
 
     def __post_init__(self) -> None:

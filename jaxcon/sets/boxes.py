@@ -25,14 +25,11 @@ def snap(v: Array, lower: Any, upper: Any, slack: Array) -> Array:
 class _Bounded(VectorSet):
     """lower <= x <= upper. A face is where some entries are at their bounds."""
 
+    _is_box = True
+    _is_polyhedral = True
+
     def _bounds(self) -> tuple[Any, Any]:
         raise NotImplementedError
-
-    def _is_box(self) -> bool:
-        return True
-
-    def _is_polyhedral(self) -> bool:
-        return True
 
     def _floor(self, v: Array) -> Array:
         return jnp.zeros_like(v) + self._bounds()[0]
@@ -79,7 +76,17 @@ class _Bounded(VectorSet):
 
 
 class Box(_Bounded):
-    """lower <= x <= upper. A bound is absent where it is None or infinite."""
+    """`lower <= x <= upper`.
+
+    Args:
+        lower: A number, or an array or pytree that broadcasts to x. None or -inf is no bound.
+        upper: The same. None or inf is no bound.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.Box(lower=0, upper=[1, 5, 5]).project([2, -1, 3]))
+        [1. 0. 3.]
+    """
 
     lower: Any = None
     upper: Any = None
@@ -94,7 +101,13 @@ class Box(_Bounded):
 
 
 class NonNegative(_Bounded):
-    """x >= 0."""
+    """`x >= 0`. It is unbounded, and so has no lmo.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.NonNegative().project([2, -1]))
+        [2. 0.]
+    """
 
     def _bounds(self) -> tuple[Any, Any]:
         return 0.0, np.inf
@@ -104,7 +117,17 @@ class NonNegative(_Bounded):
 
 
 class LinfBall(_Bounded):
-    """|x| <= radius in each entry."""
+    """`max(abs(x)) <= radius`.
+
+    Args:
+        radius: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.LinfBall(2).project([3, -1]))
+        [ 2. -1.]
+    """
 
     radius: Any = 1.0
     axis: Axis = None
@@ -121,11 +144,10 @@ class LinfBall(_Bounded):
 class _Cut(_Bounded):
     """A box cut by the hyperplane a'x = total."""
 
+    _is_box = False
+
     def _plane(self) -> tuple[Any, Any]:
         raise NotImplementedError
-
-    def _is_box(self) -> bool:
-        return False
 
     def _project_in_metric(self, v: Array, d: Array) -> Array:
         x = onto_knapsack_in_metric(v, d, *self._data(v))
@@ -189,7 +211,22 @@ class _Cut(_Bounded):
 
 
 class Knapsack(_Cut):
-    """lower <= x <= upper and <weights, x> = total: the continuous quadratic knapsack."""
+    """`lower <= x <= upper` and `<weights, x> = total`: the continuous quadratic knapsack.
+
+    The projection is `clip(x - tau weights, lower, upper)`, for the tau that meets the total.
+
+    Args:
+        lower: As in `Box`.
+        upper: As in `Box`.
+        weights: A number, or an array or pytree that broadcasts to x. Any sign is allowed.
+        total: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.Knapsack(0, 1, weights=[1, -1], total=0).project([1.0, 0.5]))
+        [0.75 0.75]
+    """
 
     lower: Any
     upper: Any
@@ -216,7 +253,18 @@ class Knapsack(_Cut):
 
 
 class CappedSimplex(_Cut):
-    """0 <= x <= cap and sum(x) = total."""
+    """`0 <= x <= cap` and `sum(x) = total`.
+
+    Args:
+        total: One number, or one for each vector.
+        cap: A number, or an array or pytree that broadcasts to x.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.CappedSimplex(total=1, cap=0.5).project([4, 0, 0]))
+        [0.5  0.25 0.25]
+    """
 
     total: Any = 1.0
     cap: Any = 1.0

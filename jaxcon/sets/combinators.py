@@ -31,10 +31,17 @@ def of_all_members(trait: str) -> Any:
 
 
 class Product(Set):
-    """Each part of a pytree in its own set.
+    """Each part of a pytree in its own set. `minimize` takes such a pytree without this wrapper.
 
-    `parts` is shaped like x or like a prefix of it, and holds sets, or None for a free part.
-    `minimize` takes such a pytree as it is.
+    Args:
+        parts: A pytree shaped like x, or like a prefix of it, of sets and of None for a free part.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> each = jc.sets.Product({"w": jc.sets.NonNegative(), "b": None})
+        >>> nearest = each.project({"w": [-1.0, 2.0], "b": -3.0})
+        >>> print(nearest["w"], nearest["b"])
+        [0. 2.] -3.0
     """
 
     parts: Any
@@ -125,6 +132,13 @@ class Custom(Set):
         lmo: g -> a point of the set that minimizes <g, .>.
         violation: x -> a scalar that is zero inside. By default, the distance to `project(x)`.
         convex: Whether the set is convex. By default that is assumed only where a method needs it.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> integers = jc.sets.Custom(project=jnp.round, convex=False)
+        >>> print(integers.project([0.75, 2.25]), integers.violation([0.75, 2.0]))
+        [1. 2.] 0.25
     """
 
     onto: Any
@@ -156,6 +170,7 @@ class Custom(Set):
         known = {"project": self.onto, "nearest": self.onto, "lmo": self.lowest}
         return violation if oracle == "violation" else known.get(oracle)
 
+    @property
     def _is_convex(self) -> bool:
         return self.lowest is not None if self.convex is None else self.convex
 
@@ -182,9 +197,11 @@ class Custom(Set):
             _is_flat=onto is not None and is_piecewise_linear(onto, x),
         )
 
+    @property
     def _has_flat_faces(self) -> bool:
         return vars(self)["_is_flat"]
 
+    @property
     def _weighs_entries(self) -> bool:
         return vars(self)["_is_entrywise"]
 

@@ -14,7 +14,17 @@ from jaxcon.sets.slices import Axis, VectorSet
 
 
 class SecondOrderCone(VectorSet):
-    """|x[:-1]| <= x[-1] in the Euclidean norm."""
+    """`norm(x[:-1]) <= x[-1]`, in the Euclidean norm.
+
+    Args:
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.SecondOrderCone().project([6, 8, 0])).round(3))
+        [3. 4. 5.]
+    """
 
     axis: Axis = None
 
@@ -28,7 +38,17 @@ class SecondOrderCone(VectorSet):
 
 
 class Monotone(VectorSet):
-    """x[0] <= x[1] <= ..., or the reverse. Projecting is isotonic regression."""
+    """`x[0] <= x[1] <= ...`, or the reverse. Projecting is isotonic regression.
+
+    Args:
+        increasing: False for the reverse.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.Monotone().project([1, 4, 2, 5]))
+        [1. 3. 3. 5.]
+    """
 
     increasing: bool = True
     axis: Axis = None

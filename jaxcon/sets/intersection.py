@@ -30,6 +30,17 @@ class Intersection(Set):
     or halfspace. Otherwise it is by Dykstra's algorithm, which is slow from far away, or where the
     sets meet at a narrow angle. After `max_steps` sweeps `project` settles for a feasible point
     that is not the nearest, and gives NaN if it finds none.
+
+    Args:
+        *sets: Convex sets with a projection, or pytrees of those.
+        max_steps: The most sweeps of Dykstra's algorithm.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> corner = jc.sets.Intersection(jc.sets.L2Ball(), jc.sets.NonNegative())
+        >>> print(np.array(corner.project([3, 4, -1])).round(3))
+        [0.6 0.8 0. ]
     """
 
     sets: tuple[Set, ...]
@@ -69,6 +80,7 @@ class Intersection(Set):
             )
         return nearest
 
+    @property
     def _weighs_entries(self) -> bool:
         is_ball_in_box = self._is_exact() and not self._has_flat_faces
         return all(part._weighs_entries for part in self.sets) and not is_ball_in_box

@@ -25,9 +25,24 @@ _CLOSER = 2.0**-12  # how much nearer each retry brings a point that is too far 
 
 
 class Polyhedron(VectorSet):
-    """lower <= Ax <= upper and x_lower <= x <= x_upper, as in `QP`.
+    """`lower <= Ax <= upper` and `x_lower <= x <= x_upper`, as in `QP`.
 
-    The lmo is NaN where its LP is unbounded.
+    The projection solves a QP. The lmo solves an LP, and is NaN where that is unbounded.
+
+    Args:
+        A: A dense matrix of shape (m, n).
+        lower: A number, or of shape (m,). None is no bound, but this or `upper` is needed.
+        upper: The same.
+        x_lower: As in `Box`.
+        x_upper: As in `Box`.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> triangle = jc.sets.Polyhedron([[1, 1]], upper=1, x_lower=0)
+        >>> print(np.array(triangle.project([1.0, 1.5])).round(3))
+        [0.25 0.75]
     """
 
     A: Any
@@ -135,7 +150,17 @@ class Polyhedron(VectorSet):
 
 
 class ConvexHull(VectorSet):
-    """The convex combinations of `points`, which lie along its first axis."""
+    """The convex combinations of some points. The projection solves a QP.
+
+    Args:
+        points: An array, with one point for each index of its first axis.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.ConvexHull([[0, 0], [2, 1], [1, 3]]).lmo([0, -1]))
+        [1. 3.]
+    """
 
     points: Any
     axis: Axis = None

@@ -15,11 +15,21 @@ from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_simplex
 
 
 class Simplex(VectorSet):
-    """x >= 0 and sum(x) = total.
+    """`x >= 0` and `sum(x) = total`.
 
-    Attributes:
+    The projection is `max(x - tau, 0)`, for the tau that meets the total.
+
+    Args:
+        total: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
         algorithm: "sort", or "newton", which needs no sort. Both are exact. The default is
             "newton", the faster on a CPU at every shape measured.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.Simplex(axis=1).project([[1.0, 0.5], [0.0, 3.0]]))
+        [[0.75 0.25]
+         [0.   1.  ]]
     """
 
     total: Any = 1.0
@@ -74,6 +84,16 @@ class SparseSimplex(VectorSet):
     """The points of the simplex with at most k entries above zero. It is not convex.
 
     Keeping the k largest entries is exact (A. Kyrillidis et al., ICML 2013).
+
+    Args:
+        k: A Python integer.
+        total: The sum of x: one number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.SparseSimplex(k=2).project([0.5, 0.25, 0.125]))
+        [0.625 0.375 0.   ]
     """
 
     k: int
@@ -103,7 +123,17 @@ class SparseSimplex(VectorSet):
 class KSparsePolytope(VectorSet):
     """The convex hull of the vectors with k entries of +-radius, and zeros elsewhere.
 
-    That is, |x| <= radius in each entry, and sum(|x|) <= k radius.
+        max(abs(x)) <= radius,    sum(abs(x)) <= k radius
+
+    Args:
+        k: A Python integer.
+        radius: One number, or one for each vector.
+        axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.KSparsePolytope(k=2).lmo([3, -2, 1]))
+        [-1.  1.  0.]
     """
 
     k: int

@@ -23,7 +23,17 @@ _LARGEST_FULL = 2 * BASIS  # beyond this size, the oracles avoid a full SVD
 
 
 class PSDCone(MatrixSet):
-    """Symmetric matrices with no negative eigenvalue."""
+    """Symmetric matrices with no negative eigenvalue, in the last two axes of x.
+
+    The projection sets the negative eigenvalues of x's symmetric part to zero.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.PSDCone().project([[1, 3], [3, 1]])).round(3))
+        [[2. 2.]
+         [2. 2.]]
+    """
 
     _is_square = True
 
@@ -35,7 +45,20 @@ class PSDCone(MatrixSet):
 
 
 class Spectraplex(MatrixSet):
-    """Positive semidefinite matrices with this trace."""
+    """Positive semidefinite matrices with a given trace, in the last two axes of x.
+
+    The projection puts the eigenvalues on a simplex. The lmo needs only the lowest eigenvector.
+
+    Args:
+        trace: One number, or one for each matrix of a stack.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.Spectraplex().lmo([[0, -1], [-1, 0]])).round(3))
+        [[0.5 0.5]
+         [0.5 0.5]]
+    """
 
     trace: Any = 1.0
 
@@ -66,7 +89,20 @@ class _Ball(MatrixSet):
 
 
 class NuclearBall(_Ball):
-    """The singular values add up to at most `radius`."""
+    """Matrices whose singular values add up to at most `radius`, in the last two axes of x.
+
+    The projection soft-thresholds the singular values. The lmo needs only the top singular pair.
+
+    Args:
+        radius: One number, or one for each matrix of a stack.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.NuclearBall(2).project([[3, 1], [1, 3]])).round(3))
+        [[1. 1.]
+         [1. 1.]]
+    """
 
     def _project(self, X: Array) -> Array:
         return _onto_nuclear_ball(X, self.radius)
@@ -81,7 +117,20 @@ class NuclearBall(_Ball):
 
 
 class SpectralBall(_Ball):
-    """No singular value exceeds `radius`."""
+    """Matrices with no singular value above `radius`, in the last two axes of x.
+
+    The projection caps the singular values. The lmo of G = USV' is -radius UV'.
+
+    Args:
+        radius: One number, or one for each matrix of a stack.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.SpectralBall(3).project([[3, 1], [1, 3]])).round(3))
+        [[2.5 0.5]
+         [0.5 2.5]]
+    """
 
     def _project(self, X: Array) -> Array:
         return map_singular_values(_capped, X, self.radius)
@@ -100,7 +149,17 @@ class SpectralBall(_Ball):
 
 
 class Orthonormal(MatrixSet):
-    """Matrices with orthonormal columns: the Stiefel manifold. It is not convex."""
+    """Matrices with `X'X = I`, in the last two axes of x: the Stiefel manifold. It is not convex.
+
+    The projection of X = USV' is UV'. X needs at least as many rows as columns.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> print(np.array(jc.sets.Orthonormal().project([[3, -4], [4, 3]])).round(3))
+        [[ 0.6 -0.8]
+         [ 0.8  0.6]]
+    """
 
     _is_convex = False
 

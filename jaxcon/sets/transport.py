@@ -24,7 +24,20 @@ _PATIENCE, _MOST_STEPS = 25, 4000  # steps that a stage may take, and all stages
 
 
 class Transport(MatrixSet):
-    """X >= 0 with row sums `rows` and column sums `columns`: the transport polytope."""
+    """`X >= 0` with given row and column sums, in the last two axes of x: the transport polytope.
+
+    Args:
+        rows: The sum of each row, of shape (m,).
+        columns: The sum of each column, of shape (n,). Both must have the same total.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> plans = jc.sets.Transport(rows=[2, 4], columns=[3, 3])
+        >>> print(np.array(plans.project(np.zeros((2, 2)))).round(3))
+        [[1. 1.]
+         [2. 2.]]
+    """
 
     rows: Any
     columns: Any
@@ -66,7 +79,16 @@ class Transport(MatrixSet):
 
 
 class Birkhoff(MatrixSet):
-    """Doubly stochastic matrices: X >= 0, with all row and column sums 1."""
+    """Doubly stochastic matrices: `X >= 0`, with all row and column sums 1.
+
+    They lie in the last two axes of x. The lmo is the cheapest assignment.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> print(jc.sets.Birkhoff().lmo([[5, 1], [1, 5]]))
+        [[0. 1.]
+         [1. 0.]]
+    """
 
     _is_square = True
 

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -68,3 +69,39 @@ def test_printing_needs_no_values():
     seen = []
     jax.jit(lambda solution: seen.append(str(solution)))(with_status(0))
     assert seen == ["Solution(x=float64[2], status=int64[])"]
+
+
+GRID = jc.Solution(
+    {"w": jnp.arange(24.0).reshape(2, 3, 4)}, *[jnp.array([[0, 1, 2], [3, 0, 7]])] * 6
+)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [1, -1, (1, 2), (..., 0), slice(1), [1, 0], np.array([[1, 0, 1], [0, 0, 1]], bool)],
+    ids=str,
+)
+def test_an_index_sees_only_the_batch_axes(index):
+    places = np.arange(6).reshape(2, 3)[index]
+    np.testing.assert_array_equal(GRID[index].x["w"], np.arange(24.0).reshape(6, 4)[places])
+    np.testing.assert_array_equal(GRID[index].status, GRID.status.ravel()[places])
+
+
+def test_indexing_ends_at_the_end_of_the_batch_and_may_be_traced():
+    assert [one.status_name for one in GRID[1]] == ["INFEASIBLE", "SOLVED", "DIVERGED"]
+    assert GRID.status_name.tolist()[0] == ["SOLVED", "MAX_STEPS", "STALLED"]
+    assert jax.jit(lambda i: GRID[0, i].x["w"][0])(2) == 8
+    for index in (2, (0, 0, 0)):
+        with pytest.raises(IndexError):
+            GRID[index]
+    with pytest.raises(TypeError, match="of one problem"):
+        GRID[0, 0][0]
+    with pytest.raises(TypeError, match="status_name needs concrete values"):
+        jax.jit(lambda solution: solution.status_name)(GRID)
+
+
+def test_an_empty_solution_says_what_it_is():
+    with pytest.raises(jc.SolveError, match="nothing has been solved yet"):
+        jc.Solution.empty(jc.solve_qp, jc.QP(None, np.ones((3, 2)))).check()
+    with pytest.raises(TypeError, match="solve must return a Solution"):
+        jc.Solution.empty(jnp.ones, 2)

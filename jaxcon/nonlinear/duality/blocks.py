@@ -16,6 +16,7 @@ class Each(Set):
 
     part: Set
 
+    @property
     def _is_convex(self) -> bool:
         return self.part._is_convex
 

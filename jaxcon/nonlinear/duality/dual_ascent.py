@@ -53,12 +53,14 @@ class DualAscentState(NamedTuple):
 
 
 class DualAscent(Nonlinear[DualAscentState], kw_only=True):
-    """Dual ascent, for a problem that is easy once `eq` and `ineq` have prices.
+    """Dual ascent, for a problem that is easy once `eq` and `ineq` have prices y.
+
+        x <- argmin over the set of f(x) + y'c(x),    y <- y + alpha c(x)
 
     The solution's `lower_bound` is valid after every step, if the problem is convex or `argmin` is
     given. The method is slow to gain digits, so its default tol is 1e-3.
 
-    Attributes:
+    Args:
         step_size: "polyak" or "diminishing".
         target: For Polyak's step, the optimal value or an upper bound on it, if one is known.
         argmin: (y, *args) -> the x of the set that minimizes the Lagrangian, for `y.eq` and
@@ -66,6 +68,15 @@ class DualAscent(Nonlinear[DualAscentState], kw_only=True):
             strongly convex objective.
         blocks: Dual decomposition. The first axis of x0 and of all args counts blocks. The
             functions and the set are those of one block, and the functions' values are summed.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> method = jc.DualAscent(argmin=lambda y: jnp.full(2, -y.eq / 2))
+        >>> x0 = jnp.ones(2)
+        >>> found = jc.minimize(lambda x: x @ x, x0, eq=lambda x: x.sum() - 4, method=method)
+        >>> print(f"{found.lower_bound:.1f} <= {found.objective:.1f}")
+        8.0 <= 8.0
     """
 
     step_size: str = "polyak"

@@ -53,15 +53,26 @@ class ActiveSetState(NamedTuple):
 
 
 class ActiveSet(QPMethod[ActiveSetState]):
-    """The dual active-set method of Goldfarb and Idnani, exact up to rounding.
+    """The dual active-set method of Goldfarb and Idnani, for small dense QPs.
 
-    It handles dependent rows, a singular P and LPs. Each row that enters or leaves the working set
-    is one step, of O(n^2 + mn). Solving for the equalities, or for a warm start's active rows,
-    is one step in all.
+    It keeps x optimal for a working set of rows. It adds the most violated row, and drops any whose
+    multiplier reaches zero on the way, until no row is violated. The residuals then are at rounding
+    level. It handles dependent rows, a singular P and LPs.
 
-    Attributes:
+    Each row that enters or leaves is one step, of O(n^2 + mn). Solving for the equalities, or for a
+    warm start's active rows, is one step in all.
+
+    Args:
         primal: Use the primal method instead. It takes more steps, but after its phase one x is
             feasible and the objective falls, so the answer is usable whenever the steps run out.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> qp = jc.QP(np.eye(2), [-1, -1.5], A=[[1, 1]], upper=1, x_lower=0)
+        >>> solution = jc.solve_qp(qp, jc.ActiveSet())
+        >>> print(np.array(solution.x).round(3), np.array(solution.dual).round(3))
+        [0.25 0.75] [0.75]
     """
 
     primal: bool = False

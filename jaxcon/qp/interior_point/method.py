@@ -95,12 +95,22 @@ def short_step(system: System, fall: Array) -> Iterate:
 class InteriorPoint(QPMethod[InteriorPointState]):
     """A primal-dual interior-point method, for QPs and LPs of up to a few thousand variables.
 
+    Each inequality gets a slack s and a multiplier z. Newton steps, with Mehrotra's predictor and
+    corrector, solve the optimality conditions with `sz = mu` while mu falls to zero.
+
     A step factors one dense n by n matrix, and tens of steps solve even a degenerate or badly
     scaled problem. For those it needs float64.
 
-    Attributes:
+    Args:
         short_step: Follow the central path closely, in about 50 sqrt(n) steps for n inequalities.
             A warm start with all slacks and their multipliers positive is then the first iterate.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> lp = jc.QP(None, [-1, -2], A=[[1, 1]], upper=3, x_lower=0, x_upper=2)
+        >>> print(np.array(jc.solve_qp(lp, jc.InteriorPoint()).x).round(3))
+        [1. 2.]
     """
 
     short_step: bool = False
