@@ -2,6 +2,7 @@ site_name: jaxcon
 site_dir: build/site
 theme:
   name: readthedocs
+exclude_docs: "*.py"
 validation:
   omitted_files: warn
   anchors: warn
@@ -11,7 +12,7 @@ plugins:
       handlers:
         python:
           options:
-            force_inspection: true  # the constructors of Records exist only at run time
+            extensions: [docs/constructors.py]
             show_root_heading: true
             show_source: false
             show_bases: false
@@ -39,5 +40,6 @@ nav:
       - migrating.md
   - Reference:
       - api.md
+      - glossary.md
       - benchmarks.md
       - architecture.md

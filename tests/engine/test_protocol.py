@@ -64,9 +64,15 @@ def test_init_takes_the_arguments_of_its_door(method, door):
     assert arguments(method.init) == [a for a in arguments(door) if a[0] not in left_out]
 
 
+def bowl(x):
+    return jnp.sum((x - jnp.array([0.1, 0.4, 0.7])) ** 2 * jnp.arange(1, 4))
+
+
 DOORS = {
     "solve_qp": lambda **options: jc.solve_qp(QP, jc.ADMM(finish=False), **options),
-    "minimize": lambda **options: jc.minimize(*OVER_A_SET, method=jc.FrankWolfe(), **options),
+    "minimize": lambda **options: jc.minimize(
+        bowl, np.ones(3), jc.sets.Simplex(), (), jc.FrankWolfe(), **options
+    ),
     "minimize_sum": lambda **options: jc.minimize_sum(
         jc.sets.Box(1, 2), jc.prox.L1(), np.zeros(2), **options
     ),
