@@ -28,8 +28,8 @@ class Precision(NamedTuple):
             less symmetric than a product.
         shift: The proximal weight for a singular P, and so the most negative eigenvalue that
             counts as rounding.
-        softest: The least curvature, against that of single variables, at which `minimize` looks
-            for a hidden fall.
+        softest: The least curvature, against that of single variables, at which `minimize` still
+            polishes.
     """
 
     tol: float

@@ -1,5 +1,6 @@
 """How far projected gradient goes: alpha is shortened until project(x - alpha g) is good enough."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,10 +17,9 @@ _MOST_TRIALS = 60
 
 
 class Arc(NamedTuple):
-    """project(x - alpha D^2 g), for the x and g of `origin`."""
-
     origin: Point
-    D: Array  # (n,) the column scale, or 1
+    at: Callable[[Array, Array], Array]  # (alpha, whether to project 0 instead) -> the new x
+    column_scale: Array  # (n,), or 1
     fallback: Array  # (n,) a point of the set, to evaluate where a projection fails
     allowance: Array  # by how much the "spectral" rule lets f rise
     try_zero: Array  # whether the first trial is the projection of 0
@@ -36,7 +36,7 @@ class Trial(NamedTuple):
 
 def backtrack(problem: Problem, rule: str, arc: Arc, alpha: Array) -> Trial:
     """The first trial that is finite and meets the rule: "spectral", "backtracking" or "given"."""
-    (x, _, g, _), D = arc.origin, arc.D
+    (x, _, g, _), scale = arc.origin, arc.column_scale
 
     def busy(trial: Trial) -> Array:
         return arc.needed & ~trial.accepted
@@ -44,13 +44,12 @@ def backtrack(problem: Problem, rule: str, arc: Arc, alpha: Array) -> Trial:
     def attempt(trial: Trial) -> Trial:
         alpha, is_zero = trial.alpha, trial.is_zero
         # A far point can be slow to project, which a problem that is done should not cause.
-        v = x - jnp.where(busy(trial), alpha, 0) * D * (D * g)
-        target = problem.project(jnp.where(is_zero, 0, v))
+        target = arc.at(jnp.where(busy(trial), alpha, 0), is_zero)
         projected = jnp.all(jnp.isfinite(target))
         new = problem.evaluate(jnp.where(projected, target, arc.fallback))
         s, above, finite = new.x - x, bregman(arc.origin, new), projected & new.is_finite
         # A projection descends by at least this much, even where g's is all rounding.
-        promised = jnp.where(is_zero, 0, (s / D) @ safe_divide(s / D, alpha))
+        promised = jnp.where(is_zero, 0, (s / scale) @ safe_divide(s / scale, alpha))
         rounding = 4 * epsilon(x) * (jnp.abs(g) @ jnp.abs(jnp.where(s != 0, x, 0)))
         sure = promised if problem.region._is_convex else promised / 2
         slope = jnp.minimum(g @ s + rounding, jnp.where(is_zero, jnp.inf, -sure))

@@ -84,7 +84,7 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         nearest, J = _linearized(onto, v, M)
         D, binds, unresolved = face_at(problem, v, nearest, J, D, M)
         left = jnp.where(busy(carry), most - state.products, 0)
-        d, scale, model = _direction(problem, H, J, D, M, now.point, v, nearest, tol, left)
+        d, scale, model = _direction(problem, H, now.point, (v, nearest, J, D, M), tol, left)
         trial = _search(problem, onto, M, now.point, d, busy(carry))
 
         products = state.products + probes + model.products + trial.tries + 1
@@ -153,6 +153,9 @@ def _linearized(onto: LinearMap, v: Array, M: Array) -> tuple[Array, LinearMap]:
         return onto(v), lambda u: u
 
 
+_Projection = tuple[Array, Array, LinearMap, Array, Array]  # v, P(v), J, D and M
+
+
 class _Conjugate(NamedTuple):
     e: Array
     r: Array  # the gradient at x - R + e
@@ -165,19 +168,10 @@ class _Conjugate(NamedTuple):
 
 
 def _direction(
-    problem: Problem,
-    H: LinearMap,
-    J: LinearMap,
-    D: Array,
-    M: Array,
-    point: Point,
-    v: Array,
-    nearest: Array,
-    tol: Array,
-    most: Array,
+    problem: Problem, H: LinearMap, point: Point, face: _Projection, tol: Array, most: Array
 ) -> tuple[Array, Array, _Conjugate]:
     """d, the energy x'Dx of the entries that are free to move, and how the solve for d went."""
-    x, is_flat = point.x, problem.region._has_flat_faces
+    (v, nearest, J, D, M), x, is_flat = face, point.x, problem.region._has_flat_faces
     R, zero = x - nearest, jnp.zeros_like(point.f)
     # Without its part across the set, whose rounding would swamp that along it.
     g = point.g if is_flat else point.g + M * (v - nearest)

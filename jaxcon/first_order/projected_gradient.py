@@ -50,6 +50,15 @@ class Iterate(NamedTuple):
         recent, steps = jnp.zeros(_MEMORY, alpha.dtype), first_spectrum(point.x, alpha)
         return cls(point, point.x, jnp.ones_like(alpha), recent, steps, column_scale, reach)
 
+    def after(self, trial: Trial, tried_origin: Array) -> "Iterate":
+        """At the trial's point if that was accepted, with what the move shows of the curvature."""
+        old, scale = self.point, self.column_scale
+        new = select(trial.accepted, trial.point, old)
+        recent = jnp.append(self.recent[1:] - jnp.where(trial.accepted, trial.change, 0), 0)
+        steps = learn(self.steps, trial.alpha, (new.x - old.x) / scale, (new.g - old.g) * scale)
+        reach = jnp.maximum(jnp.where(tried_origin, 0, self.reach), norm_inf(new.x))
+        return Iterate(new, old.x, self.t, recent, steps, scale, reach)
+
 
 class ProjectedGradientState(NamedTuple):
     problem: Problem
@@ -108,33 +117,30 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         region._check_projection("ProjectedGradient", other)
 
     def _iterate(self, problem: Problem, old: Iterate, k: Array, tol: Array, active: Array) -> Any:
-        """The next iterate, the trial that led to it, and the gradient mapping's norm."""
-        x, D = old.point.x, old.column_scale
+        """The next iterate, the line search's last trial, and the point y that the step is from."""
         y, t = _extrapolate(problem, old) if self.accelerated else (old.point, old.t)
-        # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
-        shrunk = norm_inf(x) < tol * old.reach
-        arc = Arc(y, D, x, jnp.max(old.recent), shrunk, active)
-        trial = backtrack(problem, self._rule, arc, self._step_size(old, k))
-        new = select(trial.accepted, trial.point, old.point)
 
-        if self.accelerated:  # restart if the momentum points uphill
-            t = jnp.where(((y.x - new.x) / D) @ ((new.x - x) / D) > 0, 1, t)
-        recent = jnp.append(old.recent[1:] - jnp.where(trial.accepted, trial.change, 0), 0)
-        steps = learn(old.steps, trial.alpha, (new.x - x) / D, (new.g - old.point.g) * D)
-        reach = jnp.maximum(jnp.where(shrunk, 0, old.reach), norm_inf(new.x))
-        mapping = safe_divide(norm_inf((new.x - y.x) / D), trial.alpha)
-        return Iterate(new, x, t, recent, steps, D, reach), trial, mapping
+        def x_plus(alpha: Array, to_origin: Array) -> Array:
+            v = y.x - alpha * old.column_scale * (old.column_scale * y.g)
+            return problem.project(jnp.where(to_origin, 0, v))
+
+        # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
+        shrunk = norm_inf(old.point.x) < tol * old.reach
+        arc = Arc(y, x_plus, old.column_scale, old.point.x, jnp.max(old.recent), shrunk, active)
+        trial = backtrack(problem, self._rule, arc, self._step_size(old, k))
+        new = old.after(trial, shrunk)
+        return _with_momentum(new, y, t) if self.accelerated else new, trial, y
 
     def _step_size(self, old: Iterate, k: Array) -> Array:
         """The first alpha to try."""
-        (x, _, g, _), D, alpha = old.point, old.column_scale, old.steps.next
+        (x, _, g, _), scale, alpha = old.point, old.column_scale, old.steps.next
         if self._rule == "backtracking":  # it may grow, and jumps if it was far too short
             alpha = jnp.maximum(_GROWTH * old.steps.taken, alpha / 100)
         elif self._rule == "given":
             given = self.step_size(k) if callable(self.step_size) else self.step_size
             alpha = jnp.asarray(given, x.dtype)
         # Where f is flat or concave the step keeps growing, but beyond this it changes nothing.
-        farthest = safe_divide(norm_inf(x / D), norm_inf(g * D)) / epsilon(x) ** 2
+        farthest = safe_divide(norm_inf(x / scale), norm_inf(g * scale)) / epsilon(x) ** 2
         return jnp.where(farthest > 0, jnp.minimum(alpha, farthest), alpha)
 
     def _is_scaled(self, problem: Problem) -> bool:
@@ -146,16 +152,16 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         solution = initial_solution(problem, point, (~valid, Cause.OPTION))
         size, slope = norm_inf(point.x), norm_inf(point.g)
         alpha = jnp.where(slope > 0, or_one(size) / slope, 1)
-        D = jnp.ones_like(point.x if self._is_scaled(problem) else size)
-        rest = Iterate.first(point, alpha, D, size), point, jnp.zeros_like(size)
+        scale = jnp.ones_like(point.x if self._is_scaled(problem) else size)
+        rest = Iterate.first(point, alpha, scale, size), point, jnp.zeros_like(size)
         monitor, polishing = Monitor.first(limits, point), Polishing.first(solution, point.x)
         return ProjectedGradientState(problem, limits, solution, monitor, *rest, polishing)
 
     def _step(self, state: ProjectedGradientState) -> ProjectedGradientState:
         k, tol = state.solution.steps, state.limits.tol
         active = running(state) & ~state.polishing.waiting
-        new, trial, mapping = self._iterate(state.problem, state.iterate, k, tol, active)
-        state = select(active, self._check_termination(state, new, trial, mapping, active), state)
+        new, trial, y = self._iterate(state.problem, state.iterate, k, tol, active)
+        state = select(active, self._check_termination(state, new, trial, y, active), state)
         waiting = state.polishing.waiting
         due = waiting & ~batch_max(running(state) & ~waiting)
         # The problem stays outside, as a branch may copy what it returns.
@@ -163,10 +169,12 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         return ProjectedGradientState(state.problem, *rest)
 
     def _check_termination(
-        self, state: Any, new: Iterate, trial: Trial, mapping: Array, active: Array
+        self, state: Any, new: Iterate, trial: Trial, y: Point, active: Array
     ) -> Any:
         """A step that would end the solve, or is slow, waits to be polished."""
-        error = safe_divide(mapping * new.steps.longest, norm_inf(new.point.x / new.column_scale))
+        x, scale = new.point.x, new.column_scale
+        gradient_mapping = safe_divide(norm_inf((x - y.x) / scale), trial.alpha)
+        error = safe_divide(gradient_mapping * new.steps.longest, norm_inf(x / scale))
         lead = state.lead - jnp.where(trial.accepted, trial.change, 0)
         is_best = (self._rule != "spectral") | (lead >= 0) | (error <= state.monitor.threshold)
         best, lead = select(is_best, new.point, state.best), jnp.where(is_best, 0, lead)
@@ -185,10 +193,10 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         polishing, solution, found = polished(problem, limits, state.polishing, state.best)
         state, point = state._replace(solution=solution, polishing=polishing), found.point
         if self._is_scaled(problem):
-            alpha, D = jnp.ones_like(point.f), lax.rsqrt(found.D)
+            alpha, scale = jnp.ones_like(point.f), lax.rsqrt(found.D)
         else:
-            alpha, D = 1 / norm_inf(found.D), old.column_scale
-        first, monitor = Iterate.first(point, alpha, D, old.reach), Monitor.first(limits, point)
+            alpha, scale = 1 / norm_inf(found.D), old.column_scale
+        first, monitor = Iterate.first(point, alpha, scale, old.reach), Monitor.first(limits, point)
         restarted = state._replace(monitor=monitor, iterate=first, best=point)
         return select(found.moved, restarted._replace(lead=jnp.zeros_like(alpha)), state)
 
@@ -198,3 +206,9 @@ def _extrapolate(problem: Problem, old: Iterate) -> tuple[Point, Array]:
     x, t = old.point.x, (1 + jnp.sqrt(1 + 4 * old.t * old.t)) / 2
     y = problem.evaluate(x + (old.t - 1) / t * (x - old.previous))
     return select(y.is_finite, (y, t), (old.point, jnp.ones_like(t)))
+
+
+def _with_momentum(new: Iterate, y: Point, t: Array) -> Iterate:
+    """With FISTA's next t, or restarted if the momentum points uphill."""
+    x, scale = new.point.x, new.column_scale
+    return new._replace(t=jnp.where(((y.x - x) / scale) @ ((x - new.previous) / scale) > 0, 1, t))

@@ -54,7 +54,7 @@ class Operator(Record):
 
     def __abs__(self) -> "Operator":
         """For v >= 0, `abs(M) @ v` is the size of the terms in Mv, or else a lower bound on it."""
-        return _Sampled(self, False)
+        return Entrywise(self, False)
 
     def diagonal(self) -> Array:
         """The diagonal of a semidefinite matrix, or an estimate of its size."""
@@ -79,7 +79,7 @@ class Operator(Record):
         raise NotImplementedError
 
     def _squared(self) -> "Operator":
-        return _Sampled(self, True)
+        return Entrywise(self, True)
 
     def _pattern(self) -> "Operator | None":
         return None
@@ -235,10 +235,10 @@ class Stacked(Operator):
         return self._with(above=function(self.above), below=function(self.below))
 
 
-class _Sampled(Operator):
+class Entrywise(Operator):
     """|M|, or M with its entries squared, from M's products with vectors of random signs."""
 
-    matrix: Operator
+    matrix: Any
     squares: bool
 
     _static = ("squares",)
@@ -247,19 +247,20 @@ class _Sampled(Operator):
         return len(self.matrix)
 
     def __matmul__(self, x: Array) -> Array:
-        return self._sample(self.matrix.__matmul__, x)
+        return self._product(x, transposed=False)
 
     def __rmatmul__(self, y: Array) -> Array:
-        return self._sample(self.matrix.__rmatmul__, y)
+        return self._product(y, transposed=True)
 
-    def _sample(self, product: Callable[[Array], Array], v: Array) -> Array:
+    def _product(self, v: Array, transposed: bool) -> Array:
+        product = self.matrix.__rmatmul__ if transposed else self.matrix.__matmul__
+
         def add(seed: Array, so_far: Array) -> Array:
             if self.squares:
                 return so_far + jnp.square(product(random_probe(v, seed) * jnp.sqrt(v))) / _PROBES
             return jnp.maximum(so_far, jnp.abs(product(random_probe(v, seed) / 1.5 * v)))
 
-        nothing = jnp.zeros_like(jax.eval_shape(product, v))
-        return for_range(_PROBES, add, nothing)
+        return for_range(_PROBES, add, jnp.zeros_like(jax.eval_shape(product, v)))
 
 
 def ranks(matrix: Matrix) -> Any:

@@ -1,4 +1,4 @@
-"""From SciPy's and JAX's sparse formats to the tables of `sparse`."""
+"""From SciPy's and JAX's sparse formats to the tables of `sparse.py`."""
 
 import itertools
 from typing import Any, NamedTuple

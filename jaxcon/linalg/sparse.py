@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcon.backend.idioms import materialize_by_scatter
 from jaxcon.backend.indexing import IN_RANGE
-from jaxcon.linalg.operators import Operator, pattern
+from jaxcon.linalg.operators import Entrywise, Operator, pattern
 
 
 class Table(NamedTuple):
@@ -111,24 +111,11 @@ class Sparse(Operator):
         return first.at[owners].add(rest, **IN_RANGE)
 
 
-class _Entrywise(Operator):
-    """|M|, or M with its entries squared. Mapping each term, and not each entry, saves a copy."""
+class _Entrywise(Entrywise):
+    """Exact, for a sparse matrix. Mapping each term, and not each entry, saves a copy."""
 
-    matrix: Sparse
-    squares: bool
-
-    _static = ("squares",)
-
-    def __len__(self) -> int:
-        return len(self.matrix)
-
-    def __matmul__(self, x: Array) -> Array:
-        return self._matvec(self.matrix.forward, x)
-
-    def __rmatmul__(self, y: Array) -> Array:
-        return self._matvec(self.matrix.backward or self.matrix.forward, y)
-
-    def _matvec(self, rows: Rows, v: Array) -> Array:
+    def _product(self, v: Array, transposed: bool) -> Array:
+        rows = (transposed and self.matrix.backward) or self.matrix.forward
         return _matvec(rows, jnp.sqrt(v), jnp.square) if self.squares else _matvec(rows, v, jnp.abs)
 
 

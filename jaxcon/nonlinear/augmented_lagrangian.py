@@ -106,7 +106,8 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         return AugmentedLagrangianState(problem, limits, solution, Monitor.first(x), descent, first)
 
     def _step(self, state: AugmentedLagrangianState) -> AugmentedLagrangianState:
-        program, limits, solution, _, descent, now = state
+        program, limits, solution = state.problem, state.limits, state.solution
+        descent, now = state.descent, state.round
         evaluate, busy = functools.partial(_augmented, program, now.y, now.rho), running(state)
         descent, stuck = descend(program, evaluate, descent, busy)
         x, (f, c), steps = descent.point.x, descent.point.aux, solution.steps + 1
@@ -120,9 +121,9 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
 
     def _next_round(self, state: AugmentedLagrangianState, far: Array) -> AugmentedLagrangianState:
         """`far` says that this one was cut short, as a violation outgrew its row's size."""
-        program, (tol, _), before, _, descent, now = state
+        program, tol, descent, now = state.problem, state.limits.tol, state.descent, state.round
         x, (_, c) = descent.point.x, descent.point.aux
-        y, slow = _pushed(program, now.y, now.rho, c), before.steps + 1 >= now.last_step
+        y, slow = _pushed(program, now.y, now.rho, c), state.solution.steps + 1 >= now.last_step
         moved = slow & (norm_inf(x - now.x) > tol * norm_inf(x) + epsilon(x) * state.monitor.reach)
         solution, monitor, kkt = check_termination(state, x, y, far | moved, _PATIENCE, refine=True)
         passed = running(state) & solution.ok
@@ -132,15 +133,9 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         natural, scale = _natural_penalty(program, x, length)
         unmet = errors > tol / 4 * kkt.row_size
         lags = unmet & (errors > jnp.where(slow, 1, _ENOUGH * self.multipliers) * now.errors)
-        # A large rho slows a round, and magnifies the rows' rounding in its gradient.
-        noisy = (kkt.primal <= tol) & (monitor.stall.idle > 0) & (_GAIN * now.rho > natural)
-        eased = jnp.where((slow & (now.rho > natural)) | noisy, now.rho / _GROWTH, now.rho)
-        rho = jnp.where(lags, jnp.minimum(_GROWTH * now.rho, jnp.finfo(x.dtype).max ** 0.6), eased)
-        # Rounds that came from far away leave rho and y on the scale of where they began.
-        arrived = ~lags & (natural < _STALE * now.natural)
-        rho = jnp.where(arrived, jnp.maximum(natural, rho * (natural / now.natural)), rho)
+        at_rounding = (kkt.primal <= tol) & (monitor.stall.idle > 0)
+        rho, natural, arrived = _next_penalty(now, natural, lags, slow, at_rounding)
         y = jnp.where(jnp.any(arrived), 0, y)
-        natural = jnp.where(arrived, natural, jnp.maximum(natural, now.natural))
 
         # The next round goes on until stationarity is a little ahead of feasibility.
         wanted = jnp.maximum(norm_inf(safe_divide(errors, kkt.row_size + errors)), tol) / 30
@@ -162,6 +157,18 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         return state._replace(solution=solution, monitor=monitor, descent=descent, round=new)
 
 
+def _next_penalty(now: Round, natural: Array, lags: Array, slow: Array, noisy: Array) -> Any:
+    """rho, which rises on each row that `lags`; the natural rho; and where that was out of date."""
+    # A large rho slows a round, and magnifies the rows' rounding in its gradient.
+    eases = (slow & (now.rho > natural)) | (noisy & (_GAIN * now.rho > natural))
+    raised = jnp.minimum(_GROWTH * now.rho, jnp.finfo(natural.dtype).max ** 0.6)
+    rho = jnp.where(lags, raised, jnp.where(eases, now.rho / _GROWTH, now.rho))
+    # Rounds that came from far away leave rho and y on the scale of where they began.
+    arrived = ~lags & (natural < _STALE * now.natural)
+    rho = jnp.where(arrived, jnp.maximum(natural, rho * (natural / now.natural)), rho)
+    return rho, jnp.where(arrived, natural, jnp.maximum(natural, now.natural)), arrived
+
+
 def _polished(state: AugmentedLagrangianState, solution: Solution) -> tuple[Array, Solution]:
     """A lower point of this round's objective if Newton's method finds one, and the verdict."""
     program, now = state.problem, state.round
@@ -171,9 +178,9 @@ def _polished(state: AugmentedLagrangianState, solution: Solution) -> tuple[Arra
     credit = products_allowed(start.point.x, solution.steps // 4)
     found = polish(problem, start, state.limits.tol, credit, running(state) & solution.ok)
     unknown = jnp.full_like(solution.dual_residual, jnp.inf)
-    doubted = solution.replace(status=jnp.int32(RUNNING), dual_residual=unknown)
-    stalled = solution.replace(status=jnp.int32(Status.STALLED))
-    return found.point.x, select(found.moved, doubted, select(found.blind, stalled, solution))
+    resumes = solution.replace(status=jnp.int32(RUNNING), dual_residual=unknown)
+    solution = with_status(solution, found.blind, Status.STALLED)
+    return found.point.x, select(found.moved, resumes, solution)
 
 
 def _on_tree(program: Program, y: Array, rho: Array, x: Tree) -> Array:

@@ -1,6 +1,6 @@
 """The logarithmic barrier method (A. Fiacco and G. McCormick, 1968), with primal-dual steps.
 
-With s the slacks of all inequalities and bounds, Newton steps (`merit`) minimize
+With s the slacks of all inequalities and bounds, Newton steps (`merit.py`) minimize
 
     f(x) - mu sum(log s)  subject to the equalities
 
@@ -48,10 +48,11 @@ class BarrierState(NamedTuple):
     limits: Limits
     solution: Solution
     monitor: Monitor
+    inside: Array  # whether phase one is over
     x: Array  # (n,)
     y: Array  # (m,)
     z: Array  # (2, k) for the upper and the lower side of each row and bound
-    mu: Array  # zero in phase one
+    mu: Array
     margin: Array
     memory: Memory
 
@@ -84,49 +85,60 @@ class Barrier(Nonlinear[BarrierState]):
         rows = model.rows
         point = select(_is_inside(model), point, point._replace(f=zero, g=jnp.zeros_like(x)))
         solution, z = first_solution(problem, point), jnp.zeros((2, len(rows.c)), x.dtype)
-        rest = 0 * y, z, zero, zero + _MARGIN, Memory.first(rows.c)
-        return BarrierState(problem, limits, solution, Monitor.first(x), x, *rest)
+        rest = jnp.bool_(False), x, 0 * y, z, zero, zero + _MARGIN, Memory.first(rows.c)
+        return BarrierState(problem, limits, solution, Monitor.first(x), *rest)
 
     def _step(self, state: BarrierState) -> BarrierState:
-        program, limits, _, monitor, x, y, z, mu, margin, memory = state
-        model = model_at(program, x, monitor.length(x))
-        rows, C, inside, m = model.rows, model.C, (mu > 0) | _is_inside(model), len(y)
-        walls, s = _walls(rows) & inside, jnp.where(inside, _slacks(rows), 1)
+        program, x = state.problem, state.x
+        model = model_at(program, x, state.monitor.length(x))
+        inside = state.inside | _is_inside(model)
+        walls, s = _walls(model.rows) & inside, jnp.where(inside, _slacks(model.rows), 1)
         g = jnp.where(inside, program.evaluate(x).g, 0)
-
-        enters, f_scale = inside & (mu == 0), jnp.abs(g) @ model.size
-        count = jnp.maximum(walls.sum(dtype=x.dtype), 1)
-        first = _FALL * or_one(f_scale) / count
-        mu, memory = select(enters, (first, Memory.first(rows.c)), (mu, memory))
-        z = jnp.where(walls, jnp.where(enters, mu / s, z), 0)
-        y = jnp.where(enters, (z[0] - z[1])[:m], y)
-        # A row's own mu stops falling once its slack is well within tol, before rounding hides it.
-        terms, enough = z * matvec(jnp.abs(C), jnp.abs(x)), limits.tol / 10
-        least = jnp.maximum(enough * jnp.minimum(terms, f_scale), precision(x.dtype).noise * terms)
-        weights = jnp.where(walls, jnp.maximum(mu, jnp.minimum(least, z * s)), 0)
+        f_scale, count = jnp.abs(g) @ model.size, jnp.maximum(walls.sum(dtype=x.dtype), 1)
+        first = _on_path(state, model, walls, s, _FALL * or_one(f_scale) / count)
+        state = select(inside & ~state.inside, first, state)
+        C, y, z, mu, memory = model.C, state.y, jnp.where(walls, state.z, 0), state.mu, state.memory
+        terms = z * matvec(jnp.abs(C), jnp.abs(x))
+        mus = jnp.where(walls, _mu_by_row(state, z * s, terms, f_scale), 0)
 
         H = jnp.where(inside, hessian(lambda x: program.value(x)[0], x), 0)
         H += hessian(lambda x: y @ program.rows(x).c, x) + C.T * jnp.sum(z / s, axis=0) @ C
-        evaluate = functools.partial(_barrier, program, weights, s, inside)
-        model = _tightened(model, jnp.where(inside, -jnp.inf, margin * model.row_size))
+        evaluate = functools.partial(_barrier, program, mus, s, inside)
+        model = _tightened(model, jnp.where(inside, -jnp.inf, state.margin * model.row_size))
         step = newton_step(program, model, evaluate, evaluate(x), H, memory, running(state), g)
 
         x, t = step.point.x, step.memory.t
-        z += t * (weights / s - z + z / s * both(matvec(C, step.d)))
+        z += t * (mus / s - z + z / s * both(matvec(C, step.d)))
         s = _slacks(all_rows(program, x))
-        z = jnp.where(walls, jnp.clip(z, weights / s / 100, weights / s * 1e6), 0)
-        y = jnp.where(inside | step.memory.elastic, step.y + z[0] - z[1], 0)[:m]
+        z = jnp.where(walls, jnp.clip(z, mus / s / 100, mus / s * 1e6), 0)
+        y = jnp.where(inside | step.memory.elastic, step.y + z[0] - z[1], 0)[: len(y)]
+        mu = _next_mu(mu, step, step.d @ H @ step.d / count, mus.sum() / count, f_scale / count)
+        margin = jnp.where(step.memory.elastic | (t == 0), _FALL * state.margin, state.margin)
+        state = state._replace(x=x, y=y, z=z, mu=mu, margin=jnp.maximum(margin, 8 * epsilon(x)))
+        return _check_termination(state._replace(memory=step.memory), jnp.sum(z * s), step)
 
-        def judge(kkt: Residuals) -> Residuals:
-            dual, gap = (jnp.where(inside, v, jnp.inf) for v in (kkt.dual, jnp.sum(z * s)))
-            return kkt._replace(dual=dual, gap=gap)
 
-        progressed, decrement = step.progressed, step.d @ H @ step.d / count
-        solution, monitor, _ = check_termination(state, x, y, progressed, _PATIENCE, True, judge)
-        mu = _next_mu(mu, step, decrement, jnp.sum(weights) / count, f_scale / count)
-        margin = jnp.where(step.memory.elastic | (t == 0), _FALL * margin, margin)
-        rest = x, y, z, mu, jnp.maximum(margin, 8 * epsilon(x)), step.memory
-        return BarrierState(program, limits, solution, monitor, *rest)
+def _on_path(state: BarrierState, model: Model, walls: Array, s: Array, mu: Array) -> BarrierState:
+    """The state at the end of phase one."""
+    z, memory = jnp.where(walls, mu / s, 0), Memory.first(model.rows.c)
+    state = state._replace(inside=jnp.bool_(True), mu=mu, memory=memory)
+    return state._replace(y=(z[0] - z[1])[: len(state.y)], z=z)
+
+
+def _mu_by_row(state: BarrierState, products: Array, terms: Array, f_scale: Array) -> Array:
+    """A row's own mu stops falling once its slack is well within tol, before rounding hides it."""
+    enough, noise = state.limits.tol / 10, precision(terms.dtype).noise
+    least = jnp.maximum(enough * jnp.minimum(terms, f_scale), noise * terms)
+    return jnp.maximum(state.mu, jnp.minimum(least, products))
+
+
+def _check_termination(state: BarrierState, gap: Array, step: Step) -> BarrierState:
+    def judge(kkt: Residuals) -> Residuals:
+        dual, bound = (jnp.where(state.inside, v, jnp.inf) for v in (kkt.dual, gap))
+        return kkt._replace(dual=dual, gap=bound)
+
+    found = check_termination(state, state.x, state.y, step.progressed, _PATIENCE, True, judge)
+    return state._replace(solution=found[0], monitor=found[1])
 
 
 def _barrier(program: Program, weights: Array, s: Array, inside: Array, x: Array) -> Point:

@@ -44,6 +44,15 @@ class Cuts(NamedTuple):
     idle: Array  # (size,) steps since each had a multiplier
 
 
+class _Trial(NamedTuple):
+    point: Point
+    fall: Array  # of f, and
+    predicted: Array  # the same by the cuts
+    error: Array  # how far the new cut lies below f at x
+    rounding: Array
+    serious: Array  # whether x moves there
+
+
 class BundleState(NamedTuple):
     problem: Program
     limits: Limits
@@ -99,50 +108,65 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         return BundleState(problem, limits, solution, Monitor.first(x), point, cuts, t)
 
     def _step(self, state: BundleState) -> BundleState:
-        program, limits, _, monitor, point, cuts, t = state
-        x, f, length = point.x, point.f, monitor.length(point.x)
-        model = model_at(program, x, length)
-        d, weights, y = _master(model, cuts, point.g, t, running(state))
+        program, old, cuts, length = state.problem, state.point, state.cuts, state.monitor.length
+        model, size = model_at(program, old.x, length(old.x)), sizes(old.x, length(old.x))
+        d, weights, y = _master(model, cuts, old.g, state.t, running(state))
         G, errors = weights @ cuts.G, weights @ cuts.errors
         slope, below = G + y @ model.C, errors - y @ model.rows.beyond(y)
-        bound = monitor.resolved(below, point) + jnp.abs(slope) @ sizes(x, length)
-        y = y[: -len(x)]
+        bound = state.monitor.resolved(below, old) + jnp.abs(slope) @ size
 
-        def judge(kkt: Residuals) -> Residuals:
-            terms = weights @ matvec(jnp.abs(cuts.G), sizes(x, length))
-            dual = safe_divide(bound, jnp.maximum(terms, kkt.objective_size))
-            return kkt._replace(dual=dual, y=y, gap=bound)
+        new = program.evaluate(program.onto(old.x + d))
+        trial = _compare(old, new, predicted=errors - G @ (new.x - old.x))
+        added = select(new.is_finite, _with_cut(cuts, weights, new.g, trial.error), cuts)
+        moved = added.errors - trial.fall - matvec(added.G, new.x - old.x)
+        added = added._replace(errors=jnp.where(trial.serious, moved, added.errors))
+        point, t = select(trial.serious, new, old), _next_t(state, trial, bound, below)
 
-        new = program.evaluate(program.onto(x + d))
-        d, fall, predicted = new.x - x, f - new.f, errors - G @ d
-        rounding = precision(x.dtype).noise * (jnp.abs(f) + jnp.abs(new.g) @ jnp.abs(x))
-        serious = new.is_finite & (fall >= _SERIOUS * predicted) & (fall > 0)
-        solution, monitor, _ = check_termination(state, x, y, serious, _PATIENCE, judge=judge)
-
-        error = fall + new.g @ d
-        cuts = select(new.is_finite, _with_cut(cuts, weights, new.g, error), cuts)
-        moved = jnp.where(serious, cuts.errors - fall - matvec(cuts.G, d), cuts.errors)
-        # A cut above f is no cut. The test leaves room for a `fun` with large rounding errors, and
-        # for those that the cuts' errors keep from the largest x so far.
-        terms = matvec(jnp.abs(cuts.G), jnp.abs(x) + jnp.abs(d))
-        inherited = precision(x.dtype).noise * monitor.reach * jnp.sum(jnp.abs(cuts.G), axis=1)
-        concave = jnp.any(moved < -10 * limits.tol * terms - 100 * (rounding + inherited))
-        solution = with_status(solution, concave, Status.NONCONVEX)
-        timid = predicted < jnp.maximum(limits.tol * bound, 10 * rounding)
-        longer = (serious & (fall >= _GOOD * predicted)) | (timid & (bound > 2 * below))
-        shorter = ~timid & ~serious & (error > 3 * predicted)
-        t = jnp.where(longer, 2 * t, jnp.where(shorter, 0.8 * t, t))
-        t = jnp.where(new.is_finite, t, state.t / 4)
-        cuts, point = cuts._replace(errors=jnp.maximum(moved, 0)), select(serious, new, point)
+        terms = weights @ matvec(jnp.abs(cuts.G), size)
+        solution, monitor = _check_termination(state, trial, added, y[: -len(d)], bound, terms)
         # The rounding error of d is about eps t g, which must stay small beside a shrinking x.
-        longest = safe_divide(monitor.length(point.x), norm_inf(point.g)) / epsilon(x) ** 0.75
+        longest = safe_divide(monitor.length(point.x), norm_inf(point.g)) / epsilon(d) ** 0.75
         t = jnp.where(longest > 0, jnp.minimum(t, longest), t)
-        return BundleState(program, limits, solution, monitor, point, cuts, t)
+        cuts = added._replace(errors=jnp.maximum(added.errors, 0))
+        return BundleState(program, state.limits, solution, monitor, point, cuts, t)
 
     def _with_derivative(self, problem: Program, state: BundleState) -> Solution:
         found = state.solution
         x, objective = as_if(_refused, (found.x, found.objective), problem, (), None)
         return state.solution.replace(x=x, objective=objective)
+
+
+def _compare(old: Point, new: Point, predicted: Array) -> _Trial:
+    fall, noise = old.f - new.f, precision(predicted.dtype).noise
+    rounding = noise * (jnp.abs(old.f) + jnp.abs(new.g) @ jnp.abs(old.x))
+    serious = new.is_finite & (fall >= _SERIOUS * predicted) & (fall > 0)
+    return _Trial(new, fall, predicted, fall + new.g @ (new.x - old.x), rounding, serious)
+
+
+def _next_t(state: BundleState, trial: _Trial, bound: Array, below: Array) -> Array:
+    (point, fall, predicted, error, rounding, serious), t = trial, state.t
+    timid = predicted < jnp.maximum(state.limits.tol * bound, 10 * rounding)
+    longer = (serious & (fall >= _GOOD * predicted)) | (timid & (bound > 2 * below))
+    shorter = ~timid & ~serious & (error > 3 * predicted)
+    new = jnp.where(longer, 2 * t, jnp.where(shorter, 0.8 * t, t))
+    return jnp.where(point.is_finite, new, t / 4)
+
+
+def _check_termination(
+    state: BundleState, trial: _Trial, cuts: Cuts, y: Array, bound: Array, terms: Array
+) -> tuple[Solution, Monitor]:
+    def judge(kkt: Residuals) -> Residuals:
+        dual = safe_divide(bound, jnp.maximum(terms, kkt.objective_size))
+        return kkt._replace(dual=dual, y=y, gap=bound)
+
+    x, size = state.point.x, jnp.abs(cuts.G)
+    solution, monitor, _ = check_termination(state, x, y, trial.serious, _PATIENCE, judge=judge)
+    # A cut above f shows that f is not convex. The test allows for a `fun` with large rounding
+    # errors, and for those that the cuts' errors keep from the largest x so far.
+    allowed = 10 * state.limits.tol * matvec(size, jnp.abs(x) + jnp.abs(trial.point.x - x))
+    inherited = precision(x.dtype).noise * monitor.reach * jnp.sum(size, axis=1)
+    concave = jnp.any(cuts.errors < -allowed - 100 * (trial.rounding + inherited))
+    return with_status(solution, concave, Status.NONCONVEX), monitor
 
 
 def _master(model: Model, cuts: Cuts, g: Array, t: Array, busy: Array) -> tuple[Array, ...]:
@@ -165,7 +189,7 @@ def _master(model: Model, cuts: Cuts, g: Array, t: Array, busy: Array) -> tuple[
 
 
 def _with_cut(cuts: Cuts, weights: Array, g: Array, error: Array) -> Cuts:
-    """The longest idle cut makes room. If none is idle, their mixture takes the first place."""
+    """The longest idle cut is replaced. If none is idle, their mixture takes the first place."""
     idle, first = jnp.where(weights > 0, 0, cuts.idle + 1), indices(weights) == 0
     merged = first & jnp.all(weights > 0)
     G = jnp.where(merged[:, None], weights @ cuts.G, cuts.G)

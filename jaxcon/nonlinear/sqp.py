@@ -4,7 +4,7 @@ With H the Hessian of the Lagrangian f + y'c, or an estimate of it, each step so
 
     minimize d'Hd/2 + g'd  subject to  lower <= c + Jd <= upper
 
-(`subproblem`), moves along d (`merit`), and takes that QP's multipliers as the next y.
+(`subproblem.py`), moves along d (`merit.py`), and takes that QP's multipliers as the next y.
 """
 
 from typing import Any, ClassVar, NamedTuple

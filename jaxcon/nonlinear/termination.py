@@ -52,16 +52,16 @@ def check_termination(
     state: Any,
     x: Array,
     y: Array,
-    progressed: Any,
+    fell: Any,
     patience: int,
     refine: bool = False,
-    judge: Callable[[Residuals], Residuals] | None = None,
+    judge: Any = None,
 ) -> tuple[Solution, Monitor, Residuals]:
     """The solution after a step to x and y.
 
-    A method stalls after `patience` tests in which neither the error fell nor, by its own measure,
-    it `progressed`. One that converges fast is worth another step to `refine` a point that passes.
-    One that bounds the objective's error puts that in the place of stationarity, with a `judge`.
+    A method stalls after `patience` tests in which neither the error nor its own merit `fell`.
+    One that converges fast is worth another step to `refine` a point that passes. One that bounds
+    the objective's error puts that in the place of stationarity, by `judge(residuals)`.
     """
     program, (tol, max_steps), old = state.problem, state.limits, state.solution
     size, steps = norm_inf(x), old.steps + 1
@@ -76,7 +76,7 @@ def check_termination(
         kkt = judge(test(x))
     error = jnp.maximum(kkt.primal, kkt.dual)
     shrinks = (size < 0.75 * norm_inf(program.flat(old.x))) & (size == monitor.length(x))
-    monitor = monitor._replace(stall=monitor.stall.after(error, progressed=progressed | shrinks))
+    monitor = monitor._replace(stall=monitor.stall.after(error, progressed=fell | shrinks))
 
     pull = jnp.abs(y) @ (kkt.row_size + jnp.abs(kkt.rows.excess))
     suspect = (kkt.primal > tol) & ((pull > _SUSPECT * kkt.f_scale) | (monitor.stall.idle > 0))

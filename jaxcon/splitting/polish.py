@@ -44,7 +44,8 @@ def can_polish(problem: Split) -> bool:
 class _Progress(NamedTuple):
     state: SplittingState
     newton: Polish
-    pause: Array  # the step at which ADMM is next interrupted, or -1 once it has ended
+    pause: Array  # the step at which ADMM is next interrupted
+    goes_on: Array
 
 
 def drive_and_polish(step: Any, state: SplittingState, bar: Any) -> SplittingState:
@@ -52,12 +53,12 @@ def drive_and_polish(step: Any, state: SplittingState, bar: Any) -> SplittingSta
     limits, z = state.limits, state.iterate.z.x
 
     def run(progress: _Progress) -> _Progress:
-        most = jnp.where(progress.pause >= 0, jnp.minimum(limits.max_steps, progress.pause), 0)
+        most = jnp.where(progress.goes_on, jnp.minimum(limits.max_steps, progress.pause), 0)
         state = resumed(progress.state._replace(limits=limits._replace(max_steps=most)))
         state = drive(step, state, bar)
         solution = state.solution
         has_steps = solution.steps < limits.max_steps
-        needed = (progress.pause >= 0) & holds_iterate(solution.status) & (solution.ok | has_steps)
+        needed = progress.goes_on & holds_iterate(solution.status) & (solution.ok | has_steps)
         problem = smooth_problem(state.problem, solution.z)
         start = progress.newton._replace(point=problem.evaluate(solution.z), products=jnp.int32(0))
         credit = products_allowed(z, solution.steps // 4)
@@ -74,11 +75,11 @@ def drive_and_polish(step: Any, state: SplittingState, bar: Any) -> SplittingSta
         later = jnp.maximum(2 * jnp.minimum(solution.steps, 2**28), _FIRST_PAUSE)
         pause = jnp.where(found.moved & settled, solution.steps, later)
         goes_on = needed & has_steps & (state.solution.status == Status.MAX_STEPS)
-        return _Progress(state, found, jnp.where(goes_on, pause, -1))
+        return _Progress(state, found, pause, goes_on)
 
     newton = Polish.first(Point(z, jnp.zeros((), z.dtype), z, None))
-    start = _Progress(state, newton, jnp.int32(_FIRST_PAUSE))
-    found = while_each(lambda progress: progress.pause >= 0, run, start, _MOST_POLISHES)
+    start = _Progress(state, newton, jnp.int32(_FIRST_PAUSE), jnp.bool_(True))
+    found = while_each(lambda progress: progress.goes_on, run, start, _MOST_POLISHES)
     return found.state._replace(limits=limits)
 
 

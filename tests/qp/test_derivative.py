@@ -145,6 +145,20 @@ def test_the_smoothed_derivative_of_an_lp_is_that_of_its_barrier_problem(dtype, 
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_smoothing_in_float32_with_nearly_parallel_equalities():
+    """On x[0] = x[1] = 0, x[2] > 0 minimizes x^2 / 2 + qx - mu log x, at any angle of the rows."""
+
+    def third(q):
+        A = np.array([[1, 1, 0], [1, 1.01, 0]], "float32")
+        bounds = np.array([-np.inf, -np.inf, 0], "float32")
+        qp = jc.QP(np.eye(3, dtype="float32"), q, A=A, lower=0, upper=0, x_lower=bounds)
+        return jc.solve_qp(qp, smoothing=0.25).x @ jnp.array([1, -1, 1], "float32")
+
+    slope = jax.grad(third)(jnp.array([1, 2, 0.75], "float32"))
+    np.testing.assert_allclose(slope, [0, 0, (0.75 / 1.25 - 1) / 2], atol=1e-4)
+
+
 def test_smoothing_stays_finite_where_there_is_no_central_path():
     def loss(data):
         return jnp.sum(jnp.sin(jc.solve_qp(jc.QP(**data), smoothing=1e-3).x))

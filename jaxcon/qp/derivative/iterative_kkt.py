@@ -1,4 +1,4 @@
-"""The linear system of a derivative, as in `kkt`, but by products with P and A alone."""
+"""The linear system of a derivative, as in `kkt.py`, but by products with P and A alone."""
 
 import jax.numpy as jnp
 from jax import Array

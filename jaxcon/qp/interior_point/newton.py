@@ -17,19 +17,11 @@ from jax import Array, lax
 from jaxcon.backend.lockstep import for_range, while_any
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import epsilon
+from jaxcon.linalg import vectors
 from jaxcon.linalg.cholesky import factor_definite, solve_definite
 from jaxcon.linalg.decompositions import symmetric_solver
 from jaxcon.linalg.operators import dense, gram
-from jaxcon.linalg.vectors import (
-    Pair,
-    diagonal,
-    matvec,
-    or_one,
-    reciprocal,
-    rms,
-    safe_divide,
-    with_diagonal,
-)
+from jaxcon.linalg.vectors import Pair, matvec, or_one, reciprocal, safe_divide
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -93,7 +85,10 @@ def complementarity(sides: Sides, point: Iterate) -> Array:
 def magnitudes(problem: Prepared, point: Iterate) -> Pair:
     """The sizes of x and y in equilibrated units, with floors from the data."""
     matrices, (x_scale, y_scale) = problem.matrices, problem.scales()
-    x_size, y_size = rms(point.x / matrices.column_scale), rms(point.y * matrices.row_size)
+    x_size, y_size = (
+        vectors.rms(point.x / matrices.column_scale),
+        vectors.rms(point.y * matrices.row_size),
+    )
     return x_size + x_scale / 1000, y_size + y_scale
 
 
@@ -138,7 +133,7 @@ def _normal_equations(matrices: Matrices, W: Array, rho: Array) -> Any:
     """(r, y) -> the dx with (P + rho + C'WC) dx = -r - C'y, and C dx. By Cholesky, in x alone."""
     m = len(matrices.A)
     K = dense(matrices.P) + gram(matrices.A, W[:m])
-    factor = _factor(K, diagonal(K) + rho + (W[m:] if matrices.has_bounds else 0))
+    factor = _factor(K, vectors.diagonal(K) + rho + (W[m:] if matrices.has_bounds else 0))
 
     def solve(r: Array, y: Array) -> Pair:
         dx = -solve_definite(factor, r + matrices.Ct_dot(y))
@@ -151,7 +146,7 @@ def _augmented_system(matrices: Matrices, W: Array, rho: Array) -> Any:
     """The same by LU in x and y, which is slower but does not square the condition number."""
     P, n = matrices.P + jnp.diag(rho), len(rho)
     C = jax.vmap(matrices.C_dot, out_axes=1)(jnp.eye(n, dtype=W.dtype))
-    D = lax.rsqrt(diagonal(P) + jnp.minimum(W, geometric_mean(W, W > 0)) @ C**2)
+    D = lax.rsqrt(vectors.diagonal(P) + jnp.minimum(W, geometric_mean(W, W > 0)) @ C**2)
     softness = 1 / (1 + W * (C**2 @ D**2))
     E = jnp.sqrt(W * softness)
     N = E[:, None] * C * D
@@ -178,10 +173,10 @@ def _factor(K: Array, own: Array) -> Array:
 
     def attempt(carry: Pair) -> Pair:
         raised = own * (1 + 4 * epsilon(K) * 100 ** carry[0].astype(K.dtype))
-        factor = factor_definite(with_diagonal(K, raised))
+        factor = factor_definite(vectors.with_diagonal(K, raised))
         return carry[0] + failed((carry[0], factor)), factor
 
     def failed(carry: Pair) -> Array:
-        return ~jnp.all(jnp.isfinite(diagonal(carry[1]))) & (carry[0] < _FACTORISATIONS)
+        return ~jnp.all(jnp.isfinite(vectors.diagonal(carry[1]))) & (carry[0] < _FACTORISATIONS)
 
     return while_any(failed, attempt, (jnp.int32(0), jnp.full_like(K, jnp.nan)))[1]

@@ -7,7 +7,7 @@ With w a running mean of x that stands for the second split's multiplier, one st
     w+ = (w + theta e) / (1 + theta)
     v  = Ae + y / rho                          y+ = rho (v - clip(v, lower, upper))
 
-at one product each with P, A and A'. `step_sizes` chooses the diagonal tau and rho, and theta.
+at one product each with P, A and A'. `step_sizes.py` chooses the diagonal tau and rho, and theta.
 
 The steps are over-relaxed. A problem that is still open after a few hundred gets Halpern's
 iteration instead: each step is reflected, and pulled towards the point of the last restart
