@@ -60,7 +60,7 @@ def _result_types(*leaves: Any, task: Task, tree: Tree, depth: int) -> list[Any]
 
 def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any, list[int]]:
     pairs = zip(leaves, axes, strict=True)
-    leaves = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
+    leaves = [jnp.expand_dims(a, 0) if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
     results = _batch_p.bind(*leaves, depth=depth + 1, **params)
     return results, [0] * len(results)
 

@@ -131,8 +131,8 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
 
         errors, length = jnp.abs(jnp.where(y != 0, c, 0)), monitor.length(x)
         natural, scale = _natural_penalty(program, x, length)
-        unmet = errors > tol / 4 * kkt.row_size
-        lags = unmet & (errors > jnp.where(slow, 1, _ENOUGH * self.multipliers) * now.errors)
+        enough = jnp.where(slow, now.errors, _ENOUGH * self.multipliers * now.errors)
+        lags = (errors > tol / 4 * kkt.row_size) & (errors > enough)
         at_rounding = (kkt.primal <= tol) & (monitor.stall.idle > 0)
         rho, natural, arrived = _next_penalty(now, natural, lags, slow, at_rounding)
         y = jnp.where(jnp.any(arrived), 0, y)
