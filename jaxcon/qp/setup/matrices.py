@@ -170,6 +170,7 @@ def _checked(P: Array, given: Precision) -> tuple[Array, Array, Array]:
     return _symmetric_part(P), most == 0, status
 
 
+@fuse_reductions
 def _inspect(P: Array, most: Array, given: Precision) -> list[Array]:
     """Whether P is finite and symmetric, and whether its diagonal could be that of a convex P.
 
