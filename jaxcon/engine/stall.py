@@ -21,8 +21,10 @@ class StallMonitor(NamedTuple):
     def after(
         self, error: Array, share: Any = 0.9, f: Any = None, ulps: int = 8, progressed: Any = False
     ) -> "StallMonitor":
-        """After one more step. It is progress if an error fell to this `share`, if the objective
-        `f` fell by more than `ulps` roundings, or if the method says that it `progressed`.
+        """The monitor after one more step.
+
+        That step is progress if an error fell to this `share`, if the objective `f` fell by more
+        than `ulps` roundings, or if the method says that it `progressed`.
         """
         f = self.objective if f is None else f
         closer = error < share * self.error

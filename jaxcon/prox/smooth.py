@@ -131,7 +131,10 @@ class Smooth(Differentiable):
         return super()._bound_to(x)._with(fun=fun, args=())
 
     def _evaluate(self, x: Array) -> Point:
-        f, g = jax.value_and_grad(lambda x: self.fun(self._tree(x), *self.args).astype(x.dtype))(x)
+        def value(x: Array) -> Array:
+            return jnp.asarray(self.fun(self._tree(x), *self.args), x.dtype)
+
+        f, g = jax.value_and_grad(value)(x)
         return Point(x, f, g, None)
 
 

@@ -80,7 +80,7 @@ class OverSets(FirstOrder[SplittingState]):
 
 
 def _polished(problem: Problem, tol: Array, solution: Solution) -> Solution:
-    """The solution, or in its place a lower point that Newton's method finds (`newton.py`)."""
+    """The solution, or a lower point that Newton's method finds (`first_order/newton.py`)."""
     start = Polish.first(problem.evaluate(problem.ask("project", solution.x)))
     needed = solution.ok | (solution.status == Status.STALLED)
     found = polish(problem, start, tol, products_allowed(solution.x, solution.steps), needed)

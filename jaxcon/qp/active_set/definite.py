@@ -40,8 +40,7 @@ def solve_definite_qp(
 ) -> Answer:
     """`size` holds that of the terms behind each row's bounds, which sets their rounding error."""
     (k, n), N, Tg = C.shape, jnp.inner(T, C), matvec(T, g)
-    length = jnp.sqrt(jnp.sum(N * N, axis=0))
-    length = or_one(length)
+    length = or_one(jnp.sqrt(jnp.sum(N * N, axis=0)))
     N, guess = N / length, jnp.where(lower == upper, jnp.inf, jnp.zeros_like(lower))
     most = jnp.where(needed, jnp.int32(20 + 5 * (n + k)), -1)
 

@@ -42,7 +42,7 @@ class Matrices(NamedTuple):
     row_size: Array  # (k,) |C| D
     presence: Array  # (n,) the column sums of |A|, with each row divided by its size
     linear: Array  # whether P is zero
-    status: Array  # a `invalid_input`, NONCONVEX, or RUNNING if there is nothing wrong
+    status: Array  # a code from `invalid_input`, NONCONVEX, or RUNNING if nothing is wrong
 
     shift: Any = None  # what makes P definite, in those units; zero if it already is
     L: Any = None  # (n, n) LL' = P + shift / D^2; kept only to start at a corner
@@ -95,8 +95,7 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
     L, T, shift, convex = _factor(P, D, given, caution)
 
     N = jnp.hstack([inner(T, A), T]) if has_bounds else inner(T, A)
-    length = jnp.sqrt(_column_squares(N))
-    length = or_one(length)
+    length = or_one(jnp.sqrt(_column_squares(N)))
     N, status = _with_unit_columns(N, length), _worst(valid, status, convex)
     kept = L if has_bounds and len(A) <= _FEW_ROWS * len(P) else None
     matrices = _measured(P, A, has_bounds, diagonal(P), D, linear, status)

@@ -17,7 +17,7 @@ _LANCZOS_STEPS = 30
 
 
 def probe(P: Matrix, curvature: Array, given: Precision) -> Array:
-    """A `invalid_input`, NONCONVEX, or RUNNING if nothing is found wrong."""
+    """A code from `invalid_input`, NONCONVEX, or RUNNING if nothing is found wrong."""
     D, rounding = jacobi_scale(curvature), given.noise * norm_inf(curvature)
     v = D * random_probe(D, 0)
     terms = matvec(abs(P), D)
