@@ -18,14 +18,18 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxcon.backend import jaxprs
-from jaxcon.backend.kernel import materialize
+from jaxcon.backend.kernel import LONGEST, materialize
 from jaxcon.backend.reductions import Reduction, entry, every, fused_reduce, largest, total
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def fuse_reductions(function: Function) -> Function:
-    """`function`, with its independent sums, norms and `all`s over one shape done in one pass."""
+    """`function`, with its independent sums, norms and `all`s over one shape done in one pass.
+
+    Long vectors are left alone. There a pass costs little to launch, and a joint one would keep all
+    its operands in memory at once.
+    """
 
     @functools.wraps(function)
     def fused(*args: Any, **kwargs: Any) -> Any:
@@ -71,7 +75,8 @@ def _grouped(equations: list[Any]) -> list[Any]:
     for equation in equations:
         used = [atom for atom in equation.invars if not isinstance(atom, Literal)]
         stage = max((stage_of.get(atom, 0) for atom in used), default=0)
-        kind = _as_reduction(equation, sizes) if used else None
+        is_short = used and max(used[0].aval.shape, default=0) < LONGEST
+        kind = _as_reduction(equation, sizes) if is_short else None
         key = (stage, used[0].aval.shape, tuple(equation.params["axes"])) if kind else (stage,)
         groups[key].append((equation, kind))
         stage_of.update(dict.fromkeys(equation.outvars, stage + bool(kind)))

@@ -49,6 +49,8 @@ class History(NamedTuple):
 class Solution:
     """A solve's result. A field has the batch's leading axes, or is None if it does not apply.
 
+    `solution[3]` is the solution of problem 3 in a batch. Any NumPy index of the batch axes works.
+
     Attributes:
         x: The solution, or the point that a failed solve reached.
         objective: The objective at `x`; +inf if infeasible, -inf if unbounded, NaN if the

@@ -64,6 +64,11 @@ def test_independent_reductions_of_one_shape_become_one_pass():
         chex.assert_trees_all_close(run(v, M), expected)
 
 
+def test_long_vectors_are_not_fused():
+    program = jax.make_jaxpr(fuse_reductions(staged))(np.ones(5000), np.ones((2, 5000)))
+    assert "reduce" not in [equation.primitive.name for equation in program.eqns]
+
+
 def test_fusing_scalars_changes_nothing():
     tree = (jnp.float32(-1.5), jnp.array(np.nan), jnp.int32(-3), jnp.array(True), jnp.arange(3.0))
     for before, after in zip(tree, jax.jit(fuse_scalars)(tree), strict=True):
