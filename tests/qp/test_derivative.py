@@ -164,7 +164,8 @@ def test_smoothing_stays_finite_where_there_is_no_central_path():
         return jnp.sum(jnp.sin(jc.solve_qp(jc.QP(**data), smoothing=1e-3).x))
 
     gradient = jax.jit(jax.grad(loss))
-    for kind in STATUS:
+    # At the origin, a set with no interior has no terms against which its slacks would look thin.
+    for kind, seed in [*((kind, 0) for kind in STATUS), *(("origin", s) for s in range(1, 8))]:
         assert all(
-            np.abs(g).max() < 1e5 for g in gradient(stacked(random_problems(kind, 0))).values()
+            np.abs(g).max() < 1e5 for g in gradient(stacked(random_problems(kind, seed))).values()
         )

@@ -7,6 +7,7 @@ found by primal-dual Newton steps from the exact solution.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -81,7 +82,8 @@ def _centre(path: _Path, x: Array, y: Array, alive: Array) -> tuple[Iterate, Arr
         point, system = carry[0], path.system(carry[0])
         d = system.solve(system.dual, system.primal, point.s * point.z - mu)
         change = jnp.where(slack, jnp.stack([safe_divide(d.s, point.s), d.z / point.z]), 0)
-        return newton.damped_step(sides, point, d, _TO_BOUNDARY), norm_inf(change)
+        t = _TO_BOUNDARY / jnp.maximum(-jnp.min(change), _TO_BOUNDARY)
+        return jax.tree.map(lambda a, b: a + t * b, point, d), norm_inf(change)
 
     def busy(carry: tuple[Iterate, Array]) -> Array:
         return alive & (carry[1] > epsilon(x) ** 0.5)
@@ -95,9 +97,12 @@ def _centre(path: _Path, x: Array, y: Array, alive: Array) -> tuple[Iterate, Arr
 
 def _is_regular(path: _Path, point: Iterate) -> Array:
     """Whether the set has an interior beyond rounding, and the barrier no flat direction."""
-    problem, sides, _ = path
+    (problem, sides, mu), system = path, path.system(point)
     terms = problem.matrices.absolute().C_dot(jnp.abs(point.x)) + jnp.abs(sides.bound)
     interior = jnp.all(~sides.slack | (point.s > max(8 * epsilon(terms), _THIN) * terms))
+    # Without an interior, multipliers grow until a tiny violation is worth as much as the slacks.
+    violation = jnp.maximum(jnp.abs(system.primal) - 8 * epsilon(terms) * terms, 0)
+    interior &= jnp.sum(jnp.abs(point.z) * violation) < _SETTLED * mu
     push, zero = random_probe(point.x, 0), jnp.zeros_like(point.s)
-    d = path.system(point).solve(-push, zero, zero)
+    d = system.solve(-push, zero, zero)
     return interior & (norm_inf(newton.linear_part(problem, sides, d)[0] - push) < _SETTLED)

@@ -105,9 +105,10 @@ def linearize(
     problem: Prepared, sides: Sides, point: Iterate, q: Array, augmented: bool = False
 ) -> System:
     matrices, (x, s, z), stiffness = problem.matrices, point, _stiffness(problem, point)
-    # Only the normal equations need proximal terms far above rounding.
+    # Only the normal equations need proximal terms far above rounding. On the inequalities, they
+    # also lend an interior to a set that has none.
     eps, size = epsilon(x), or_one(matrices.row_size)
-    delta = (4 * eps if augmented else eps**0.5) * size**2 / stiffness
+    delta = (4 * eps * sides.equal if augmented else eps**0.5) * size**2 / stiffness
     rho = eps ** (1.5 if augmented else 0.75) * stiffness / matrices.column_scale**2
     z = jnp.where(sides.equal, 1, z)  # with s = 0, the third equation then says that ds = 0
     scale = jnp.where(s + delta * z > 0, 1 / (s + delta * z), 0)
