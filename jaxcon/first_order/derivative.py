@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.backend.sharding import varying_like
 from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.precision import epsilon
 from jaxcon.core.solution import Solution
@@ -21,7 +22,7 @@ from jaxcon.engine.implicit import as_if, root
 from jaxcon.first_order.metric import face_at, metrics
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.refinement import solve_semidefinite
-from jaxcon.linalg.vectors import norm2, norm_inf, safe_divide
+from jaxcon.linalg.vectors import norm2, norm_inf, random_probe, safe_divide
 
 _UNLIKE = 30  # a ratio of units
 _TRUSTED = 0.01  # a relative residual
@@ -79,7 +80,11 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
     problem, D, M, solved = data
     g, hessian = jax.linearize(lambda x: problem.evaluate(x).g, x)
     v, scale = x - g / M, lax.rsqrt(M)
-    nearest, jacobian = jax.linearize(lambda v: problem.ask("nearest_in_metric", v, M), v)
+
+    def project(v: Array) -> Array:
+        return problem.ask("nearest_in_metric", v, M)
+
+    nearest, jacobian = jax.linearize(project, v)
     is_flat, weighs = problem.region._has_flat_faces, problem.region._weighs_entries
     face = face_at(problem, v, nearest, jacobian, M if weighs else D, M)
 
@@ -94,13 +99,21 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
         # On a flat face J - J^2 is only rounding, and would pass for curvature. (I - J)^2 does not.
         return (u - Ju) + J(H(Ju) - (u - Ju)) if is_flat else (Ju - J(Ju)) + J(H(Ju))
 
+    def is_on_edge() -> Array:
+        """Whether rounding decides if the set binds, as it does for a multiplier that is tiny."""
+        probe = varying_like(random_probe(v, 0), v)
+        inner, outer = (
+            jax.jvp(project, (v * (1 + ulps * epsilon(v)),), (probe,))[1] for ulps in (-4, 4)
+        )
+        return norm2(outer - inner) > _TRUSTED * norm2(probe)
+
     def is_doubtful(b: Array, u: Array) -> Array:
         """Whether u, which solves Su = b, may be off though refinement does not show it."""
         doubtful = face.unresolved
         if not weighs:  # beside much stiffer entries, a soft direction may be taken for a flat one
             own = jnp.sqrt(M / D)
             missed = norm2(own * (S(u) - b)) > _TRUSTED * norm2(own * b)
-            doubtful |= missed & (norm_inf(own) > _UNLIKE)
+            doubtful |= (missed | (not is_flat and is_on_edge())) & (norm_inf(own) > _UNLIKE)
         if not is_flat:  # the set's curvature comes from g, and is no surer than x is stationary
             error = safe_divide(norm2((x - nearest) / scale), norm2(x / scale)) + epsilon(x)
             doubtful |= face.binds & (4 * error * norm2(u) > _TRUSTED * norm2(b))

@@ -16,7 +16,7 @@ from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.vectors import norm_inf
 from jaxcon.objectives.point import Point
 
-_PATIENCE = 40  # steps without progress before giving up, and a quarter of those taken so far
+_PATIENCE = 40  # steps without progress that are allowed, and a quarter of those taken so far
 
 
 class Monitor(NamedTuple):
@@ -49,7 +49,7 @@ def check_termination(
     (tol, max_steps), steps, guess = state.limits, state.solution.steps + 1, estimate.residual
     problem, monitor = state.problem, state.monitor
     stall = monitor.stall.after(jnp.where(guess > 0, guess, jnp.inf), f=point.f)
-    stalled = stuck | stall.stalled(_PATIENCE + steps // 4)
+    stalled = stuck | stall.stalled(_PATIENCE + steps // 4 + 1)
     due = active & running(state) & (stalled | (guess <= monitor.threshold) | (steps >= max_steps))
 
     def tested() -> tuple[Residuals, Array]:

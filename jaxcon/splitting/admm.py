@@ -106,7 +106,7 @@ def _check_termination(state: SplittingState, at: Iterate, errors: Any) -> Any:
         (error <= tol, Status.SOLVED),
         (jnp.isnan(error) & (steps == 1), Status.INVALID_INPUT),
         (jnp.isnan(error), Status.DIVERGED),
-        (monitor.stalled(_PATIENCE + steps // 2), Status.STALLED),
+        (monitor.stalled(_PATIENCE + steps // 2 + 1), Status.STALLED),
     )
     found = state.solution.replace(x=x.x, z=z.x, dual=y, aux=x.aux, primal_residual=primal)
     found = found.replace(objective=jnp.sum(x.f) + jnp.sum(z.f), dual_residual=dual)
