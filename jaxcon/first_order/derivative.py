@@ -101,10 +101,8 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
 
     def is_on_edge() -> Array:
         """Whether rounding decides if the set binds, as it does for a multiplier that is tiny."""
-        probe = varying_like(random_probe(v, 0), v)
-        inner, outer = (
-            jax.jvp(project, (v * (1 + ulps * epsilon(v)),), (probe,))[1] for ulps in (-4, 4)
-        )
+        probe, ulps = varying_like(random_probe(v, 0), v), 4 * epsilon(v)
+        inner, outer = (jax.jvp(project, (v * s,), (probe,))[1] for s in (1 - ulps, 1 + ulps))
         return norm2(outer - inner) > _TRUSTED * norm2(probe)
 
     def is_doubtful(b: Array, u: Array) -> Array:

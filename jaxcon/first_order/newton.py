@@ -91,8 +91,11 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
         error, blind = _error(state, now, D, scale), state.blind
         goes_on = norm_inf(trial.normal) > 0
-        if is_flat:
-            error = jnp.where(_lands(state, now, D), jnp.maximum(error, 2 * tol), error)
+        if is_flat:  # to meet a new face changes the derivative, however small the fall
+            falls = (now.fall > _rounding(now.point, D)) & (now.fall < state.fall / 4)
+            error = jnp.where(
+                ~now.first & falls & are_unlike(D), jnp.maximum(error, 2 * tol), error
+            )
         else:
             # The set's curvature was measured at an x whose error may have swamped it.
             swamped = _energy(x - nearest, M) > _energy(v - nearest, M) / 100
@@ -131,12 +134,6 @@ def _travels(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     """Whether a round has moved x far, for a small fall. On a curved set the derivative changes."""
     far = _energy(now.point.x - before.point.x, D) > _FAR**2 * scale
     return far & (now.point.f < before.point.f) & (now.fall < before.fall / 4)
-
-
-def _lands(before: Polish, now: _Round, D: Array) -> Array:
-    """Whether a round has met a new face. That changes the derivative, however small the fall."""
-    falls = (now.fall > _rounding(now.point, D)) & (now.fall < before.fall / 4)
-    return ~now.first & falls & are_unlike(D)
 
 
 def _energy(v: Array, D: Array) -> Array:
