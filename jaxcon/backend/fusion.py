@@ -19,6 +19,7 @@ from jax.extend.core import Literal
 
 from jaxcon.backend import jaxprs
 from jaxcon.backend.kernel import LONGEST, materialize
+from jaxcon.backend.products import as_sum
 from jaxcon.backend.reductions import Reduction, entry, every, fused_reduce, largest, total
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,13 +29,13 @@ def fuse_reductions(function: Function) -> Function:
     """`function`, with its independent sums, norms and `all`s over one shape done in one pass.
 
     Long vectors are left alone. There a pass costs little to launch, and a joint one would keep all
-    its operands in memory at once.
+    its operands in memory at once. Small products become sums where `products.py` says so.
     """
 
     @functools.wraps(function)
     def fused(*args: Any, **kwargs: Any) -> Any:
         closed, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
-        results = jaxprs.run(closed, (), lambda e: getattr(e, "fused", None), _grouped(closed.eqns))
+        results = jaxprs.run(closed, (), _replacement, _grouped(closed.eqns))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(Function, fused)
@@ -65,6 +66,10 @@ def fuse_scalars(tree: Any) -> Any:
     pairs = [entry(lax.broadcast(leaf, (2,)), first) for leaf in leaves if leaf.ndim == 0]
     scalars = iter(fused_reduce(*pairs))
     return jax.tree.unflatten(structure, [leaf if leaf.ndim else next(scalars) for leaf in leaves])
+
+
+def _replacement(equation: Any) -> jaxprs.Operation | None:
+    return equation.fused if hasattr(equation, "fused") else as_sum(equation)
 
 
 def _grouped(equations: list[Any]) -> list[Any]:

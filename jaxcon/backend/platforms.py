@@ -11,8 +11,18 @@ from collections.abc import Callable
 import jax
 
 from jaxcon.backend.kernel import LONGEST, as_one_kernel, kernel_enabled
-from jaxcon.backend.schedules import Task, in_lockstep, one_by_one
-from jaxcon.backend.tuning import CHUNK_BYTES, LARGEST_CHUNK, LARGEST_FOR_KERNEL
+from jaxcon.backend.products import products_as_sums
+from jaxcon.backend.schedules import Task, by_shortcut, in_lockstep, one_by_one, shares_matrices
+from jaxcon.backend.target import GPU, TPU, targeting
+from jaxcon.backend.tuning import (
+    CHUNK_BYTES,
+    GPU_CHUNK_BYTES,
+    LARGEST_CHUNK,
+    LARGEST_FOR_KERNEL,
+    MOST_GPU_CHUNKS,
+    MOST_SUMMED,
+    TPU_CHUNK,
+)
 from jaxcon.core.arrays import Tree
 
 Schedule = Callable[[Task, tuple[int, ...], Tree], Tree]
@@ -30,14 +40,39 @@ def on_cpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
 
 
 def all_at_once(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
-    """The whole batch in lockstep, as suits an accelerator."""
+    """The whole batch in lockstep."""
     return in_lockstep(task, shape, math.prod(shape), data)
 
 
+def on_gpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+    size, work = math.prod(shape), task.workload
+    chunks = min(max(size * work.footprint // GPU_CHUNK_BYTES, 1), MOST_GPU_CHUNKS)
+    summed = not shares_matrices(shape, data) or size * work.n * work.longest <= MOST_SUMMED
+    with targeting(GPU):
+        return _shortcut_first(task, shape, math.ceil(size / chunks), summed, data)
+
+
+def on_tpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+    chunk, summed = min(math.prod(shape), TPU_CHUNK), not shares_matrices(shape, data)
+    with targeting(TPU):
+        return _shortcut_first(task, shape, chunk, summed, data)
+
+
+def _shortcut_first(
+    task: Task, shape: tuple[int, ...], chunk: int, summed: bool, data: Tree
+) -> Tree:
+    """The whole batch takes the shortcut, and what it leaves goes `chunk` problems at a time."""
+    if task.shortcut is None or task.bar:
+        return all_at_once(task, shape, data)
+    with products_as_sums(summed):
+        so_far = by_shortcut(task, shape, data)
+    return in_lockstep(task, shape, chunk, data, so_far)
+
+
 # By the name of the platform. None stands for all others.
-SCHEDULES: dict[str | None, Schedule] = {"cpu": on_cpu, None: all_at_once}
+SCHEDULES: dict[str | None, Schedule] = {"cpu": on_cpu, "tpu": on_tpu, None: on_gpu}
 
 
 def holds_whole_batch() -> bool:
     """Whether the default platform needs working memory for all problems at once."""
-    return SCHEDULES.get(jax.default_backend(), SCHEDULES[None]) is all_at_once
+    return SCHEDULES.get(jax.default_backend(), SCHEDULES[None]) is not on_cpu

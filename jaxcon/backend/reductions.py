@@ -89,6 +89,35 @@ def argmax_where(scores: Array, eligible: Array) -> Array:
     return (jnp.max(keys) & mask).astype(jnp.int32) - 1
 
 
+class Choice(NamedTuple):
+    """The winner of `choose`, packed into one word: its rank, its score, its index and a flag."""
+
+    key: Array
+
+    @property
+    def rank(self) -> Array:
+        return (self.key >> (8 * self.key.dtype.itemsize - 4)).astype(jnp.int32)
+
+    def read(self, count: int) -> tuple[Array, Array, Array, Array]:
+        """The rank, index, flag and rounded size of the score, for a choice among `count`."""
+        key, tags = self.key, _tags(count)
+        score = (key & ~tags) << 3 & jnp.iinfo(key.dtype).max
+        score = lax.bitcast_convert_type(score, np.dtype(f"f{key.dtype.itemsize}"))
+        return self.rank, (key & tags).astype(jnp.int32) >> 1, key & 1 == 1, score
+
+
+def choose(ranks: Array, scores: Array, flags: Array) -> Choice:
+    """The entry of highest rank, from 0 to 7, and among those of largest score, in one maximum."""
+    bits = _bits(scores)
+    tags = 2 * lax.iota(bits.dtype, len(scores)) + flags
+    ranks = ranks.astype(bits.dtype) << (8 * bits.dtype.itemsize - 4)
+    return Choice(jnp.max(ranks | (bits >> 3 & ~_tags(len(scores))) | tags))
+
+
+def _tags(count: int) -> int:
+    return 2 ** (2 * count - 1).bit_length() - 1
+
+
 def entry(values: Array, here: Array) -> Reduction:
     """The one value at which `here` holds, or 0 if it holds nowhere."""
     if not jnp.issubdtype(values.dtype, jnp.floating):

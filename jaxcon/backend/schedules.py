@@ -1,4 +1,4 @@
-"""The two orders in which a batch is worked through: one problem at a time, or many in step.
+"""The orders in which a batch is worked through: one problem at a time, or many in step.
 
 Both pass over the open problems until none asks for another attempt, and prepare shared data once
 in each pass. The leaves of `data` start with axes that broadcast to `shape`; results have one axis
@@ -30,6 +30,18 @@ class Workload(NamedTuple):
     vector_operations_only: bool  # no product of two matrices, decomposition, scatter or sort
 
 
+class Shortcut(NamedTuple):
+    """A way to solve most problems that suits an accelerator. Those that it leaves start afresh.
+
+    Attributes:
+        prepare: `matrices -> prepared`.
+        solve: `(prepared, rest, does the batch share its matrices?) -> (result, does it stand?)`.
+    """
+
+    prepare: Callable[[Tree], Tree]
+    solve: Callable[[Tree, Tree, bool], tuple[Tree, Array]]
+
+
 class Task(NamedTuple):
     """How to solve one problem, given as two pytrees: `matrices`, often shared, and the `rest`.
 
@@ -41,6 +53,7 @@ class Task(NamedTuple):
         workload: The size and kind of the work.
         bar: It counts the problems of a batch in chunks. Any other batch passes it on to `solve`,
             by that name, to count steps.
+        shortcut: An attempt before all others, which an accelerator makes.
     """
 
     prepare: Callable[[Tree, Array], Tree]
@@ -49,6 +62,7 @@ class Task(NamedTuple):
     attempts: int
     workload: Workload
     bar: Bar | None = None
+    shortcut: Shortcut | None = None
 
 
 def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
@@ -80,8 +94,29 @@ def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     return lax.while_loop(lambda c: (c[0] < task.attempts) & (c[1] > 0), one_pass, start)[-1]
 
 
-def in_lockstep(task: Task, shape: tuple[int, ...], chunk: int, data: Tree) -> Tree:
-    """Solve `chunk` problems at a time, under `vmap`."""
+def by_shortcut(task: Task, shape: tuple[int, ...], data: Tree) -> tuple[Tree, Array]:
+    """Take the shortcut with the whole batch: the results, and which problems are still open."""
+    shortcut, empty = task.shortcut, jax.tree.map(jnp.asarray, task.empty())
+    assert shortcut is not None
+
+    def solve(matrices: Tree, rest: Tree) -> tuple[Tree, Array]:
+        shared = shares_matrices(shape, data)
+        result, stands = shortcut.solve(shortcut.prepare(matrices), rest, shared)
+        return select(stands, result, empty), ~stands
+
+    axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
+    return jax.vmap(solve, tuple(axes), axis_size=math.prod(shape))(*_take(data, shape, None))
+
+
+def shares_matrices(shape: tuple[int, ...], data: Tree) -> bool:
+    """Whether there are several problems, and all have the same `matrices`."""
+    return math.prod(shape) > 1 and all(_is_shared(a, shape) for a in jax.tree.leaves(data[0]))
+
+
+def in_lockstep(
+    task: Task, shape: tuple[int, ...], chunk: int, data: Tree, so_far: Tree = None
+) -> Tree:
+    """Solve `chunk` problems at a time, under `vmap`. `so_far` is what a shortcut gave."""
     size = math.prod(shape)
     matrix_axes, rest_axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
     all_shared = not jax.tree.leaves(matrix_axes)
@@ -120,8 +155,8 @@ def in_lockstep(task: Task, shape: tuple[int, ...], chunk: int, data: Tree) -> T
         results, is_open = lax.fori_loop(jnp.int32(0), chunks, one_chunk, (results, is_open))
         return attempt + 1, results, is_open
 
-    start = (jnp.int32(0), empty_results(task, size), jnp.ones(size, bool))
-    if task.attempts == 1:
+    start = jnp.int32(0), *(so_far or (empty_results(task, size), jnp.ones(size, bool)))
+    if task.attempts == 1 and so_far is None:
         return one_pass(start)[1]
     return lax.while_loop(lambda c: (c[0] < task.attempts) & jnp.any(c[2]), one_pass, start)[1]
 

@@ -14,3 +14,17 @@ CHUNK_BYTES, LARGEST_CHUNK = 2**19, 128
 WIDEST_TABLE = 16  # of a sparse matrix
 # Against one gathered entry: a scattered one, and the code for one more slot of a table.
 SCATTER_COST, SLOT_COST = 3, 4000
+
+# Accelerators. These come from the compilers' counts (`python -m bench counts`), not from timings.
+
+# The problems that a shortcut leaves go in chunks. On a GPU a chunk's inner loop should move enough
+# to be worth its launches. On a TPU launches are cheap, and compile time grows with the chunk.
+GPU_CHUNK_BYTES, MOST_GPU_CHUNKS, TPU_CHUNK = 2**23, 4, 128
+# Up to this many multiplications, a batch's products with a shared matrix are left to fuse with
+# their neighbours. Beyond it a library's product wins, as it reads each entry far less often.
+MOST_SUMMED = 2**23
+# The same for products of two matrices, by their longest side.
+WIDEST_SUMMED = {"gpu": 16, "tpu": 64}
+WIDEST_MASKED = 64  # a TPU gathers only rows that fill more than half of its 128 lanes
+LONGEST_UNROLLED = 12  # pivots; each adds about a second to the time to compile
+SHARED_BLOCK, SHARED_FILES = 4, {"gpu": (8, 24, 44), "tpu": (24,)}

@@ -24,6 +24,7 @@ class Precision(NamedTuple):
         cancellation: The share of a sum's terms that counts towards its scale. At the default
             tolerance this forgives a few times `noise`, and no more.
         dependence: The sine of the angle below which a row lies in the span of others.
+        sweep: The square of that sine, where it is computed from products of rows.
         asymmetry: The most that P may differ from its transpose. A computed inverse is far
             less symmetric than a product.
         shift: The proximal weight for a singular P, and so the most negative eigenvalue that
@@ -38,6 +39,7 @@ class Precision(NamedTuple):
     negligible: float
     cancellation: float
     dependence: float
+    sweep: float
     asymmetry: float
     shift: float
     softest: float
@@ -50,6 +52,7 @@ _TABLE = {  # in float32, and in float64
     "negligible": (1e-6, 1e-5),
     "cancellation": (1e-2, 1e-5),
     "dependence": (1e-5, 1e-11),
+    "sweep": (1e-5, 1e-12),
     "asymmetry": (1e-4, 1e-8),
     "shift": (3e-5, 1e-8),
     "softest": (1e-6, 1e-8),

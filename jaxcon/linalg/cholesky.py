@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.indexing import indices, pick, put
+from jaxcon.backend.indexing import indices, pick, pick_by_mask, put, put_rows
 from jaxcon.backend.kernel import materialize
 from jaxcon.backend.lapack import one_at_a_time, prefers_lapack
 from jaxcon.backend.lockstep import for_range
+from jaxcon.backend.target import TPU, target
 from jaxcon.linalg.vectors import Pair, matvec
 
 # LAPACK stores by columns. A symmetric K and an upper factor let it work with no transposition.
@@ -20,6 +21,8 @@ def cholesky_and_inverse(K: Array) -> Pair:
     n = len(K)
     if prefers_lapack(n):
         return _by_lapack(K)
+    if target() == TPU:
+        return _in_place(K)
 
     # Row k of [L' | inverse] is row k of [K | I] less a mix of the rows above it (Crout).
     def next_row(k: Array, R: Array) -> Array:
@@ -29,6 +32,24 @@ def cholesky_and_inverse(K: Array) -> Pair:
 
     R = for_range(n, next_row, jnp.zeros((n, 2 * n), K.dtype))
     return R[:, :n].T, materialize(R[:, n:])
+
+
+def _in_place(K: Array) -> Pair:
+    """The same in half the memory: L' above the diagonal, and the inverse on it and below."""
+    index = indices(K)
+    lower = index <= index[:, None]
+
+    def next_row(k: Array, R: Array) -> Array:
+        mix = jnp.sum(
+            pick_by_mask(R, k, axis=1)[:, None] * jnp.where(lower | (index >= k), R, 0), axis=0
+        )
+        row = jnp.where(index < k, 0, pick(K, k)) - mix
+        return put_rows(R, k, (jnp.where(index == k, 1, row) * lax.rsqrt(pick(row, k)))[None])
+
+    R = for_range(len(K), next_row, jnp.zeros_like(K))
+    return jnp.where(index == index[:, None], 1 / R, jnp.where(lower, R.T, 0)), jnp.where(
+        lower, R, 0
+    )
 
 
 @one_at_a_time

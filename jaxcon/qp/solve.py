@@ -14,7 +14,7 @@ from jaxcon.backend.batching import solve_batch
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.platforms import holds_whole_batch
 from jaxcon.backend.progress import Bar
-from jaxcon.backend.schedules import Task
+from jaxcon.backend.schedules import Shortcut, Task
 from jaxcon.backend.sharding import automatically, mesh_of
 from jaxcon.core.memory import check_fits
 from jaxcon.core.options import check_flag, check_positive
@@ -29,9 +29,10 @@ from jaxcon.qp.derivative.rule import with_derivative
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.method import QPMethod, resolve_method
 from jaxcon.qp.problem import QP, RANKS, checked_qp, has_operators
-from jaxcon.qp.setup.matrices import Matrices, workload
+from jaxcon.qp.setup.matrices import Matrices, factored_if_definite, workload
 from jaxcon.qp.setup.prepared import assemble, empty_solution, has_bounds, matrices_of
 from jaxcon.qp.setup.warm_start import WARM_RANKS, WarmStart, checked_warm_start
+from jaxcon.qp.tableau.shortcut import solve_by_tableau, suits_tableau
 from jaxcon.qp.termination.residuals import decided, worst_residual
 
 # The active-set method takes a step for each active row, and the other methods catch up about here.
@@ -144,6 +145,7 @@ def _search(
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = matrices_of(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
+    shortcut = Shortcut(lambda PA: factored_if_definite(PA[0], PA[1], bounded), _by_tableau)
     task = Task(
         prepare=lambda PA, attempt: method._prepare(PA[0], PA[1], bounded, attempt > 0),
         solve=functools.partial(_attempt, method),
@@ -151,11 +153,22 @@ def _search(
         attempts=2 if method._factors_P else 1,
         workload=workload(P, A, bounded, method._pivots_only),
         bar=bar,
+        shortcut=shortcut if _has_shortcut(qp, method) else None,
     )
     rest = _Rest(vectors, limits, warm_start)
     axes = _Rest({k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), WARM_RANKS)
     axes = axes if warm_start else axes._replace(warm_start=None)
     return solve_batch(task, ((P, A), rest), ((ranks(P), ranks(A)), axes))
+
+
+def _has_shortcut(qp: QP, method: QPMethod[Any]) -> bool:
+    rows = qp.m + qp.n * has_bounds(qp)
+    is_dual = isinstance(method, ActiveSet) and not method.primal
+    return is_dual and qp.P is not None and suits_tableau(qp.n, rows)
+
+
+def _by_tableau(matrices: Matrices, rest: _Rest, shared: bool) -> tuple[Solution, Array]:
+    return solve_by_tableau(assemble(matrices, rest.vectors), rest.limits, rest.warm_start, shared)
 
 
 def _attempt(

@@ -36,7 +36,7 @@ from jaxcon.core.precision import precision
 from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide, signed
 from jaxcon.qp.active_set.working_set import Direction, Exchange, Kind, Slot, WorkingSet
 
-_NO_OVERFLOW = 2.0**-30  # so that among multipliers already at zero, the steepest fall wins
+NO_OVERFLOW = 2.0**-30  # so that among multipliers already at zero, the steepest fall wins
 
 
 class Phase:
@@ -172,7 +172,7 @@ def _ratio_test(state: Iterate, r: Array, keep_guesses: Array) -> Pair:
     """The partial step t1, and the slot whose multiplier it takes to zero, or -1 if none."""
     kind, side = state.working.kind, state.working.side
     fall, u = side * r, jnp.maximum(side * state.u, 0)
-    speed, falls = safe_divide(fall * _NO_OVERFLOW, u), fall > precision(r.dtype).dependence
+    speed, falls = safe_divide(fall * NO_OVERFLOW, u), fall > precision(r.dtype).dependence
     first = argmax_where(speed, falls & (kind == Kind.INEQUALITY))
     guess = jnp.where(keep_guesses, -1, argmax_where(speed, falls & (kind == Kind.GUESS)))
     t1 = jnp.where(first < 0, 0, jnp.divide(*entries_at(first, u, fall)))

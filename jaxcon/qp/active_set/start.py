@@ -30,18 +30,31 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
 
     The rows on which the warm start y is not zero are guessed to be active.
     """
-    matrices, lower, upper = problem.matrices, problem.lower, problem.upper
+    matrices, guess = problem.matrices, guessed_multipliers(problem, y)
     (m, n), dtype = matrices.A.shape, y.dtype
-    guess = jnp.where(lower == upper, jnp.inf, y * matrices.length)
     empty = WorkingSet.empty(n, dtype)
     role = jnp.where(guess != 0, Role.WANTED, jnp.int32(Role.OPEN))
     if matrices.L is None:
         return Start(empty, role, guess)
+    at_corner, side, kind = corner_of(problem, y, guess, gain)
+    corner = WorkingSet(matrices.L * matrices.length[m:, None], kind, m + indices(side), side)
+    role = jnp.where(at_corner & (indices(y) >= m), Role.ACTIVE, role)
+    return Start(select(at_corner, corner, empty), role, guess)
 
+
+def guessed_multipliers(problem: Prepared, y: Array) -> Array:
+    """`Start.guess`, from a warm start's multipliers."""
+    return jnp.where(problem.lower == problem.upper, jnp.inf, y * problem.matrices.length)
+
+
+def corner_of(problem: Prepared, y: Array, guess: Array, gain: Array) -> tuple[Array, Array, Array]:
+    """Whether to start at a corner, and each variable's side and `Kind` there."""
+    matrices, (m, n) = problem.matrices, problem.matrices.A.shape
+    lower, upper = problem.lower[m:], problem.upper[m:]
     x = -gain * matvec(matrices.T, problem.q) @ matrices.T
-    above, below = x - upper[m:], lower[m:] - x
+    above, below = x - upper, lower - x
     excess = jnp.maximum(above, below)
-    reached = jnp.sum((excess >= 0).astype(dtype))
+    reached = jnp.sum((excess >= 0).astype(y.dtype))
     guessed = jnp.sum(jnp.sign(jnp.abs(guess[m:])))
     cold = jnp.all(y == 0)
     at_corner = jnp.where(cold, reached > _CROWDED * n, guessed > n / 2)
@@ -50,7 +63,4 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
     side = jnp.where(cold, nearest, jnp.sign(guess[m:]))
     kind = jnp.where(cold, Kind.GUESS, jnp.int32(Kind.INEQUALITY))
     kind = jnp.where(side == 0, Kind.UNWANTED, kind)
-    kind = jnp.where(lower[m:] == upper[m:], Kind.EQUALITY, kind)
-    corner = WorkingSet(matrices.L * matrices.length[m:, None], kind, m + indices(x), side)
-    role = jnp.where(at_corner & (indices(y) >= m), Role.ACTIVE, role)
-    return Start(select(at_corner, corner, empty), role, guess)
+    return at_corner, side, jnp.where(lower == upper, Kind.EQUALITY, kind)

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcon.backend.batching import solve_batch
 from jaxcon.backend.lockstep import cond_any, for_range
-from jaxcon.backend.schedules import Task
+from jaxcon.backend.schedules import Shortcut, Task
 from jaxcon.core.precision import full_precision
 from jaxcon.core.status import RUNNING
 from jaxcon.linalg.operators import Matrix, ranks
@@ -24,8 +24,9 @@ from jaxcon.qp.active_set.dual import Rows, dual_pivots
 from jaxcon.qp.active_set.start import first_working_set
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
 from jaxcon.qp.derivative.iterative_kkt import solve_by_products
-from jaxcon.qp.setup.matrices import Matrices, factored, unfactored, workload
+from jaxcon.qp.setup.matrices import Matrices, factored, factored_if_definite, unfactored, workload
 from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.tableau.shortcut import solve_kkt_by_tableau, suits_tableau
 
 _PROXIMAL_STEPS = 8
 
@@ -43,12 +44,17 @@ def solve_kkt_batch(
         return factored(*PA, k > m, retry=jnp.bool_(False))
 
     solve = solve_by_products if by_products else _solve
+    shortcut = Shortcut(
+        prepare=lambda PA: factored_if_definite(PA[0], PA[1], k > m),
+        solve=lambda matrices, rest, shared: solve_kkt_by_tableau(matrices, *rest, shared=shared),
+    )
     task = Task(
         prepare=prepare,
         solve=lambda matrices, rest, *_: (solve(matrices, *rest), jnp.bool_(False)),
         empty=lambda: (np.zeros(n, dtype), np.zeros(k, dtype)),
         attempts=1,
         workload=workload(P, A, k > m, pivots_only=not by_products),
+        shortcut=shortcut if suits_tableau(n, k) and not by_products else None,
     )
     return solve_batch(task, ((P, A), (active, r, s)), ((ranks(P), ranks(A)), (1, 1, 1)))
 

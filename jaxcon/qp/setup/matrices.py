@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcon.backend.fusion import fuse_reductions, materialized
 from jaxcon.backend.idioms import entrywise, inner
@@ -93,13 +93,30 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
     D = equilibrate(diagonal(P), A, from_curvature=~retry)
     caution = jnp.where(retry, _CAUTION, jnp.ones((), A.dtype))
     L, T, shift, convex = _factor(P, D, given, caution)
+    matrices = _measured(P, A, has_bounds, diagonal(P), D, linear, _worst(valid, status, convex))
+    return _with_normals(matrices, L, T, shift)
 
+
+@full_precision
+@fuse_reductions
+def factored_if_definite(P: Matrix, A: Matrix, has_bounds: bool) -> Matrices:
+    """`factored`, with no loop or branch. The status of a P that needs a shift is NONCONVEX."""
+    valid, A, given = are_linear(P, A), dense(A), precision(P.dtype)
+    P, linear, status = _checked(dense(P).astype(A.dtype), given)
+    D, (L, T) = lax.rsqrt(diagonal(P)), cholesky_and_inverse(P)
+    definite = _inverse_trace(T, D) < 1 / (8 * epsilon(P))
+    matrices = _measured(P, A, has_bounds, diagonal(P), D, linear, _worst(valid, status, definite))
+    return _with_normals(matrices, L, T, jnp.zeros((), A.dtype))
+
+
+def _with_normals(matrices: Matrices, L: Array, T: Array, shift: Array) -> Matrices:
+    A, has_bounds = matrices.A, matrices.has_bounds
     N = jnp.hstack([inner(T, A), T]) if has_bounds else inner(T, A)
     length = or_one(jnp.sqrt(_column_squares(N)))
-    N, status = _with_unit_columns(N, length), _worst(valid, status, convex)
-    kept = L if has_bounds and len(A) <= _FEW_ROWS * len(P) else None
-    matrices = _measured(P, A, has_bounds, diagonal(P), D, linear, status)
-    return matrices._replace(shift=shift, L=kept, T=T, N=N, length=length)
+    kept = L if has_bounds and len(A) <= _FEW_ROWS * len(T) else None
+    return matrices._replace(
+        shift=shift, L=kept, T=T, N=_with_unit_columns(N, length), length=length
+    )
 
 
 @full_precision
@@ -159,6 +176,11 @@ def _column_squares(M: Array) -> Array:
     return jnp.ones(len(M), M.dtype) @ entrywise(jnp.square, M)
 
 
+def _inverse_trace(T: Array, D: Array) -> Array:
+    """In the units D. A singular P often factors, by the luck of rounding, but this shows it."""
+    return jnp.sum(_column_squares(T) / D**2)
+
+
 @fuse_reductions
 def _checked(P: Array, given: Precision) -> tuple[Array, Array, Array]:
     """The symmetric part of P, whether that is zero, and a status. `given` is P's own precision."""
@@ -198,8 +220,7 @@ def _factor(
         shift = jnp.where(good, shift, caution * pick(jnp.array(shifts, P.dtype), count))
         curvature = jnp.maximum(diagonal(P), 0) + shift / D**2
         L, T = cholesky_and_inverse(with_diagonal(P, curvature))
-        # A singular P often factors, by the luck of rounding. The trace of the inverse shows it.
-        good = jnp.sum(_column_squares(T) / D**2) < jnp.where(shift > 0, jnp.inf, most_trace)
+        good = _inverse_trace(T, D) < jnp.where(shift > 0, jnp.inf, most_trace)
         return count + 1, (L, T), shift, good
 
     start = (jnp.int32(0), (P, P), jnp.zeros((), P.dtype), jnp.bool_(False))

@@ -1,0 +1,29 @@
+"""How long an accelerator holds back the updates of a tableau.
+
+A pivot reads the whole file of updates, and applying those reads and writes k rows. So a problem
+with its own matrices applies them after about sqrt(2k) pivots. Problems that share a tableau never
+copy it while their pivots are few, and move to a longer file whenever one is full.
+"""
+
+from typing import NamedTuple
+
+from jaxcon.backend.target import GPU, target
+from jaxcon.backend.tuning import LONGEST_UNROLLED, SHARED_BLOCK, SHARED_FILES
+
+
+class Stage(NamedTuple):
+    room: int  # the most pivots: all that the file holds, or those of one round if it `flushes`
+    block: int  # the pivots between two tests, for each of which a GPU waits
+    flushes: bool  # whether each block ends by applying its updates
+    unrolled: bool  # then a pivot has no counter or copy to launch, and reads only earlier updates
+
+
+def stages_of_pivots(n: int, k: int, shared: bool) -> list[Stage]:
+    """For n variables and k rows. The last one flushes."""
+    block, on_gpu = max(round((2 * k) ** 0.5), 4), target() == GPU
+    if on_gpu and not shared:
+        block = min(block, LONGEST_UNROLLED)
+    last = Stage(32 + 3 * n, block, flushes=True, unrolled=on_gpu and not shared)
+    files = [room for room in SHARED_FILES[target()] if shared and room <= k]
+    first = [Stage(room, SHARED_BLOCK, False, on_gpu and room == files[0]) for room in files]
+    return [*first, last]
