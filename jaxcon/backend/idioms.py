@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcon.backend.indexing import IN_RANGE, pick, put
 from jaxcon.backend.kernel import in_kernel, materialize
 from jaxcon.backend.lockstep import for_range
+from jaxcon.backend.target import CPU, target
 from jaxcon.backend.tuning import LARGEST_ON_THE_RIGHT
 
 T = TypeVar("T")
@@ -77,6 +78,7 @@ def dot_batch_first(matrix: Array, vector: Array) -> Array:
 def materialize_by_scatter(v: Array) -> Array:
     """v, by way of memory. XLA would otherwise compute an entry again each time that it is read.
 
-    On CPU it fuses across an `optimization_barrier`, but never across a scatter.
+    On CPU it fuses across an `optimization_barrier`, but never across a scatter. An
+    accelerator weighs that cost itself.
     """
-    return v.at[np.zeros(2, np.int32)].add(0, **IN_RANGE) if len(v) else v
+    return v.at[np.zeros(2, np.int32)].add(0, **IN_RANGE) if len(v) and target() == CPU else v

@@ -5,6 +5,7 @@ vmapped `cond` runs both branches. Here the whole batch takes each decision toge
 carries its matrices in place, and work that no problem needs is skipped.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from jax.interpreters import batching, mlir
 
 from jaxcon.backend.kernel import in_kernel
 from jaxcon.backend.sharding import with_fixed_types
+from jaxcon.backend.target import on_gpu
 
 T = TypeVar("T")
 
@@ -32,6 +34,22 @@ def batch_max(value: Array) -> Array:
     return _batch_max_p.bind(value)
 
 
+def knowing_batch(function: Callable[..., T], size: int = 1) -> Callable[..., T]:
+    """`function(size, *arrays)` as one of the arrays, where `size` counts the enclosing `vmap`s."""
+    told = jax.custom_batching.custom_vmap(lambda *arrays: function(size, *arrays))
+
+    @told.def_vmap
+    def batch(more: int, batched: list[bool], *arrays: Array) -> tuple[T, bool]:
+        axes = [0 if is_batched else None for is_batched in batched]
+
+        def mapped(count: int, *arrays: Array) -> T:
+            return jax.vmap(functools.partial(function, count), axes)(*arrays)
+
+        return knowing_batch(mapped, size * more)(*arrays), True
+
+    return told
+
+
 def while_any(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """Apply `step` until no problem is `busy`. It must do no harm to one that is done."""
 
@@ -42,7 +60,11 @@ def while_any(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T
 
 
 def while_each(
-    busy: Callable[[T], Array], step: Callable[[T], T], state: T, max_iters: Any = None
+    busy: Callable[[T], Array],
+    step: Callable[[T], T],
+    state: T,
+    max_iters: Any = None,
+    block: int = 1,
 ) -> T:
     """Apply `step` to each problem while it is `busy`, and leave the others as they are."""
     if max_iters is None:
@@ -54,7 +76,19 @@ def while_each(
     def counted(carry: tuple[Array, T]) -> tuple[Array, T]:
         return carry[0] + 1, select(in_loop(goes_on(carry)), step(carry[1]), carry[1])
 
-    return while_any(goes_on, counted, (jnp.int32(0), state))[1]
+    return while_in_blocks(goes_on, counted, (jnp.int32(0), state), block)[1]
+
+
+def while_in_blocks(busy: Callable[[T], Array], step: Callable[[T], T], state: T, block: int) -> T:
+    """`while_any`, but a GPU, which waits for the host at each test, takes `block` steps between."""
+
+    def in_block(carry: tuple[Array, T]) -> Array:
+        return carry[0] < on_gpu(lambda: jnp.int32(block), lambda: jnp.int32(1))
+
+    def steps(state: T) -> T:
+        return while_any(in_block, lambda c: (c[0] + 1, step(c[1])), (jnp.int32(0), state))[1]
+
+    return while_any(busy, step if block == 1 else steps, state)
 
 
 def for_range(stop: int, step: Callable[[Array, T], T], state: T, first: Any = 0) -> T:

@@ -1,4 +1,4 @@
-"""How long an accelerator holds back the updates of a tableau.
+"""How much work an accelerator does between two tests, and before it updates a tableau.
 
 A pivot reads the whole file of updates, and applying those reads and writes k rows. So a problem
 with its own matrices applies them after about sqrt(2k) pivots. Problems that share a tableau never
@@ -7,8 +7,17 @@ copy it while their pivots are few, and move to a longer file whenever one is fu
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxcon.backend.target import GPU, target
-from jaxcon.backend.tuning import LONGEST_UNROLLED, SHARED_BLOCK, SHARED_FILES
+from jaxcon.backend.tuning import (
+    LONGEST_UNROLLED,
+    SHARED_BLOCK,
+    SHARED_FILES,
+    SHORTEST_GPU_BLOCK,
+    UNTESTED_STEPS,
+)
 
 
 class Stage(NamedTuple):
@@ -27,3 +36,18 @@ def stages_of_pivots(n: int, k: int, shared: bool) -> list[Stage]:
     files = [room for room in SHARED_FILES[target()] if shared and room <= k]
     first = [Stage(room, SHARED_BLOCK, False, on_gpu and room == files[0]) for room in files]
     return [*first, last]
+
+
+def untested_steps() -> int:
+    """How many steps of ADMM go between two waits for the host."""
+    return UNTESTED_STEPS if target() == GPU else 1
+
+
+def steps_between_tests(usual: Array) -> Array:
+    """For linearised ADMM. On a GPU a test has as many launches as 50 steps.
+
+    The last step of a block is taken with the test, and the others fill whole groups.
+    """
+    if target() != GPU:
+        return usual
+    return jnp.maximum(usual - usual % UNTESTED_STEPS, SHORTEST_GPU_BLOCK) + 1

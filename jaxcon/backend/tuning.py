@@ -28,3 +28,10 @@ WIDEST_SUMMED = {"gpu": 16, "tpu": 64}
 WIDEST_MASKED = 64  # a TPU gathers only rows that fill more than half of its 128 lanes
 LONGEST_UNROLLED = 12  # pivots; each adds about a second to the time to compile
 SHARED_BLOCK, SHARED_FILES = 4, {"gpu": (8, 24, 44), "tpu": (24,)}
+# Comparing all pairs of entries is one launch, and up to here no more arithmetic than a GPU's sort.
+# A few longer vectors leave most of a GPU idle anyway.
+LONGEST_COMPARED, MOST_COMPARISONS = 1024, 2**27
+MOST_BLOCKS = 128  # in one level of a search through sorted entries, which costs that many passes
+# Steps of ADMM on a GPU: between two waits for the host, and at least between two tests.
+UNTESTED_STEPS, SHORTEST_GPU_BLOCK = 25, 125
+MOST_GATHERED_GROUPS = 8  # of one row of a sparse matrix; with more, their sums are scattered

@@ -7,12 +7,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.backend.lapack import one_at_a_time
+from jaxcon.backend.target import on_gpu
 
 eigh = one_at_a_time(lambda S: tuple(jnp.linalg.eigh(S)))
-svd = one_at_a_time(lambda X: tuple(jnp.linalg.svd(X, full_matrices=False)))
 singular_values = one_at_a_time(lambda X: jnp.linalg.svd(X, compute_uv=False))
 _lu = one_at_a_time(lambda K: tuple(lax.linalg.lu(K)[:2]))
 _lu_solve = one_at_a_time(lambda LU, pivots, b: jax.scipy.linalg.lu_solve((LU, pivots), b))
+
+
+@one_at_a_time
+def svd(X: Array) -> tuple[Array, ...]:
+    """The thin U, s and V'. A GPU's routine may make the longer factor square, unless X is."""
+
+    def thin(X: Array) -> tuple[Array, ...]:
+        return tuple(jnp.linalg.svd(X, full_matrices=False))
+
+    def by_qr(X: Array) -> tuple[Array, ...]:
+        if len(X) < len(X.T):
+            return tuple(factor.T for factor in by_qr(X.T)[::-1])
+        Q, R = jnp.linalg.qr(X)
+        U, values, Vt = thin(R)
+        return Q @ U, values, Vt
+
+    return on_gpu(by_qr, thin, X) if max(X.shape) > 2 * min(X.shape) else thin(X)
 
 
 def symmetric_solver(K: Array) -> Callable[[Array], Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.backend.indexing import indices
-from jaxcon.backend.tuning import SCATTER_COST, SLOT_COST, WIDEST_TABLE
+from jaxcon.backend.tuning import MOST_GATHERED_GROUPS, SCATTER_COST, SLOT_COST, WIDEST_TABLE
 from jaxcon.core.arrays import as_real, is_concrete
 from jaxcon.linalg.operators import Operator
 from jaxcon.linalg.sparse import Rows, Sparse, Table
@@ -68,7 +68,7 @@ def packed(entries: Entries, symmetric: bool) -> Sparse:
 def unpacked(matrix: Sparse) -> Entries:
     """The entries again, as NumPy arrays that all have the matrix's batch axes."""
     *batch, m, n = matrix.shape
-    head, tail, owners = jax.tree.map(np.asarray, matrix.forward)
+    head, tail, owners, _ = jax.tree.map(np.asarray, matrix.forward)
 
     def listed(table: Table, rows: np.ndarray) -> list[np.ndarray]:
         width, groups = table.values.shape[-2:]
@@ -85,7 +85,7 @@ def unpacked(matrix: Sparse) -> Entries:
 def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
     if not is_concrete(rows) or rows.ndim > 1:  # no one pattern to plan for, so all is tail
         head = Table(jnp.zeros((0, m), values.dtype), jnp.zeros((0, m), jnp.int32))
-        return Rows(head, Table(values[..., None, :], columns[..., None, :]), rows)
+        return Rows(head, Table(values[..., None, :], columns[..., None, :]), rows, head.columns)
     order, bounds = _sorted_by_row(np.asarray(rows), m)
     starts, ends = bounds[:-1], bounds[1:]
     first_width, width = _widths(ends - starts)
@@ -101,7 +101,11 @@ def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
         return Table(jnp.asarray(chosen), jnp.asarray(np.asarray(columns)[source], jnp.int32))
 
     segments = table(starts[owners] + first_width + width * place, ends[owners], width)
-    return Rows(table(starts, ends, first_width), segments, jnp.asarray(owners))
+    most = groups.max(initial=0)
+    by_row = np.full((most if most <= MOST_GATHERED_GROUPS else 0, m), len(owners), np.int32)
+    if len(by_row):
+        by_row[place, owners] = np.arange(len(owners))
+    return Rows(table(starts, ends, first_width), segments, *map(jnp.asarray, (owners, by_row)))
 
 
 def _sorted_by_row(rows: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxcon.backend.idioms import materialize_by_scatter
 from jaxcon.backend.indexing import IN_RANGE
+from jaxcon.backend.target import CPU, target
 from jaxcon.linalg.operators import Entrywise, Operator, pattern
 
 
@@ -34,9 +35,14 @@ class Rows(NamedTuple):
     head: Table  # a group for each row
     tail: Table
     owners: Any  # the row of each group of the tail
+    groups: Any  # (most, rows) each row's groups, then their count; empty if a row has too many
 
     def matvec(self, x: Array, each: Any = jnp.positive) -> Array:
-        head, tail, owners = self
+        head, tail, owners, groups = self
+        if len(groups) and target() != CPU:  # a gather fuses with what follows, and a scatter not
+            sums = tail.sums(x, each)
+            sums = jnp.append(sums, jnp.zeros_like(sums[:1]), axis=0)
+            return sum((sums.at[row].get(**IN_RANGE) for row in groups), head.sums(x, each))
         if len(owners):
             x = materialize_by_scatter(x)
             return head.sums(x, each).at[owners].add(tail.sums(x, each), **IN_RANGE)
@@ -85,7 +91,7 @@ class Sparse(Operator):
         return m, n
 
     def _ranks(self) -> Self:
-        ranks = Rows(Table(2, 2), Table(2, 2), 1)
+        ranks = Rows(Table(2, 2), Table(2, 2), 1, 2)
         return self._with(forward=ranks, backward=self.backward and ranks)
 
     def _squared(self) -> Operator:
@@ -104,7 +110,7 @@ class Sparse(Operator):
 
     def _by_row(self, term: Any) -> Array:
         """Each row's sum of `term(values, rows, columns)`."""
-        head, tail, owners = self.forward
+        head, tail, owners, _ = self.forward
         rows = jnp.arange(len(self), dtype=jnp.int32)
         first, rest = term(head.values, rows, head.columns), term(tail.values, owners, tail.columns)
         first, rest = (jnp.sum(terms, axis=0, dtype=terms.dtype) for terms in (first, rest))

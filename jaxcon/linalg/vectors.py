@@ -10,6 +10,7 @@ from jaxcon.backend.fusion import materialized
 from jaxcon.backend.idioms import dot_batch_first
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import cond_any
+from jaxcon.backend.target import on_gpu
 
 Pair = tuple[Array, Array]
 
@@ -64,13 +65,32 @@ def rms(v: Array) -> Array:
 
 @jax.custom_jvp
 def norm2(v: Array) -> Array:
-    """The Euclidean length. It takes one pass, unless squares overflow or vanish."""
+    """The Euclidean length, even where squares overflow or vanish."""
+    return on_gpu(_norm2_at_three_scales, _norm2_if_in_range, v)
+
+
+def _norm2_if_in_range(v: Array) -> Array:
+    """One pass, and two more only if that fails."""
 
     def scaled() -> Array:
         return norm_inf(v) * jnp.sqrt(jnp.sum(jnp.square(normalize_inf(v))))
 
-    squares, info = jnp.sum(v * v), jnp.finfo(v.dtype)
-    return cond_any(~((squares > info.tiny**0.5) & (squares < info.max)), scaled, jnp.sqrt(squares))
+    squares = jnp.sum(v * v)
+    return cond_any(~_is_in_range(squares), scaled, jnp.sqrt(squares))
+
+
+def _norm2_at_three_scales(v: Array) -> Array:
+    """One pass and no branch, much as in J. Blue, ACM TOMS 4 (1978)."""
+    huge = 2.0 ** (11 * jnp.finfo(v.dtype).maxexp // 16)
+    sizes = jnp.array([huge, 1, 1 / huge], v.dtype)[:, None] * v.ravel()
+    small, plain, large = jnp.sum(sizes * sizes, axis=1)
+    rescaled = jnp.where(plain < 1, jnp.sqrt(small) / huge, jnp.sqrt(large) * huge)
+    return jnp.where(_is_in_range(plain), jnp.sqrt(plain), rescaled)
+
+
+def _is_in_range(squares: Array) -> Array:
+    info = jnp.finfo(squares.dtype)
+    return (squares > info.tiny**0.5) & (squares < info.max)
 
 
 @norm2.defjvp

@@ -15,8 +15,9 @@ from jaxcon.core.precision import epsilon
 from jaxcon.linalg.vectors import norm2, norm_inf, normalize, one_hot, or_one, safe_divide, signed
 from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size, uniform
 from jaxcon.sets.boxes import onto_cut
+from jaxcon.sets.simplex_projection import onto_simplex
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
-from jaxcon.sets.thresholds import greedy_fill, onto_knapsack, onto_knapsack_in_metric, onto_simplex
+from jaxcon.sets.thresholds import greedy_fill, onto_knapsack, onto_knapsack_in_metric
 
 
 class _Round(VectorSet):

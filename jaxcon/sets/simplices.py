@@ -10,8 +10,9 @@ from jaxcon.linalg.vectors import norm_inf, one_hot, safe_divide
 from jaxcon.sets import thresholds
 from jaxcon.sets.base import PER_SLICE, between, excess
 from jaxcon.sets.boxes import onto_cut
+from jaxcon.sets.simplex_projection import onto_simplex
 from jaxcon.sets.slices import Axis, VectorSet
-from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_simplex
+from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack
 
 
 class Simplex(VectorSet):
@@ -23,7 +24,7 @@ class Simplex(VectorSet):
         total: One number, or one for each vector.
         axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
         algorithm: "sort", or "newton", which needs no sort. Both are exact. The default is
-            "newton", the faster on a CPU at every shape measured.
+            "sort" on a GPU, which would wait for the host after each pass, and otherwise "newton".
 
     Examples:
         >>> import jaxcon as jc
@@ -45,7 +46,7 @@ class Simplex(VectorSet):
         check_choice("algorithm", self.algorithm, None, "newton", "sort")
 
     def _project(self, v: Array) -> Array:
-        return onto_simplex(v, self.total, self.algorithm == "sort")
+        return onto_simplex(v, self.total, self.algorithm)
 
     def _violation(self, v: Array) -> Array:
         return excess(-v, jnp.abs(jnp.sum(v) - self.total))

@@ -16,8 +16,8 @@ from jaxcon.linalg.vectors import Pair, norm_inf, normalize, one_hot
 from jaxcon.sets.balls import onto_l1_ball
 from jaxcon.sets.base import PER_SLICE, between, excess
 from jaxcon.sets.matrix_functions import map_eigenvalues, map_singular_values, normalised, symmetric
+from jaxcon.sets.simplex_projection import onto_simplex
 from jaxcon.sets.slices import MatrixSet
-from jaxcon.sets.thresholds import onto_simplex
 
 _LARGEST_FULL = 2 * BASIS  # beyond this size, the oracles avoid a full SVD
 

@@ -1,6 +1,5 @@
-"""Projections that come down to one multiplier, and the greedy solution of their LPs."""
+"""The projection onto a box cut by a plane, and the greedy solution of its LP."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,70 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import select, while_any
-from jaxcon.backend.reductions import fused_reduce, highest, sums
+from jaxcon.backend.reductions import sums
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.vectors import Pair, norm_inf, or_one, safe_divide
 
-# Each Newton step halves the support or the excess, so these are never reached in practice.
+# Each Newton step halves the support or the excess, so this is never reached in practice.
 _MOST_PASSES = 200
 _TRUSTED_STEPS = 8  # Newton steps for a knapsack before every other step is a bisection
-
-
-class _Threshold(NamedTuple):
-    """tau = high + low, unevaluated: `(v - high) - low` is exact where v is near a huge tau."""
-
-    high: Array
-    low: Array
-    support: Array  # its size at the previous tau
-    settled: Array
-    passes: Array
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def onto_simplex(v: Array, total: Array, sort: bool = False) -> Array:
-    """max(v - tau, 0), with tau such that it sums to `total`.
-
-    The sum is convex and piecewise linear in tau, so Newton's method finds the root exactly, in a
-    few passes (C. Michelot, 1986). Sorting finds it at once (M. Held, P. Wolfe and H. Crowder,
-    1974), and leaves Newton's method only the rounding to remove.
-    """
-    (peak,) = fused_reduce(highest(v))
-    low = -total
-    if sort:
-        descending = -jnp.sort(jnp.minimum(peak - v, total))
-        low = jnp.max((jnp.cumsum(descending) - total) / (indices(v) + 1).astype(v.dtype))
-
-    def above(tau: _Threshold) -> Array:
-        # The minimum keeps a product that made v from fusing with the subtraction, unrounded.
-        return (jnp.minimum(v, peak) - tau.high) - tau.low
-
-    def newton(tau: _Threshold) -> _Threshold:
-        y = above(tau)
-        support, mass = sums((y > 0).astype(jnp.int32), jnp.maximum(y, 0))
-        excess = mass - total
-        high, low = _two_sum(tau.high, tau.low + excess / jnp.maximum(support, 1))
-        settled = (support == tau.support) | ~(jnp.abs(excess) > 2 * epsilon(v) * total)
-        return select(tau.settled, tau, _Threshold(high, low, support, settled, tau.passes + 1))
-
-    start = _Threshold(*_two_sum(peak, low), jnp.int32(-1), jnp.bool_(False), jnp.int32(0))
-    tau = while_any(lambda tau: ~tau.settled & (tau.passes < _MOST_PASSES), newton, start)
-    return jnp.maximum(above(tau), 0)
-
-
-@onto_simplex.defjvp
-def _onto_simplex_jvp(sort: bool, primals: Any, tangents: Any) -> Pair:
-    x, (dv, dtotal) = onto_simplex(*primals, sort), tangents
-    support = (x > 0).astype(x.dtype)
-    return x, support * (dv - (jnp.sum(support * dv) - dtotal) / jnp.maximum(jnp.sum(support), 1))
-
-
-def _two_sum(a: Array, b: Array) -> Pair:
-    """a + b and its rounding error (Knuth)."""
-    both = a + b
-    part = both - a
-    return both, (a - (both - part)) + (b - part)
 
 
 class _Bracket(NamedTuple):

@@ -14,8 +14,9 @@ from jaxcon.core.precision import epsilon
 from jaxcon.linalg.decompositions import eigh
 from jaxcon.linalg.vectors import Pair, norm_inf, normalize_inf, reciprocal, safe_divide
 from jaxcon.sets.base import SHARED, excess
+from jaxcon.sets.simplex_projection import onto_simplex
 from jaxcon.sets.slices import MatrixSet
-from jaxcon.sets.thresholds import onto_knapsack, onto_simplex
+from jaxcon.sets.thresholds import onto_knapsack
 
 _BALANCED = 1e-6  # how far the two totals may differ, as marginals are often made in float32
 _SHRINK = 8  # the factor between two stages

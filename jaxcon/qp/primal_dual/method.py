@@ -22,7 +22,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import cond_any, select, while_any
+from jaxcon.backend.lockstep import cond_any, select, while_in_blocks
+from jaxcon.backend.stages import steps_between_tests, untested_steps
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
@@ -102,7 +103,11 @@ class LinearizedADMM(QPMethod[LinearizedState]):
         problem, bounds, sizes = state.problem, state.bounds, state.sizes
         steps, stepped = state.solution.steps, problem.without_cost(state.ray.holds)
         sizes = cond_any(running(state) & sizes.stale, lambda: refit(problem, bounds, sizes), sizes)
-        count = jnp.where(state.warm, 1, jnp.clip(steps // 12, _SHORTEST_BLOCK, _LONGEST_BLOCK))
+        count = jnp.where(
+            state.warm,
+            1,
+            steps_between_tests(jnp.clip(steps // 12, _SHORTEST_BLOCK, _LONGEST_BLOCK)),
+        )
         count = jnp.where(running(state), jnp.minimum(count, state.limits.max_steps - steps), 0)
         step = functools.partial(primal_dual_step, stepped, bounds, sizes)
         iterate = self._halpern(step, state, count)
@@ -128,7 +133,8 @@ class LinearizedADMM(QPMethod[LinearizedState]):
 
             return k + 1, jax.tree.map(mixed, old, step(old), epoch.anchor)
 
-        return while_any(lambda c: c[0] < count, one_step, (jnp.int32(1), state.iterate))[1]
+        start = jnp.int32(1), state.iterate
+        return while_in_blocks(lambda c: c[0] < count, one_step, start, untested_steps())[1]
 
     def _restart_if_due(
         self, state: LinearizedState, new: Iterate, ray: Certificate, count: Array

@@ -117,8 +117,9 @@ def pivot(bounds: Bounds, tableau: Tableau, basis: Basis) -> tuple[Tableau, Basi
     enters = (turn == Turn.ADD) | (turn == Turn.GO_ON)
     passes = (jnp.abs(distance) <= t1 * M_pp) | (is_large & (basis.steps < len(column)))
     # Rows that are all but equal would take turns for ever, on the tableau's rounding alone.
-    is_rounding = jnp.abs(distance) <= noise * jnp.sum(jnp.abs(column * basis.multipliers))
-    stops = enters & blocked & jnp.where(independent, ~passes, ~is_rounding | (turn == Turn.GO_ON))
+    is_twin = (turn == Turn.ADD) & (jnp.abs(spread - 2) < 4 * noise)
+    is_twin &= jnp.abs(distance) <= noise * t1
+    stops = enters & blocked & jnp.where(independent, ~passes, ~is_twin)
     adds = basis.busy & ~drops & ~stops & independent
     weight = jnp.where(adds | drops, 1 / M_pp, 0)
     t = jnp.where(stops, signed(upward, t1), distance * weight)
