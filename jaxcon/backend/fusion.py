@@ -6,6 +6,7 @@ differentiated.
 
 import collections
 import functools
+import itertools
 import operator
 import types
 from collections.abc import Callable
@@ -20,8 +21,20 @@ from jax.extend.core import Literal
 from jaxcon.backend import jaxprs
 from jaxcon.backend.kernel import LONGEST, materialize
 from jaxcon.backend.products import as_sum
-from jaxcon.backend.reductions import Reduction, entry, every, fused_reduce, largest, total
+from jaxcon.backend.reductions import (
+    Reduction,
+    entry,
+    every,
+    extreme,
+    first_extreme,
+    fused_reduce,
+    largest,
+    total,
+)
+from jaxcon.backend.target import GPU, target
+from jaxcon.backend.tuning import FEW_ENTRIES
 
+Kind = Callable[..., Reduction]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -32,10 +45,20 @@ def fuse_reductions(function: Function) -> Function:
     its operands in memory at once. Small products become sums where `products.py` says so.
     """
 
+    return _regrouped(function, lambda closed: closed, _short_reductions)
+
+
+def fuse_all_reductions(function: Function) -> Function:
+    """The same for a GPU: at any length, within calls too, and with dot products and argmins."""
+    return _regrouped(function, jaxprs.flattened, lambda _: _any_reduction)
+
+
+def _regrouped(function: Function, opened: Callable[[Any], Any], finder: Any) -> Function:
     @functools.wraps(function)
     def fused(*args: Any, **kwargs: Any) -> Any:
         closed, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
-        results = jaxprs.run(closed, (), _replacement, _grouped(closed.eqns))
+        closed = opened(closed)
+        results = jaxprs.run(closed, (), _replacement, _grouped(closed.eqns, finder(closed.eqns)))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(Function, fused)
@@ -72,40 +95,91 @@ def _replacement(equation: Any) -> jaxprs.Operation | None:
     return equation.fused if hasattr(equation, "fused") else as_sum(equation)
 
 
-def _grouped(equations: list[Any]) -> list[Any]:
+def _grouped(equations: list[Any], kind_of: Callable[[Any], Kind | None]) -> list[Any]:
     """The equations in stages. Each ends with all the reductions that its results allow."""
     stage_of: dict[Any, int] = {}
-    sizes = {e.outvars[0] for e in equations if e.primitive.name == "abs"}
     groups = collections.defaultdict(list)
     for equation in equations:
         used = [atom for atom in equation.invars if not isinstance(atom, Literal)]
         stage = max((stage_of.get(atom, 0) for atom in used), default=0)
-        is_short = used and max(used[0].aval.shape, default=0) < LONGEST
-        kind = _as_reduction(equation, sizes) if is_short else None
-        key = (stage, used[0].aval.shape, tuple(equation.params["axes"])) if kind else (stage,)
-        groups[key].append((equation, kind))
+        kind = kind_of(equation) if used else None
+        if kind and target() == GPU and _is_tiny(used[0].aval.shape):
+            equation, kind = _fused(functools.partial(_folded, kind), [equation]), None
+        axes = tuple(equation.params.get("axes", (0,))) if kind else ()
+        groups[(stage, used[0].aval.shape, axes) if kind else (stage,)].append((equation, kind))
         stage_of.update(dict.fromkeys(equation.outvars, stage + bool(kind)))
 
     ordered: list[Any] = []
     for key in sorted(groups):
         members, kinds = zip(*groups[key], strict=True)
-        if len(key) == 1:
-            ordered += members
-            continue
-        inputs, outputs = zip(*((*e.invars, *e.outvars) for e in members), strict=True)
-        fused = functools.partial(_reduce, kinds, key[-1])
-        ordered.append(types.SimpleNamespace(invars=inputs, outvars=outputs, fused=fused))
+        counts = [len(equation.invars) for equation in members]
+        together = functools.partial(_reduce, kinds, counts, key[-1])
+        is_lone = len(members) == 1 and target() == GPU
+        ordered += members if len(key) == 1 or is_lone else [_fused(together, members)]
     return ordered
 
 
-def _as_reduction(equation: Any, sizes: set[Any]) -> Callable[[Array], Reduction] | None:
-    name = equation.primitive.name
-    if name == "reduce_max" and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.integer):
-        return lambda keys: Reduction(keys, lax.max, initial=jnp.iinfo(keys.dtype).min)
-    if name == "reduce_max" and equation.invars[0] in sizes:
-        return largest
-    return {"reduce_sum": total, "reduce_and": every}.get(name)
+def _fused(operation: jaxprs.Operation, equations: Any) -> Any:
+    inputs, outputs = ([a for e in equations for a in getattr(e, k)] for k in ("invars", "outvars"))
+    return types.SimpleNamespace(invars=inputs, outvars=outputs, fused=operation)
 
 
-def _reduce(kinds: Any, axes: Any, *operands: Array) -> list[Array]:
-    return fused_reduce(*map(operator.call, kinds, operands), axes=axes)
+def _short_reductions(equations: list[Any]) -> Callable[[Any], Kind | None]:
+    sizes = {e.outvars[0] for e in equations if e.primitive.name == "abs"}
+
+    def kind_of(equation: Any) -> Kind | None:
+        name, operand = equation.primitive.name, equation.invars[0]
+        if not name.startswith("reduce_") or max(operand.aval.shape, default=0) >= LONGEST:
+            return None
+        if name == "reduce_max" and jnp.issubdtype(operand.aval.dtype, jnp.integer):
+            return functools.partial(extreme, lax.max)
+        if name == "reduce_max" and operand in sizes:
+            return largest
+        return {"reduce_sum": total, "reduce_and": every}.get(name)
+
+    return kind_of
+
+
+def _any_reduction(equation: Any) -> Kind | None:
+    """Only those of vectors count, so products with matrices stay as they are."""
+    name, dtypes = equation.primitive.name, {atom.aval.dtype for atom in equation.invars}
+    if name not in _KINDS or any(atom.aval.ndim != 1 for atom in equation.invars):
+        return None
+    result = equation.outvars[0].aval
+    if result.ndim or not isinstance(equation.invars[0].aval.shape[0], int):
+        return None
+    if name in ("argmin", "argmax"):
+        return functools.partial(first_extreme, name == "argmax", result.dtype)
+    is_plain = dtypes == {result.dtype} and result.dtype in _PLAIN
+    return _KINDS[name] if is_plain else None
+
+
+_PLAIN = (np.bool_, np.int32, np.float32, np.float64)
+_KINDS: dict[str, Any] = {
+    "reduce_sum": total,
+    "reduce_and": every,
+    "reduce_or": lambda flags: Reduction(flags, lax.bitwise_or),
+    "reduce_max": functools.partial(extreme, lax.max),
+    "reduce_min": functools.partial(extreme, lax.min),
+    "dot_general": lambda u, v: total(u * v),
+    "argmin": None,
+    "argmax": None,
+}
+
+
+def _reduce(kinds: Any, counts: Any, axes: Any, *operands: Array) -> list[Array]:
+    rest = iter(operands)
+    pairs = zip(kinds, counts, strict=True)
+    return fused_reduce(*(kind(*itertools.islice(rest, n)) for kind, n in pairs), axes=axes)
+
+
+def _folded(kind: Kind, *operands: Array) -> list[Array]:
+    """A reduction of a few entries as operations on scalars, which fuse with any others."""
+    entries, combine, read, _ = kind(*operands)
+    rows = range(len(operands[0]))
+    each = (jax.tree.map(operator.itemgetter(i), entries) for i in rows)
+    return [read(functools.reduce(combine, each))]
+
+
+def _is_tiny(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 1 and 0 < shape[0] <= FEW_ENTRIES

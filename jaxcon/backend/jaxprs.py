@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
 Operation = Callable[..., list[Any]]
@@ -111,3 +111,31 @@ def run_inlined(replace: Callable[[Any], Any], opens: Any, closed: Any, *inputs:
         return replace(equation)
 
     return run(closed, inputs, operation)
+
+
+def flattened(closed: Any) -> Any:
+    """The program, with the operations of its calls in their place. It cannot be differentiated."""
+    flat: list[Any] = []
+
+    def walk(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+        def read(atoms: Any) -> list[Any]:
+            return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            is_custom = equation.primitive.name == "custom_jvp_call"
+            inner = equation.params["call_jaxpr"] if is_custom else called(equation)
+            if inner is None or inner.consts:
+                results = [Var(atom.aval) for atom in equation.outvars]
+                flat.append(equation.replace(invars=read(equation.invars), outvars=results))
+            else:
+                results = walk(inner.jaxpr, read(equation.invars))
+            names.update(zip(equation.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    jaxpr = closed.jaxpr
+    outputs = walk(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
+    fields = {"constvars": jaxpr.constvars, "invars": jaxpr.invars, "debug_info": jaxpr.debug_info}
+    inlined = types.SimpleNamespace(eqns=flat, outvars=outputs, **fields)
+    return types.SimpleNamespace(jaxpr=inlined, consts=closed.consts, eqns=flat)

@@ -14,13 +14,12 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcon.backend.kernel import in_kernel
-from jaxcon.backend.target import GPU, target
 from jaxcon.backend.tuning import LARGEST_ELIMINATION
 
 
 def prefers_lapack(n: int) -> bool:
     """Whether LAPACK factors a matrix of this size faster than a loop over its rows."""
-    return target() == GPU or (n > LARGEST_ELIMINATION and not in_kernel())
+    return n > LARGEST_ELIMINATION and not in_kernel()
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:

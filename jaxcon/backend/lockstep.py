@@ -17,7 +17,6 @@ from jax.interpreters import batching, mlir
 
 from jaxcon.backend.kernel import in_kernel
 from jaxcon.backend.sharding import with_fixed_types
-from jaxcon.backend.target import on_gpu
 
 T = TypeVar("T")
 
@@ -60,11 +59,7 @@ def while_any(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T
 
 
 def while_each(
-    busy: Callable[[T], Array],
-    step: Callable[[T], T],
-    state: T,
-    max_iters: Any = None,
-    block: int = 1,
+    busy: Callable[[T], Array], step: Callable[[T], T], state: T, max_iters: Any = None
 ) -> T:
     """Apply `step` to each problem while it is `busy`, and leave the others as they are."""
     if max_iters is None:
@@ -76,19 +71,7 @@ def while_each(
     def counted(carry: tuple[Array, T]) -> tuple[Array, T]:
         return carry[0] + 1, select(in_loop(goes_on(carry)), step(carry[1]), carry[1])
 
-    return while_in_blocks(goes_on, counted, (jnp.int32(0), state), block)[1]
-
-
-def while_in_blocks(busy: Callable[[T], Array], step: Callable[[T], T], state: T, block: int) -> T:
-    """`while_any`, but a GPU, which waits for the host at each test, takes `block` steps between."""
-
-    def in_block(carry: tuple[Array, T]) -> Array:
-        return carry[0] < on_gpu(lambda: jnp.int32(block), lambda: jnp.int32(1))
-
-    def steps(state: T) -> T:
-        return while_any(in_block, lambda c: (c[0] + 1, step(c[1])), (jnp.int32(0), state))[1]
-
-    return while_any(busy, step if block == 1 else steps, state)
+    return while_any(goes_on, counted, (jnp.int32(0), state))[1]
 
 
 def for_range(stop: int, step: Callable[[Array, T], T], state: T, first: Any = 0) -> T:

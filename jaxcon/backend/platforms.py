@@ -13,7 +13,7 @@ import jax
 from jaxcon.backend.kernel import LONGEST, as_one_kernel, kernel_enabled
 from jaxcon.backend.products import products_as_sums
 from jaxcon.backend.schedules import Task, by_shortcut, in_lockstep, one_by_one, shares_matrices
-from jaxcon.backend.target import GPU, TPU, targeting
+from jaxcon.backend.target import CPU, GPU, TPU, targeting
 from jaxcon.backend.tuning import (
     CHUNK_BYTES,
     GPU_CHUNK_BYTES,
@@ -28,15 +28,16 @@ from jaxcon.core.arrays import Tree
 Schedule = Callable[[Task, tuple[int, ...], Tree], Tree]
 
 
-def on_cpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+def for_cpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     """One problem after another in a single kernel, or else in chunks that fit the cache."""
-    work, size = task.workload, math.prod(shape)
-    fits = work.n <= LARGEST_FOR_KERNEL and work.longest < LONGEST
-    if fits and work.vector_operations_only and not task.bar and kernel_enabled():
-        return as_one_kernel(functools.partial(one_by_one, task, shape), data)
-    most = min(max(CHUNK_BYTES // work.footprint, 1), LARGEST_CHUNK)
-    # The chunks are evened out, so that the last is full too.
-    return in_lockstep(task, shape, math.ceil(size / math.ceil(size / most)), data)
+    with targeting(CPU):
+        work, size = task.workload, math.prod(shape)
+        fits = work.n <= LARGEST_FOR_KERNEL and work.longest < LONGEST
+        if fits and work.vector_operations_only and not task.bar and kernel_enabled():
+            return as_one_kernel(functools.partial(one_by_one, task, shape), data)
+        most = min(max(CHUNK_BYTES // work.footprint, 1), LARGEST_CHUNK)
+        # The chunks are evened out, so that the last is full too.
+        return in_lockstep(task, shape, math.ceil(size / math.ceil(size / most)), data)
 
 
 def all_at_once(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
@@ -44,7 +45,7 @@ def all_at_once(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     return in_lockstep(task, shape, math.prod(shape), data)
 
 
-def on_gpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+def for_gpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     size, work = math.prod(shape), task.workload
     chunks = min(max(size * work.footprint // GPU_CHUNK_BYTES, 1), MOST_GPU_CHUNKS)
     summed = not shares_matrices(shape, data) or size * work.n * work.longest <= MOST_SUMMED
@@ -52,7 +53,7 @@ def on_gpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
         return _shortcut_first(task, shape, math.ceil(size / chunks), summed, data)
 
 
-def on_tpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+def for_tpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     chunk, summed = min(math.prod(shape), TPU_CHUNK), not shares_matrices(shape, data)
     with targeting(TPU):
         return _shortcut_first(task, shape, chunk, summed, data)
@@ -70,9 +71,9 @@ def _shortcut_first(
 
 
 # By the name of the platform. None stands for all others.
-SCHEDULES: dict[str | None, Schedule] = {"cpu": on_cpu, "tpu": on_tpu, None: on_gpu}
+SCHEDULES: dict[str | None, Schedule] = {CPU: for_cpu, TPU: for_tpu, None: for_gpu}
 
 
 def holds_whole_batch() -> bool:
     """Whether the default platform needs working memory for all problems at once."""
-    return SCHEDULES.get(jax.default_backend(), SCHEDULES[None]) is not on_cpu
+    return SCHEDULES.get(jax.default_backend(), SCHEDULES[None]) is not for_cpu

@@ -7,8 +7,9 @@ whose pattern is the largest, is never lost.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,12 +20,12 @@ _BLOCK = 512
 
 
 class Reduction(NamedTuple):
-    """Entries that `combine` folds from `initial`, and how to `read` the result."""
+    """Entries, an array or a tuple of them, that `combine` folds from `initial`; and a reader."""
 
-    entries: Array
-    combine: Callable[[Array, Array], Array]
-    read: Callable[[Array], Array] = lambda result: result
-    initial: int = 0
+    entries: Any
+    combine: Callable[[Any, Any], Any]
+    read: Callable[[Any], Array] = lambda result: result
+    initial: Any = 0
 
 
 def fused_reduce(*reductions: Reduction, axes: tuple[int, ...] = (0,)) -> list[Array]:
@@ -35,7 +36,9 @@ def fused_reduce(*reductions: Reduction, axes: tuple[int, ...] = (0,)) -> list[A
         return tuple(r.combine(a, b) for r, a, b in zip(padded, left, right, strict=True))
 
     entries = tuple(r.entries for r in padded)
-    initial = tuple(np.asarray(r.initial, r.entries.dtype) for r in padded)
+    initial = jax.tree.map(
+        lambda i, a: np.asarray(i, a.dtype), tuple(r.initial for r in padded), entries
+    )
     results = lax.reduce(entries, initial, combine, axes)
     return [r.read(result) for r, result in zip(reductions, results, strict=False)]
 
@@ -55,6 +58,30 @@ def sums(*vectors: Array) -> list[Array]:
     blocks = fused_reduce(*(total(v[:whole].reshape(-1, _BLOCK)) for v in vectors), axes=(1,))
     rest = fused_reduce(*(total(v[whole:]) for v in vectors))
     return [jnp.sum(parts, dtype=r.dtype) + r for parts, r in zip(blocks, rest, strict=True)]
+
+
+def extreme(combine: Any, values: Array) -> Reduction:
+    """The `lax.max` or `lax.min`."""
+    ends: Any = -np.inf, np.inf
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        ends = (
+            (0, 1)
+            if values.dtype == bool
+            else (np.iinfo(values.dtype).min, np.iinfo(values.dtype).max)
+        )
+    return Reduction(values, combine, initial=ends[combine is lax.min])
+
+
+def first_extreme(is_max: bool, dtype: Any, values: Array) -> Reduction:
+    """As `argmax` or `argmin`: the first such index, or that of the first NaN."""
+
+    def combine(a: Any, b: Any) -> Any:
+        wins = (a[0] > b[0] if is_max else a[0] < b[0]) | ((a[0] != a[0]) & (b[0] == b[0]))
+        ties = (a[0] == b[0]) | ((a[0] != a[0]) & (b[0] != b[0]))
+        return jax.tree.map(lambda u, v: lax.select(wins | (ties & (a[1] < b[1])), u, v), a, b)
+
+    initial = extreme(lax.max if is_max else lax.min, values).initial, len(values)
+    return Reduction((values, lax.iota(dtype, len(values))), combine, lambda pair: pair[1], initial)
 
 
 def highest(values: Array) -> Reduction:

@@ -38,11 +38,6 @@ def stages_of_pivots(n: int, k: int, shared: bool) -> list[Stage]:
     return [*first, last]
 
 
-def untested_steps() -> int:
-    """How many steps of ADMM go between two waits for the host."""
-    return UNTESTED_STEPS if target() == GPU else 1
-
-
 def steps_between_tests(usual: Array) -> Array:
     """For linearised ADMM. On a GPU a test has as many launches as 50 steps.
 

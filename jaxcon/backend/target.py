@@ -1,6 +1,7 @@
 """The platform for which code is being traced, where that is known.
 
-JAX traces a function before it knows the platform. A schedule is traced later, once it does.
+JAX traces a function before it knows the platform. A schedule is traced later, once it does, and
+`on_gpu` traces both of its branches.
 """
 
 from collections.abc import Callable
@@ -9,22 +10,29 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxcon.backend.kernel import in_kernel
-
 T = TypeVar("T")
 
 CPU, GPU, TPU = "cpu", "gpu", "tpu"
 
-targeting = jax.make_user_context(CPU)
+targeting = jax.make_user_context(None)
 
 
 def target() -> str:
     """GPU or TPU within code that is meant only for those, and otherwise CPU."""
-    return targeting.value
+    return targeting.value or CPU
 
 
 def on_gpu(there: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
-    """One of two ways to the same result, outside a schedule too. Only that one is compiled."""
-    if target() != CPU or in_kernel():
+    """One of two ways to the same result. Only that one is compiled."""
+    if targeting.value is not None:
         return (there if target() == GPU else elsewhere)(*operands)
-    return lax.platform_dependent(*operands, cuda=there, rocm=there, default=elsewhere)
+
+    def branch(name: str, function: Callable[..., T]) -> Callable[..., T]:
+        def traced(*operands: Any) -> T:
+            with targeting(name):
+                return function(*operands)
+
+        return traced
+
+    gpu, other = branch(GPU, there), branch(CPU, elsewhere)
+    return lax.platform_dependent(*operands, cuda=gpu, rocm=gpu, default=other)

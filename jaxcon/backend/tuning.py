@@ -35,3 +35,5 @@ MOST_BLOCKS = 128  # in one level of a search through sorted entries, which cost
 # Steps of ADMM on a GPU: between two waits for the host, and at least between two tests.
 UNTESTED_STEPS, SHORTEST_GPU_BLOCK = 25, 125
 MOST_GATHERED_GROUPS = 8  # of one row of a sparse matrix; with more, their sums are scattered
+UNTESTED_TRIALS = 8  # of projected gradient and Frank-Wolfe on a GPU, between two waits
+FEW_ENTRIES = 12  # a GPU treats an array with no more as so many scalars

@@ -37,10 +37,17 @@ class Method(Record, Generic[S]):
     @full_precision
     def _run(self, problem: Any, limits: Limits, start: Any, bar: Bar | None = None) -> S:
         """The last state of a solve."""
-        return drive(self._step, self._start(problem, limits, start), bar)
+        return self._drive(self._start(problem, limits, start), bar)
+
+    def _drive(self, state: S, bar: Bar | None = None) -> S:
+        return drive(self._step if bar else self._stride, state, bar)
 
     def _start(self, problem: Any, limits: Limits, start: Any) -> S:
         raise NotImplementedError
 
     def _step(self, state: S) -> S:
         raise NotImplementedError
+
+    def _stride(self, state: S) -> S:
+        """As many steps as need no test between them, for a solve that nobody watches."""
+        return self._step(state)

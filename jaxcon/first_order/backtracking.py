@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import while_each
+from jaxcon.backend.launches import while_or_once
 from jaxcon.core.precision import epsilon
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.vectors import safe_divide
@@ -22,31 +22,42 @@ class Arc(NamedTuple):
     column_scale: Array  # (n,), or 1
     fallback: Array  # (n,) a point of the set, to evaluate where a projection fails
     allowance: Array  # by how much the "spectral" rule lets f rise
-    try_zero: Array  # whether the first trial is the projection of 0
     needed: Array  # false for a problem that has ended, in a batch that goes on
 
 
+class Search(NamedTuple):
+    alpha: Array  # the next to try, or the one that was accepted
+    is_zero: Array  # whether the next trial is the projection of 0
+    trials: Array
+
+
 class Trial(NamedTuple):
-    alpha: Array
+    search: Search
     point: Point
     change: Array  # in f
     accepted: Array
-    is_zero: Array
+
+    @property
+    def is_last(self) -> Array:
+        return self.accepted | (self.search.trials >= _MOST_TRIALS)
 
 
-def backtrack(problem: Problem, rule: str, arc: Arc, alpha: Array) -> Trial:
-    """The first trial that is finite and meets the rule: "spectral", "backtracking" or "given"."""
+def backtrack(problem: Problem, rule: str, arc: Arc, search: Search) -> Trial:
+    """The first trial that is finite and meets the rule: "spectral", "backtracking" or "given".
+
+    A GPU makes one trial at a call, and is called again unless that `is_last`.
+    """
     (x, _, g, _), scale = arc.origin, arc.column_scale
 
     def busy(trial: Trial) -> Array:
-        return arc.needed & ~trial.accepted
+        return arc.needed & ~trial.is_last
 
     def attempt(trial: Trial) -> Trial:
-        alpha, is_zero = trial.alpha, trial.is_zero
+        alpha, is_zero, trials = trial.search
         # A far point can be slow to project, which a problem that is done should not cause.
         target = arc.at(jnp.where(busy(trial), alpha, 0), is_zero)
         projected = jnp.all(jnp.isfinite(target))
-        new = problem.evaluate(jnp.where(projected, target, arc.fallback))
+        new = problem.evaluate(jnp.where(jnp.isfinite(target), target, arc.fallback))
         s, above, finite = new.x - x, bregman(arc.origin, new), projected & new.is_finite
         # A projection descends by at least this much, even where g's is all rounding.
         promised = jnp.where(is_zero, 0, (s / scale) @ safe_divide(s / scale, alpha))
@@ -63,7 +74,7 @@ def backtrack(problem: Problem, rule: str, arc: Arc, alpha: Array) -> Trial:
         fraction = jnp.clip(jnp.nan_to_num(promised / (2 * above)), 0.1, 0.5)
         shorter = jnp.where(finite, fraction * alpha, jnp.where(projected, alpha / 4, alpha / 100))
         alpha = jnp.where(good | is_zero, alpha, shorter)
-        return Trial(alpha, new, slope + above, good, jnp.bool_(False))
+        return Trial(Search(alpha, jnp.bool_(False), trials + 1), new, slope + above, good)
 
-    start = Trial(alpha, arc.origin, 0 * alpha, jnp.bool_(False), arc.try_zero)
-    return while_each(busy, attempt, start, _MOST_TRIALS)
+    start = Trial(search, arc.origin, jnp.zeros_like(search.alpha), jnp.bool_(False))
+    return while_or_once(busy, attempt, start)

@@ -14,7 +14,7 @@ from jaxcon.engine.driver import Limits
 from jaxcon.first_order.method import FirstOrder, Start
 from jaxcon.first_order.optimality import Residuals, gap_test, projection_test
 from jaxcon.first_order.problem import Problem
-from jaxcon.first_order.termination import Monitor, check_termination, initial_solution
+from jaxcon.first_order.termination import Monitor, Progress, check_termination, initial_solution
 from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
@@ -97,7 +97,10 @@ class CustomMethod(FirstOrder[CustomState]):
         new = problem.evaluate(problem.layout.flat(x).astype(state.point.x.dtype))
         point = select(new.is_finite, new, state.point)
         found = _test(state, point)
-        solution, monitor = check_termination(state, point, found, ~new.is_finite, lambda: found)
+        progress = Progress.of(state).after(
+            point.f, found.residual, ~new.is_finite, state.limits.tol
+        )
+        solution, monitor = check_termination(state, point, progress, found.gap, lambda: found)
         return state._replace(solution=solution, monitor=monitor, point=point, memory=memory)
 
     def _checked_update(self, result: Any, layout: Layout) -> tuple[Tree, Any]:

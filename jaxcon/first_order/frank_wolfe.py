@@ -28,12 +28,19 @@ from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order import line_search
-from jaxcon.first_order.line_search import Line, Step
+from jaxcon.first_order.line_search import Line, Secant
 from jaxcon.first_order.method import FirstOrder, Start, is_positive
 from jaxcon.first_order.mixtures import Listed, Move, Pooled, listed, pooled, towards
-from jaxcon.first_order.optimality import Residuals, gap_test
+from jaxcon.first_order.optimality import gap_test
 from jaxcon.first_order.problem import Problem
-from jaxcon.first_order.termination import Monitor, check_termination, initial_solution
+from jaxcon.first_order.termination import (
+    Monitor,
+    Outcome,
+    Progress,
+    check_termination,
+    initial_solution,
+    take_steps,
+)
 from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
@@ -125,10 +132,12 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
                 "method=FrankWolfe() without it."
             )
 
-    def _iterate(self, problem: Problem, old: Iterate, k: Array, active: Array) -> Any:
-        """The next iterate, and the step size gamma that led to it."""
+    def _iterate(
+        self, problem: Problem, old: Iterate, search: Secant, k: Array, active: Array
+    ) -> tuple[Iterate, Secant]:
+        """The next iterate, and the line search that led to it. Until that is done, x stays."""
         move, is_new = self._direction(problem, old)
-        active_set, move = old.active_set.with_slot_for(move, old.point.g, is_new)
+        active_set, move = old.active_set.with_slot_for(move, old.point.g, is_new & active)
         d, gamma_max = move.direction, move.gamma_max
         if self.trust_region is not None:
             radius = jnp.asarray(self.trust_region, d.dtype)
@@ -138,9 +147,12 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
             return problem.evaluate(active_set.moved(problem, move, gamma).point(problem))
 
         line = Line(old.point, d, gamma_max, at, active & (old.point.g @ d < 0))
-        gamma, point, curvature = self._line_search(line, old.curvature, k)
-        active_set = active_set.moved(problem, move, gamma)
-        return Iterate(point, problem.lmo(point.g), active_set, curvature), gamma
+        search = self._line_search(line, old.curvature, search, k)
+        gamma, point, curvature = search.step
+        new = Iterate(
+            point, problem.lmo(point.g), active_set.moved(problem, move, gamma), curvature
+        )
+        return select(search.done, new, old._replace(active_set=active_set)), search
 
     def _direction(self, problem: Problem, old: Iterate) -> tuple[Move, Array]:
         """The variant's move, and whether its target is the lmo's vertex."""
@@ -159,14 +171,16 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         goes_away = (away_gap > old.dual_gap) & (a.weight < 1)
         return select(goes_away, away, forward), ~goes_away
 
-    def _line_search(self, line: Line, curvature: Array, k: Array) -> Step:
+    def _line_search(self, line: Line, curvature: Array, so_far: Secant, k: Array) -> Secant:
         if self.step_size == "secant":
-            return line_search.secant(line, curvature)
+            return line_search.secant(line, curvature, so_far)
         if self.step_size == "adaptive":
-            return line_search.adaptive(line, curvature)
-        if self.step_size == "short":
-            return line_search.given(line, line.minimum(curvature), curvature)
-        return line_search.given(line, 2 / (k + 2).astype(curvature.dtype), curvature)
+            step = line_search.adaptive(line, curvature)
+        elif self.step_size == "short":
+            step = line_search.given(line, line.minimum(curvature), curvature)
+        else:
+            step = line_search.given(line, 2 / (k + 2).astype(curvature.dtype), curvature)
+        return so_far._replace(step=step, done=jnp.bool_(True))
 
     def _start(self, problem: Problem, limits: Limits, start: Start) -> FrankWolfeState:
         x, unverified, n = start.x, jnp.bool_(False), len(start.x)
@@ -190,21 +204,42 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         return FrankWolfeState(problem, limits, solution.replace(gap=gap), *rest)
 
     def _step(self, state: FrankWolfeState) -> FrankWolfeState:
-        k, active = state.solution.steps, running(state)
-        state = _check_termination(state, *self._iterate(state.problem, state.iterate, k, active))
+        return self._steps(state, until=state.solution.steps + 1)
+
+    def _stride(self, state: FrankWolfeState) -> FrankWolfeState:
+        return self._steps(state, until=state.limits.max_steps)
+
+    def _steps(self, state: FrankWolfeState, until: Array) -> FrankWolfeState:
+        first, turn = _before_step(state.iterate), functools.partial(self._turn, state)
+        (new, _), progress = take_steps(turn, first, state, until, running(state))
+        state = _check_termination(state, new, progress)
         return state if "project" in state.problem.oracles else _without_unverified_start(state)
+
+    def _turn(self, state: FrankWolfeState, old: Any, progress: Progress, active: Array) -> Any:
+        """A step, and an estimate of its error."""
+        new, search = self._iterate(state.problem, *old, progress.steps, active)
+        estimate = safe_divide(jnp.maximum(new.dual_gap, 0), _objective_size(state, new))
+        stuck = ~jnp.isfinite(new.dual_gap) | (search.step.gamma == 0)
+        outcome = Outcome(search.done, new.point.f, estimate, stuck)
+        return select(search.done, _before_step(new), (new, search)), outcome
 
     def _result(self, state: FrankWolfeState) -> Solution:
         atoms = state.iterate.active_set
         return state.solution.replace(active_set=atoms if isinstance(atoms, Listed) else None)
 
 
-def _check_termination(state: FrankWolfeState, new: Iterate, gamma: Array) -> FrankWolfeState:
-    point, gap = new.point, jnp.maximum(new.dual_gap, 0)
-    size = jnp.maximum(jnp.abs(point.f), state.first_objective - point.f)
-    test = functools.partial(gap_test, state.problem, point, new.s, size, state.limits.tol)
-    estimate, stuck = Residuals(safe_divide(gap, size), gap), ~jnp.isfinite(new.dual_gap)
-    solution, monitor = check_termination(state, point, estimate, stuck | (gamma == 0), test)
+def _before_step(iterate: Iterate) -> tuple[Iterate, Secant]:
+    return iterate, Secant.first(iterate.point, iterate.curvature)
+
+
+def _objective_size(state: FrankWolfeState, iterate: Iterate) -> Array:
+    return jnp.maximum(jnp.abs(iterate.point.f), state.first_objective - iterate.point.f)
+
+
+def _check_termination(state: FrankWolfeState, new: Iterate, progress: Progress) -> FrankWolfeState:
+    size, gap = _objective_size(state, new), jnp.maximum(new.dual_gap, 0)
+    test = functools.partial(gap_test, state.problem, new.point, new.s, size, state.limits.tol)
+    solution, monitor = check_termination(state, new.point, progress, gap, test)
     return state._replace(solution=solution, monitor=monitor, iterate=new)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.launches import while_or_once
 from jaxcon.backend.lockstep import select, while_each
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.vectors import Pair, norm_inf
@@ -50,7 +51,7 @@ class Step(NamedTuple):
     curvature: Array  # the estimate for the next search
 
 
-class _Secant(NamedTuple):
+class Secant(NamedTuple):
     step: Step  # the latest that lowers f
     gamma: Array  # the next to try
     last: Pair  # the latest gamma with a finite slope, and that slope
@@ -59,16 +60,22 @@ class _Secant(NamedTuple):
     done: Array
     tries: Array
 
+    @classmethod
+    def first(cls, origin: Point, curvature: Array) -> "Secant":
+        zero = jnp.zeros_like(curvature)
+        none, no = Step(zero, origin, curvature), jnp.bool_(False)
+        return cls(none, zero, (zero, zero), zero, zero + jnp.inf, no, jnp.int32(0))
 
-def secant(line: Line, curvature: Array) -> Step:
+
+def secant(line: Line, curvature: Array, so_far: Secant) -> Secant:
     """Seek the zero of the slope, from where the last curvature puts it.
 
     On a quadratic the second trial is exact (D. Hendrych et al., "Secant line search for
-    Frank-Wolfe algorithms", 2025).
+    Frank-Wolfe algorithms", 2025). On a GPU each call makes one trial, until `done`.
     """
     first, zero = line.slope, jnp.zeros_like(curvature)
 
-    def attempt(state: _Secant) -> _Secant:
+    def attempt(state: Secant) -> Secant:
         gamma, (before, slope_before) = state.gamma, state.last
         point = line.at(gamma)
         slope = point.g @ line.d
@@ -85,12 +92,12 @@ def secant(line: Line, curvature: Array) -> Step:
         trial = jnp.minimum(jnp.where((low < root) & (root < high), root, fallback), line.gamma_max)
         good_enough = (state.tries >= _FUSSY_TRIALS) & (lowers | (state.step.gamma > 0))
         step, done = select(lowers, found, state.step), (lowers & flat) | good_enough
+        done |= state.tries + 1 >= _MOST_TRIALS
         last = select(point.is_finite, (gamma, slope), state.last)
-        return _Secant(step, trial, last, low, high, done, state.tries + 1)
+        return Secant(step, trial, last, low, high, done, state.tries + 1)
 
-    none, gamma = Step(zero, line.origin, curvature), line.minimum(curvature)
-    start = _Secant(none, gamma, (zero, first), zero, zero + jnp.inf, ~line.needed, jnp.int32(0))
-    return while_each(lambda state: ~state.done, attempt, start, _MOST_TRIALS).step
+    fresh = so_far._replace(gamma=line.minimum(curvature), last=(zero, first), done=~line.needed)
+    return while_or_once(lambda s: ~s.done, attempt, select(so_far.tries == 0, fresh, so_far))
 
 
 def adaptive(line: Line, curvature: Array) -> Step:

@@ -128,7 +128,7 @@ class FirstOrder(Method[S]):
                     method._step, state, length, with_x, float(padding), bar
                 )
             else:
-                state = driver.drive(method._step, state, bar)
+                state = method._drive(state, bar)
             if bar:
                 bar.close(state.solution)
             found = method._with_derivative(problem, state)
@@ -139,7 +139,7 @@ class FirstOrder(Method[S]):
 
     def _minimize(self, problem: Problem, limits: Limits, x0: Tree) -> Solution:
         """A solve within another method's step, which has no derivative."""
-        return driver.drive(self._step, self._init(problem, limits, x0, None)).solution
+        return self._drive(self._init(problem, limits, x0, None)).solution
 
     def _with_derivative(self, problem: Any, state: S) -> Solution:
         """The last state's solution, as a differentiable function of `problem`."""

@@ -21,13 +21,20 @@ from jaxcon.core.options import check_choice, check_flag, check_positive
 from jaxcon.core.precision import epsilon
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
-from jaxcon.first_order.backtracking import Arc, Trial, backtrack
+from jaxcon.first_order.backtracking import Arc, Search, Trial, backtrack
 from jaxcon.first_order.method import FirstOrder, Start, is_positive
-from jaxcon.first_order.optimality import Residuals, projection_test
+from jaxcon.first_order.optimality import projection_test
 from jaxcon.first_order.polish import Polishing, polished
 from jaxcon.first_order.problem import Problem
 from jaxcon.first_order.spectral_steps import Spectrum, first_spectrum, learn
-from jaxcon.first_order.termination import Monitor, check_termination, initial_solution
+from jaxcon.first_order.termination import (
+    Monitor,
+    Outcome,
+    Progress,
+    check_termination,
+    initial_solution,
+    take_steps,
+)
 from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
 from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
@@ -51,13 +58,24 @@ class Iterate(NamedTuple):
         return cls(point, point.x, jnp.ones_like(alpha), recent, steps, column_scale, reach)
 
     def after(self, trial: Trial, tried_origin: Array) -> "Iterate":
-        """At the trial's point if that was accepted, with what the move shows of the curvature."""
-        old, scale = self.point, self.column_scale
-        new = select(trial.accepted, trial.point, old)
-        recent = jnp.append(self.recent[1:] - jnp.where(trial.accepted, trial.change, 0), 0)
-        steps = learn(self.steps, trial.alpha, (new.x - old.x) / scale, (new.g - old.g) * scale)
+        """At the trial's point, with what the move shows of the curvature."""
+        old, new, scale = self.point, trial.point, self.column_scale
+        recent = jnp.append(self.recent[1:] - trial.change, 0)
+        s, y = (new.x - old.x) / scale, (new.g - old.g) * scale
         reach = jnp.maximum(jnp.where(tried_origin, 0, self.reach), norm_inf(new.x))
-        return Iterate(new, old.x, self.t, recent, steps, scale, reach)
+        return Iterate(
+            new, old.x, self.t, recent, learn(self.steps, trial.search.alpha, s, y), scale, reach
+        )
+
+
+class Descent(NamedTuple):
+    """All that changes between two tests."""
+
+    iterate: Iterate
+    best: Point
+    lead: Array  # f at the best point, less f at the iterate
+    search: Search  # of the next step
+    shrunk: Array  # whether that search began with the origin
 
 
 class ProjectedGradientState(NamedTuple):
@@ -116,20 +134,27 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         other = " Use method=FrankWolfe(), which needs only its lmo." * region._offers("lmo")
         region._check_projection("ProjectedGradient", other)
 
-    def _iterate(self, problem: Problem, old: Iterate, k: Array, tol: Array, active: Array) -> Any:
+    def _iterate(
+        self, problem: Problem, old: Descent, active: Array
+    ) -> tuple[Iterate, Trial, Point]:
         """The next iterate, the line search's last trial, and the point y that the step is from."""
-        y, t = _extrapolate(problem, old) if self.accelerated else (old.point, old.t)
+        now, scale = old.iterate, old.iterate.column_scale
+        y, t = _extrapolate(problem, now) if self.accelerated else (now.point, now.t)
 
         def x_plus(alpha: Array, to_origin: Array) -> Array:
-            v = y.x - alpha * old.column_scale * (old.column_scale * y.g)
-            return problem.project(jnp.where(to_origin, 0, v))
+            return problem.project(jnp.where(to_origin, 0, y.x - alpha * scale * (scale * y.g)))
 
-        # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
-        shrunk = norm_inf(old.point.x) < tol * old.reach
-        arc = Arc(y, x_plus, old.column_scale, old.point.x, jnp.max(old.recent), shrunk, active)
-        trial = backtrack(problem, self._rule, arc, self._step_size(old, k))
-        new = old.after(trial, shrunk)
+        arc = Arc(y, x_plus, scale, now.point.x, jnp.max(now.recent), active)
+        trial = backtrack(problem, self._rule, arc, old.search)
+        new = now.after(trial, old.shrunk)
         return _with_momentum(new, y, t) if self.accelerated else new, trial, y
+
+    def _before_step(self, now: Iterate, best: Point, lead: Array, k: Array, tol: Array) -> Descent:
+        # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
+        shrunk = norm_inf(now.point.x) < tol * now.reach
+        return Descent(
+            now, best, lead, Search(self._step_size(now, k), shrunk, jnp.int32(0)), shrunk
+        )
 
     def _step_size(self, old: Iterate, k: Array) -> Array:
         """The first alpha to try."""
@@ -158,34 +183,53 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         return ProjectedGradientState(problem, limits, solution, monitor, *rest, polishing)
 
     def _step(self, state: ProjectedGradientState) -> ProjectedGradientState:
+        return self._steps(state, until=state.solution.steps + 1)
+
+    def _stride(self, state: ProjectedGradientState) -> ProjectedGradientState:
+        return self._steps(state, until=state.polishing.checkpoint)
+
+    def _steps(self, state: ProjectedGradientState, until: Array) -> ProjectedGradientState:
         k, tol = state.solution.steps, state.limits.tol
         active = running(state) & ~state.polishing.waiting
-        new, trial, y = self._iterate(state.problem, state.iterate, k, tol, active)
-        state = select(active, self._check_termination(state, new, trial, y, active), state)
+        first = self._before_step(state.iterate, state.best, state.lead, k, tol)
+        turn = functools.partial(self._turn, state.problem, tol)
+        new, progress = take_steps(turn, first, state, until, active)
+        state = select(active, self._check_termination(state, new, progress, active), state)
         waiting = state.polishing.waiting
         due = waiting & ~batch_max(running(state) & ~waiting)
         # The problem stays outside, as a branch may copy what it returns.
         rest: Any = cond_any(due, lambda: self._polished(state)[1:], state[1:])
         return ProjectedGradientState(state.problem, *rest)
 
+    def _turn(
+        self, problem: Problem, tol: Array, old: Descent, progress: Progress, active: Array
+    ) -> tuple[Descent, Outcome]:
+        """A step, and an estimate of its error. If no trial is accepted, x stays where it is."""
+        new, trial, y = self._iterate(problem, old, active)
+        x, scale = new.point.x, new.column_scale
+        gradient_mapping = safe_divide(norm_inf((x - y.x) / scale), trial.search.alpha)
+        error = safe_divide(gradient_mapping * new.steps.longest, norm_inf(x / scale))
+        lead = old.lead - trial.change
+        is_best = (self._rule != "spectral") | (lead >= 0) | (error <= progress.monitor.threshold)
+        best, lead = select(is_best, new.point, old.best), jnp.where(is_best, 0, lead)
+        moved = self._before_step(new, best, lead, progress.steps + 1, tol)
+        stuck = trial.is_last & ~trial.accepted
+        here = select(stuck, (old.iterate.point, jnp.zeros_like(lead)), (old.best, old.lead))
+        kept = select(trial.accepted, moved, Descent(old.iterate, *here, trial.search, old.shrunk))
+        return kept, Outcome(trial.is_last, kept.best.f, jnp.where(stuck, 0, error), stuck)
+
     def _check_termination(
-        self, state: Any, new: Iterate, trial: Trial, y: Point, active: Array
+        self, state: Any, new: Descent, progress: Progress, active: Array
     ) -> Any:
         """A step that would end the solve, or is slow, waits to be polished."""
-        x, scale = new.point.x, new.column_scale
-        gradient_mapping = safe_divide(norm_inf((x - y.x) / scale), trial.alpha)
-        error = safe_divide(gradient_mapping * new.steps.longest, norm_inf(x / scale))
-        lead = state.lead - jnp.where(trial.accepted, trial.change, 0)
-        is_best = (self._rule != "spectral") | (lead >= 0) | (error <= state.monitor.threshold)
-        best, lead = select(is_best, new.point, state.best), jnp.where(is_best, 0, lead)
-        test = functools.partial(projection_test, state.problem, best, state.solution.steps)
-        estimate = Residuals(error, jnp.full_like(error, jnp.inf))
-        solution, monitor = check_termination(state, best, estimate, ~trial.accepted, test, active)
+        test = functools.partial(projection_test, state.problem, new.best, progress.steps - 1)
+        no_gap = jnp.full_like(new.lead, jnp.inf)
+        solution, monitor = check_termination(state, new.best, progress, no_gap, test, active)
         may_hasten = (self._rule != "given") & (solution.steps < state.limits.max_steps)
         polishing = state.polishing.after(solution, monitor.stall.error, may_hasten)
         solution = select(polishing.waiting, state.solution, solution)
         state = state._replace(solution=solution, monitor=monitor, polishing=polishing)
-        return state._replace(iterate=new, best=best, lead=lead)
+        return state._replace(iterate=new.iterate, best=new.best, lead=new.lead)
 
     def _polished(self, state: ProjectedGradientState) -> ProjectedGradientState:
         """The verdict on the step that is waiting, or a restart from Newton's lower point."""

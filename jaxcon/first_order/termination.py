@@ -1,11 +1,13 @@
 """When a first-order method runs its optimality test, and when it gives up."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import cond_any
+from jaxcon.backend.launches import while_in_blocks
+from jaxcon.backend.lockstep import cond_any, select
+from jaxcon.backend.tuning import UNTESTED_TRIALS
 from jaxcon.core.causes import Cause, decode, invalid_input, is_invalid
 from jaxcon.core.solution import Solution, unsolved
 from jaxcon.core.status import Status, first_that_holds
@@ -15,6 +17,8 @@ from jaxcon.first_order.optimality import Residuals
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.vectors import norm_inf
 from jaxcon.objectives.point import Point
+
+T = TypeVar("T")
 
 _PATIENCE = 40  # steps without progress that are allowed, and a quarter of those taken so far
 
@@ -38,25 +42,73 @@ def initial_solution(problem: Problem, point: Point, *faults: tuple[Array, Cause
     return solution.replace(objective=jnp.where(is_invalid(code), solution.objective, point.f))
 
 
-def check_termination(
-    state: Any, point: Point, estimate: Residuals, stuck: Array, test: Any, active: Any = True
-) -> tuple[Solution, Monitor]:
-    """The solution after a step to `point`.
+class Progress(NamedTuple):
+    """What the steps since the last test have shown."""
 
-    `test()` costs about a step, so it waits until the method's own free `estimate` is within the
-    tolerance, or until the solve has to end anyway.
+    steps: Array
+    monitor: Monitor
+    estimate: Array  # the method's own guess at the residual, which costs nothing
+    stalled: Array
+
+    @classmethod
+    def of(cls, state: Any) -> "Progress":
+        unknown = jnp.full_like(state.monitor.threshold, jnp.inf)
+        return cls(state.solution.steps, state.monitor, unknown, jnp.bool_(False))
+
+    def after(self, f: Array, estimate: Array, stuck: Array, tol: Array) -> "Progress":
+        """After one more step. The wait that a failed test began slowly wears off."""
+        steps, (threshold, stall) = self.steps + 1, self.monitor
+        stall = stall.after(jnp.where(estimate > 0, estimate, jnp.inf), f=f)
+        stalled = stuck | stall.stalled(_PATIENCE + steps // 4 + 1)
+        monitor = Monitor(jnp.minimum(1.02 * threshold, tol), stall)
+        return Progress(steps, monitor, estimate, stalled)
+
+    def is_due(self, max_steps: Array) -> Array:
+        """Whether the estimate is within the tolerance, or the solve has to end anyway."""
+        return self.stalled | (self.estimate <= self.monitor.threshold) | (self.steps >= max_steps)
+
+
+class Outcome(NamedTuple):
+    """Of a turn, which ends a step unless a GPU has left its line search open."""
+
+    is_step: Array
+    f: Array
+    estimate: Array
+    stuck: Array
+
+
+def take_steps(turn: Any, first: T, state: Any, until: Array, active: Array) -> tuple[T, Progress]:
+    """Steps with no test between them, until one is due or their count is `until`.
+
+    `turn(iterate, progress, needed)` gives the next iterate and an `Outcome`. In a batch, a problem
+    that is due waits for the others. Each still takes the very steps that it would take alone.
     """
-    (tol, max_steps), steps, guess = state.limits, state.solution.steps + 1, estimate.residual
-    problem, monitor = state.problem, state.monitor
-    stall = monitor.stall.after(jnp.where(guess > 0, guess, jnp.inf), f=point.f)
-    stalled = stuck | stall.stalled(_PATIENCE + steps // 4 + 1)
-    due = active & running(state) & (stalled | (guess <= monitor.threshold) | (steps >= max_steps))
+    tol, until = state.limits.tol, jnp.minimum(until, state.limits.max_steps)
+
+    def busy(carry: tuple[T, Progress]) -> Array:
+        return active & ~carry[1].is_due(until)
+
+    def one_turn(carry: tuple[T, Progress]) -> tuple[T, Progress]:
+        iterate, (is_step, *outcome) = turn(*carry, busy(carry))
+        progress = select(is_step, carry[1].after(*outcome, tol), carry[1])
+        return select(busy(carry), (iterate, progress), carry)
+
+    return while_in_blocks(busy, one_turn, (first, Progress.of(state)), UNTESTED_TRIALS)
+
+
+def check_termination(
+    state: Any, point: Point, progress: Progress, gap: Array, test: Any, active: Any = True
+) -> tuple[Solution, Monitor]:
+    """The solution after some steps to `point`. `test()` costs a step, so it waits until due."""
+    (tol, max_steps), (steps, monitor, guess, stalled) = state.limits, progress
+    problem, due = state.problem, active & running(state) & progress.is_due(max_steps)
 
     def tested() -> tuple[Residuals, Array]:
         checkable = "violation" in problem.oracles
         return test(), problem.ask("violation", point.x) if checkable else jnp.zeros_like(guess)
 
-    found, violation = cond_any(due, tested, (estimate, state.solution.primal_residual))
+    untested = Residuals(guess, gap), state.solution.primal_residual
+    found, violation = cond_any(due, tested, untested)
     overflows = jnp.maximum(norm_inf(point.x), jnp.abs(point.f)) > jnp.finfo(guess.dtype).max ** 0.8
     status = first_that_holds(
         (due & (found.residual <= tol), Status.SOLVED),
@@ -65,8 +117,7 @@ def check_termination(
     )
     errors = {"primal_residual": violation, "dual_residual": found.residual, "gap": found.gap}
     solution = problem.solution_at(point, state.solution).replace(**errors)
-    # After a failed test, wait for as much progress as it lacked. That wait slowly wears off.
+    # After a failed test, wait for as much progress as it lacked.
     wanted = guess * jnp.clip(jnp.nan_to_num(tol / found.residual), 0.01, 0.5)
-    threshold = jnp.where(due & (guess > 0), wanted, 1.02 * monitor.threshold)
-    monitor = Monitor(jnp.minimum(threshold, tol), stall)
+    monitor = monitor._replace(threshold=jnp.where(due & (guess > 0), wanted, monitor.threshold))
     return solution.replace(status=status, steps=steps), monitor

@@ -8,7 +8,7 @@ from jaxcon.backend.indexing import indices, pick, pick_by_mask, put, put_rows
 from jaxcon.backend.kernel import materialize
 from jaxcon.backend.lapack import one_at_a_time, prefers_lapack
 from jaxcon.backend.lockstep import for_range
-from jaxcon.backend.target import TPU, target
+from jaxcon.backend.target import GPU, TPU, target
 from jaxcon.linalg.vectors import Pair, matvec
 
 # LAPACK stores by columns. A symmetric K and an upper factor let it work with no transposition.
@@ -19,7 +19,7 @@ _cholesky_solve = one_at_a_time(lambda U, b: jax.scipy.linalg.cho_solve((U.T, Tr
 def cholesky_and_inverse(K: Array) -> Pair:
     """The lower triangular L with LL' = K, and its inverse. Not finite unless K is definite."""
     n = len(K)
-    if prefers_lapack(n):
+    if prefers_lapack(n) or target() == GPU:  # where each row would take five launches
         return _by_lapack(K)
     if target() == TPU:
         return _in_place(K)

@@ -82,8 +82,8 @@ def _norm2_if_in_range(v: Array) -> Array:
 def _norm2_at_three_scales(v: Array) -> Array:
     """One pass and no branch, much as in J. Blue, ACM TOMS 4 (1978)."""
     huge = 2.0 ** (11 * jnp.finfo(v.dtype).maxexp // 16)
-    sizes = jnp.array([huge, 1, 1 / huge], v.dtype)[:, None] * v.ravel()
-    small, plain, large = jnp.sum(sizes * sizes, axis=1)
+    # `abs` keeps XLA from merging the two factors, whose product is out of range.
+    small, plain, large = (jnp.sum(jnp.square(jnp.abs(v * s))) for s in (huge, 1, 1 / huge))
     rescaled = jnp.where(plain < 1, jnp.sqrt(small) / huge, jnp.sqrt(large) * huge)
     return jnp.where(_is_in_range(plain), jnp.sqrt(plain), rescaled)
 

@@ -26,7 +26,7 @@ _MOST_PASSES = 200  # each halves the support or the excess, so this is never re
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def onto_simplex(v: Array, total: Array, algorithm: str | None = None) -> Array:
-    """By default a GPU searches, and so never waits for the host. A sort would gather a sharded v."""
+    """A GPU searches, and so never waits for the host, unless that would gather a sharded v."""
     if algorithm is None and mesh_of(v) is None:
         return on_gpu(knowing_batch(_without_loop), _by_newton, v, total)
     return (_by_search if algorithm == "sort" else _by_newton)(v, total)

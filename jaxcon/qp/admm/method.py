@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import cond_any, select, while_each
-from jaxcon.backend.stages import untested_steps
+from jaxcon.backend.launches import repeated
+from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.options import check_between, check_flag
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status
@@ -120,7 +120,7 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
         T = cond_any(penalty.stale & (count > 0), lambda: factor(problem, penalty), penalty.T)
         step = functools.partial(admm_step, problem, T, penalty.rho, float(self.alpha))
         iterate = state.iterate._replace(Cx=problem.matrices.C_dot(state.iterate.x))
-        iterate = while_each(lambda _: count > 0, step, iterate, count, untested_steps())
+        iterate = repeated(step, iterate, count, _BLOCK)
         penalty = penalty._replace(T=T, stale=jnp.bool_(False))
         if self.adaptive:
             penalty = adapt(problem, penalty, *iterate, state.steps + count)

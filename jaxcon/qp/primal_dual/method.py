@@ -22,8 +22,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import cond_any, select, while_in_blocks
-from jaxcon.backend.stages import steps_between_tests, untested_steps
+from jaxcon.backend.launches import while_in_blocks
+from jaxcon.backend.lockstep import cond_any, select
+from jaxcon.backend.stages import steps_between_tests
+from jaxcon.backend.tuning import UNTESTED_STEPS
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
@@ -134,7 +136,7 @@ class LinearizedADMM(QPMethod[LinearizedState]):
             return k + 1, jax.tree.map(mixed, old, step(old), epoch.anchor)
 
         start = jnp.int32(1), state.iterate
-        return while_in_blocks(lambda c: c[0] < count, one_step, start, untested_steps())[1]
+        return while_in_blocks(lambda c: c[0] < count, one_step, start, UNTESTED_STEPS)[1]
 
     def _restart_if_due(
         self, state: LinearizedState, new: Iterate, ray: Certificate, count: Array

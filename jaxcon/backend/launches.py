@@ -1,0 +1,93 @@
+"""Loops of small steps on a GPU, where a launch or a wait for the host costs more than its work.
+
+XLA waits for the host at each test of a loop, launches a kernel for almost every reduction, and one
+more for each scalar that the loop carries. Here a GPU tests once in a block of steps, independent
+reductions share a kernel, and the scalars travel in one array. Other platforms get a plain loop.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon.backend.fusion import fuse_all_reductions
+from jaxcon.backend.lockstep import for_range, in_loop, select, while_any, while_each
+from jaxcon.backend.sharding import mesh_of
+from jaxcon.backend.target import GPU, on_gpu, target
+from jaxcon.backend.tuning import FEW_ENTRIES
+
+T = TypeVar("T")
+
+
+def while_in_blocks(busy: Callable[[T], Array], step: Callable[[T], T], state: T, block: int) -> T:
+    """`while_any`, but a GPU takes `block` steps between two tests. They must do no harm."""
+
+    def in_blocks(state: T) -> T:
+        if mesh_of(state) is not None or jax.sharding.get_abstract_mesh().manual_axes:
+            return while_any(busy, lambda s: for_range(block, lambda _, s: step(s), s), state)
+        pack, unpack = _packing(state)
+        fused = fuse_all_reductions(lambda _, packed: pack(step(unpack(packed))))
+        steps = lambda packed: for_range(block, fused, packed)  # noqa: E731
+        return unpack(while_any(lambda packed: busy(unpack(packed)), steps, pack(state)))
+
+    return on_gpu(in_blocks, lambda state: while_any(busy, step, state), state)
+
+
+def repeated(step: Callable[[T], T], state: T, count: Array, block: int) -> T:
+    """`count` steps, which is mostly `block`."""
+
+    def counted(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return carry[0] + 1, select(in_loop(carry[0] < count), step(carry[1]), carry[1])
+
+    return while_in_blocks(lambda c: c[0] < count, counted, (jnp.int32(0), state), block)[1]
+
+
+def while_or_once(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`while_each`, but within `while_in_blocks` a GPU takes one step, and is called again."""
+    if target() == GPU:
+        return select(busy(state), step(state), state)
+    return while_each(busy, step, state)
+
+
+def _packing(like: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """To and from a form in which the small arrays of such a pytree share arrays of words."""
+    leaves, tree = jax.tree.flatten(like)
+    types = [jax.typeof(leaf) for leaf in leaves]
+    small = {i: word for i, a in enumerate(types) if (word := _word(a))}
+    groups = [[i for i in small if small[i] == word] for word in dict.fromkeys(small.values())]
+
+    def pack(state: Any) -> Any:
+        leaves = jax.tree.leaves(state)
+        words = [jnp.concatenate([_as(small[i], leaves[i]).ravel() for i in g]) for g in groups]
+        return words, {i: leaf for i, leaf in enumerate(leaves) if i not in small}
+
+    def unpack(packed: Any) -> Any:
+        leaves = dict(packed[1])
+        for words, group in zip(packed[0], groups, strict=True):
+            ends = np.cumsum([types[i].size for i in group]).tolist()
+            for i, end in zip(group, ends, strict=True):
+                part = words[end - types[i].size : end].reshape(types[i].shape)
+                leaves[i] = _as(types[i].dtype, part)
+        return tree.unflatten([leaves[i] for i in range(len(types))])
+
+    return pack, unpack
+
+
+def _word(type_: Any) -> np.dtype | None:
+    """The integers that hold such an array, if it is small and plain."""
+    size = math.prod(type_.shape)
+    if not isinstance(size, int) or not 0 < size <= FEW_ENTRIES:
+        return None
+    if type_.dtype in (np.bool_, np.int32, np.float32):
+        return np.dtype(np.int32)
+    return np.dtype(np.int64) if type_.dtype == np.float64 else None
+
+
+def _as(dtype: np.dtype, array: Array) -> Array:
+    if np.bool_ in (dtype, array.dtype):
+        return array.astype(dtype)
+    return lax.bitcast_convert_type(array, dtype)
