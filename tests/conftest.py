@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import importlib.util
 import os
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import Phase, settings
 
 from bench.qp.workloads import DATA
+from tests.platforms import path_of
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -31,6 +33,7 @@ MAPPINGS = Path("/proc/self/maps")
 
 def pytest_addoption(parser):
     parser.addoption("--hasty", action="store_true", help="compile fast, and not as users do")
+    parser.addoption("--path", choices=["gpu", "tpu"], help="take this platform's path on the CPU")
 
 
 def pytest_configure(config):
@@ -48,6 +51,13 @@ def share_compiled_code(tmp_path_factory):
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(run / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def take_path(request):
+    platform = request.config.getoption("path")
+    with path_of(platform) if platform else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

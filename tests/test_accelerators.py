@@ -1,4 +1,4 @@
-"""What can be checked of GPUs and TPUs without one. `core/test_batching.py` runs their path."""
+"""What can be checked of GPUs and TPUs without one. Their code is exported, and read."""
 
 import copy
 import re
@@ -37,7 +37,7 @@ def test_solve_qp(platform, method, n):
     solve = jax.jit(lambda data: jc.solve_qp(jc.QP(**data), method))
     code = checked_code(solve, platform, data)
     assert not re.search(r"[<x]f64>", code)
-    assert "stablehlo.sort" not in code  # the queue of chunks is for CPUs only
+    assert "xla_cpu_small_call" not in code
 
 
 @PLATFORMS
