@@ -1,6 +1,7 @@
-"""Run one benchmark, or all of them. `python -m bench NAME --help` has its options."""
+"""Run one benchmark, or all that time the device JAX has. `NAME --help` lists the options."""
 
 import importlib
+import subprocess
 import sys
 
 SUITES = {
@@ -17,15 +18,20 @@ SUITES = {
     "nonlinear": "bench.nonlinear.batch",
     "gradients": "bench.gradients",
     "optimizers": "bench.optimizers",
+    "counts": "bench.counts.run",
 }
 
 
 def main(arguments: list[str]) -> None:
-    if arguments and arguments[0] not in SUITES:
+    if not arguments:
+        # A process that has started JAX keeps a TPU, or most of a GPU's memory, from all others.
+        timed = [name for name in SUITES if name != "counts"]
+        failed = [name for name in timed if subprocess.call([sys.executable, "-m", "bench", name])]
+        sys.exit(f"These failed: {', '.join(failed)}" if failed else 0)
+    if arguments[0] not in SUITES:
         sys.exit(f"usage: python -m bench [{' | '.join(SUITES)}]\n{__doc__}")
-    for name in arguments[:1] or SUITES:
-        importlib.import_module(SUITES[name]).main(arguments[1:])
-        print()
+    importlib.import_module(SUITES[arguments[0]]).main(arguments[1:])
+    print()
 
 
 if __name__ == "__main__":

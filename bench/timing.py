@@ -23,6 +23,12 @@ def describe() -> str:
     return f"JAX {jax.__version__} on {device}, {multiprocessing.cpu_count()} cores"
 
 
+def on_accelerator() -> bool:
+    import jax
+
+    return jax.default_backend() != "cpu"
+
+
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = run()

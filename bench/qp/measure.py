@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bench.qp import solvers, workloads
-from bench.timing import best_times, timed
+from bench.timing import best_times, on_accelerator, timed
 
 PATIENCE = 300  # seconds
 NATIVE = {name for names in solvers.NATIVE.values() for name in names}
@@ -47,7 +47,9 @@ def reference(workload: str) -> np.ndarray:
 
 
 def share_of(solver: str, problem: workloads.Problem) -> workloads.Problem:
-    """The whole batch, or for the two slow solvers its front."""
+    """The whole batch, or on a CPU its front for the two solvers that are slow there."""
+    if solver in NATIVE or on_accelerator():
+        return problem
     large = problem["q"].shape[-1] > 64
     front = {"qpax": 32 if large else 128, "jaxopt": 2 if large else 64}.get(solver)
     return workloads.select(problem, slice(front))

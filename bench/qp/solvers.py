@@ -131,12 +131,17 @@ def moreau(problem: Problem, dtype: str) -> Run:
 
 
 def qpax(problem: Problem, dtype: str) -> Run:
+    return _jitted(*qpax_call(problem, dtype))
+
+
+def qpax_call(problem: Problem, dtype: str) -> tuple[Callable[..., Any], Any]:
+    """A function of the whole batch, and its argument."""
     import qpax
 
     data = {"Q": problem["P"], "q": problem["q"]} | standard_form(problem)
     axes = {k: 0 if a.ndim > (2 if k.isupper() else 1) else None for k, a in data.items()}
     tol = 1e-5 if dtype == "float32" else 1e-9
-    return _vmapped(lambda **data: qpax.solve_qp(**data, solver_tol=tol)[0], data, axes, dtype)
+    return _batched(lambda **data: qpax.solve_qp(**data, solver_tol=tol)[0], data, axes, dtype)
 
 
 def jaxopt(problem: Problem, dtype: str) -> Run:
@@ -169,11 +174,24 @@ NATIVE = {"called from Python": ("daqp", "moreau"), "C code alone": ("daqp_c", "
 
 
 def _vmapped(solve: Callable[..., Any], data: Problem, axes: dict[str, Any], dtype: str) -> Run:
+    return _jitted(*_batched(solve, data, axes, dtype))
+
+
+def _batched(solve: Callable[..., Any], data: Problem, axes: dict[str, Any], dtype: str) -> Any:
     import jax
 
-    batched = jax.jit(jax.vmap(lambda data: solve(**data), (axes,)))
-    arrays = {k: jax.numpy.asarray(a, dtype) for k, a in data.items()}
-    return lambda: batched(arrays).block_until_ready()
+    def exactly(data: Any) -> Any:
+        with jax.default_matmul_precision("highest"):  # an accelerator would round the factors
+            return solve(**data)
+
+    return jax.vmap(exactly, (axes,)), {k: jax.numpy.asarray(a, dtype) for k, a in data.items()}
+
+
+def _jitted(function: Callable[..., Any], data: Any) -> Run:
+    import jax
+
+    jitted = jax.jit(function)
+    return lambda: jitted(data).block_until_ready()
 
 
 def _join(top: np.ndarray, bottom: np.ndarray, rank: int) -> np.ndarray:

@@ -41,13 +41,13 @@ def available() -> list[str]:
     return [name for name, w in WORKLOADS.items() if w.generated or _file(name).exists()]
 
 
-def load(name: str) -> tuple[Problem, np.ndarray | None]:
+def load(name: str, size: int | None = None) -> tuple[Problem, np.ndarray | None]:
     """The batch in float64, and the reference x if its file has one."""
     workload = WORKLOADS[name]
     if workload.generated:
-        return generate(workload.size, *workload.generated), None
+        return generate(size or workload.size, *workload.generated), None
     problem, x = stored(name)
-    chosen = np.random.default_rng(0).integers(len(x), size=workload.size)
+    chosen = np.random.default_rng(0).integers(len(x), size=size or workload.size)
     return select(problem, chosen), x[chosen]
 
 

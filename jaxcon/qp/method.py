@@ -69,6 +69,10 @@ class QPMethod(Method[S]):
         """About how many entries of dense matrices one problem needs at once."""
         return 0 if self._matrix_free else n * (8 * n + 4 * m)
 
+    def _own_entries(self, n: int, m: int) -> int:
+        """Those of them that are its own, in a batch that shares P and A."""
+        return self._dense_entries(n, m) // 4
+
     def _default_steps(self, n: int, m: int) -> int:
         raise NotImplementedError
 

@@ -81,7 +81,7 @@ def solve_qp(
     checked_qp(qp)
     check_flag("progress", progress)
     method, mesh = _chosen(qp, method), mesh_of(qp)
-    each = bytes_per_problem(qp, method, working=holds_whole_batch())
+    each = bytes_per_problem(qp, method)
     count = math.prod(qp.batch_shape)
     if not jax.export.is_symbolic_dim(count):
         check_fits(f"Solving {count:,} QPs at once", count * each // (mesh.size if mesh else 1))
@@ -93,10 +93,18 @@ def solve_qp(
     return _solve(qp, method, limits, start, smoothing, progress)
 
 
-def bytes_per_problem(qp: QP, method: QPMethod[Any] | None, working: bool = True) -> int:
-    """About how much memory a problem's solution takes, and perhaps the work on it."""
-    entries = _chosen(qp, method)._dense_entries(qp.n, qp.m) + 50 * (qp.n + qp.m)
-    return (3 * qp.n + qp.m + 5 + working * entries) * qp.dtype.itemsize
+def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
+    """About how much memory each problem of a batch takes, besides its data.
+
+    That is its solution, and on an accelerator the work on it. Shared matrices count for nothing.
+    """
+    method, (n, m), entries = _chosen(qp, method), (qp.n, qp.m), 3 * qp.n + qp.m + 5
+    if holds_whole_batch():
+        shared = all(M is None or M.ndim == 2 for M in (qp.P, qp.A))
+        entries += method._own_entries(n, m) if shared else method._dense_entries(n, m)
+        entries += 2 * _rows(qp) ** 2 * _has_shortcut(qp, method)
+        entries += (50 if method._matrix_free else 15) * (n + m)
+    return entries * qp.dtype.itemsize
 
 
 def _chosen(qp: QP, method: Any) -> QPMethod[Any]:
@@ -162,9 +170,12 @@ def _search(
 
 
 def _has_shortcut(qp: QP, method: QPMethod[Any]) -> bool:
-    rows = qp.m + qp.n * has_bounds(qp)
     is_dual = isinstance(method, ActiveSet) and not method.primal
-    return is_dual and qp.P is not None and suits_tableau(qp.n, rows)
+    return is_dual and qp.P is not None and suits_tableau(qp.n, _rows(qp))
+
+
+def _rows(qp: QP) -> int:
+    return qp.m + qp.n * has_bounds(qp)
 
 
 def _by_tableau(matrices: Matrices, rest: _Rest, shared: bool) -> tuple[Solution, Array]:

@@ -86,6 +86,9 @@ class ActiveSet(QPMethod[ActiveSetState]):
     def _default_steps(self, n: int, m: int) -> int:
         return 200 + 20 * (n + m)
 
+    def _own_entries(self, n: int, m: int) -> int:
+        return 3 * n * n // 2  # J, which is updated in place
+
     def _patience(self, problem: Prepared) -> Array:
         """Where P has a low rank, the pivots can churn, and a larger shift takes far fewer."""
         matrices = problem.matrices

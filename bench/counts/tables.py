@@ -1,0 +1,96 @@
+"""The tables of counts."""
+
+import time
+
+import jax
+
+import jaxcon as jc
+from bench.counts import calls, ledger
+from bench.counts.compilers import compiled
+from bench.qp import workloads
+
+OWN = [(4096, 4), (4096, 8), (2048, 16), (1024, 32), (256, 64), (1024, 64)]  # problems, variables
+SHARED = {"mpc_walk": 4096, "mpc_balance": 1024, "portfolio_31": 1024, "portfolio_85": 1024}
+SHARED["portfolio_225"] = 256
+SHAPES = [(65536, 16), (4096, 256), (64, 1000), (256, 8192), (1, 1_000_000)]
+ROW = "{:<44} {:>9} {:>12} {:>10} {:>13}  {}"
+
+
+def show(name: str, counts: ledger.Counts, remark: str = "") -> None:
+    numbers = f"{counts.launches:,.1f}", f"{counts.round_trips:,.2f}", f"{counts.moved / 1e6:,.1f}"
+    print(ROW.format(name, *numbers, f"{counts.yardstick * 1e3:.3f}", remark), flush=True)
+
+
+def own_matrices(target: str) -> None:
+    for size, n in OWN:
+        problem = calls.random_qps(size, n)
+        ours, peer = (calls.solve, problem), calls.by_qpax(problem)
+        programs = [ledger.compile_for(target, *call) for call in (ours, peer)]
+        (counts, found), (theirs, x) = programs[0].count(problem), programs[1].count(*peer[1:])
+        show(f"{size} QPs, n = {n}, by qpax", theirs, f"compiled in {programs[1].seconds:.0f} s")
+        ratio, right = theirs.yardstick / counts.yardstick, workloads.share_right(x, found.x)
+        remark = (
+            f"compiled in {programs[0].seconds:.0f} s; {ratio:.1f}x; {found.ok.mean():.1%} SOLVED"
+        )
+        show("  by jaxcon", counts, f"{remark}; qpax agrees on {right:.1%}")
+
+
+def gradients(target: str) -> None:
+    for size, n in OWN[1::2]:
+        problem = calls.random_qps(size, n)
+        solve, both = (ledger.count(target, f, problem)[0] for f in (calls.solve, calls.gradient))
+        show(
+            f"{size} QPs, n = {n}, with gradient",
+            both,
+            f"{both.yardstick / solve.yardstick:.2f} solves",
+        )
+
+
+def shared_matrices(target: str) -> None:
+    for name in filter(workloads.available().__contains__, SHARED):
+        problem, x = workloads.load(name, SHARED[name])
+        counts, found = ledger.count(target, calls.solve, calls.in_float32(problem))
+        error = workloads.errors(found.x, x).max()
+        show(f"{name}, {SHARED[name]}", counts, f"{found.ok.mean():.1%} SOLVED; error {error:.0e}")
+
+
+def steps(target: str) -> None:
+    methods = {"projected gradient": None, "Frank-Wolfe": jc.FrankWolfe()}
+    for batch, suffix in {(): "", (8,): ", vmap of 8"}.items():
+        for name, method in methods.items():
+            for shape, region in calls.SETS.items():
+                call = calls.first_order(method, region, batch)
+                show(f"{name}, {shape}{suffix}", calls.one_step(target, call, 16, 80))
+        call = calls.linearised_admm(batch)
+        show(f"linearised ADMM{suffix}", calls.one_step(target, call, 126, 756))
+
+
+def projections(target: str) -> None:
+    for name, (region, by_optax) in calls.PROJECTIONS.items():
+        for shape in SHAPES:
+            both = region.project, jax.vmap(by_optax)
+            ours, theirs = (ledger.count(target, f, calls.normal(*shape))[0] for f in both)
+            show(
+                f"{name}, {shape[0]} x {shape[1]}",
+                ours,
+                f"{theirs.yardstick / ours.yardstick:.2f}x optax",
+            )
+
+
+def training(target: str) -> None:
+    show("Adam alone", ledger.count(target, *calls.training_step(None))[0])
+    for name, (region, _) in calls.PROJECTIONS.items():
+        show(f"Adam and a {name}", ledger.count(target, *calls.training_step(region))[0])
+
+
+def doors(target: str) -> None:
+    for name, call in ({"qpax": calls.by_qpax(calls.random_qps(64, 16))} | calls.doors()).items():
+        start = time.process_time()
+        compiled(*call, target=target)
+        print(f"{name:<44} compiled in {time.process_time() - start:.0f} s", flush=True)
+
+
+PARTS = {
+    f.__name__: f
+    for f in (own_matrices, gradients, shared_matrices, steps, projections, training, doors)
+}
