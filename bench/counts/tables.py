@@ -36,7 +36,7 @@ def own_matrices(target: str) -> None:
 
 
 def gradients(target: str) -> None:
-    for size, n in OWN[1::2]:
+    for size, n in (OWN[1], OWN[3]):
         problem = calls.random_qps(size, n)
         solve, both = (ledger.count(target, f, problem)[0] for f in (calls.solve, calls.gradient))
         show(
@@ -58,7 +58,7 @@ def steps(target: str) -> None:
     methods = {"projected gradient": None, "Frank-Wolfe": jc.FrankWolfe()}
     for batch, suffix in {(): "", (8,): ", vmap of 8"}.items():
         for name, method in methods.items():
-            for shape, region in calls.SETS.items():
+            for shape, region in list(calls.SETS.items())[: 1 if batch else None]:
                 call = calls.first_order(method, region, batch)
                 show(f"{name}, {shape}{suffix}", calls.one_step(target, call, 16, 80))
         call = calls.linearised_admm(batch)

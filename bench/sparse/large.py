@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from bench.qp.measure import peak_bytes
+from bench.qp.measure import apart, peak_bytes
 from bench.sparse import problems
 from bench.sparse.solvers import SOLVERS, attempt, on_one_core
 from bench.timing import describe
@@ -97,7 +97,7 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--solvers", nargs="+", choices=solvers, default=solvers)
     options = parser.parse_args(arguments)
-    print(describe())
+    print(apart(describe))
     for name in options.problems:
         for solver in options.solvers:
             _apart(f"{name}, {solver}", race, name, solver)

@@ -12,7 +12,7 @@ from jaxcon.backend.indexing import IN_RANGE, pick, put
 from jaxcon.backend.kernel import in_kernel, materialize
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.target import CPU, target
-from jaxcon.backend.tuning import LARGEST_ON_THE_RIGHT
+from jaxcon.backend.tuning import LARGEST_ON_THE_RIGHT, MOST_OUTER_PRODUCTS
 
 T = TypeVar("T")
 
@@ -40,6 +40,15 @@ def minus_outer_products(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
     for a, b in pairs:
         matrix -= jnp.outer(a, b)
     return materialize(matrix) if matrix.shape[-1] <= _SHORT else matrix
+
+
+def minus_squares(matrix: Array, rows: Array, weights: Array) -> Array:
+    """`matrix` less weight row row' for each row. A few of those fuse into one pass, in place."""
+    if len(rows) > MOST_OUTER_PRODUCTS:
+        return matrix - (rows.T * weights) @ rows
+    return minus_outer_products(
+        matrix, *((w * row, row) for w, row in zip(weights, rows, strict=True))
+    )
 
 
 def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = None) -> T:

@@ -34,7 +34,7 @@ def stages_of_pivots(n: int, k: int, shared: bool) -> list[Stage]:
         block = min(block, LONGEST_UNROLLED)
     last = Stage(32 + 3 * n, block, flushes=True, unrolled=on_gpu and not shared)
     files = [room for room in SHARED_FILES[target()] if shared and room <= k]
-    first = [Stage(room, SHARED_BLOCK, False, on_gpu and room == files[0]) for room in files]
+    first = [Stage(room, SHARED_BLOCK, False, on_gpu) for room in files]
     return [*first, last]
 
 

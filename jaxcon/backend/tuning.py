@@ -20,11 +20,12 @@ SCATTER_COST, SLOT_COST = 3, 4000
 # The problems that a shortcut leaves go in chunks. On a GPU a chunk's inner loop should move enough
 # to be worth its launches. On a TPU launches are cheap, and compile time grows with the chunk.
 GPU_CHUNK_BYTES, MOST_GPU_CHUNKS, TPU_CHUNK = 2**23, 4, 128
-# Up to this many multiplications, a batch's products with a shared matrix are left to fuse with
+# Up to this size of batch x n x (m + 2n), products with a shared matrix are left to fuse with
 # their neighbours. Beyond it a library's product wins, as it reads each entry far less often.
-MOST_SUMMED = 2**23
+MOST_SUMMED = 2**24
 # The same for products of two matrices, by their longest side.
 WIDEST_SUMMED = {"gpu": 16, "tpu": 64}
+MOST_OUTER_PRODUCTS = 16
 WIDEST_MASKED = 64  # a TPU gathers only rows that fill more than half of its 128 lanes
 LONGEST_UNROLLED = 12  # pivots; each adds about a second to the time to compile
 SHARED_BLOCK, SHARED_FILES = 4, {"gpu": (8, 24, 44), "tpu": (24,)}

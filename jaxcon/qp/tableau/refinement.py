@@ -83,12 +83,13 @@ def next_round(problem: Prepared, tableau: Tableau, old: Round) -> Round:
 
 @fuse_reductions
 def end_of(problem: Prepared, state: Round) -> Pair:
-    """x and y after the step, with x exactly on its active bounds."""
+    """x and y after the step. If x has bounds, it is the value of their rows."""
     matrices, basis, m = problem.matrices, state.basis, len(problem.matrices.A)
-    x = state.x - (state.gradient + matvec(matrices.N, state.du)) @ matrices.T
     if matrices.has_bounds:
         bound = jnp.where(basis.upward, problem.upper, problem.lower)
-        x = jnp.where(basis.active[m:], bound[m:], x)
+        x = jnp.where(basis.active, bound, basis.basic * matrices.length)[m:]
+    else:
+        x = state.x - (state.gradient + matvec(matrices.N, state.du)) @ matrices.T
     return x, basis.multipliers / matrices.length
 
 

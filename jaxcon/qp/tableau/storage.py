@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.idioms import minus_squares
 from jaxcon.backend.indexing import indices, pick, pick_by_mask, pick_row, put_rows
 from jaxcon.linalg.vectors import Pair
 from jaxcon.qp.setup.matrices import Matrices
@@ -71,8 +72,8 @@ class Tableau(NamedTuple):
 
     def flushed(self) -> "Tableau":
         """With all pivots applied, to a base of its own."""
-        base = self._at_start(list(self.bases))
-        for eta, weight in (*zip(self.etas, self.weights, strict=True), *self.fresh):
+        base = minus_squares(self._at_start(list(self.bases)), self.etas, self.weights)
+        for eta, weight in self.fresh:
             base -= jnp.outer(weight * eta, eta)
         return Tableau(base[None], self.start, self.etas[:0], self.weights[:0], jnp.int32(0))
 
