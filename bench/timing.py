@@ -1,6 +1,7 @@
 """Timing that a drifting machine cannot bias."""
 
 import multiprocessing
+import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -27,6 +28,11 @@ def on_accelerator() -> bool:
     import jax
 
     return jax.default_backend() != "cpu"
+
+
+def clock() -> float:
+    """Processor time, which other work on the machine leaves alone. An accelerator uses none."""
+    return time.perf_counter() if "jax" in sys.modules and on_accelerator() else time.process_time()
 
 
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:

@@ -4,14 +4,13 @@ import argparse
 import multiprocessing
 import resource
 import signal
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from bench.qp.measure import apart, peak_bytes
 from bench.sparse import problems
 from bench.sparse.solvers import SOLVERS, attempt, on_one_core
-from bench.timing import describe
+from bench.timing import clock, describe
 
 TARGET = 1e-4
 LIMIT = 300  # seconds for one run
@@ -25,9 +24,9 @@ PROBLEMS = {
 
 def race(name: str, solver: str) -> Iterator[str]:
     """Each solver gets the loosest power of ten as its tolerance that reaches the target."""
-    problem, start = PROBLEMS[name](), time.process_time()
+    problem, start = PROBLEMS[name](), clock()
     run = SOLVERS[solver](problem)
-    yield f"  set-up and compile {time.process_time() - start:.0f} s"
+    yield f"  set-up and compile {clock() - start:.0f} s"
     tol, tried = 1e-3, set()
     while 1e-8 < tol < 0.05 and tol not in tried:
         signal.setitimer(signal.ITIMER_PROF, LIMIT)  # whose signal ends the process
@@ -57,9 +56,9 @@ def growth() -> Iterator[str]:
     compiled = [solve.lower(qp, 1).compile() for qp in qps]
 
     def seconds(i: int, steps: int) -> float:
-        start = time.process_time()
+        start = clock()
         compiled[i](qps[i], steps).block_until_ready()
-        return time.process_time() - start
+        return clock() - start
 
     rounds = [[seconds(i, steps) for i in (0, 1) for steps in (30, 90)] for _ in range(2)]
     a, b, c, d = map(min, zip(*rounds, strict=True))

@@ -2,12 +2,11 @@
 
 import argparse
 import multiprocessing
-import time
 from collections import defaultdict
 
 from bench.sparse import problems
 from bench.sparse.solvers import SOLVERS, Outcome, Run, attempt, on_one_core
-from bench.timing import describe
+from bench.timing import clock, describe
 
 LIMIT = 10.0  # seconds
 TIGHT, LOOSE = 1e-6, 1e-3
@@ -38,9 +37,9 @@ def solve(job: tuple[str, str]) -> tuple[str, str, bool, float, list[Outcome]]:
     import jax
 
     name, solver = job
-    problem, start = problems.read(name), time.process_time()
+    problem, start = problems.read(name), clock()
     run = SOLVERS[solver](problem)
-    compiling, runs = time.process_time() - start, within_limit(problem, run)
+    compiling, runs = clock() - start, within_limit(problem, run)
     if solver.startswith("jaxcon") and runs[-1].error <= LOOSE:  # to catch a false SOLVED there too
         runs.insert(0, attempt(problem, run, LOOSE, 10_000))
     jax.clear_caches()

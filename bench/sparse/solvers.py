@@ -1,7 +1,6 @@
 """Each solver as `run(tol, steps) -> (x, y, whether it claims success)`, ready to be timed."""
 
 import os
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bench.sparse.problems import Problem, kkt_error
+from bench.timing import clock
 
 Run = Callable[[float, int], tuple[np.ndarray, np.ndarray, bool]]
 
@@ -103,9 +103,9 @@ class Outcome(NamedTuple):
 
 
 def attempt(problem: Problem, run: Run, tol: float, steps: int) -> Outcome:
-    start = time.process_time()
+    start = clock()
     x, y, solved = run(tol, steps)
-    seconds = time.process_time() - start
+    seconds = clock() - start
     return Outcome(kkt_error(problem, x, y), seconds, tol if solved else None)
 
 

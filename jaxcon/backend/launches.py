@@ -55,6 +55,7 @@ def while_or_once(busy: Callable[[T], Array], step: Callable[[T], T], state: T) 
 
 def _packing(like: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
     """To and from a form in which the small arrays of such a pytree share arrays of words."""
+    tree: Any
     leaves, tree = jax.tree.flatten(like)
     types = [jax.typeof(leaf) for leaf in leaves]
     small = {i: word for i, a in enumerate(types) if (word := _word(a))}

@@ -40,7 +40,7 @@ class Method(Record, Generic[S]):
         return self._drive(self._start(problem, limits, start), bar)
 
     def _drive(self, state: S, bar: Bar | None = None) -> S:
-        return drive(self._step if bar else self._stride, state, bar)
+        return drive(self._step if bar else self._steps_to_test, state, bar)
 
     def _start(self, problem: Any, limits: Limits, start: Any) -> S:
         raise NotImplementedError
@@ -48,6 +48,6 @@ class Method(Record, Generic[S]):
     def _step(self, state: S) -> S:
         raise NotImplementedError
 
-    def _stride(self, state: S) -> S:
+    def _steps_to_test(self, state: S) -> S:
         """As many steps as need no test between them, for a solve that nobody watches."""
         return self._step(state)

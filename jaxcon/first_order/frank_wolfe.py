@@ -173,7 +173,7 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
 
     def _line_search(self, line: Line, curvature: Array, so_far: Secant, k: Array) -> Secant:
         if self.step_size == "secant":
-            return line_search.secant(line, curvature, so_far)
+            return line_search.secant_trials(line, curvature, so_far)
         if self.step_size == "adaptive":
             step = line_search.adaptive(line, curvature)
         elif self.step_size == "short":
@@ -206,7 +206,7 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
     def _step(self, state: FrankWolfeState) -> FrankWolfeState:
         return self._steps(state, until=state.solution.steps + 1)
 
-    def _stride(self, state: FrankWolfeState) -> FrankWolfeState:
+    def _steps_to_test(self, state: FrankWolfeState) -> FrankWolfeState:
         return self._steps(state, until=state.limits.max_steps)
 
     def _steps(self, state: FrankWolfeState, until: Array) -> FrankWolfeState:
@@ -217,7 +217,7 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
 
     def _turn(self, state: FrankWolfeState, old: Any, progress: Progress, active: Array) -> Any:
         """A step, and an estimate of its error."""
-        new, search = self._iterate(state.problem, *old, progress.steps, active)
+        new, search = self._iterate(state.problem, old[0], old[1], progress.steps, active)
         estimate = safe_divide(jnp.maximum(new.dual_gap, 0), _objective_size(state, new))
         stuck = ~jnp.isfinite(new.dual_gap) | (search.step.gamma == 0)
         outcome = Outcome(search.done, new.point.f, estimate, stuck)

@@ -1,7 +1,7 @@
 """How far Frank-Wolfe goes along a direction. Every rule backs off where f is not finite."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -67,7 +67,14 @@ class Secant(NamedTuple):
         return cls(none, zero, (zero, zero), zero, zero + jnp.inf, no, jnp.int32(0))
 
 
-def secant(line: Line, curvature: Array, so_far: Secant) -> Secant:
+def secant(line: Line, curvature: Array) -> Step:
+    """A whole secant search."""
+    return secant_trials(line, curvature, Secant.first(line.origin, curvature), while_each).step
+
+
+def secant_trials(
+    line: Line, curvature: Array, so_far: Secant, loop: Any = while_or_once
+) -> Secant:
     """Seek the zero of the slope, from where the last curvature puts it.
 
     On a quadratic the second trial is exact (D. Hendrych et al., "Secant line search for
@@ -97,7 +104,7 @@ def secant(line: Line, curvature: Array, so_far: Secant) -> Secant:
         return Secant(step, trial, last, low, high, done, state.tries + 1)
 
     fresh = so_far._replace(gamma=line.minimum(curvature), last=(zero, first), done=~line.needed)
-    return while_or_once(lambda s: ~s.done, attempt, select(so_far.tries == 0, fresh, so_far))
+    return loop(lambda s: ~s.done, attempt, select(so_far.tries == 0, fresh, so_far))
 
 
 def adaptive(line: Line, curvature: Array) -> Step:

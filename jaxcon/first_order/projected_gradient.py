@@ -185,7 +185,7 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
     def _step(self, state: ProjectedGradientState) -> ProjectedGradientState:
         return self._steps(state, until=state.solution.steps + 1)
 
-    def _stride(self, state: ProjectedGradientState) -> ProjectedGradientState:
+    def _steps_to_test(self, state: ProjectedGradientState) -> ProjectedGradientState:
         return self._steps(state, until=state.polishing.checkpoint)
 
     def _steps(self, state: ProjectedGradientState, until: Array) -> ProjectedGradientState:

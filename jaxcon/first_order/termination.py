@@ -89,8 +89,8 @@ def take_steps(turn: Any, first: T, state: Any, until: Array, active: Array) -> 
         return active & ~carry[1].is_due(until)
 
     def one_turn(carry: tuple[T, Progress]) -> tuple[T, Progress]:
-        iterate, (is_step, *outcome) = turn(*carry, busy(carry))
-        progress = select(is_step, carry[1].after(*outcome, tol), carry[1])
+        iterate, (is_step, f, estimate, stuck) = turn(*carry, busy(carry))
+        progress = select(is_step, carry[1].after(f, estimate, stuck, tol), carry[1])
         return select(busy(carry), (iterate, progress), carry)
 
     return while_in_blocks(busy, one_turn, (first, Progress.of(state)), UNTESTED_TRIALS)

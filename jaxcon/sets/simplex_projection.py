@@ -99,7 +99,7 @@ def _without_loop(batch: int, v: Array, total: Array) -> Array:
     return _by_search(v, total, compare=n <= LONGEST_COMPARED or batch * n * n <= MOST_COMPARISONS)
 
 
-def _above(v: Array, peak: Array, high: Array, low: Array) -> Array:
+def _above(v: Array, peak: Any, high: Array, low: Array) -> Array:
     # The minimum keeps a product that made v from fusing with the subtraction, unrounded.
     return (jnp.minimum(v, peak) - high) - low
 

@@ -45,8 +45,7 @@ def solve_kkt_batch(
 
     solve = solve_by_products if by_products else _solve
     shortcut = Shortcut(
-        prepare=lambda PA: factored_if_definite(PA[0], PA[1], k > m),
-        solve=lambda matrices, rest, shared: solve_kkt_by_tableau(matrices, *rest, shared=shared),
+        prepare=lambda PA: factored_if_definite(PA[0], PA[1], k > m), solve=solve_kkt_by_tableau
     )
     task = Task(
         prepare=prepare,

@@ -33,15 +33,15 @@ class Round(NamedTuple):
     rounding: Array  # (k,) as in `Bounds`
     basis: Basis  # after the step
     settled: Array  # whether the step needs no pivot, and leaves an error of about rounding
-    count: Array
+    number: Array
 
     @property
     def is_open(self) -> Array:
-        return ~self.settled & (self.count < _MOST_ROUNDS)
+        return ~self.settled & (self.number < _MOST_ROUNDS)
 
     def given_up(self, hopeless: Array) -> "Round":
-        count = jnp.where(hopeless, _MOST_ROUNDS, self.count)
-        return self._replace(settled=self.settled & ~hopeless, count=count)
+        number = jnp.where(hopeless, _MOST_ROUNDS, self.number)
+        return self._replace(settled=self.settled & ~hopeless, number=number)
 
     def after_pivots(self, basis: Basis) -> "Round":
         return self._replace(basis=basis, du=self.du + (basis.multipliers - self.basis.multipliers))
@@ -78,7 +78,7 @@ def next_round(problem: Prepared, tableau: Tableau, old: Round) -> Round:
     residual = x @ matrices.P + problem.q + matrices.Ct_dot(y)
     rows = matrices.C_dot(x), matrices.absolute().C_dot(jnp.abs(x))
     new = _step_from(problem, tableau, old.basis, x, y, residual, *rows)
-    return select(old.is_open, new._replace(count=old.count + 1), old)
+    return select(old.is_open, new._replace(number=old.number + 1), old)
 
 
 @fuse_reductions

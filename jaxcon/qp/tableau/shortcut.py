@@ -51,9 +51,10 @@ def solve_by_tableau(
 
 @full_precision
 def solve_kkt_by_tableau(
-    matrices: Matrices, active: Array, r: Array, s: Array, shared: bool
+    matrices: Matrices, system: tuple[Array, Array, Array], shared: bool
 ) -> tuple[Pair, Array]:
     """x and y with Px + C'y = r and Cx = s on the active rows. They stand if those all enter."""
+    active, r, s = system
     lower, upper = jnp.where(active, s, -jnp.inf), jnp.where(active, s, jnp.inf)
     one = jnp.ones((), r.dtype)
     problem = Prepared(matrices, -r, lower, upper, one, one, matrices.status)

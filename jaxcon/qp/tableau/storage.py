@@ -78,7 +78,7 @@ class Tableau(NamedTuple):
         return Tableau(base[None], self.start, self.etas[:0], self.weights[:0], jnp.int32(0))
 
     def _at_start(self, by_base: list[Array]) -> Array:
-        return jnp.where(self.start > 0, *by_base[::-1]) if len(by_base) > 1 else by_base[0]
+        return jnp.where(self.start > 0, by_base[1], by_base[0]) if len(by_base) > 1 else by_base[0]
 
 
 def _at_corner(matrices: Matrices) -> Array:
