@@ -152,7 +152,7 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         new = Iterate(
             point, problem.lmo(point.g), active_set.moved(problem, move, gamma), curvature
         )
-        return select(search.done, new, old._replace(active_set=active_set)), search
+        return select(search.done & active, new, old._replace(active_set=active_set)), search
 
     def _direction(self, problem: Problem, old: Iterate) -> tuple[Move, Array]:
         """The variant's move, and whether its target is the lmo's vertex."""

@@ -214,14 +214,15 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         best, lead = select(is_best, new.point, old.best), jnp.where(is_best, 0, lead)
         moved = self._before_step(new, best, lead, progress.steps + 1, tol)
         stuck = trial.is_last & ~trial.accepted
-        here = select(stuck, (old.iterate.point, jnp.zeros_like(lead)), (old.best, old.lead))
-        kept = select(trial.accepted, moved, Descent(old.iterate, *here, trial.search, old.shrunk))
+        kept = select(trial.accepted, moved, old._replace(search=trial.search))
         return kept, Outcome(trial.is_last, kept.best.f, jnp.where(stuck, 0, error), stuck)
 
     def _check_termination(
         self, state: Any, new: Descent, progress: Progress, active: Array
     ) -> Any:
         """A step that would end the solve, or is slow, waits to be polished."""
+        here = new._replace(best=new.iterate.point, lead=jnp.zeros_like(new.lead))
+        new = select(new.search.trials > 0, here, new)  # where the last search found no step
         test = functools.partial(projection_test, state.problem, new.best, progress.steps - 1)
         no_gap = jnp.full_like(new.lead, jnp.inf)
         solution, monitor = check_termination(state, new.best, progress, no_gap, test, active)

@@ -80,8 +80,9 @@ class Outcome(NamedTuple):
 def take_steps(turn: Any, first: T, state: Any, until: Array, active: Array) -> tuple[T, Progress]:
     """Steps with no test between them, until one is due or their count is `until`.
 
-    `turn(iterate, progress, needed)` gives the next iterate and an `Outcome`. In a batch, a problem
-    that is due waits for the others. Each still takes the very steps that it would take alone.
+    `turn(iterate, progress, needed)` gives the next iterate, which is the same unless `needed`, and
+    an `Outcome`. In a batch, a problem that is due waits for the others, so each still takes the
+    very steps that it would take alone.
     """
     tol, until = state.limits.tol, jnp.minimum(until, state.limits.max_steps)
 
@@ -90,8 +91,8 @@ def take_steps(turn: Any, first: T, state: Any, until: Array, active: Array) -> 
 
     def one_turn(carry: tuple[T, Progress]) -> tuple[T, Progress]:
         iterate, (is_step, f, estimate, stuck) = turn(*carry, busy(carry))
-        progress = select(is_step, carry[1].after(f, estimate, stuck, tol), carry[1])
-        return select(busy(carry), (iterate, progress), carry)
+        progress = carry[1].after(f, estimate, stuck, tol)
+        return iterate, select(is_step & busy(carry), progress, carry[1])
 
     return while_in_blocks(busy, one_turn, (first, Progress.of(state)), UNTESTED_TRIALS)
 

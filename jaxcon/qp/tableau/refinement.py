@@ -111,11 +111,15 @@ def _step_from(
     nearest = jnp.clip(values, bounds.lower, bounds.upper)
     bounds = bounds._replace(rounding=noise * (bounds.rounding + jnp.abs(nearest)))
 
-    excess = jnp.where(active, values - bounds.at(basis.upward), 0)
+    held_at = jnp.where(active, bounds.at(basis.upward), 0)
+    excess = jnp.where(active, values - held_at, 0)
     change = excess if tableau is None else -tableau.times(excess)
     basis = with_choice(bounds, basis._replace(basic=jnp.where(active, u, values) + change))
-    du = jnp.where(active, change, 0)
+    du, x_size = jnp.where(active, change, 0), norm_inf(x / matrices.column_scale)
     step = jnp.maximum(norm_inf(gradient), norm_inf(du))
-    size = jnp.maximum(norm_inf(x / matrices.column_scale), norm_inf(u))
-    settled = ~basis.busy & (step <= noise**0.5 * size)
+    is_short = step <= noise**0.5 * jnp.maximum(x_size, norm_inf(u))
+    # Beside huge multipliers a step can be short, and still be all of x.
+    off_bounds = norm_inf(jnp.where(active, Cx / matrices.length - held_at, 0))
+    is_near = (off_bounds <= noise**0.5 * x_size) | (norm_inf(held_at) == 0)
+    settled = ~basis.busy & is_short & is_near
     return Round(x, gradient, du, bounds.rounding, basis, settled, jnp.int32(0))
