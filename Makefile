@@ -11,8 +11,9 @@ KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/backen
 # These compile a program for each method and each set, too many to optimize in ten minutes.
 GRIDS := tests/first_order tests/splitting tests/nonlinear \
 	$(filter-out tests/sets/test_answers.py,$(wildcard tests/sets/test_*.py))
+SAMPLE := (None and not ADMM) or mpc_walk or portfolio or first_order
 
-.PHONY: demo test test-slow test-all test-quick lint docs notebooks bench clean
+.PHONY: demo test test-slow test-all test-quick test-paths test-counts lint docs notebooks bench clean
 
 demo: $(VENV)/has-base
 	$(BIN)/jaxcon demo
@@ -29,6 +30,19 @@ test-all: test test-slow
 
 test-quick: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(QUICK)
+
+# The paths that a GPU and a TPU take, on the CPU. A TPU's QPs differ little, and compile faster.
+test-paths: $(VENV)/has-test
+	$(BIN)/python -m pytest --hasty --path gpu -m "not slow" -k "$(SAMPLE)" tests/qp/test_solve.py \
+		tests/qp/test_real_batches.py tests/first_order/test_frank_wolfe.py \
+		tests/first_order/test_projected_gradient.py
+	$(BIN)/python -m pytest --hasty --path tpu -k "test_float32 or (None and not ADMM)" tests/qp/test_real_batches.py \
+		tests/qp/test_solve.py tests/qp/test_derivative.py
+
+# libtpu gets no network, where that can be arranged. Give this a VENV of its own.
+test-counts: $(VENV)/has-compilers
+	$(shell unshare -rn true 2>/dev/null && echo unshare -rn) $(BIN)/python -m pytest \
+		--confcutdir tests/counts tests/counts
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict

@@ -57,15 +57,16 @@ def _residuals_with_zeros(
     problem: Prepared, x: Array, y: Array, tol: Array
 ) -> tuple[Solution, Point]:
     """No relative test can pass on the way to zero. So once y is negligible, y = 0 is tested too,
-    with zero for the negligible entries of x.
+    with zero for the negligible entries of x. And once all of x is only rounding, so is x = 0.
     """
     found, point = kkt_residuals(problem, x, y, tol)
     D, curvature = problem.matrices.column_scale, problem.matrices.curvature
     x_size, stiffest = norm_inf(x / D), norm_inf(curvature * D * D)
     y_size = norm_inf(y * problem.matrices.row_size)
     vanishes = y_size <= tol * jnp.maximum(problem.cost, stiffest * x_size)
-    x = jnp.where(jnp.abs(x) <= tol / 10 * x_size * D, 0, x)
-    needed, y = vanishes & ~found.ok, jnp.zeros_like(y)
+    is_rounding = ~vanishes & (x_size <= precision(x.dtype).noise * problem.scales()[0])
+    x = jnp.where(is_rounding | (jnp.abs(x) <= tol / 10 * x_size * D), 0, x)
+    needed, y = (vanishes | is_rounding) & ~found.ok, jnp.where(vanishes, 0, y)
     zero = cond_any(needed, lambda: kkt_residuals(problem, x, y, tol), (found, point))
     return select(zero[0].ok, zero, (found, point))
 

@@ -1,0 +1,104 @@
+"""What a GPU does in place of loops and branches, run on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcon as jc
+from jaxcon.backend.fusion import fuse_all_reductions
+from jaxcon.backend.launches import repeated
+from jaxcon.backend.lockstep import knowing_batch
+from jaxcon.backend.target import targeting
+from jaxcon.linalg.decompositions import svd
+from jaxcon.linalg.vectors import norm2
+from jaxcon.sets.simplex_projection import onto_simplex
+
+
+def as_on_gpu(function):
+    def traced(*arguments):
+        with targeting("gpu"):
+            return function(*arguments)
+
+    return jax.jit(traced)
+
+
+def reductions(u, v):
+    extremes = jnp.max(u), jnp.min(v), jnp.argmax(u), jnp.argmin(v), jnp.argmax(u > 0)
+    return *extremes, u @ v, jnp.any(u > v), jnp.all(u < 9), jnp.sum(u / jnp.max(jnp.abs(v)))
+
+
+@pytest.mark.parametrize("n", [3, 40])
+def test_fused_reductions_keep_ties_and_nan(n):
+    fused = as_on_gpu(fuse_all_reductions(reductions))
+    u, v = np.random.default_rng(0).integers(-2, 3, (2, n)).astype(float)
+    for u[1] in (2, np.nan, -np.inf):
+        np.testing.assert_allclose(fused(u, v + 0.5), reductions(u, v + 0.5), 1e-14, 1e-14)
+    assert str(jax.make_jaxpr(fused)(u, v)).count(" reduce[") == (n > 12)
+
+
+def test_a_block_of_steps_carries_every_type_and_stops_each_problem_on_time():
+    def step(state):
+        return state[0] + 1, ~state[1], 2 * state[2], state[3] + state[2][0], state[4] + 1
+
+    start = jnp.int32(0), True, jnp.ones(2), jnp.zeros(20), jnp.bfloat16(0)
+    count = np.array([0, 3, 9])
+    found = as_on_gpu(jax.vmap(lambda count: repeated(step, start, count, 4)))(count)
+    wanted = count, count % 2 == 0, 2.0**count, 2.0**count - 1, count
+    for array, values in zip(found, wanted, strict=True):
+        np.testing.assert_array_equal(np.asarray(array, float).reshape(3, -1)[:, -1], values)
+
+
+def test_a_function_learns_the_size_of_its_batch():
+    told = knowing_batch(lambda size, x: x + size)
+    assert told(0.0) == 1 and np.all(jax.vmap(jax.vmap(told))(jnp.zeros((2, 3))) == 6)
+
+
+PROJECT = as_on_gpu(onto_simplex)
+
+
+@pytest.mark.parametrize("n", [1, 700, 20_000])
+@given(seed=st.integers(0, 2**31), offset=st.sampled_from([0, 1e4]), ties=st.booleans())
+def test_the_search_for_a_simplex_against_float64(n, seed, offset, ties):
+    rng = np.random.default_rng(seed)
+    v = rng.integers(0, 3, n) if ties else rng.standard_normal(n)
+    v = np.float32(offset + v * 10 ** rng.uniform(-5, 2))
+    descending = np.sort(v.astype(float) - v.max())[::-1]
+    tau = np.max((np.cumsum(descending) - 1) / np.arange(1, n + 1))
+    x = np.asarray(PROJECT(v, np.float32(1)), float)
+    np.testing.assert_allclose(x, np.maximum(v.astype(float) - v.max() - tau, 0), atol=2e-7)
+    assert x.sum() == pytest.approx(1, abs=2e-6)
+    v[0] = np.nan
+    assert np.isnan(PROJECT(v, np.float32(1))).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_norm_without_a_branch_at_every_size(dtype):
+    info = np.finfo(dtype)
+    sizes = 2.0 ** np.arange(info.minexp, info.maxexp - 3)
+    found = as_on_gpu(jax.vmap(norm2))(np.outer(sizes, [3, 0, -4]).astype(dtype))
+    np.testing.assert_allclose(found, 5 * sizes, rtol=2 * info.eps)
+
+
+@pytest.mark.parametrize("shape", [(30, 4), (4, 30)])
+def test_a_thin_svd_by_qr(shape):
+    X = np.random.default_rng(0).standard_normal(shape)
+    U, values, Vt = as_on_gpu(svd)(X)
+    np.testing.assert_allclose(values, np.linalg.svd(X)[1])
+    np.testing.assert_allclose((U * values) @ Vt, X, atol=1e-13)
+
+
+def test_shared_matrices_count_once_in_the_memory_of_a_batch(monkeypatch):
+    monkeypatch.setattr("jaxcon.qp.solve.holds_whole_batch", lambda: True)
+    monkeypatch.setattr("jaxcon.core.memory.capacity", lambda: 2e9)
+
+    def solve(*batch):
+        shapes = {"P": (100, 100), "q": (8192, 100), "A": (*batch, 1000, 100), "upper": (1000,)}
+        data = {key: jax.ShapeDtypeStruct(shape, np.float32) for key, shape in shapes.items()}
+        return jax.eval_shape(lambda data: jc.solve_qp(jc.QP(**data)), data)
+
+    assert solve().x.shape == (8192, 100)
+    with pytest.raises(MemoryError, match="8,192 QPs"):
+        solve(8192)
