@@ -5,6 +5,7 @@ more for each scalar that the loop carries. Here a GPU tests once in a block of 
 reductions share a kernel, and the scalars travel in one array. Other platforms get a plain loop.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon.backend.fusion import fuse_all_reductions
-from jaxcon.backend.lockstep import for_range, in_loop, select, while_any, while_each
+from jaxcon.backend.lockstep import for_range, select, while_any, while_each
 from jaxcon.backend.sharding import mesh_of
 from jaxcon.backend.target import GPU, on_gpu, target
 from jaxcon.backend.tuning import FEW_ENTRIES
@@ -37,13 +38,19 @@ def while_in_blocks(busy: Callable[[T], Array], step: Callable[[T], T], state: T
     return on_gpu(in_blocks, lambda state: while_any(busy, step, state), state)
 
 
-def repeated(step: Callable[[T], T], state: T, count: Array, block: int) -> T:
-    """`count` steps, which is mostly `block`."""
+def repeated(step: Callable[[Array, T], T], state: T, count: Array, block: int) -> T:
+    """`step(k, state)` for each k below `count`. From there on, a step must change nothing."""
 
-    def counted(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return carry[0] + 1, select(in_loop(carry[0] < count), step(carry[1]), carry[1])
+    def loop(block: int, state: T) -> T:
+        def steps(carry: tuple[Array, T]) -> tuple[Array, T]:
+            k, state = carry
+            if block == 1:
+                return k + 1, step(k, state)
+            return k + block, for_range(block, lambda i, s: step(k + i, s), state)
 
-    return while_in_blocks(lambda c: c[0] < count, counted, (jnp.int32(0), state), block)[1]
+        return while_any(lambda carry: carry[0] < count, steps, (jnp.int32(0), state))[1]
+
+    return on_gpu(functools.partial(loop, block), functools.partial(loop, 1), state)
 
 
 def while_or_once(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
@@ -63,7 +70,10 @@ def _packing(like: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
 
     def pack(state: Any) -> Any:
         leaves = jax.tree.leaves(state)
-        words = [jnp.concatenate([_as(small[i], leaves[i]).ravel() for i in g]) for g in groups]
+        words = [
+            jnp.concatenate([_as(small[i], jnp.asarray(leaves[i])).ravel() for i in g])
+            for g in groups
+        ]
         return words, {i: leaf for i, leaf in enumerate(leaves) if i not in small}
 
     def unpack(packed: Any) -> Any:

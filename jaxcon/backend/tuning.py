@@ -35,6 +35,6 @@ LONGEST_COMPARED, MOST_COMPARISONS = 1024, 2**27
 MOST_BLOCKS = 128  # in one level of a search through sorted entries, which costs that many passes
 # Steps of ADMM on a GPU: between two waits for the host, and at least between two tests.
 UNTESTED_STEPS, SHORTEST_GPU_BLOCK = 25, 125
-MOST_GATHERED_GROUPS = 8  # of one row of a sparse matrix; with more, their sums are scattered
+MOST_GATHERED_GROUPS = 16  # of one row of a sparse matrix; with more, their sums are scattered
 UNTESTED_TRIALS = 8  # of projected gradient and Frank-Wolfe on a GPU, between two waits
 FEW_ENTRIES = 12  # a GPU treats an array with no more as so many scalars

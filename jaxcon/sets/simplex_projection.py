@@ -83,7 +83,7 @@ def _by_search(v: Array, total: Array, compare: bool = False) -> Array:
     for level in reversed(range(levels)):
         size = width**level
         tried = window[::size]
-        masses = jnp.sum(jnp.maximum(tried[:, None] - window, 0), axis=1)
+        masses = jnp.sum(jnp.where(tried[:, None] <= window, 0, tried[:, None] - window), axis=1)
         masses += 0 if level == levels - 1 else mass + before * (tried - least)
         passes = ~(masses > total)  # NaN passes, and so reaches the result
         count = jnp.sum(passes, dtype=jnp.int32)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import jaxcon as jc
 from jaxcon.backend.fusion import fuse_all_reductions
-from jaxcon.backend.launches import repeated
-from jaxcon.backend.lockstep import knowing_batch
+from jaxcon.backend.launches import repeated, while_in_blocks
+from jaxcon.backend.lockstep import knowing_batch, select
 from jaxcon.backend.target import targeting
 from jaxcon.linalg.decompositions import svd
 from jaxcon.linalg.vectors import norm2
@@ -45,7 +45,16 @@ def test_a_block_of_steps_carries_every_type_and_stops_each_problem_on_time():
 
     start = jnp.int32(0), True, jnp.ones(2), jnp.zeros(20), jnp.bfloat16(0)
     count = np.array([0, 3, 9])
-    found = as_on_gpu(jax.vmap(lambda count: repeated(step, start, count, 4)))(count)
+
+    def both(count):
+        def masked(state):
+            return select(state[0] < count, step(state), state)
+
+        found = while_in_blocks(lambda state: state[0] < count, masked, start, 4)
+        return found, repeated(lambda k, total: total + k * (k < count), jnp.int32(0), count, 4)
+
+    found, totals = as_on_gpu(jax.vmap(both))(count)
+    assert totals.tolist() == [0, 3, 36]
     wanted = count, count % 2 == 0, 2.0**count, 2.0**count - 1, count
     for array, values in zip(found, wanted, strict=True):
         np.testing.assert_array_equal(np.asarray(array, float).reshape(3, -1)[:, -1], values)

@@ -120,7 +120,7 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
         T = cond_any(penalty.stale & (count > 0), lambda: factor(problem, penalty), penalty.T)
         step = functools.partial(admm_step, problem, T, penalty.rho, float(self.alpha))
         iterate = state.iterate._replace(Cx=problem.matrices.C_dot(state.iterate.x))
-        iterate = repeated(step, iterate, count, _BLOCK)
+        iterate = repeated(lambda k, old: select(k < count, step(old), old), iterate, count, _BLOCK)
         penalty = penalty._replace(T=T, stale=jnp.bool_(False))
         if self.adaptive:
             penalty = adapt(problem, penalty, *iterate, state.steps + count)

@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.launches import while_in_blocks
+from jaxcon.backend.launches import repeated
 from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.backend.stages import steps_between_tests
 from jaxcon.backend.tuning import UNTESTED_STEPS
@@ -123,20 +123,18 @@ class LinearizedADMM(QPMethod[LinearizedState]):
         epoch, dtype = state.epoch, state.problem.q.dtype
         anchored = state.solution.steps - epoch.steps >= _RELAXED_STEPS
 
-        def one_step(carry: tuple[Array, Iterate]) -> tuple[Array, Iterate]:
-            k, old = carry
-            pull = jnp.where(anchored, 1 / (epoch.steps + k + 1).astype(dtype), 0)
+        def one_step(k: Array, old: Iterate) -> Iterate:
+            pull = jnp.where(anchored, 1 / (epoch.steps + k + 2).astype(dtype), 0)
             alpha = jnp.where(anchored, 2, jnp.full_like(pull, self.alpha))
-            pull, alpha = (jnp.where(k < count, weight, 0) for weight in (pull, alpha))
+            pull, alpha = (jnp.where(k < count - 1, weight, 0) for weight in (pull, alpha))
 
             def mixed(old: Array, new: Array, anchor: Array) -> Array:
                 relaxed = old + alpha * (new - old)
                 return relaxed + pull * (anchor - relaxed)
 
-            return k + 1, jax.tree.map(mixed, old, step(old), epoch.anchor)
+            return jax.tree.map(mixed, old, step(old), epoch.anchor)
 
-        start = jnp.int32(1), state.iterate
-        return while_in_blocks(lambda c: c[0] < count, one_step, start, UNTESTED_STEPS)[1]
+        return repeated(one_step, state.iterate, count - 1, UNTESTED_STEPS)
 
     def _restart_if_due(
         self, state: LinearizedState, new: Iterate, ray: Certificate, count: Array
