@@ -28,11 +28,12 @@ def while_in_blocks(busy: Callable[[T], Array], step: Callable[[T], T], state: T
     """`while_any`, but a GPU takes `block` steps between two tests. They must do no harm."""
 
     def in_blocks(state: T) -> T:
+        # Over a mesh the scalars need not all lie alike, nor vary along the same axes.
         if mesh_of(state) is not None or jax.sharding.get_abstract_mesh().manual_axes:
             return while_any(busy, lambda s: for_range(block, lambda _, s: step(s), s), state)
         pack, unpack = _packing(state)
         fused = fuse_all_reductions(lambda _, packed: pack(step(unpack(packed))))
-        steps = lambda packed: for_range(block, fused, packed)  # noqa: E731
+        steps = functools.partial(for_range, block, fused)
         return unpack(while_any(lambda packed: busy(unpack(packed)), steps, pack(state)))
 
     return on_gpu(in_blocks, lambda state: while_any(busy, step, state), state)

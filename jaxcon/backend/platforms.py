@@ -46,6 +46,7 @@ def all_at_once(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
 
 
 def for_gpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+    """With few launches and few waits for the host."""
     size, work = math.prod(shape), task.workload
     chunks = min(max(size * work.footprint // GPU_CHUNK_BYTES, 1), MOST_GPU_CHUNKS)
     summed = not shares_matrices(shape, data) or size * work.n * work.longest <= MOST_SUMMED
@@ -54,6 +55,7 @@ def for_gpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
 
 
 def for_tpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+    """With the batch along the 128 lanes wherever rows are too short to fill them."""
     chunk, summed = min(math.prod(shape), TPU_CHUNK), not shares_matrices(shape, data)
     with targeting(TPU):
         return _shortcut_first(task, shape, chunk, summed, data)

@@ -25,9 +25,10 @@ GPU_CHUNK_BYTES, MOST_GPU_CHUNKS, TPU_CHUNK = 2**23, 4, 128
 MOST_SUMMED = 2**24
 # The same for products of two matrices, by their longest side.
 WIDEST_SUMMED = {"gpu": 16, "tpu": 64}
-MOST_OUTER_PRODUCTS = 16
+MOST_OUTER_PRODUCTS = 16  # that are subtracted entry by entry, and not as one matrix product
 WIDEST_MASKED = 64  # a TPU gathers only rows that fill more than half of its 128 lanes
 LONGEST_UNROLLED = 12  # pivots; each adds about a second to the time to compile
+# With a shared tableau: the pivots between two tests, and the lengths of the files of updates.
 SHARED_BLOCK, SHARED_FILES = 4, {"gpu": (8, 24, 44), "tpu": (24,)}
 # Comparing all pairs of entries is one launch, and up to here no more arithmetic than a GPU's sort.
 # A few longer vectors leave most of a GPU idle anyway.
@@ -36,5 +37,7 @@ MOST_BLOCKS = 128  # in one level of a search through sorted entries, which cost
 # Steps of ADMM on a GPU: between two waits for the host, and at least between two tests.
 UNTESTED_STEPS, SHORTEST_GPU_BLOCK = 25, 125
 MOST_GATHERED_GROUPS = 16  # of one row of a sparse matrix; with more, their sums are scattered
-UNTESTED_TRIALS = 8  # of projected gradient and Frank-Wolfe on a GPU, between two waits
+# Trials of projected gradient and Frank-Wolfe on a GPU between two waits. Before each test, all but
+# one of them may be idle, and still cost a gradient.
+UNTESTED_TRIALS = 4
 FEW_ENTRIES = 12  # a GPU treats an array with no more as so many scalars

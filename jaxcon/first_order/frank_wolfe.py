@@ -204,12 +204,12 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         return FrankWolfeState(problem, limits, solution.replace(gap=gap), *rest)
 
     def _step(self, state: FrankWolfeState) -> FrankWolfeState:
-        return self._steps(state, until=state.solution.steps + 1)
+        return self._steps(state, until=None)
 
     def _steps_to_test(self, state: FrankWolfeState) -> FrankWolfeState:
         return self._steps(state, until=state.limits.max_steps)
 
-    def _steps(self, state: FrankWolfeState, until: Array) -> FrankWolfeState:
+    def _steps(self, state: FrankWolfeState, until: Array | None) -> FrankWolfeState:
         first, turn = _before_step(state.iterate), functools.partial(self._turn, state)
         (new, _), progress = take_steps(turn, first, state, until, running(state))
         state = _check_termination(state, new, progress)

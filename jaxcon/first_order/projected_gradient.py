@@ -183,12 +183,12 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         return ProjectedGradientState(problem, limits, solution, monitor, *rest, polishing)
 
     def _step(self, state: ProjectedGradientState) -> ProjectedGradientState:
-        return self._steps(state, until=state.solution.steps + 1)
+        return self._steps(state, until=None)
 
     def _steps_to_test(self, state: ProjectedGradientState) -> ProjectedGradientState:
         return self._steps(state, until=state.polishing.checkpoint)
 
-    def _steps(self, state: ProjectedGradientState, until: Array) -> ProjectedGradientState:
+    def _steps(self, state: ProjectedGradientState, until: Array | None) -> ProjectedGradientState:
         k, tol = state.solution.steps, state.limits.tol
         active = running(state) & ~state.polishing.waiting
         first = self._before_step(state.iterate, state.best, state.lead, k, tol)

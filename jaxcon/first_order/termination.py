@@ -77,14 +77,17 @@ class Outcome(NamedTuple):
     stuck: Array
 
 
-def take_steps(turn: Any, first: T, state: Any, until: Array, active: Array) -> tuple[T, Progress]:
-    """Steps with no test between them, until one is due or their count is `until`.
+def take_steps(
+    turn: Any, first: T, state: Any, until: Array | None, active: Array
+) -> tuple[T, Progress]:
+    """Steps until a test is due or their count is `until`; for None, just one.
 
     `turn(iterate, progress, needed)` gives the next iterate, which is the same unless `needed`, and
     an `Outcome`. In a batch, a problem that is due waits for the others, so each still takes the
     very steps that it would take alone.
     """
-    tol, until = state.limits.tol, jnp.minimum(until, state.limits.max_steps)
+    (tol, max_steps), block = state.limits, 1 if until is None else UNTESTED_TRIALS
+    until = jnp.minimum(state.solution.steps + 1 if until is None else until, max_steps)
 
     def busy(carry: tuple[T, Progress]) -> Array:
         return active & ~carry[1].is_due(until)
@@ -94,7 +97,7 @@ def take_steps(turn: Any, first: T, state: Any, until: Array, active: Array) -> 
         progress = carry[1].after(f, estimate, stuck, tol)
         return iterate, select(is_step & busy(carry), progress, carry[1])
 
-    return while_in_blocks(busy, one_turn, (first, Progress.of(state)), UNTESTED_TRIALS)
+    return while_in_blocks(busy, one_turn, (first, Progress.of(state)), block)
 
 
 def check_termination(

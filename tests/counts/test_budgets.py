@@ -22,7 +22,7 @@ def test_a_batch_of_qps_against_qpax():
 )
 def test_a_first_order_step(method, launches):
     step = calls.one_step("T4", calls.first_order(method, jc.sets.Simplex(), rows=200), 16, 48)
-    assert 3 <= step.launches <= launches and step.round_trips <= 0.25
+    assert 3 <= step.launches <= launches and step.round_trips <= 0.5
 
 
 def test_least_squares_keeps_no_square_factor_of_a_tall_matrix():

@@ -5,7 +5,7 @@ left to the active-set method.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -75,24 +75,24 @@ def _finish(problem: Prepared, stages: list[Stage], tableau: Tableau, state: Rou
         basis = state.basis
         return _Optimum(*end_of(problem, state), basis.active, basis.steps, state.settled)
 
-    def has_room(tableau: Tableau, state: Round) -> Any:
-        return (
-            True
-            if stage.flushes
-            else (tableau.used < stage.room) | ~batch_max(state.is_open & state.basis.busy)
-        )
+    def last_stage_round(carry: tuple[Tableau, Round]) -> tuple[Tableau, Round]:
+        tableau, state = _pivots(problem, stage, *carry)
+        return tableau, next_round(problem, tableau, state.given_up(state.basis.busy))
+
+    if not later:
+        start = tableau.flushed(), state
+        return optimum(while_any(lambda carry: carry[1].is_open, last_stage_round, start)[1])
+
+    def has_room(tableau: Tableau, state: Round) -> Array:
+        return (tableau.used < stage.room) | ~batch_max(state.is_open & state.basis.busy)
 
     def one_round(carry: tuple[Tableau, Round]) -> tuple[Tableau, Round]:
         tableau, state = _pivots(problem, stage, *carry)
         refined = functools.partial(next_round, problem, tableau)
-        if later:
-            return tableau, lax.cond(has_room(tableau, state), refined, lambda state: state, state)
-        return tableau, refined(state.given_up(state.basis.busy))
+        return tableau, lax.cond(has_room(tableau, state), refined, lambda state: state, state)
 
-    tableau = tableau.flushed() if stage.flushes else tableau.with_room(stage.room)
-    tableau, state = while_any(lambda c: c[1].is_open & has_room(*c), one_round, (tableau, state))
-    if not later:
-        return optimum(state)
+    start = tableau.with_room(stage.room), state
+    tableau, state = while_any(lambda carry: carry[1].is_open & has_room(*carry), one_round, start)
     go_on = functools.partial(_finish, problem, later, tableau)
     return lax.cond(batch_max(state.is_open), go_on, optimum, state)
 
