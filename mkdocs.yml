@@ -31,6 +31,7 @@ nav:
       - training.md
   - Topics:
       - batching.md
+      - accelerators.md
       - scaling.md
       - differentiation.md
       - statuses.md
