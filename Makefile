@@ -6,6 +6,7 @@ QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/back
 	tests/sets/test_answers.py tests/test_minimize.py tests/nonlinear/test_diagnosis.py \
 	tests/optim/test_optimizers.py tests/io/test_native.py tests/test_cli.py tests/test_devices.py \
 	tests/test_versions.py tests/test_project.py
+QUICK_CASES := not (float32 and (ADMM or InteriorPoint or primal))
 # The slow cases here check the CPU kernel's answers, so they too compile as users do.
 KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/backend/test_kernel.py
 # These compile a program for each method and each set, too many to optimize in ten minutes.
@@ -29,7 +30,7 @@ test-slow: $(VENV)/has-test
 test-all: test test-slow
 
 test-quick: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(QUICK)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" -k "$(QUICK_CASES)" $(QUICK)
 
 # The paths that a GPU and a TPU take, on the CPU. A TPU's QPs differ little, and compile faster.
 test-paths: $(VENV)/has-test

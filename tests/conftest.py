@@ -9,7 +9,7 @@ import pytest
 from hypothesis import Phase, settings
 
 from bench.qp.workloads import DATA
-from tests.platforms import path_of
+from tests.platforms import only_side, path_of
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -55,8 +55,10 @@ def share_compiled_code(tmp_path_factory):
 
 @pytest.fixture(scope="session", autouse=True)
 def take_path(request):
-    platform = request.config.getoption("path")
-    with path_of(platform) if platform else contextlib.nullcontext():
+    """In haste, what only a GPU would run is not traced."""
+    platform, hasty = map(request.config.getoption, ("path", "hasty"))
+    usual = only_side("default") if hasty else contextlib.nullcontext()
+    with path_of(platform) if platform else usual:
         yield
 
 

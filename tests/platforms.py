@@ -1,4 +1,4 @@
-"""Running an accelerator's path on the CPU."""
+"""Taking one platform's path on the CPU."""
 
 import contextlib
 import types
@@ -11,17 +11,32 @@ from jaxcon.backend import platforms, target
 SCHEDULES = {"gpu": platforms.for_gpu, "tpu": platforms.for_tpu}
 
 
+def only_side(side):
+    """A context in which `on_gpu` traces just this side: "cuda" or "default"."""
+
+    def choose(*operands, **sides):
+        return sides[side](*operands)
+
+    return mock.patch.object(target, "lax", types.SimpleNamespace(platform_dependent=choose))
+
+
 @contextlib.contextmanager
-def path_of(platform):
-    """Within it the CPU takes this platform's schedule, and its side of each choice."""
-    side = "cuda" if platform == "gpu" else "default"
-    lax = types.SimpleNamespace(
-        platform_dependent=lambda *operands, **sides: sides[side](*operands)
-    )
-    schedules = mock.patch.dict(platforms.SCHEDULES, cpu=SCHEDULES[platform])
-    with schedules, mock.patch.object(target, "lax", lax):
+def afresh(*patches):
+    """Within these patches, with nothing that was traced outside them."""
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(patch)
+        stack.callback(jax.clear_caches)
         jax.clear_caches()
-        try:
-            yield
-        finally:
-            jax.clear_caches()
+        yield
+
+
+def path_of(platform):
+    """A context in which the CPU takes this platform's schedule, and its side of each choice."""
+    schedule = mock.patch.dict(platforms.SCHEDULES, cpu=SCHEDULES[platform])
+    return afresh(schedule, only_side("cuda" if platform == "gpu" else "default"))
+
+
+def both_sides():
+    """A context that undoes `only_side`."""
+    return afresh(mock.patch.object(target, "lax", jax.lax))

@@ -13,9 +13,16 @@ import jaxcon as jc
 from jaxcon.backend.versions import enable_x64
 from tests.first_order.problems import BY_LMO, quadratic
 from tests.generators import quick
+from tests.platforms import both_sides
 from tests.sets.catalogue import CASES
 
 PLATFORMS = pytest.mark.parametrize("platform", quick(["tpu"], ["cuda", "tpu"]))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def trace_for_all_platforms():
+    with both_sides():
+        yield
 
 
 def checked_code(function, platform, *shapes):
