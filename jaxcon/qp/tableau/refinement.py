@@ -22,6 +22,7 @@ from jaxcon.qp.tableau.pivots import Basis, Bounds, Role, with_choice
 from jaxcon.qp.tableau.storage import Tableau
 
 _MOST_ROUNDS = 4
+_MOST_BEYOND_X = 30
 
 
 class Round(NamedTuple):
@@ -117,9 +118,8 @@ def _step_from(
     basis = with_choice(bounds, basis._replace(basic=jnp.where(active, u, values) + change))
     du, x_size = jnp.where(active, change, 0), norm_inf(x / matrices.column_scale)
     step = jnp.maximum(norm_inf(gradient), norm_inf(du))
-    is_short = step <= noise**0.5 * jnp.maximum(x_size, norm_inf(u))
-    # Beside huge multipliers a step can be short, and still be all of x.
-    off_bounds = norm_inf(jnp.where(active, Cx / matrices.length - held_at, 0))
-    is_near = (off_bounds <= noise**0.5 * x_size) | (norm_inf(held_at) == 0)
-    settled = ~basis.busy & is_short & is_near
+    # Beside huge multipliers a step can seem short, and still be all of x. But if all active bounds
+    # are zero, x may be zero too.
+    most = jnp.where(norm_inf(held_at) > 0, _MOST_BEYOND_X * x_size, jnp.inf)
+    settled = ~basis.busy & (step <= noise**0.5 * jnp.clip(norm_inf(u), x_size, most))
     return Round(x, gradient, du, bounds.rounding, basis, settled, jnp.int32(0))
