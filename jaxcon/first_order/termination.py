@@ -21,6 +21,7 @@ from jaxcon.objectives.point import Point
 T = TypeVar("T")
 
 _PATIENCE = 40  # steps without progress that are allowed, and a quarter of those taken so far
+_EASING = 1.02  # of the threshold, at each step
 
 
 class Monitor(NamedTuple):
@@ -60,7 +61,7 @@ class Progress(NamedTuple):
         steps, (threshold, stall) = self.steps + 1, self.monitor
         stall = stall.after(jnp.where(estimate > 0, estimate, jnp.inf), f=f)
         stalled = stuck | stall.stalled(_PATIENCE + steps // 4 + 1)
-        monitor = Monitor(jnp.minimum(1.02 * threshold, tol), stall)
+        monitor = Monitor(jnp.minimum(_EASING * threshold, tol), stall)
         return Progress(steps, monitor, estimate, stalled)
 
     def is_due(self, max_steps: Array) -> Array:
@@ -122,6 +123,6 @@ def check_termination(
     errors = {"primal_residual": violation, "dual_residual": found.residual, "gap": found.gap}
     solution = problem.solution_at(point, state.solution).replace(**errors)
     # After a failed test, wait for as much progress as it lacked.
-    wanted = guess * jnp.clip(jnp.nan_to_num(tol / found.residual), 0.01, 0.5)
+    wanted = guess * jnp.clip(jnp.nan_to_num(tol / found.residual), 0.01, 0.5) / _EASING
     monitor = monitor._replace(threshold=jnp.where(due & (guess > 0), wanted, monitor.threshold))
     return solution.replace(status=status, steps=steps), monitor
