@@ -10,7 +10,7 @@ QUICK_CASES := not (float32 and (ADMM or InteriorPoint or primal))
 # The slow cases here check the CPU kernel's answers, so they too compile as users do.
 KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/backend/test_kernel.py
 # These compile a program for each method and each set, too many to optimize in ten minutes.
-GRIDS := tests/first_order tests/splitting tests/nonlinear \
+GRIDS := tests/first_order tests/objectives tests/splitting tests/nonlinear \
 	$(filter-out tests/sets/test_answers.py,$(wildcard tests/sets/test_*.py))
 SAMPLE := (None and not ADMM) or mpc_walk or portfolio or first_order
 

@@ -48,15 +48,21 @@ def by_qpax(problem: workloads.Problem) -> Call:
     return solvers.qpax_call(problem, "float32")
 
 
-def first_order(method: Any, region: Any, batch: tuple[int, ...] = (), rows: int = 1000) -> Call:
-    """Least squares in 4,000 variables, hard enough to use all the steps that it is given."""
+def first_order(
+    method: Any, region: Any, batch: tuple[int, ...] = (), rows: int = 1000, shown: bool = False
+) -> Call:
+    """Least squares in 4,000 variables, as a plain function unless its structure is `shown`.
+
+    It is hard enough to use all the steps that it is given.
+    """
     A = normal(rows, 4000) * np.logspace(0, -1.5, rows, dtype="float32")[:, None] / rows**0.5
 
     def error(x: Any, A: Any, b: Any) -> Any:
         return jnp.sum((A @ x - b) ** 2) / 2
 
     def run(A: Any, b: Any, steps: Any) -> jc.Solution:
-        return jc.minimize(error, jnp.zeros(4000), region, (A, b), method, 1e-12, steps)
+        fun, args = (jc.objectives.LeastSquares(A, b), ()) if shown else (error, (A, b))
+        return jc.minimize(fun, jnp.zeros(4000), region, args, method, 1e-12, steps)
 
     return jax.vmap(run, (None, 0, None)) if batch else run, A, normal(*batch, rows) / 50
 
@@ -95,7 +101,7 @@ def training_step(region: Any) -> Call:
 
 def doors() -> dict[str, Call]:
     """Each entry point with its default method, on a batch of 64 small problems or one larger."""
-    A, b, F = normal(40, 16), normal(64, 40), normal(4, 6, 6)
+    A, b, F, wide = normal(40, 16), normal(64, 40), normal(4, 6, 6), normal(40, 1000)
     x0, simplex, F = np.zeros(16, "float32"), jc.sets.Simplex(), F + F.mT
 
     def error(x: Any, b: Any) -> Any:
@@ -107,6 +113,12 @@ def doors() -> dict[str, Call]:
     each: dict[str, Callable[[Any], Any]] = {
         "minimize, a set": lambda b: jc.minimize(error, x0, simplex, (b,)),
         "minimize, Frank-Wolfe": lambda b: jc.minimize(error, x0, simplex, (b,), jc.FrankWolfe()),
+        "minimize, working sets": lambda b: jc.minimize(
+            jc.objectives.LeastSquares(wide, b), 0 * wide[0], jc.prox.L1()
+        ),
+        "minimize, an entropy": lambda b: jc.minimize(
+            lambda X: jnp.sum(X * (b[:36].reshape(6, 6) + jnp.log(X))), F[0], jc.sets.Birkhoff()
+        ),
         "minimize, functions": lambda b: jc.minimize(error, x0, None, (b,), ineq=inside),
         "minimize_sum": lambda b: jc.minimize_sum(jc.prox.LeastSquares(A, b), jc.prox.L1(), x0),
         "consensus": lambda b: jc.consensus(

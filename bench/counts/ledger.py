@@ -88,7 +88,7 @@ def _parts(operation: hlo.Operation, turns: Turns) -> tuple[list[tuple[str, floa
 
     def share(part: int) -> float:
         if not turns[name, ENTERED]:
-            raise RuntimeError("The CPU never reached a loop or branch of the device's program.")
+            raise RuntimeError(f"The CPU never reached this part of the device's program: {text}")
         return turns[name, part] / turns[name, ENTERED]
 
     if operation.code == "call":

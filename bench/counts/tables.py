@@ -65,6 +65,21 @@ def steps(target: str) -> None:
         show(f"linearised ADMM{suffix}", calls.one_step(target, call, 126, 756))
 
 
+def structured_steps(target: str) -> None:
+    simplex, l1 = jc.sets.Simplex(), jc.prox.L1(1e-3)
+    cases = {
+        "proximal gradient": (None, l1, False),
+        "mirror descent": (jc.MirrorDescent(), simplex, False),
+        "working sets, L1": (None, l1, True),
+        "working sets, simplex": (None, simplex, True),
+        "Frank-Wolfe on blocks": (jc.FrankWolfe(), simplex, True),
+    }
+    for batch, suffix in {(): "", (8,): ", vmap of 8"}.items():
+        for name, (method, region, shown) in cases.items():
+            call = calls.first_order(method, region, batch, shown=shown)
+            show(name + suffix, calls.one_step(target, call, 16, 80))
+
+
 def projections(target: str) -> None:
     for name, (region, by_optax) in calls.PROJECTIONS.items():
         for shape in SHAPES:
@@ -83,6 +98,15 @@ def training(target: str) -> None:
         show(f"Adam and a {name}", ledger.count(target, *calls.training_step(region))[0])
 
 
+def spectral(target: str) -> None:
+    ball = jc.sets.SpectralBall(1.0, "newton-schulz")
+    for name, oracle in {"projection": ball.project, "lmo": ball.lmo}.items():
+        for shape in [(768, 768), (768, 3072)]:
+            program = ledger.compile_for(target, oracle, X := calls.normal(*shape))
+            label = f"{name} by products, {shape[0]} x {shape[1]}"
+            show(label, program.count(X)[0], f"compiled in {program.seconds:.0f} s")
+
+
 def doors(target: str) -> None:
     for name, call in ({"qpax": calls.by_qpax(calls.random_qps(64, 16))} | calls.doors()).items():
         start = time.process_time()
@@ -92,5 +116,15 @@ def doors(target: str) -> None:
 
 PARTS = {
     f.__name__: f
-    for f in (own_matrices, gradients, shared_matrices, steps, projections, training, doors)
+    for f in (
+        own_matrices,
+        gradients,
+        shared_matrices,
+        steps,
+        structured_steps,
+        projections,
+        training,
+        spectral,
+        doors,
+    )
 }

@@ -16,6 +16,8 @@ from jax._src import core
 from jax._src.interpreters import mlir
 from jax._src.lax.control_flow import conditionals, loops
 
+from jaxcon.backend.jaxprs import equations
+
 Turns = collections.Counter[tuple[str, Any]]  # by name, and a branch's number or ENTERED
 
 NAME, ENTERED = r"mark[0-9a-f]{8}", "entered"
@@ -79,8 +81,10 @@ def _naming(primitive: Any, field: str, platform: str, turns: Turns | None) -> d
 
 
 def _name(parts: Any, results: Any) -> str:
-    equations = [e for part in parts for e in part.eqns if e.primitive.name in _TELLING]
-    code = [(e.primitive.name, [v.aval.shape for v in e.outvars]) for e in equations]
+    telling = [e for part in parts for e in part.eqns if e.primitive.name in _TELLING]
+    # The loops for two sizes of working set differ only deep inside.
+    telling += [e for part in parts for e in equations(part) if e.primitive.name == "top_k"]
+    code = [(e.primitive.name, [v.aval.shape for v in e.outvars]) for e in telling]
     return "mark" + hashlib.md5(str((code, [a.shape for a in results])).encode()).hexdigest()[:8]
 
 

@@ -57,6 +57,11 @@ class Closure(Record):
         """Whether each entry of the result plainly depends on that entry of x alone."""
         return jaxprs.is_entrywise(self.program.jaxpr.jaxpr, len(self.values))
 
+    @property
+    def takes_log(self) -> bool:
+        """Whether it takes the logarithm of entries of x, as an entropy does."""
+        return jaxprs.takes_log(self.program.jaxpr.jaxpr, len(self.values))
+
     def __call__(self, *args: Tree) -> Tree:
         jaxpr = self.program.jaxpr
         arrays = *self.values, *jax.tree.leaves(varying_like(args, self))
@@ -141,12 +146,19 @@ def _digest_of_rules(jaxpr: Any, first_of_x: int) -> Any:
 
 def _as_value(arg: Any) -> Any:
     """A number would be written into the program, and each new one would compile it again."""
+    if hasattr(arg, "tocoo"):  # SciPy's sparse matrices cannot multiply a traced array
+        from jax.experimental.sparse import BCOO
+
+        with jax.ensure_compile_time_eval():
+            return BCOO.from_scipy_sparse(arg)
     is_numpy = isinstance(arg, np.ndarray | np.generic) and arg.dtype.kind in "fc"
     return jax.numpy.asarray(arg) if is_numpy or isinstance(arg, float) else arg
 
 
 def _identity(function: Any) -> Any:
     """A key for the function that does not keep alive what it closes over."""
+    if isinstance(function, Record):  # its arrays are values of the closure
+        return type(function)
     try:
         key = weakref.WeakMethod(function) if inspect.ismethod(function) else weakref.ref(function)
         hash(key)

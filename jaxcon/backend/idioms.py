@@ -11,8 +11,9 @@ from jax import Array, lax
 from jaxcon.backend.indexing import IN_RANGE, pick, put
 from jaxcon.backend.kernel import in_kernel, materialize
 from jaxcon.backend.lockstep import for_range
-from jaxcon.backend.target import CPU, target
-from jaxcon.backend.tuning import LARGEST_ON_THE_RIGHT, MOST_OUTER_PRODUCTS
+from jaxcon.backend.sharding import mesh_of
+from jaxcon.backend.target import CPU, on_gpu, target
+from jaxcon.backend.tuning import LARGEST_ON_THE_RIGHT, MOST_OUTER_PRODUCTS, ROWS_AT_ONCE, TPU_TILE
 
 T = TypeVar("T")
 
@@ -26,6 +27,18 @@ def inner(X: Array, Y: Array) -> Array:
         return jnp.inner(X, Y)
     Yt, zeros = materialize(Y.T), jnp.zeros((len(X), len(Y)), X.dtype)
     return for_range(len(X), lambda i, Z: put(Z, i, pick(X, i) @ Yt), zeros)
+
+
+def matmul(X: Array, Y: Array) -> Array:
+    """XY. A TPU's compiler unrolls a product that fits its fast memory, so it gets rows of X."""
+
+    def by_tiles(X: Array, Y: Array) -> Array:
+        tiles = jnp.pad(X, ((0, -len(X) % TPU_TILE), (0, 0))).reshape(-1, TPU_TILE, len(Y))
+        return lax.collapse(lax.map(lambda rows: rows @ Y, tiles), 0, 2)[: len(X)]
+
+    if len(X) <= TPU_TILE or mesh_of((X, Y)) is not None:
+        return X @ Y
+    return lax.platform_dependent(X, Y, tpu=by_tiles, default=jnp.matmul)
 
 
 def entrywise(function: Callable[[Array], Array], matrix: Array) -> Array:
@@ -82,6 +95,27 @@ def dot_batch_first(matrix: Array, vector: Array) -> Array:
     if matrix.size > LARGEST_ON_THE_RIGHT:
         return matrix @ vector
     return lax.dot_general(vector, matrix, (((0,), (1,)), ((), ())))
+
+
+def combined_rows(matrix: Array, index: Array, weights: Array) -> Array:
+    """`weights @ matrix[index]`. A CPU adds a few rows at a time, and copies none."""
+
+    def at_once(matrix: Array, index: Array, weights: Array) -> Array:
+        return jnp.sum(weights[:, None] * matrix.at[index].get(**IN_RANGE), axis=0)
+
+    def in_groups(matrix: Array, index: Array, weights: Array) -> Array:
+        rest = (0, -len(index) % ROWS_AT_ONCE)
+        index, weights = (jnp.pad(a, rest).reshape(-1, ROWS_AT_ONCE) for a in (index, weights))
+
+        def add(i: Array, total: Array) -> Array:
+            pairs = zip(pick(index, i), pick(weights, i), strict=True)
+            return sum((weight * pick(matrix, row) for row, weight in pairs), total)
+
+        return for_range(len(index), add, jnp.zeros(matrix.shape[1], matrix.dtype))
+
+    if mesh_of(matrix) is not None:  # each row would be a message of its own
+        return at_once(matrix, index, weights)
+    return on_gpu(at_once, in_groups, matrix, index, weights)
 
 
 def materialize_by_scatter(v: Array) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -16,6 +17,11 @@ _ENTRYWISE = re.compile(
     "abs|add|and|broadcast_in_dim|clamp|convert_element_type|custom_jvp_call|div|eq|[gl][et]|jit|"
     "max|min|mul|ne|neg|not|or|round|select_n|sign|sub"
 )
+_KEEPS_ZERO = re.compile(
+    "abs|clamp|concatenate|copy|div|gather|max|min|mul|pvary|reshape|select_n|slice|split|squeeze|"
+    "transpose"
+)
+_VANISHES = object()
 
 
 def programs(jaxpr: Any) -> Iterator[Any]:
@@ -61,6 +67,51 @@ def is_entrywise(jaxpr: Any, first: int) -> bool:
                 return False
             sources.update(dict.fromkeys(equation.outvars, used))
     return all(read(atom) <= {i} for i, atom in enumerate(jaxpr.outvars))
+
+
+def takes_log(jaxpr: Any, first: int) -> bool:
+    """Whether it takes the logarithm of its inputs from `first` on, or of what vanishes with them.
+
+    That is, of their entries after scaling, clipping, rearranging or adding a tiny number.
+    """
+
+    def walk(jaxpr: Any, inputs: list[Any]) -> tuple[bool, list[Any]]:
+        """Each value is _VANISHES, a literal number, or None."""
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atoms: Any) -> list[Any]:
+            return [a.val if isinstance(a, Literal) else known.get(a) for a in atoms]
+
+        for equation in jaxpr.eqns:
+            name, values = equation.primitive.name, read(equation.invars)
+            vanish = [value is _VANISHES for value in values]
+            inner = equation.params.get("call_jaxpr") or called(equation)
+            if name == "log" and vanish[0]:
+                return True, []
+            if inner is not None:
+                found, results = walk(getattr(inner, "jaxpr", inner), values)
+                if found:
+                    return True, []
+                known.update(zip(equation.outvars, results, strict=True))
+            elif name in ("convert_element_type", "broadcast_in_dim"):
+                known[equation.outvars[0]] = values[0]
+            elif any(vanish) and (_KEEPS_ZERO.fullmatch(name) or _adds_little(name, values)):
+                known.update(dict.fromkeys(equation.outvars, _VANISHES))
+        return False, read(jaxpr.outvars)
+
+    return walk(jaxpr, [_VANISHES if i >= first else None for i in range(len(jaxpr.invars))])[0]
+
+
+def _adds_little(name: str, values: list[Any]) -> bool:
+    def is_small(value: Any) -> bool:
+        return value is _VANISHES or (value is not None and bool(np.all(np.abs(value) <= 1e-4)))
+
+    return name == "add" and all(map(is_small, values))
+
+
+def needs_reverse_mode(linearized: Callable[[Any], Any], v: Any) -> bool:
+    """Whether a result of `jax.linearize` holds a `custom_vjp`, which cannot run forwards."""
+    return any(e.primitive.name == "custom_lin" for e in equations(jax.make_jaxpr(linearized)(v)))
 
 
 def is_piecewise_linear(function: Callable[[Any], Any], x: Any) -> bool:

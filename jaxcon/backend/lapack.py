@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcon.backend.kernel import in_kernel
+from jaxcon.backend.lockstep import in_turn
 from jaxcon.backend.tuning import LARGEST_ELIMINATION
 
 
@@ -23,17 +23,8 @@ def prefers_lapack(n: int) -> bool:
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of arrays, which `vmap` turns into a loop on CPU."""
-    looped = jax.custom_batching.custom_vmap(function)
-
-    @looped.def_vmap
-    def batch(size: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
-        pairs = zip(arrays, batched, strict=True)
-        each = [a if is_batched else lax.broadcast(a, (size,)) for a, is_batched in pairs]
-        serial = functools.partial(lax.map, lambda one: looped(*one))
-        result = lax.platform_dependent(each, cpu=serial, default=lambda a: jax.vmap(function)(*a))
-        return result, jax.tree.map(lambda _: True, result)
-
+    """`in_turn`, for a function of arrays that may be differentiated."""
+    looped = in_turn(function)
     differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
     differentiable.defjvp(functools.partial(_jvp, function))
     return differentiable

@@ -49,6 +49,29 @@ def knowing_batch(function: Callable[..., T], size: int = 1) -> Callable[..., T]
     return told
 
 
+def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` of pytrees, which `vmap` turns into a loop on a CPU. It closes over no tracer.
+
+    Each problem then takes only its own steps, on data that stays in the cache.
+    """
+    looped = jax.custom_batching.custom_vmap(function)
+
+    @looped.def_vmap
+    def batch(size: int, batched: list[Any], *arguments: Any) -> tuple[T, Any]:
+        (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
+        each = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
+
+        def one(call: Callable[..., T], own: dict[int, Array]) -> T:
+            return call(*jax.tree.unflatten(tree, [own.get(i, a) for i, a in enumerate(leaves)]))
+
+        serial = functools.partial(lax.map, functools.partial(one, looped))
+        together = jax.vmap(functools.partial(one, function))
+        result = lax.platform_dependent(each, cpu=serial, default=together)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return looped
+
+
 def while_any(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """Apply `step` until no problem is `busy`. It must do no harm to one that is done."""
 
@@ -99,6 +122,12 @@ def cond_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
         return lax.cond(batch_max(needed), computed, lambda: start[1])
 
     return with_fixed_types(branch, (needed, otherwise))
+
+
+def in_place_unless(is_done: Array, mend: Callable[[T], T], state: T) -> T:
+    """`state` or `mend(state)`. This is a loop, as XLA would copy the state for a branch."""
+    start = ~is_done, state
+    return while_each(lambda carry: carry[0], lambda c: (jnp.bool_(False), mend(c[1])), start)[1]
 
 
 def select(condition: Array, chosen: T, other: T) -> T:

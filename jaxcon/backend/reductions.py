@@ -15,6 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon.backend.sharding import mesh_of
+from jaxcon.backend.target import CPU, on_gpu, target
+from jaxcon.backend.tuning import LEAST_UNCOPIED
+from jaxcon.backend.versions import MAX_LOSES_NAN
 
 _BLOCK = 512
 
@@ -100,6 +103,40 @@ def largest(values: Array) -> Reduction:
     return Reduction(_bits(values), lax.max, lambda a: lax.bitcast_convert_type(a, values.dtype))
 
 
+def max_abs(values: Array) -> Array:
+    """The largest absolute value, on its own: 0 if there is none, and NaN if any is."""
+    is_floating = jnp.issubdtype(jnp.result_type(values), jnp.floating)
+    if target() != CPU or not is_floating or not jnp.ndim(values):
+        return _max_abs(values)
+    if MAX_LOSES_NAN:
+        return max_abs_by_bits(values)
+    if jnp.size(values) < LEAST_UNCOPIED:
+        return _max_abs(values)
+    return on_gpu(_max_abs, _max_abs_from_ends, values)
+
+
+def _max_abs(values: Array) -> Array:
+    return jnp.max(jnp.abs(values), initial=0)
+
+
+def _max_abs_from_ends(values: Array) -> Array:
+    return jnp.maximum(jnp.max(values, initial=0), jnp.abs(jnp.min(values, initial=0)))
+
+
+@jax.jit
+def max_abs_by_bits(values: Array) -> Array:
+    """One call, which `regrouping.py` knows by its name."""
+    return _by_bits(values)
+
+
+@jax.custom_jvp
+def _by_bits(values: Array) -> Array:
+    return lax.bitcast_convert_type(jnp.max(_bits(values), initial=0), values.dtype)
+
+
+_by_bits.defjvp(lambda v, dv: (_by_bits(*v), jax.jvp(_max_abs, v, dv)[1]))
+
+
 def every(flags: Array) -> Reduction:
     """Whether all flags hold."""
     return Reduction((~flags).astype(jnp.int32), lax.bitwise_or, lambda failed: failed == 0)
@@ -165,4 +202,6 @@ def geometric_mean(values: Array, counted: Array) -> Array:
 
 
 def _bits(values: Array) -> Array:
-    return lax.bitcast_convert_type(lax.abs(values), np.dtype(f"i{values.dtype.itemsize}"))
+    """Those of |values|. XLA would drop an `abs` of max(v, 0), and leave a NaN its sign."""
+    integer = np.dtype(f"i{values.dtype.itemsize}")
+    return lax.bitcast_convert_type(values, integer) & integer.type(np.iinfo(integer).max)

@@ -63,7 +63,7 @@ def _grouped(equations: list[Any], kind_of: Callable[[Any], Kind | None]) -> lis
         kind = kind_of(equation) if used else None
         if kind and target() == GPU and _is_tiny(used[0].aval.shape):
             equation, kind = _fused(functools.partial(_folded, kind), [equation]), None
-        axes = tuple(equation.params.get("axes", (0,))) if kind else ()
+        axes = tuple(equation.params.get("axes", range(used[0].aval.ndim))) if kind else ()
         groups[(stage, used[0].aval.shape, axes) if kind else (stage,)].append((equation, kind))
         stage_of.update(dict.fromkeys(equation.outvars, stage + bool(kind)))
 
@@ -85,15 +85,21 @@ def _fused(operation: jaxprs.Operation, equations: Any) -> Any:
 def short_reductions(equations: list[Any]) -> Callable[[Any], Kind | None]:
     sizes = {e.outvars[0] for e in equations if e.primitive.name == "abs"}
 
+    def is_max_abs(call: Any) -> bool:
+        """Not one that `vmap` or a derivative has changed, which keeps its name."""
+        is_plain = len(call.invars) == len(call.outvars) == 1 and not call.outvars[0].aval.ndim
+        return is_plain and call.params["name"] == "max_abs_by_bits"
+
     def kind_of(equation: Any) -> Kind | None:
         name, operand = equation.primitive.name, equation.invars[0]
-        if not name.startswith("reduce_") or max(operand.aval.shape, default=0) >= LONGEST:
+        is_reduction = name.startswith("reduce_") or (name == "jit" and is_max_abs(equation))
+        if not is_reduction or max(operand.aval.shape, default=0) >= LONGEST:
             return None
         if name == "reduce_max" and jnp.issubdtype(operand.aval.dtype, jnp.integer):
             return functools.partial(extreme, lax.max)
         if name == "reduce_max" and operand in sizes:
             return largest
-        return {"reduce_sum": total, "reduce_and": every}.get(name)
+        return {"reduce_sum": total, "reduce_and": every, "jit": largest}.get(name)
 
     return kind_of
 

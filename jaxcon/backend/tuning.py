@@ -15,6 +15,12 @@ WIDEST_TABLE = 16  # of a sparse matrix
 # Against one gathered entry: a scattered one, and the code for one more slot of a table.
 SCATTER_COST, SLOT_COST = 3, 4000
 
+LARGEST_RANKED_BLOCK = 16  # entries, among which the largest are found by comparing all pairs
+
+FEWEST_FOR_BLOCKS = 400  # variables
+ROWS_AT_ONCE = 8  # that a CPU adds to a sum in one pass
+PIECES = 32  # in which a CPU goes through a table, of which only the first part is in use
+
 # Accelerators. These come from the compilers' counts (`python -m bench counts`), not from timings.
 
 # The problems that a shortcut leaves go in chunks. On a GPU a chunk's inner loop should move enough
@@ -27,6 +33,7 @@ MOST_SUMMED = 2**24
 WIDEST_SUMMED = {"gpu": 16, "tpu": 64}
 MOST_OUTER_PRODUCTS = 16  # that are subtracted entry by entry, and not as one matrix product
 WIDEST_MASKED = 64  # a TPU gathers only rows that fill more than half of its 128 lanes
+TPU_TILE = 256  # rows; a whole product of 768 x 768 can take ten times as long to compile
 LONGEST_UNROLLED = 12  # pivots; each adds about a second to the time to compile
 # With a shared tableau: the pivots between two tests, and the lengths of the files of updates.
 SHARED_BLOCK, SHARED_FILES = 4, {"gpu": (8, 24, 44), "tpu": (24,)}
@@ -41,3 +48,25 @@ MOST_GATHERED_GROUPS = 16  # of one row of a sparse matrix; with more, their sum
 # one of them may be idle, and still cost a gradient.
 UNTESTED_TRIALS = 4
 FEW_ENTRIES = 12  # a GPU treats an array with no more as so many scalars
+
+
+def block_sizes(m: int, n: int, is_symmetric: bool, is_sparse: bool) -> tuple[int, ...]:
+    """The sizes of working set to try in turn for an m x n matrix, or none if n is too small.
+
+    The first block's Gram matrix costs a fraction of a pass over the data. The second has room for
+    any answer with at most m nonzeros, if that is not many times as large.
+    """
+    if n < FEWEST_FOR_BLOCKS:
+        return ()
+    if is_sparse:
+        return (max(n // 64, 128),)
+    if is_symmetric:
+        return (min(n // 4, 512),)
+    first = 128 * max(round((2 * n) ** 0.5 / 128), 1)
+    second = min(4 * first, m + 128, n // 4)
+    return (first, second) if second >= 3 * first // 2 else (first,)
+
+
+# On a CPU, JAX 0.12 allocates |v| anew for each max(|v|), and glibc may fail to reuse that memory.
+# A loop then grows at every turn. From this many entries on, max(v) and min(v) are as fast.
+LEAST_UNCOPIED = 2**18

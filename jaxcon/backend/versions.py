@@ -33,6 +33,9 @@ reshard: Callable[[Any, Any], Any] = _find("reshard", "jax", "jax.sharding")
 # Experimental, so a later JAX may have none.
 set_xla_metadata: Any = _find("set_xla_metadata", "jax.experimental.xla_metadata")
 _ManualAxisType = _find("ManualAxisType", "jax.sharding")
+# On a CPU, 0.10's maximum of 4,096 floats or more skips NaN, even if those are a whole batch's.
+# 0.7.2's and 0.12's do not.
+MAX_LOSES_NAN = (0, 8) <= jaxlib.version.__version_info__ < (0, 12)
 
 
 def is_tested() -> bool:

@@ -23,17 +23,18 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def conjugate_gradient(apply: LinearMap, b: Array) -> Array:
+def conjugate_gradient(apply: LinearMap, b: Array, tol: Any = None, most: Any = None) -> Array:
     """Solve Ax = b to rounding level, for a positive semidefinite A with a norm of about 1.
 
     Unlike `jax.scipy.sparse.linalg.cg`, it gives a finite answer where there is no solution. It
-    gives NaN if its steps run out far from one.
+    gives NaN if its steps run out far from one. Given a relative `tol` and the `most` steps, it
+    stops there instead.
     """
-    (size, b), eps = normalize(b), epsilon(b)
-    most = min(50 * len(b) + 100, 20_000)
+    (size, b), eps, is_rough = normalize(b), epsilon(b), tol is not None
+    tol, most = (tol, most) if is_rough else (eps, min(50 * len(b) + 100, 20_000))
 
     def busy(state: _Iterate) -> Array:
-        return (state.least > eps**2) & ~state.flat & (state.steps < most)
+        return (state.least > tol**2) & ~state.flat & (state.steps < most)
 
     def step(state: _Iterate) -> _Iterate:
         x, r, p, best, least, _, steps = state
@@ -47,6 +48,8 @@ def conjugate_gradient(apply: LinearMap, b: Array) -> Array:
     zero = jnp.zeros_like(b)
     start = _Iterate(zero, b, b, zero, b @ b, jnp.bool_(False), jnp.int32(0))
     found = while_each(busy, step, start)
+    if is_rough:
+        return size * found.x
     return jnp.where((found.steps >= most) & (found.least > _FAR**2), jnp.nan, size * found.best)
 
 

@@ -69,13 +69,15 @@ def traced(
     return Matvec(closure, (result.shape[0], n), dtype, axes, symmetric)
 
 
-def as_matrix(name: str, value: Any, x: Tree) -> tuple[Matrix, Layout]:
+def as_matrix(name: str, value: Any, x: Tree, key: Any = None) -> tuple[Matrix, Layout]:
     """A matrix for the flat x, and the shape of its product. A function takes x as it is."""
     layout, dtype = Layout.of(x), widest(jax.tree.leaves(x))
     n = layout.size
     if callable(value):
         image = Layout.of(jax.eval_shape(value, working_shapes(x)))
-        return traced(name, lambda v: flat(value(layout.tree(v))), n, dtype, key=value), image
+        return traced(
+            name, lambda v: flat(value(layout.tree(v))), n, dtype, key=key or value
+        ), image
     if is_sparse(value):
         entries = entries_of(name, value)
         value = packed(entries._replace(values=entries.values.astype(dtype)), symmetric=False)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.tuning import MOST_GATHERED_GROUPS, SCATTER_COST, SLOT_COST, WIDEST_TABLE
-from jaxcon.core.arrays import as_real, is_concrete
+from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest
 from jaxcon.linalg.operators import Operator
 from jaxcon.linalg.sparse import Rows, Sparse, Table
 
@@ -63,6 +63,15 @@ def packed(entries: Entries, symmetric: bool) -> Sparse:
     values, rows, columns, (m, n) = entries
     backward = None if symmetric else _pack(values, columns, rows, n)
     return Sparse(_pack(values, rows, columns, m), backward)
+
+
+def packed_once(name: str, value: Any) -> Any:
+    """A SciPy matrix as an operator, which is a pytree. Anything else stays as it is."""
+    if not hasattr(value, "tocoo"):
+        return value
+    entries = entries_of(name, value)
+    dtype = widest([entries.values if is_floating(entries.values) else np.float64(0)])
+    return packed(entries._replace(values=entries.values.astype(dtype, copy=False)), False)
 
 
 def unpacked(matrix: Sparse) -> Entries:

@@ -10,6 +10,7 @@ from jaxcon.backend.fusion import materialized
 from jaxcon.backend.idioms import dot_batch_first
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import cond_any
+from jaxcon.backend.reductions import max_abs
 from jaxcon.backend.target import on_gpu
 
 Pair = tuple[Array, Array]
@@ -53,8 +54,8 @@ def diagonal(matrix: Any) -> Array:
 
 
 def norm_inf(v: Array) -> Array:
-    """The largest absolute entry, or 0 if there is none."""
-    return jnp.max(jnp.abs(v), initial=0)
+    """The largest absolute entry, or 0 if there is none. It is NaN if any entry is."""
+    return max_abs(v)
 
 
 def rms(v: Array) -> Array:

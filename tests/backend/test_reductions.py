@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+import jaxcon as jc
 from jaxcon.backend.fusion import fuse_reductions, fuse_scalars
 from jaxcon.backend.indexing import entries_at
 from jaxcon.backend.reductions import argmax_where, geometric_mean
@@ -39,6 +40,15 @@ def test_reductions(values, mask):
 @pytest.mark.parametrize("nan", [np.nan, -np.nan])
 def test_a_fused_norm_keeps_nan(nan):
     assert np.isnan(fuse_reductions(norm_inf)(jnp.array([np.inf, nan, 1])))
+
+
+@pytest.mark.parametrize("shape", [(5000,), (2**18,), (1000, 10)], ids=str)
+def test_a_norm_keeps_nan_and_its_slope_at_any_size(shape):
+    norm = jax.vmap(norm_inf) if len(shape) == 2 else norm_inf
+    v = jnp.ones(shape, "float32").at[..., 3].set(-2)
+    assert np.all(norm(v) == 2) and np.all(jax.jvp(norm, (v,), (v * v,))[1] == -4)
+    assert np.all(np.isnan(norm(v.at[..., 7].set(np.nan))))
+    assert np.isnan(jc.sets.Box(-9, 9).violation(v.at[..., 7].set(np.nan)))
 
 
 def test_the_rough_geometric_mean():

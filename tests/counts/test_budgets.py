@@ -56,3 +56,21 @@ def test_a_projection_on_a_gpu_against_optax(name):
     both = region.project, jax.vmap(by_optax)
     (ours, x), (theirs, y) = (ledger.count("T4", f, calls.normal(512, 200)) for f in both)
     assert ours.yardstick <= theirs.yardstick and abs(x - y).max() < 1e-5
+
+
+def test_a_frank_wolfe_step_on_an_objective_with_structure():
+    call = calls.first_order(jc.FrankWolfe(), jc.sets.Simplex(), rows=200, shown=True)
+    step = calls.one_step("T4", call, 16, 80)
+    assert 3 <= step.launches <= 25 and step.round_trips <= 0.5
+
+
+def test_a_gpu_never_waits_for_a_spectral_projection_by_products():
+    ball = jc.sets.SpectralBall(1.0, "newton-schulz")
+    counts, found = ledger.count("T4", ball.project, calls.normal(96, 128))
+    assert counts.round_trips == 0 and abs(np.linalg.norm(found, 2) - 1) < 1e-3
+
+
+def test_a_tpu_gets_its_spectral_products_in_tiles():
+    ball = jc.sets.SpectralBall(1.0, "newton-schulz")
+    counts, found = ledger.count("v5e", ball.lmo, calls.normal(300, 260))
+    assert counts.round_trips > 30 and abs(np.linalg.norm(found, 2) - 1) < 1e-3
