@@ -14,10 +14,12 @@ SUITES = {
     "stress": "bench.stress.run",
     "projections": "bench.projections",
     "minimize": "bench.minimize.race",
+    "ml": "bench.ml.run",
     "hs": "bench.nonlinear.hock_schittkowski",
     "nonlinear": "bench.nonlinear.batch",
     "gradients": "bench.gradients",
     "optimizers": "bench.optimizers",
+    "training": "bench.training.run",
     "counts": "bench.counts.run",
 }
 

@@ -3,13 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxcon import prox, sets
+from jaxcon import objectives, prox, sets
 from jaxcon.admm import ADMM
 from jaxcon.check_kkt import check_kkt
 from jaxcon.core.solution import Solution, SolveError
 from jaxcon.core.status import Status
 from jaxcon.first_order.custom import CustomMethod
 from jaxcon.first_order.frank_wolfe import FrankWolfe
+from jaxcon.first_order.mirror_descent import MirrorDescent
 from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.linalg.operators import Diagonal, LowRank
 from jaxcon.minimize import minimize
@@ -48,6 +49,7 @@ __all__ = [
     "FrankWolfe",
     "InteriorPoint",
     "LowRank",
+    "MirrorDescent",
     "ProjectedGradient",
     "Rosen",
     "Solution",
@@ -58,6 +60,7 @@ __all__ = [
     "io",
     "minimize",
     "minimize_sum",
+    "objectives",
     "optim",
     "plot",
     "prox",

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcon.admm import ADMM, as_splitting
@@ -14,11 +15,15 @@ from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Constrained, Solution
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.method import FirstOrder
-from jaxcon.first_order.problem import Statement
+from jaxcon.first_order.mirror_descent import MirrorDescent
+from jaxcon.first_order.problem import Problem, Statement
 from jaxcon.first_order.projected_gradient import ProjectedGradient
+from jaxcon.first_order.working_sets.away_steps import FrankWolfeOnBlocks, suits_away_steps
+from jaxcon.first_order.working_sets.projected import ProjectedOnBlocks
+from jaxcon.first_order.working_sets.rounds import sizes_for
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.sqp import SQP
-from jaxcon.sets.combinators import as_set
+from jaxcon.prox.penalty import as_region
 from jaxcon.splitting.over_sets import OverSets
 
 _LARGEST_FOR_SQP = 200  # variables and constraints together, as a step costs the cube of that
@@ -43,17 +48,20 @@ def minimize(
     """Minimize `fun(x, *args)` over a set. For a batch of problems, use `jax.vmap`.
 
     Args:
-        fun: A smooth function with a scalar value. If it is not convex, the answer is a
-            stationary point.
+        fun: A smooth function with a scalar value, or one from `jaxcon.objectives`. If it is not
+            convex, the answer is a stationary point.
         x0: The start, an array or a pytree. It is projected if the set has a projection.
-        constraint: A set from `jaxcon.sets`, a pytree of sets with None for a free part, or None.
+        constraint: A set from `jaxcon.sets`, a penalty from `jaxcon.prox`, None, or a pytree of
+            those.
         args: Further arguments of `fun`.
         method: By default `ProjectedGradient()` if the set has a projection, and else
-            `FrankWolfe()`. With `eq` or `ineq` it is `SQP()` for a small problem over a
+            `FrankWolfe()`. An entropy gets `MirrorDescent()`, and a large objective with structure
+            gets working sets. With `eq` or `ineq` it is `SQP()` for a small problem over a
             polyhedron, and else `AugmentedLagrangian()`.
         tol: The relative error that counts as solved: for most methods by default 1e-4 in
             float32 and 1e-8 in float64.
-        max_steps: The most steps: by default 10,000, but fewer for SQP, Barrier and Bisection.
+        max_steps: The most steps: by default 10,000, but more with working sets, and fewer for
+            SQP, Barrier and Bisection.
         eq: Constraints `eq(x, *args) = 0`, with an array or a pytree of values. Their multipliers
             are the solution's `dual.eq`.
         ineq: The same for `ineq(x, *args) <= 0`, and `dual.ineq`.
@@ -76,9 +84,9 @@ def minimize(
         >>> print(solution.status_name, np.array(solution.x).round(3))
         SOLVED [0.75 0.25]
     """
-    given = Statement(fun, x0, as_set(constraint), args, has_aux, Constrained(eq, ineq))
-    if method is None:
-        method = _default(given)
+    given = Statement(fun, x0, as_region(constraint), args, has_aux, Constrained(eq, ineq))
+    is_default = method is None
+    method = _default(given) if method is None else method
     if isinstance(method, ADMM):
         method = OverSets(as_splitting(method, "minimize"))
     if not isinstance(method, FirstOrder):
@@ -89,20 +97,43 @@ def minimize(
     if not isinstance(history, bool | str) or history not in (False, True, "x"):
         raise ValueError(f"history must be False, True or 'x', got {history!r}.")
     check_flag("progress", progress)
-    checked = method._checked(given, tol, max_steps, warm_start)
+    problem, limits, *start = method._checked(given, tol, max_steps, warm_start)
+    if is_default and _has_entropy(method, problem):
+        method = MirrorDescent()
+    elif not history and not progress:  # which show every step, on the whole problem
+        method = _on_blocks(method, problem, is_default)
     if history and not is_concrete(max_steps):
         raise TypeError("history has one row for each step, so max_steps must not be traced.")
-    steps: Any = method._default_steps if max_steps is None else max_steps
+    steps: Any = np.int32(method._default_steps) if max_steps is None else max_steps
+    limits = limits._replace(max_steps=steps) if max_steps is None else limits
     length = int(steps) + 1 if history else 0
     padding = "inf" if length and jax.debug_nans.value else "nan"
-    return method._solve(checked, length, history == "x", padding, progress)
+    return method._solve((problem, limits, *start), length, history == "x", padding, progress)
 
 
 def _default(statement: Statement) -> FirstOrder[Any]:
     _, x0, region, args, _, functions = statement
     if functions.eq is None and functions.ineq is None:
-        return ProjectedGradient() if region._offers("project") else FrankWolfe()
+        if region._offers("project"):
+            return ProjectedGradient()
+        has_only_softmax = region._offers("softmax") and not region._offers("lmo")
+        return MirrorDescent() if has_only_softmax else FrankWolfe()
     shapes = working_shapes(as_floating("x0", x0))
     given = [f for f in functions if callable(f) and isinstance(args, tuple)]  # others raise later
     size = Layout.of((shapes, [trace(f, shapes, args)[1] for f in given])).size
     return SQP() if size <= _LARGEST_FOR_SQP and region._is_polyhedral else AugmentedLagrangian()
+
+
+def _has_entropy(method: FirstOrder[Any], problem: Problem) -> bool:
+    is_plain = isinstance(method, ProjectedGradient | FrankWolfe)
+    return is_plain and "softmax" in problem.oracles and problem.takes_log
+
+
+def _on_blocks(method: FirstOrder[Any], problem: Problem, is_default: bool) -> FirstOrder[Any]:
+    """The method with working sets, if they suit it and the problem."""
+    sizes = sizes_for(problem)
+    if sizes and is_default:
+        return ProjectedOnBlocks(sizes[0], sizes[1:])
+    if sizes and type(method) is FrankWolfe and suits_away_steps(method, problem):
+        return FrankWolfeOnBlocks(sizes[0], method.variant)
+    return method

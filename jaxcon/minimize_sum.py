@@ -21,8 +21,9 @@ from jaxcon.core.precision import full_precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, checked_limits, drive
 from jaxcon.engine.warm_start import check_field, checked_solution, resume
+from jaxcon.objectives import LeastSquares
 from jaxcon.prox.base import Indicator, Proximal
-from jaxcon.prox.smooth import Smooth
+from jaxcon.prox.smooth import Smooth, Squares
 from jaxcon.sets.combinators import as_set, refuse_bare_projection
 from jaxcon.splitting.admm import SplittingADMM
 from jaxcon.splitting.derivative import with_derivative
@@ -171,6 +172,8 @@ def consensus(
 def _as_term(name: str, term: Any, x: Tree) -> Proximal:
     if isinstance(term, type):
         raise TypeError(f"{name} must be a term such as {term.__name__}(...), not its class.")
+    if isinstance(term, LeastSquares):
+        term = Squares(*term._data(x))
     if not isinstance(term, Proximal):
         refuse_bare_projection(term)
         term = Smooth(term) if callable(term) else Indicator(as_set(term))

@@ -71,6 +71,22 @@ def fit(method):
     return lambda X, y: jc.minimize(squares, jnp.zeros(6), sets.L1Ball(0.2), (X, y), method).x
 
 
+def on_blocks(method):
+    def run(A, y):
+        fit = jc.objectives.LeastSquares(A, y)
+        return jc.minimize(fit, jnp.zeros(A.shape[1]), sets.L1Ball(0.5), (), method).x
+
+    return run
+
+
+def plan(cost, _):
+    def free_energy(X):
+        return jnp.sum(X * (cost + jnp.log(X)))
+
+    polytope = sets.Transport(np.full(30, 4.0), np.full(40, 3.0))
+    return jc.minimize(free_energy, 0 * cost + 0.1, polytope).x
+
+
 def approach(method):
     def run(W, y):
         start = 0 * W, 0 * y, 0.0
@@ -100,11 +116,15 @@ def many(X, y):
 
 
 ROWS, COLUMNS = (X, P("d")), (W, P(None, "d"))
+WIDE = RNG.normal(size=(64, 500)), P("d")
 CASES = {  # the function, its first argument, and the most numbers that a message may hold
     "Auto projected gradient, data": (fit(None), ROWS, 6),
     "Explicit Frank-Wolfe, data": (fit(jc.FrankWolfe()), ROWS, 6),
     "Explicit projected gradient, x": (approach(None), COLUMNS, 4),
     "Auto Frank-Wolfe, x": (approach(jc.FrankWolfe()), (W, P("d")), 4),
+    "Auto working sets, data": (on_blocks(None), WIDE, 128 * 128),
+    "Explicit working sets, data": (on_blocks(jc.FrankWolfe()), WIDE, 128 * 128),
+    "Auto mirror descent, x": (plan, (W, P("d")), 44),
     "Auto consensus": (agree(squares), ROWS, 6),
     "Explicit consensus": (agree(prox.LeastSquares), ROWS, 6),
     "Explicit optimizer": (update, COLUMNS, 4),

@@ -15,8 +15,9 @@ from bench.stress.problems import loss
 from tests.generators import objective, quick, random_problems, reference, rescaled, stacked
 
 IN_FLOAT64 = ["consensus", "own_simplex", "multipliers_set", "qp_interior"]
+ELSEWHERE = ["solve_sdp", "blocks_l1", "blocks_simplex", "own_proximal"]  # have tests of their own
 IN_FLOAT32 = [
-    door for door in [*DEFAULTS, "multipliers", "admm"] if door not in [*IN_FLOAT64, "solve_sdp"]
+    door for door in [*DEFAULTS, "multipliers", "admm"] if door not in IN_FLOAT64 + ELSEWHERE
 ]
 SLICES = [f"{door} float32" for door in IN_FLOAT32] + [f"{door} float64" for door in IN_FLOAT64]
 
@@ -49,6 +50,12 @@ def test_one_kind_of_problem_in_float32(door, kind):
 def test_a_huge_cost_hides_in_no_gap():
     found = judge("qp_interior", "big cost", "float32", count=400, seed=1, gradients=False)
     assert found.solved > 100 and found.wrong == 0
+
+
+@pytest.mark.slow
+def test_entries_that_mirror_descent_has_yet_to_empty_spoil_no_gradient():
+    found = judge("mirror", "both", "float32", count=200, seed=0)
+    assert found.gradients - found.flagged > 100 and found.wrong == found.silent == 0
 
 
 def ridge(p, radius):

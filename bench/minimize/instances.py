@@ -1,11 +1,14 @@
 """Three kinds of problem, each well and ill conditioned. All are generated, in float64."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, signal, special
+
+from jaxcon.objectives import LeastSquares, LinearModel
 
 
 class Instance(NamedTuple):
@@ -16,6 +19,7 @@ class Instance(NamedTuple):
     fun: Callable[..., Any]  # of (x, *data), in JAX
     value_and_grad: Callable[[np.ndarray], tuple[float, np.ndarray]]  # in NumPy
     lipschitz: float
+    structured: Callable[..., Any] | None = None  # from the data to one of jaxcon.objectives
 
     def gap(self, x: Any, g: Any = None, xp: Any = np) -> Any:
         """The Frank-Wolfe gap, computed by none of the solvers, in NumPy or in JAX."""
@@ -41,8 +45,8 @@ def simplex_least_squares(ill: bool) -> Instance:
     def fun(x: Any, A: Any, b: Any) -> Any:
         return jnp.sum((A @ x - b) ** 2) / 2
 
-    x0 = np.eye(1, 2000)[0]
-    return Instance("simplex", 1.0, x0, (A, b), fun, value_and_grad, linalg.svdvals(A)[0] ** 2)
+    x0, lipschitz = np.eye(1, 2000)[0], linalg.svdvals(A)[0] ** 2
+    return Instance("simplex", 1.0, x0, (A, b), fun, value_and_grad, lipschitz, LeastSquares)
 
 
 def l1_logistic(ill: bool) -> Instance:
@@ -57,11 +61,15 @@ def l1_logistic(ill: bool) -> Instance:
         margins = A @ x
         return np.logaddexp(0, -margins).sum(), -special.expit(-margins) @ A
 
+    def loss(margins: Any) -> Any:
+        return jnp.logaddexp(0, -margins).sum()
+
     def fun(x: Any, A: Any) -> Any:
-        return jnp.logaddexp(0, -(A @ x)).sum()
+        return loss(A @ x)
 
     x0, lipschitz = radius * np.eye(1, 500)[0], linalg.svdvals(A)[0] ** 2 / 4
-    return Instance("l1", radius, x0, (A,), fun, value_and_grad, lipschitz)
+    model = functools.partial(LinearModel, loss)
+    return Instance("l1", radius, x0, (A,), fun, value_and_grad, lipschitz, model)
 
 
 def matrix_completion(ill: bool) -> Instance:

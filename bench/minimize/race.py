@@ -13,12 +13,16 @@ from jaxcon.backend.versions import enable_x64
 # Against the gap at the start. On the nuclear ball, Frank-Wolfe does not converge linearly.
 GAP = 1e-6
 FRANK_WOLFE_GAP = {"simplex": 1e-4, "l1": 1e-4, "nuclear": 2e-2}
-ROW = "{:<28} {:<6} {:<28} {:>7} {:>10} {:>10}"
+ROW = "{:<28} {:<6} {:<30} {:>7} {:>10} {:>10}"
 
 OURS = {
     "jaxcon projected gradient": functools.partial(solvers.jaxcon, method=jc.ProjectedGradient()),
     "jaxcon Frank-Wolfe": functools.partial(solvers.jaxcon, method=jc.FrankWolfe()),
     "jaxcon pairwise": functools.partial(solvers.jaxcon, method=jc.FrankWolfe("pairwise")),
+}
+STRUCTURED = {
+    "jaxcon Frank-Wolfe, structure": functools.partial(solvers.structured, method=jc.FrankWolfe()),
+    "jaxcon default, structure": functools.partial(solvers.structured, method=None),
 }
 JAXOPT = {
     "jaxopt FISTA, backtracking": functools.partial(solvers.jaxopt, fixed=False, acceleration=True),
@@ -34,7 +38,7 @@ PROJECTED = next(iter(OURS))
 def race(label: str, instance: Instance, share: float, names: list[str]) -> dict[str, float]:
     """Print a row for each solver, and return the times of those that reach the gap."""
     gap = share * instance.gap(instance.x0)
-    entries = {name: (OURS | JAXOPT | COPT)[name](instance, gap) for name in names}
+    entries = {name: (OURS | STRUCTURED | JAXOPT | COPT)[name](instance, gap) for name in names}
     reaching = {name: entry.run for name, entry in entries.items() if entry.reached}
     first = {name: timed(run) for name, run in reaching.items()}
     best = best_times(reaching, rounds=3)
@@ -67,9 +71,10 @@ def main(arguments: list[str]) -> None:
                 instance, label = KINDS[kind](ill), f"{kind}, {'ill' if ill else 'well'}"
                 peers = ["copt vanilla" if instance.kind == "nuclear" else "copt pairwise"]
                 tight = race(label, instance, GAP, [PROJECTED, *JAXOPT])
-                loose = race(label, instance, FRANK_WOLFE_GAP[instance.kind], [*OURS, *peers])
+                names = [*OURS, *(STRUCTURED if instance.structured else ())]
+                loose = race(label, instance, FRANK_WOLFE_GAP[instance.kind], [*names, *peers])
                 compare(label, tight, PROJECTED, "jaxopt")
-                for ours in OURS:
+                for ours in names:
                     compare(label, loose, ours, "copt")
 
     for (ours, peer), each in ratios.items():

@@ -15,6 +15,7 @@ from bench.minimize.instances import Instance
 
 MOST_STEPS = 20_000
 PATIENCE = 15  # seconds to find the number of steps
+_SETS = {"simplex": jc.sets.Simplex, "l1": jc.sets.L1Ball, "nuclear": jc.sets.NuclearBall}
 
 
 class Entry(NamedTuple):
@@ -24,8 +25,7 @@ class Entry(NamedTuple):
 
 
 def jaxcon(instance: Instance, gap: float, method: Any) -> Entry:
-    ball = {"simplex": jc.sets.Simplex, "l1": jc.sets.L1Ball, "nuclear": jc.sets.NuclearBall}
-    region, data = ball[instance.kind](instance.radius), jax.device_put(instance.data)
+    region, data = _SETS[instance.kind](instance.radius), jax.device_put(instance.data)
 
     def iterates() -> Iterator[Any]:
         state = method.init(
@@ -40,6 +40,22 @@ def jaxcon(instance: Instance, gap: float, method: Any) -> Entry:
         lambda x0, data: jc.minimize(instance.fun, x0, region, data, method, 1e-15, steps)
     )
     return Entry(lambda: solve(instance.x0, data).x.block_until_ready(), steps, reached)
+
+
+def structured(instance: Instance, gap: float, method: Any) -> Entry:
+    """jaxcon on an objective that shows its structure, at the loosest tolerance that does."""
+    region, data = _SETS[instance.kind](instance.radius), jax.device_put(instance.data)
+
+    @jax.jit
+    def solve(tol: float, data: Any) -> jc.Solution:
+        return jc.minimize(instance.structured(*data), instance.x0, region, (), method, tol)
+
+    for tol in 10 ** -np.arange(1, 10, 0.5):
+        found = solve(tol, data)
+        if reached := instance.gap(found.x) <= gap:
+            break
+    jax.clear_caches()  # so that the first timed call shows the time to compile
+    return Entry(lambda: solve(tol, data).x.block_until_ready(), int(found.steps), reached)
 
 
 def jaxopt(instance: Instance, gap: float, fixed: bool, acceleration: bool) -> Entry:

@@ -12,6 +12,8 @@ import jaxcon as jc
 from bench.stress import problems
 from bench.stress.problems import Fit, N, loss
 
+_PADDING = 500
+
 
 class Door(NamedTuple):
     solve: Callable[[Any], jc.Solution]
@@ -63,6 +65,10 @@ def _box(p: Fit) -> Any:
     return jc.sets.Box(p.lower, p.upper)
 
 
+def _in_simplex(p: Fit) -> Any:
+    return jc.sets.Simplex()
+
+
 def _clip(p: Fit) -> Any:
     return jc.sets.Custom(lambda x: jnp.clip(x, p.lower, p.upper))
 
@@ -111,6 +117,29 @@ def _groups_of_one(weight: Any) -> Any:
     return jc.prox.GroupL1(weight, groups=np.arange(N))
 
 
+def _soft_threshold(p: Fit) -> Any:
+    return jc.prox.Custom(
+        lambda v, t: v - jnp.clip(v, -t * p.weight, t * p.weight),
+        lambda x: p.weight * jnp.sum(jnp.abs(x)),
+    )
+
+
+def _among_many(region: Callable[[Fit], Any], method: Any = None) -> Callable[[Fit], jc.Solution]:
+    """With enough further entries for working sets. Their columns are zero, or repeat the first."""
+
+    def solve(p: Fit) -> jc.Solution:
+        on_simplex = isinstance(region(p), jc.sets.Simplex)
+        A = jnp.append(p.X, jnp.tile(p.X[:, :1] * on_simplex, _PADDING), axis=1)
+        wide = p._replace(
+            lower=jnp.pad(p.lower, (0, _PADDING)), upper=jnp.pad(p.upper, (0, _PADDING))
+        )
+        fit = jc.objectives.LeastSquares(A, p.y)
+        found = jc.minimize(fit, jnp.zeros_like(A[0]), region(wide), method=method)
+        return found.replace(x=found.x[:N].at[0].add(jnp.sum(found.x[N:])))
+
+    return solve
+
+
 def _consensus(p: Fit) -> jc.Solution:
     blocks = p.X.reshape(2, -1, N), p.y.reshape(2, -1)
     return jc.consensus(jc.prox.LeastSquares, _zeros(p), blocks, _box(p))
@@ -145,7 +174,7 @@ def _qp(method: Any, data: dict[str, Any], by_function: bool = False) -> jc.Solu
 DEFAULTS = {
     "solve_qp": Door(functools.partial(_qp, None)),
     "box": Door(_over(_box), _bounds),
-    "simplex": Door(_over(lambda _: jc.sets.Simplex()), _simplex),
+    "simplex": Door(_over(_in_simplex), _simplex),
     "affine": Door(_over(lambda p: jc.sets.AffineSet(p.A, p.b)), _rows),
     "polyhedron": Door(_over(_polyhedron), _rows_and_bounds, in_step=False),
     "intersection": Door(_over(_cut_box), _row_and_bounds),
@@ -153,6 +182,12 @@ DEFAULTS = {
     "lmo": Door(_by_lmo, _simplex, has_gradient=False),
     "sqp": Door(functools.partial(_with_rows, None), _rows_and_bounds),
     "own_simplex": Door(_over(lambda _: jc.sets.Custom(jc.sets.Simplex().project)), _simplex),
+    "proximal": Door(_over(lambda p: jc.prox.L1(p.weight)), _l1),
+    "proximal_group": Door(_over(lambda p: _groups_of_one(p.weight)), _l1),
+    "own_proximal": Door(_over(_soft_threshold), _l1),
+    "blocks_l1": Door(_among_many(lambda p: jc.prox.L1(p.weight)), _l1),
+    "blocks_box": Door(_among_many(_box), _bounds),
+    "blocks_simplex": Door(_among_many(_in_simplex), _simplex, has_gradient=False),
     "minimize_sum": Door(_lasso, _l1),
     "reversed_sum": Door(_lasso_reversed, _l1),
     "coupled_sum": Door(functools.partial(_lasso, A=np.eye(N)), _l1),
@@ -167,6 +202,8 @@ OTHERS = {
     "qp_function": Door(functools.partial(_qp, jc.ADMM(linearized=True), by_function=True)),
     "qp_interior": Door(functools.partial(_qp, jc.InteriorPoint())),
     "fista": Door(_over(_box, jc.ProjectedGradient(accelerated=True)), _bounds),
+    "mirror": Door(_over(_in_simplex, jc.MirrorDescent()), _simplex),
+    "blocks_away": Door(_among_many(_in_simplex, jc.FrankWolfe()), _simplex, has_gradient=False),
     "admm": Door(_over(_box, jc.ADMM()), _bounds),
     "multipliers": Door(functools.partial(_with_rows, jc.AugmentedLagrangian()), _rows_and_bounds),
     "multipliers_set": Door(_with_rows_in_a_set, _rows_and_bounds),

@@ -40,6 +40,7 @@ class Cause(enum.IntEnum):
     SDP_NOT_FINITE = 18
     SDP_NOT_SYMMETRIC = 19
     EMPTY = 20
+    PENALTY = 21
 
 
 _TEXTS = {
@@ -63,6 +64,7 @@ _TEXTS = {
     Cause.SDP_NOT_FINITE: "c, F0 or F holds a NaN or an infinity.",
     Cause.SDP_NOT_SYMMETRIC: "F0 or F is not symmetric. Give both triangles.",
     Cause.EMPTY: "this came from Solution.empty, and nothing has been solved yet.",
+    Cause.PENALTY: "a term is not finite at the start, or its weight is negative or NaN.",
 }
 
 

@@ -10,7 +10,7 @@ from jaxcon.backend.launches import while_or_once
 from jaxcon.core.precision import epsilon
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.vectors import safe_divide
-from jaxcon.objectives.point import Point, bregman
+from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 60
@@ -47,7 +47,7 @@ def backtrack(problem: Problem, rule: str, arc: Arc, search: Search) -> Trial:
 
     A GPU makes one trial at a call, and is called again unless that `is_last`.
     """
-    (x, _, g, _), scale = arc.origin, arc.column_scale
+    x, g, scale = arc.origin.x, arc.origin.g, arc.column_scale
 
     def busy(trial: Trial) -> Array:
         return arc.needed & ~trial.is_last
@@ -61,9 +61,10 @@ def backtrack(problem: Problem, rule: str, arc: Arc, search: Search) -> Trial:
         s, above, finite = new.x - x, bregman(arc.origin, new), projected & new.is_finite
         # A projection descends by at least this much, even where g's is all rounding.
         promised = jnp.where(is_zero, 0, (s / scale) @ safe_divide(s / scale, alpha))
-        rounding = 4 * epsilon(x) * (jnp.abs(g) @ jnp.abs(jnp.where(s != 0, x, 0)))
+        terms = jnp.abs(g) @ jnp.abs(jnp.where(s != 0, x, 0)) + penalty_size(new)
+        linear = g @ s + penalty_change(arc.origin, new) + 4 * epsilon(x) * terms
         sure = promised if problem.region._is_convex else promised / 2
-        slope = jnp.minimum(g @ s + rounding, jnp.where(is_zero, jnp.inf, -sure))
+        slope = jnp.minimum(linear, jnp.where(is_zero, jnp.inf, -sure))
         good = {
             "spectral": slope + above <= arc.allowance + _ARMIJO * slope,
             "backtracking": above <= promised / 2,

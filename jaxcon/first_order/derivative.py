@@ -7,6 +7,7 @@ it. `metric.py` explains the metrics M and D.
 """
 
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -15,24 +16,27 @@ from jax import Array, lax
 
 from jaxcon.backend.sharding import varying_like
 from jaxcon.core.arrays import Tree, widest
-from jaxcon.core.precision import epsilon
+from jaxcon.core.precision import epsilon, precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.engine.implicit import as_if, root
 from jaxcon.first_order.metric import face_at, metrics
+from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.operators import LinearMap
 from jaxcon.linalg.refinement import solve_semidefinite
 from jaxcon.linalg.vectors import norm2, norm_inf, random_probe, safe_divide
+from jaxcon.objectives.structure import QuadraticForm
 
 _UNLIKE = 30  # a ratio of units
 _TRUSTED = 0.01  # a relative residual
 
 
-def with_derivative(problem: Problem, solution: Solution) -> Solution:
+def with_derivative(problem: Problem, solution: Solution, minimizer: Any = None) -> Solution:
     """The same solution, as a differentiable function of `problem`."""
     alive = (solution.status != Status.INVALID_INPUT) & (solution.status != Status.DIVERGED)
     x = problem.layout.flat(solution.x).astype(widest(jax.tree.leaves(solution.x)))
-    x = as_if(_minimizer, x, problem, (x, alive, solution.ok), None)
+    x = as_if(minimizer or _minimizer, x, problem, (x, alive, solution.ok), None)
     return at_minimizer(problem, solution, x, alive)
 
 
@@ -51,6 +55,15 @@ def _minimizer(problem: Problem, held: tuple[Array, Array, Array]) -> Array:
     return stationary(problem, *held, solve_semidefinite)
 
 
+def polished_minimizer(problem: Problem, held: tuple[Array, Array, Array]) -> Array:
+    """For an x that only its gap vouches for, which may lie on another face than the minimum."""
+    x, alive, solved = held
+    fixed, x = lax.stop_gradient((problem, x))
+    tol, most = jnp.asarray(precision(x.dtype).tol, x.dtype), products_allowed(x, jnp.int32(0))
+    x = polish(fixed, Polish.first(fixed.evaluate(x)), tol, most, solved).point.x
+    return _minimizer(problem, (x, alive, solved))
+
+
 def stationary(
     problem: Problem, x: Array, alive: Array, solved: Array, solver: Any, guess: Array | None = None
 ) -> Array:
@@ -63,12 +76,23 @@ def stationary(
             "To differentiate minimize, the set needs a projection: an lmo alone does not tell how "
             "the answer moves. Give Custom(project=...), or use ConvexHull or Polyhedron."
         )
+    problem = as_plain(problem)
+    if problem.has_penalty:
+        fixed, x0 = lax.stop_gradient((problem, x))
+        problem = problem.on_orthant(x0, fixed.evaluate(x0).g)
     fixed, x0 = lax.stop_gradient((problem, x))
     g, H = jax.linearize(lambda x: fixed.evaluate(x).g, x0)
     guess = jnp.ones_like(x) if guess is None else lax.stop_gradient(guess)
     # Any metric has the same fixed point on a convex set. This one gives S a norm of about 1.
     D, M, _ = metrics(fixed, H, x0, g, 0.01, guess, jnp.bool_(True))
     return root(_residual, functools.partial(_solvers, solver), x, (problem, D, M, solved), alive)
+
+
+def as_plain(problem: Problem) -> Problem:
+    """With JAX's own gradient of a quadratic form, whose derivative in P is symmetric."""
+    if not isinstance(problem.objective, QuadraticForm):
+        return problem
+    return problem._with(objective=jax.tree_util.Partial(operator.call, problem.objective))
 
 
 def _residual(x: Array, data: tuple[Problem, Array, Array, Array]) -> Array:
@@ -94,18 +118,13 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
     def J(u: Array) -> Array:
         return jacobian(scale * u) / scale
 
-    def S(u: Array) -> Array:
-        Ju = J(u)
-        # On a flat face J - J^2 is only rounding, and would pass for curvature. (I - J)^2 does not.
-        return (u - Ju) + J(H(Ju) - (u - Ju)) if is_flat else (Ju - J(Ju)) + J(H(Ju))
-
     def is_on_edge() -> Array:
         """Whether rounding decides if the set binds, as it does for a multiplier that is tiny."""
         probe, ulps = varying_like(random_probe(v, 0), v), 4 * epsilon(v)
         inner, outer = (jax.jvp(project, (v * s,), (probe,))[1] for s in (1 - ulps, 1 + ulps))
         return norm2(outer - inner) > _TRUSTED * norm2(probe)
 
-    def is_doubtful(b: Array, u: Array) -> Array:
+    def is_doubtful(S: LinearMap, b: Array, u: Array) -> Array:
         """Whether u, which solves Su = b, may be off though refinement does not show it."""
         doubtful = face.unresolved
         if not weighs:  # beside much stiffer entries, a soft direction may be taken for a flat one
@@ -117,16 +136,27 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
             doubtful |= face.binds & (4 * error * norm2(u) > _TRUSTED * norm2(b))
         return doubtful
 
-    def middle(b: Array) -> Array:
+    def middle(S: LinearMap, b: Array) -> Array:
         b, W = J(b), 1 if weighs or is_flat else jnp.sqrt(M / face.D)
         u = W * solver(lambda u: W * S(W * u), W * b, solved)
-        return jnp.where(solved & is_doubtful(b, u), jnp.nan, J(u))
+        return jnp.where(solved & is_doubtful(S, b, u), jnp.nan, J(u))
+
+    return inverses(H, J, scale, is_flat, middle)
+
+
+def inverses(H: LinearMap, J: LinearMap, scale: Array, is_flat: bool, middle: Any) -> Any:
+    """The inverse and its transpose, from H and J in units of `scale`, and J S^+ J as `middle`."""
+
+    def S(u: Array) -> Array:
+        Ju = J(u)
+        # On a flat face J - J^2 is only rounding, and would pass for curvature. (I - J)^2 does not.
+        return (u - Ju) + J(H(Ju) - (u - Ju)) if is_flat else (Ju - J(Ju)) + J(H(Ju))
 
     def solve(b: Array) -> Array:
-        return b + scale * middle(b / scale - H(b / scale))
+        return b + scale * middle(S, b / scale - H(b / scale))
 
     def transposed(b: Array) -> Array:
-        u = middle(scale * b)
+        u = middle(S, scale * b)
         return b + (u - H(u)) / scale
 
     return solve, transposed

@@ -106,6 +106,7 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
     capacity: int | None = None
 
     _static = ("capacity",)
+    _uses_structure = True
 
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, "away", "pairwise", "blended", "vanilla")

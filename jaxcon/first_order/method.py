@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.backend.layout import Layout
+from jaxcon.backend.lockstep import select
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.sharding import automatically
 from jaxcon.core.arrays import Tree, as_floating, widest
@@ -23,10 +24,10 @@ from jaxcon.engine.driver import Limits, S, checked_limits
 from jaxcon.engine.method import Method
 from jaxcon.engine.warm_start import check_field, checked_solution, resume
 from jaxcon.first_order.derivative import with_derivative
-from jaxcon.first_order.problem import Problem, Statement, state_problem
+from jaxcon.first_order.problem import Problem, Statement, state_problem, state_with_structure
 from jaxcon.linalg.vectors import safe_divide
+from jaxcon.prox.penalty import Penalty, as_region, has_part
 from jaxcon.sets.base import Set
-from jaxcon.sets.combinators import as_set
 
 
 class Start(NamedTuple):
@@ -37,11 +38,17 @@ class Start(NamedTuple):
     active_set: Any = None  # that solution's, or None
     dual: Any = None  # likewise
 
+    @classmethod
+    def cold(cls, x: Array) -> "Start":
+        return cls(x, jnp.bool_(False), jnp.bool_(False), jnp.zeros((), x.dtype))
+
 
 class FirstOrder(Method[S]):
     """A method for `minimize`."""
 
     _default_steps: ClassVar[int] = driver.DEFAULT_STEPS
+    _takes_terms: ClassVar[bool] = False
+    _uses_structure: ClassVar[bool] = False
 
     def init(
         self,
@@ -58,7 +65,7 @@ class FirstOrder(Method[S]):
         warm_start: Solution | None = None,
     ) -> S:
         """The state before the first step. The arguments are as in `minimize`."""
-        given = Statement(fun, x0, as_set(constraint), args, has_aux, Constrained(eq, ineq))
+        given = Statement(fun, x0, as_region(constraint), args, has_aux, Constrained(eq, ineq))
         return driver.reported(self._init(*self._checked(given, tol, max_steps, warm_start)))
 
     def _checked(
@@ -70,6 +77,11 @@ class FirstOrder(Method[S]):
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, such as (data,); got {type(args).__name__}.")
         check_flag("has_aux", has_aux)
+        if has_part(region, Penalty) and not self._takes_terms:
+            raise TypeError(
+                "Only ProjectedGradient takes a term of jaxcon.prox in the set's place, and "
+                "without eq or ineq. For ADMM, use minimize_sum."
+            )
         self._check_set(region)
         x0 = as_floating("x0", x0)
         layout, dtype = Layout.of(x0), widest(jax.tree.leaves(x0))
@@ -92,13 +104,13 @@ class FirstOrder(Method[S]):
                 "This method keeps x in a set, and cannot take eq or ineq. Use method=None, SQP() "
                 "or AugmentedLagrangian()."
             )
-        return state_problem(given)
+        return state_with_structure(given) if self._uses_structure else state_problem(given)
 
     @jax.jit
     @full_precision
     def _init(self, problem: Problem, limits: Limits, x0: Tree, earlier: Solution | None) -> S:
-        dtype, no = limits.tol.dtype, jnp.bool_(False)
-        start = Start(problem.layout.flat(x0).astype(dtype), no, no, jnp.zeros((), dtype))
+        dtype = limits.tol.dtype
+        start = Start.cold(problem.layout.flat(x0).astype(dtype))
         if earlier is not None:
             warm, x = resume(earlier.status, problem.layout.flat(earlier.x).astype(dtype), start.x)
             scale = safe_divide(earlier.gap, earlier.dual_residual).astype(dtype)
@@ -110,7 +122,12 @@ class FirstOrder(Method[S]):
         solution, cause = state.solution, decode(invalid_input((True, Cause.START)), dtype)
         is_to_blame = jnp.any(jnp.isnan(start.x)) & (solution.status == Status.INVALID_INPUT)
         objective = jnp.where(is_to_blame, cause["objective"], solution.objective)
-        return state._replace(solution=solution.replace(objective=objective))
+        solution = solution.replace(objective=objective)
+        if problem.structure is not None:
+            cause = decode(invalid_input((True, Cause.P_NOT_SYMMETRIC)), dtype)
+            is_asymmetric = jnp.asarray(problem.structure.is_asymmetric())
+            solution = select(is_asymmetric, solution.replace(**cause), solution)
+        return state._replace(solution=solution)
 
     @functools.partial(jax.jit, static_argnames=("length", "with_x", "padding", "progress"))
     @full_precision

@@ -15,7 +15,7 @@ from jaxcon.core.precision import epsilon
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.operators import LinearMap
 from jaxcon.linalg.vectors import norm2, norm_inf, random_probe, safe_divide
-from jaxcon.objectives.curvature import equilibrated
+from jaxcon.objectives.curvature import equilibrated, hessian_product
 
 _ABOVE_ROUNDING = 100  # on a flat face, the curvature that is measured is only rounding
 
@@ -29,6 +29,14 @@ def metrics(
     D, products = equilibrated(H, x, gradient, guess, needed)
     M = jnp.maximum(problem.ask("metric", D), D)
     return M if problem.region._weighs_entries else D, M, products
+
+
+def entropic_curvature(problem: Problem, x: Array) -> Array:
+    """The objective's curvature against that of sum(x log x), along one random direction."""
+    probe = random_probe(x, 0)
+    H = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: jnp.maximum(v, x / 2))
+    curvature = jnp.abs((x * probe) @ H(x * probe)) / ((x * probe) @ probe)
+    return jnp.where(jnp.isfinite(curvature), curvature, 0)
 
 
 class Face(NamedTuple):

@@ -11,6 +11,8 @@ On a flat face the term in J vanishes. A step that runs into another face holds 
 next, until one is taken in full. That ends a round, and frees what was held, as in J. More and
 G. Toraldo's method for bounds (1991).
 
+An entrywise penalty is smooth on an orthant, which is a box. Any other counts as a curved set.
+
 On a curved face, rounding can hide the set's curvature. Then a step promises a fall that no search
 finds, and the round is `blind`.
 """
@@ -21,15 +23,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.jaxprs import equations
-from jaxcon.backend.lockstep import select, while_each
+from jaxcon.backend.jaxprs import needs_reverse_mode
+from jaxcon.backend.lockstep import cond_any, select, while_each
 from jaxcon.core.precision import epsilon, precision
 from jaxcon.first_order.metric import face_at, metrics
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.operators import LinearMap
 from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.objectives.curvature import are_unlike, hessian_product
-from jaxcon.objectives.point import Point, bregman
+from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 24
@@ -67,6 +69,12 @@ def products_allowed(x: Array, steps: Array) -> Array:
 
 def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Array) -> Polish:
     """Take rounds until one gains nothing worth having, or the products have reached `most`."""
+    if (smooth := problem.on_orthant(start.point.x, start.point.g)) is not problem:
+        found = polish(
+            smooth, start._replace(point=smooth.evaluate(start.point.x)), tol, most, needed
+        )
+        lower = cond_any(found.moved, lambda: problem.evaluate(found.point.x), start.point)
+        return found._replace(point=lower)
 
     def busy(carry: tuple[Polish, _Round]) -> Array:
         return needed & (carry[0].error > tol) & (carry[0].products < most)
@@ -85,7 +93,9 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         D, binds, unresolved = face_at(problem, v, nearest, J, D, M)
         left = jnp.where(busy(carry), most - state.products, 0)
         d, scale, model = _direction(problem, H, now.point, (v, nearest, J, D, M), tol, left)
-        trial = _search(problem, onto, M, now.point, d, busy(carry))
+        # A proximal map would move even a point that is in the right place.
+        shift = problem.where_penalized(v - nearest) if problem.has_penalty else 0
+        trial = _search(problem, lambda v: onto(v + shift), M, now.point, d, busy(carry))
 
         products = state.products + probes + model.products + trial.tries + 1
         now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
@@ -149,7 +159,7 @@ def _linearized(onto: LinearMap, v: Array, M: Array) -> tuple[Array, LinearMap]:
     """A user's projection may have no derivative. Then steps ignore the set until projected."""
     try:
         nearest, J = jax.linearize(onto, v)
-        if not any(e.primitive.name == "custom_lin" for e in equations(jax.make_jaxpr(J)(v))):
+        if not needs_reverse_mode(J, v):
             return nearest, J
         _, pull = jax.vjp(onto, v)  # it has a custom_vjp, and MJ is symmetric
         jax.eval_shape(pull, v)
@@ -179,7 +189,7 @@ def _direction(
     (v, nearest, J, D, M), x, is_flat = face, point.x, problem.region._has_flat_faces
     R, zero = x - nearest, jnp.zeros_like(point.f)
     # Without its part across the set, whose rounding would swamp that along it.
-    g = point.g if is_flat else point.g + M * (v - nearest)
+    g = point.g if is_flat else point.g + problem.multiplier(v, nearest, M)
     r, energy = g - H(R), D * x * x
     scale = jnp.sum(jnp.where((v == nearest) | (J(x * r) != 0), energy, 0))
     wanted = jnp.minimum(tol**2 * scale, tol * jnp.abs(point.f)) + _rounding(point, D)
@@ -241,11 +251,12 @@ def _search(
         s = new.x - old.x
         # Off a box, x is in the set only up to rounding, and g may be large across it.
         across = 0 if problem.region._is_box else jnp.abs(old.g) @ jnp.abs(old.x * (s != 0))
-        change = old.g @ s + bregman(old, new)
-        good = new.is_finite & (change <= _ARMIJO * jnp.minimum(old.g @ s, 0))
+        linear = old.g @ s + penalty_change(old, new)
+        change = linear + bregman(old, new)
+        good = new.is_finite & (change <= _ARMIJO * jnp.minimum(linear, 0))
         beyond = is_flat & (norm_inf((v - target) * M**0.5) > 16 * eps * norm_inf(v * M**0.5))
         normal = jnp.where(beyond, (v - target) / t, 0)
-        change = jnp.minimum(change + 2 * eps * across, 0)
+        change = jnp.minimum(change + 2 * eps * (across + penalty_size(old)), 0)
         accepted = trial._replace(point=new, change=change, normal=normal, low=t)
         found = select(good, accepted, trial._replace(high=t, blocked=beyond))
         return found._replace(tries=trial.tries + 1)

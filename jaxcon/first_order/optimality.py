@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.lockstep import cond_any
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import epsilon, precision
 from jaxcon.first_order.problem import Problem
@@ -25,6 +26,14 @@ class Residuals(NamedTuple):
     gap: Array
 
 
+class Gap(NamedTuple):
+    value: Array
+    rounding: Array  # its error
+    terms: Array  # the size of those that it sums
+    curvature: Array  # of f, as the change in its slope over a move as long as x
+    d: Array  # (n,) the direction that it is for
+
+
 def projection_test(problem: Problem, point: Point, seed: Array) -> Residuals:
     """How far a projected gradient step of natural length moves x, against the size of x.
 
@@ -34,9 +43,15 @@ def projection_test(problem: Problem, point: Point, seed: Array) -> Residuals:
     near = problem.project(x + PROBE * (jnp.abs(x) + FLOOR * norm_inf(x)) * random_probe(x, seed))
     terms = jnp.abs(problem.evaluate(jnp.where(jnp.isnan(norm_inf(near)), x, near)).g - g) / PROBE
     residual, _ = step_error(problem, x, g, jnp.where(jnp.isfinite(terms), terms, 0), norm_inf(x))
-    certifies = "lmo" in problem.oracles and problem.region._is_convex
-    gap = g @ (x - problem.lmo(g)) if certifies else jnp.full_like(residual, jnp.inf)
-    return Residuals(residual, jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0)))
+    return Residuals(residual, frank_wolfe_gap(problem, point))
+
+
+def frank_wolfe_gap(problem: Problem, point: Point) -> Array:
+    """The most that a convex f can be above its minimum, or infinity if that is not known."""
+    if "lmo" not in problem.oracles or not problem.region._is_convex:
+        return jnp.full_like(point.f, jnp.inf)
+    gap = point.g @ (point.x - problem.lmo(point.g))
+    return jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
 
 
 def step_error(problem: Problem, x: Array, g: Array, terms: Array, length: Array) -> Pair:
@@ -51,7 +66,7 @@ def step_error(problem: Problem, x: Array, g: Array, terms: Array, length: Array
         usual = jnp.maximum(usual, 4 * norm_inf(jnp.where(x != 0, g, 0)))
     stride = or_one(length)  # at x = 0 any will do, as only no move can pass
     target = x - stride * (g / usual)
-    nearest = problem.project(target)
+    nearest = problem.prox(target, stride / usual)
     allowance = (terms + thresholds.cancellation * jnp.abs(g)) / usual
     error = norm_inf((nearest - x) / jnp.clip(allowance, 1, thresholds.tol**-0.5))
     return safe_divide(error, length), (target - nearest) / stride * usual
@@ -70,18 +85,33 @@ def gap_test(
     size = norm_inf(x) + epsilon(x) / thresholds.tol * norm_inf(vertex)
     t = PROBE * jnp.minimum(safe_divide(size, norm_inf(d)), 1)
     curvature = jnp.abs((problem.evaluate(x + t * d).g - g) @ d) / PROBE
+    terms, rounding = (
+        jnp.abs(g) @ (jnp.abs(x) + jnp.abs(vertex)),
+        epsilon(x) * (jnp.abs(g) @ jnp.abs(d)),
+    )
+    return relative_gap(
+        problem, point, Gap(-g @ d, rounding, terms, curvature, d), objective_size, tol
+    )
+
+
+def relative_gap(
+    problem: Problem, point: Point, found: Gap, objective_size: Array, tol: Array
+) -> Residuals:
+    """What `gap_test` makes of a gap, from any oracle."""
+    x, g, (gap, rounding, terms, curvature, d) = point.x, point.g, found
+    cancellation = precision(x.dtype).cancellation
     curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
-    terms = jnp.abs(g) @ (jnp.abs(x) + jnp.abs(vertex))
-    scale = jnp.clip(objective_size, thresholds.cancellation * curvature, curvature)
-    gap = -g @ d
+    scale = jnp.clip(objective_size, cancellation * curvature, curvature)
     # A gap below zero shows that x is outside the set, or that the oracle is wrong.
-    error = jnp.abs(gap) + epsilon(x) * (jnp.abs(g) @ jnp.abs(d))
-    residual = safe_divide(error, scale + thresholds.cancellation * terms)
+    residual = safe_divide(jnp.abs(gap) + rounding, scale + cancellation * terms)
 
     # Both can be too large at once. So the gap must also be small beside f, unless f is all but
     # zero, or x is on its way to a minimum at the origin.
-    Hx = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: v)(x)
-    is_zero = jnp.abs(point.f) <= tol / _BESIDE_F * (jnp.abs(x) @ (jnp.abs(Hx) + jnp.abs(g)))
-    is_zero |= jnp.abs(g - Hx) @ jnp.abs(d) <= jnp.abs(Hx) @ jnp.abs(d) / 10
-    beside_f = jnp.where(is_zero, 0, safe_divide(jnp.abs(gap), _BESIDE_F * jnp.abs(point.f)))
+    def is_zero() -> Array:
+        Hx = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: v)(x)
+        is_tiny = jnp.abs(point.f) <= tol / _BESIDE_F * (jnp.abs(x) @ (jnp.abs(Hx) + jnp.abs(g)))
+        return is_tiny | (jnp.abs(g - Hx) @ jnp.abs(d) <= jnp.abs(Hx) @ jnp.abs(d) / 10)
+
+    beside_f = safe_divide(jnp.abs(gap), _BESIDE_F * jnp.abs(point.f))
+    beside_f = jnp.where(cond_any(~(beside_f <= residual), is_zero, jnp.bool_(False)), 0, beside_f)
     return Residuals(jnp.fmax(residual, beside_f), jnp.maximum(gap, 0))

@@ -1,4 +1,4 @@
-"""Projected gradient: x <- project(x - alpha g).
+"""Projected gradient: x <- project(x - alpha g). With a penalty, its proximal map projects.
 
 By default alpha is a spectral step, the inverse of the curvature along the last move, and is
 shortened until f is below the highest of its recent values (E. Birgin, J. Martinez and M. Raydan,
@@ -90,9 +90,9 @@ class ProjectedGradientState(NamedTuple):
 
 
 class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
-    """Projected gradient, for any set with a projection.
+    """Projected gradient, for any set with a projection, and proximal gradient for a term.
 
-        x <- project(x - alpha grad f(x))
+        x <- project(x - alpha grad f(x))    or    x <- prox(x - alpha grad f(x), alpha)
 
     Args:
         step_size: The rule for alpha: "spectral", "backtracking", a number, or a function of the
@@ -114,6 +114,8 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
     accelerated: bool = False
 
     _static = ("accelerated",)
+    _takes_terms = True
+    _uses_structure = True
 
     def __post_init__(self) -> None:
         check_flag("accelerated", self.accelerated)
@@ -142,7 +144,8 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         y, t = _extrapolate(problem, now) if self.accelerated else (now.point, now.t)
 
         def x_plus(alpha: Array, to_origin: Array) -> Array:
-            return problem.project(jnp.where(to_origin, 0, y.x - alpha * scale * (scale * y.g)))
+            v = jnp.where(to_origin, 0, y.x - alpha * scale * (scale * y.g))
+            return problem.prox(v, alpha * scale * scale)
 
         arc = Arc(y, x_plus, scale, now.point.x, jnp.max(now.recent), active)
         trial = backtrack(problem, self._rule, arc, old.search)
@@ -158,7 +161,7 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
 
     def _step_size(self, old: Iterate, k: Array) -> Array:
         """The first alpha to try."""
-        (x, _, g, _), scale, alpha = old.point, old.column_scale, old.steps.next
+        x, g, scale, alpha = old.point.x, old.point.g, old.column_scale, old.steps.next
         if self._rule == "backtracking":  # it may grow, and jumps if it was far too short
             alpha = jnp.maximum(_GROWTH * old.steps.taken, alpha / 100)
         elif self._rule == "given":

@@ -36,7 +36,8 @@ class Monitor(NamedTuple):
 def initial_solution(problem: Problem, point: Point, *faults: tuple[Array, Cause]) -> Solution:
     """The solution before the first step, or for good if the start has one of these faults."""
     x_is_finite, value = jnp.all(jnp.isfinite(point.x)), (~jnp.isfinite(point.f), Cause.VALUE)
-    own = (~x_is_finite, Cause.SET), value, (~point.is_finite, Cause.GRADIENT)
+    term = point.h is not None and ~jnp.isfinite(point.h), Cause.PENALTY
+    own = (~x_is_finite, Cause.SET), term, value, (~point.is_finite, Cause.GRADIENT)
     code = invalid_input(*own, *faults)
     x = problem.as_given(jnp.where(jnp.isfinite(point.x), point.x, 0))
     solution = unsolved(x, **decode(code, point.f.dtype), aux=point.aux)

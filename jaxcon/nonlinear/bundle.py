@@ -101,7 +101,7 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> BundleState:
         point, solution = feasible_start(problem, start)
-        x, _, g, _ = point
+        x, g = point.x, point.g
         errors = jnp.zeros(self.size, x.dtype)
         cuts = Cuts(jnp.tile(g, (self.size, 1)), errors, jnp.zeros_like(errors))
         t = or_one(norm_inf(x)) / or_one(norm_inf(g))

@@ -20,6 +20,7 @@ from jaxcon.nonlinear.program import Program
 from jaxcon.objectives.point import Point
 
 _REFINED = 20  # an error this far below tol is not worth another step
+_COSTLY = 0.01  # a share of f that is due to the rows' errors
 _SUSPECT = 100  # the multipliers' pull, against the objective's, that hints at infeasibility
 
 
@@ -89,7 +90,12 @@ def check_termination(
     if refine:
         earlier = jnp.maximum(old.primal_residual, old.dual_residual)
         found = select((earlier <= tol) & ~(error < earlier), old, found)
-        passed = (earlier <= tol) | (error <= tol / _REFINED) | (passed & (steps >= max_steps))
+        # Near a least value of zero, even a violation within tol can make up most of f.
+        persists = (found.gap > _COSTLY * jnp.abs(found.objective)) & (monitor.stall.idle < 3)
+        is_last = steps >= max_steps
+        passed = (passed & is_last) | ((earlier <= tol) & (is_last | ~persists))
+        passed |= error <= tol / _REFINED
+        error = jnp.where(earlier <= tol, earlier, error)
     status = first_that_holds(
         (passed, Status.SOLVED),
         (error <= tol, RUNNING),

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.backend.jaxprs import needs_reverse_mode
 from jaxcon.backend.lockstep import for_range, while_each
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.backend.sharding import varying_like
@@ -22,8 +23,11 @@ _DIFFERENCE = 1e-3  # of x, for a gradient that cannot be differentiated
 
 
 def hessian_product(gradient: LinearMap, x: Array, onto: LinearMap) -> LinearMap:
-    """v -> Hv. Reverse mode does it, so a `custom_vjp` is no obstacle."""
+    """v -> Hv. Forward mode is first, as XLA multiplies by a transposed matrix ten times slower."""
     try:
+        g, forward = jax.linearize(gradient, x)
+        if not needs_reverse_mode(forward, x):
+            return lambda v: forward(varying_like(v, x))
         g, vjp = jax.vjp(gradient, x)
         jax.eval_shape(vjp, g)
     except (TypeError, ValueError, NotImplementedError):  # a loop or a callback, say

@@ -17,22 +17,32 @@ FLOOR = 0.01  # the least size that an entry of x counts as, against the largest
 class Point(NamedTuple):
     x: Array  # (n,)
     f: Array
-    g: Array  # (n,) the gradient
+    g: Array  # (n,) the gradient, of the smooth part
     aux: Any
+    h: Any = None  # the part of f that is a penalty, if there is one
 
     @property
     def is_finite(self) -> Array:
         return jnp.isfinite(self.f) & jnp.all(jnp.isfinite(self.g) & jnp.isfinite(self.x))
 
 
+def penalty_change(old: Point, new: Point) -> Any:
+    return 0 if old.h is None else new.h - old.h
+
+
+def penalty_size(point: Point) -> Any:
+    return 0 if point.h is None else jnp.abs(point.h)
+
+
 def bregman(old: Point, new: Point) -> Array:
-    """How far f at the new point lies above its tangent at the old one.
+    """How far the smooth part of f at the new point lies above its tangent at the old one.
 
     Near a minimum, rounding swamps differences of f long before it does those of the gradient. So
     the trapezoid rule takes over for a short step, or where the two agree to within rounding.
     """
     s, eps = new.x - old.x, epsilon(old.x)
-    measured, trapezoid = new.f - old.f - old.g @ s, (new.g - old.g) @ s / 2
+    measured = new.f - old.f - penalty_change(old, new) - old.g @ s
+    trapezoid = (new.g - old.g) @ s / 2
     short = norm_inf(s) <= eps ** (1 / 3) * norm_inf(old.x)
     agree = jnp.abs(measured - trapezoid) <= 32 * eps * (jnp.abs(old.f) + jnp.abs(new.f))
     return jnp.where(short | agree, trapezoid, measured)

@@ -1,4 +1,4 @@
-"""Terms for `minimize_sum` and `consensus`. Any set with a projection is one too.
+"""Terms for `minimize`, `minimize_sum` and `consensus`. Any set with a projection is one too.
 
 Each is known by its proximal map: the x that minimizes f(x) + |x - v|^2 / 2t.
 
@@ -11,8 +11,10 @@ Examples:
     [1. 1.]
 """
 
+from jaxcon.objectives import LeastSquares
 from jaxcon.prox.base import Custom
-from jaxcon.prox.norms import L1, GroupL1, NuclearNorm
-from jaxcon.prox.smooth import LeastSquares, Smooth
+from jaxcon.prox.entrywise import L1, ElasticNet
+from jaxcon.prox.norms import GroupL1, NuclearNorm
+from jaxcon.prox.smooth import Smooth
 
-__all__ = ["L1", "Custom", "GroupL1", "LeastSquares", "NuclearNorm", "Smooth"]
+__all__ = ["L1", "Custom", "ElasticNet", "GroupL1", "LeastSquares", "NuclearNorm", "Smooth"]

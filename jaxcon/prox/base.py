@@ -13,12 +13,12 @@ from jax import Array
 
 from jaxcon.backend.closure import trace
 from jaxcon.backend.layout import Layout, flat, working_shapes
-from jaxcon.core.arrays import Tree
+from jaxcon.core.arrays import Tree, as_real_tree, is_concrete
 from jaxcon.core.precision import epsilon
 from jaxcon.core.record import Record
 from jaxcon.linalg.vectors import Pair, norm_inf, random_probe
 from jaxcon.objectives.point import PROBE, Point
-from jaxcon.sets.base import Set, uniform
+from jaxcon.sets.base import Set, is_size, uniform
 
 
 class Proximal(Record):
@@ -61,6 +61,10 @@ class Proximal(Record):
     def _value(self, x: Array, subgradient: Array) -> Array:
         raise NotImplementedError
 
+    def _penalty(self, x: Array) -> Array:
+        """The value at any x, for a term that `minimize` takes in the set's place."""
+        raise NotImplementedError
+
     def _stationarity(self, x: Array, Aty: Array, t: Array) -> Array:
         """A differentiable residual that is zero where -Aty is a subgradient at x."""
         return x - self._prox(x - t * Aty, t, self._start(x)).x
@@ -101,7 +105,7 @@ class Custom(Proximal):
 
     Args:
         prox: (v, t) -> the x that minimizes f(x) + |x - v|^2 / 2t.
-        value: x -> f(x). Without it, the solution's objective is NaN.
+        value: x -> f(x). `minimize` needs it. Elsewhere, the objective is NaN without it.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -144,7 +148,20 @@ class Custom(Proximal):
         return epsilon(v) * jnp.abs(v) / t, jnp.abs(perturbed.g - point.g) / PROBE
 
     def _value(self, x: Array, subgradient: Array) -> Array:
+        return self._penalty(x)
+
+    def _penalty(self, x: Array) -> Array:
         return jnp.asarray(vars(self)["value"](self._tree(x)), x.dtype)
+
+
+def checked_weight(name: str, weight: Any) -> Tree:
+    weight = as_real_tree(name, weight)
+    leaves = jax.tree.leaves(weight)
+    if not leaves:
+        raise ValueError(f"{name} must be a number, got {weight!r}.")
+    if is_concrete(weight) and not all(np.all(is_size(np.asarray(a))) for a in leaves):
+        raise ValueError(f"{name} must be finite and not negative.")
+    return weight
 
 
 def _unknown(x: Any) -> float:

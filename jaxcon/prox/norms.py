@@ -1,4 +1,4 @@
-"""Norms. The proximal point of each is what is left of v after projecting it on the dual ball."""
+"""Norms of groups and of matrices. The proximal point is v less its projection on the dual ball."""
 
 from typing import Any
 
@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.layout import Layout, flat, working_shapes
-from jaxcon.core.arrays import Tree, as_real_tree, is_concrete, narrowed
-from jaxcon.linalg.vectors import norm_inf, safe_divide, signed
+from jaxcon.backend.layout import flat, working_shapes
+from jaxcon.core.arrays import Tree, narrowed
+from jaxcon.linalg.decompositions import singular_values
+from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.objectives.point import Point
-from jaxcon.prox.base import Proximal
+from jaxcon.prox.base import Proximal, checked_weight
 from jaxcon.sets.balls import GroupBall
-from jaxcon.sets.base import is_size
-from jaxcon.sets.boxes import Box
 from jaxcon.sets.slices import Axis
 from jaxcon.sets.spectral import SpectralBall
 
@@ -23,19 +22,17 @@ class _Norm(Proximal):
     weight: Any = 1.0
 
     def __post_init__(self) -> None:
-        weight = vars(self)["weight"] = as_real_tree("weight", self.weight)
-        leaves, name = jax.tree.leaves(weight), type(self).__name__
-        if not leaves or (not isinstance(self, L1) and (len(leaves) > 1 or np.ndim(leaves[0]))):
-            raise ValueError(f"{name}'s weight must be one number, got {weight!r}.")
-        if is_concrete(weight) and not all(np.all(is_size(np.asarray(a))) for a in leaves):
-            raise ValueError(f"{name}'s weight must be finite and not negative.")
+        name = f"{type(self).__name__}'s weight"
+        weight = vars(self)["weight"] = checked_weight(name, self.weight)
+        if not jax.tree_util.all_leaves([weight]) or np.ndim(weight):
+            raise ValueError(f"{name} must be one number, got {weight!r}.")
 
     def _bound_to(self, x: Tree) -> Proximal:
         return super()._bound_to(x)._with(weight=narrowed(self.weight, like=x))
 
     def _prox(self, v: Array, t: Array, last: Point) -> Point:
         share = t / norm_inf(t)
-        radius = jax.tree.map(lambda w: norm_inf(t) * jnp.asarray(w, v.dtype), self.weight)
+        radius = norm_inf(t) * jnp.asarray(self.weight, v.dtype)
         scaled = v / share
         taken = flat(self._onto_dual_ball(self._tree(scaled), radius))
         x, slope = share * (scaled - taken), taken / norm_inf(t)
@@ -44,44 +41,14 @@ class _Norm(Proximal):
     def _value(self, x: Array, subgradient: Array) -> Array:
         return x @ subgradient
 
-    def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
+    def _penalty(self, x: Array) -> Array:
+        return jnp.asarray(self.weight, x.dtype) * self._norm(self._tree(x))
+
+    def _norm(self, x: Tree) -> Array:
         raise NotImplementedError
 
-
-class L1(_Norm):
-    """`sum(weight * abs(x))`. Its proximal map is a soft threshold.
-
-    Args:
-        weight: A number, or an array or pytree that broadcasts to x.
-
-    Examples:
-        >>> import jax.numpy as jnp
-        >>> import numpy as np
-        >>> import jaxcon as jc
-        >>> fit = jc.prox.LeastSquares(jnp.eye(2), jnp.array([3.0, 0.5]))
-        >>> print(np.array(jc.minimize_sum(fit, jc.prox.L1(2.0), jnp.zeros(2)).z).round(3))
-        [1. 0.]
-    """
-
-    def _bound_to(self, x: Tree) -> Proximal:
-        try:
-            jax.eval_shape(self._onto_dual_ball, working_shapes(x), self.weight)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"L1's weight must be a number, or fit x of shape {Layout.of(x)}."
-            ) from None
-        return super()._bound_to(x)
-
-    def _metric(self, d: Array) -> Array:
-        return d
-
-    def _slope(self, positive: Array, like: Array) -> Array:
-        """The gradient on the orthant where these entries are positive."""
-        far = signed(positive, jnp.full_like(like, jnp.finfo(like.dtype).max))
-        return flat(self._onto_dual_ball(self._tree(far), self.weight))
-
     def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
-        return Box(jax.tree.map(jnp.negative, radius), radius)._apply("project", v)
+        raise NotImplementedError
 
 
 class GroupL1(_Norm):
@@ -118,6 +85,9 @@ class GroupL1(_Norm):
         (norms, spread), (roots, _) = self._groups_of(self._tree(d)), self._groups_of(ones)
         return flat(jax.tree.map(jnp.multiply, ones, spread(safe_divide(norms, roots))))
 
+    def _norm(self, x: Tree) -> Array:
+        return jnp.sum(self._groups_of(x)[0])
+
     def _groups_of(self, v: Tree) -> tuple[Array, Any]:
         ball = self.groups
         return ball._by_axis(v) if ball.groups is None else ball._by_label(v)
@@ -145,6 +115,10 @@ class NuclearNorm(_Norm):
         [[2. 2.]
          [2. 2.]]
     """
+
+    def _norm(self, x: Tree) -> Array:
+        each = jnp.vectorize(singular_values, signature="(m,n)->(k)")
+        return jnp.sum(flat(jax.tree.map(each, x)))
 
     def _onto_dual_ball(self, v: Tree, radius: Any) -> Tree:
         return SpectralBall(radius)._apply("project", v)

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.layout import flat, working_shapes
+from jaxcon.backend.layout import working_shapes
 from jaxcon.backend.lockstep import select, while_each
-from jaxcon.core.arrays import Tree, as_floating
+from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.decompositions import svd
-from jaxcon.linalg.matrix_free import as_matrix
 from jaxcon.linalg.operators import Operator, squared
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf, normalize_inf, random_probe
 from jaxcon.objectives.curvature import equilibrated, hessian_product
@@ -138,30 +137,14 @@ class Smooth(Differentiable):
         return Point(x, f, g, None)
 
 
-class LeastSquares(Differentiable):
-    """`norm(Ax - b)^2 / 2`. A dense A is decomposed once, and then a step takes a few products.
-
-    Args:
-        A: A matrix for the flat x, in any form that `QP` takes. A function takes x as it is.
-        b: An array or a pytree, with as many entries as Ax.
-
-    Examples:
-        >>> import jax.numpy as jnp
-        >>> import numpy as np
-        >>> import jaxcon as jc
-        >>> fit = jc.prox.LeastSquares(jnp.eye(2), jnp.array([3.0, 0.5]))
-        >>> print(np.array(jc.minimize_sum(fit, jc.prox.L1(0.25), jnp.zeros(2)).z).round(3))
-        [2.75 0.25]
-    """
+class Squares(Differentiable):
+    """`LeastSquares` as a term. A dense A is decomposed once, and a step takes a few products."""
 
     A: Any
     b: Any
 
     def _bound_to(self, x: Tree) -> Proximal:
-        A, b = as_matrix("LeastSquares' A", self.A, x)[0], flat(as_floating("b", self.b))
-        if len(b) != len(A):
-            raise ValueError(f"LeastSquares' A gives {len(A)} numbers, but b has {len(b)}.")
-        return self._with(A=A, b=b.astype(A.dtype), _spectrum=None)
+        return self._with(_spectrum=None)
 
     def _curvature(self, x: Array) -> Array:
         return jnp.ones_like(self.b) @ squared(self.A)

@@ -1,5 +1,7 @@
 """Constraint sets, each with `project`, `violation` and, where it is bounded, `lmo`.
 
+Simplices and transport polytopes also have `softmax`.
+
 Examples:
     >>> import jaxcon as jc
     >>> print(jc.sets.Simplex().project([1.0, 0.5, -1.0]))
@@ -15,6 +17,7 @@ from jaxcon.sets.cones import Monotone, SecondOrderCone
 from jaxcon.sets.intersection import Intersection
 from jaxcon.sets.polyhedra import ConvexHull, Polyhedron
 from jaxcon.sets.simplices import KSparsePolytope, Simplex, SparseSimplex
+from jaxcon.sets.sparsity import Sparse
 from jaxcon.sets.spectral import NuclearBall, Orthonormal, PSDCone, SpectralBall, Spectraplex
 from jaxcon.sets.transport import Birkhoff, Transport
 
@@ -46,6 +49,7 @@ __all__ = [
     "SecondOrderCone",
     "Set",
     "Simplex",
+    "Sparse",
     "SparseSimplex",
     "SpectralBall",
     "Spectraplex",

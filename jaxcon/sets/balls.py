@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon.backend.layout import Layout, flat
-from jaxcon.backend.lockstep import while_any
+from jaxcon.backend.lockstep import in_place_unless, while_any
 from jaxcon.backend.reductions import sums
+from jaxcon.backend.target import on_gpu
 from jaxcon.core.arrays import Tree, as_real
 from jaxcon.core.precision import epsilon
+from jaxcon.engine.implicit import as_if
 from jaxcon.linalg.vectors import norm2, norm_inf, normalize, one_hot, or_one, safe_divide, signed
 from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size, uniform
 from jaxcon.sets.boxes import onto_cut
@@ -141,6 +143,13 @@ class L2Ball(_Round):
 
     _ignores_zeros = True
 
+    def _on_array(self, oracle: str, *arrays: Array) -> Array:
+        if oracle != "project" or np.ndim(self.radius) or not arrays[0].size:
+            return super()._on_array(oracle, *arrays)
+        fixed = lax.stop_gradient((self._cast(arrays[0].dtype), arrays[0]))
+        found = on_gpu(_by_slices, _in_place, fixed)
+        return as_if(_by_slices, found, (self, arrays[0]), None, None)
+
     def _project(self, v: Array) -> Array:
         size = norm2(v)
         inside = size <= self.radius
@@ -205,6 +214,19 @@ class L2Ball(_Round):
 
     def _lmo(self, g: Array) -> Array:
         return self.radius * _unit(-g)
+
+
+def _by_slices(data: tuple[L2Ball, Array], _: None = None) -> Array:
+    return VectorSet._on_array(data[0], "project", data[1])
+
+
+def _in_place(data: tuple[L2Ball, Array]) -> Array:
+    """One sum and one product, with no scratch array, unless a square is out of range."""
+    (ball, v), info = data, jnp.finfo(data[1].dtype)
+    size = jnp.sqrt(jnp.sum(v * v, ball._slice_axes(v.shape), keepdims=True))
+    is_usual = (ball.radius > info.tiny**0.25) & jnp.all(size < info.max**0.4)
+    x = v * jnp.where(is_usual & (size > ball.radius), ball.radius / size, 1)
+    return in_place_unless(is_usual, lambda x: _by_slices((ball, x)), x)
 
 
 class L2Sphere(_Round):

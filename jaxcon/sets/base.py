@@ -1,4 +1,4 @@
-"""What every set has in common: the three public oracles, dtypes, and checks of its parameters.
+"""What every set has in common: the four public oracles, dtypes, and checks of its parameters.
 
 A set writes an oracle as a method with a leading underscore. Solvers also use these, if present:
 
@@ -11,6 +11,7 @@ A set writes an oracle as a method with a leading underscore. Solvers also use t
     face_lmo(g, x)             the lmo of the smallest face that holds x
     share(x, vertex)           the largest weight that the vertex can have in x
     settle(x, slack)           x without its rounding: on any face that is within `slack`
+    log_softmax(scores, guess) log(softmax), which may start from a guess at scores - log(softmax)
 
 A set with smooth constraints also states them, for the methods that linearise:
 
@@ -86,6 +87,18 @@ class Set(Record):
             A point s of the set that minimizes <g, s>, shaped like g.
         """
         return self._call("lmo", "g", g)
+
+    def softmax(self, scores: Tree) -> Tree:
+        """The entropic oracle, which simplices, capped simplices and transport polytopes have.
+
+        Args:
+            scores: An array or a pytree. Divide it by a temperature; -inf masks an entry.
+
+        Returns:
+            The point x of the set that maximizes <scores, x> - sum(x log x), or NaN if the
+            mask leaves none, or an iteration did not find it.
+        """
+        return self._call("softmax", "scores", scores)
 
     def violation(self, x: Tree) -> Array:
         """How far a point is outside.
@@ -178,6 +191,9 @@ class Set(Record):
         weighted = getattr(self, "_project_in_metric", None)
         return self._nearest(v) if weighted is None else weighted(v, d)
 
+    def _log_softmax(self, scores: Array, guess: Array) -> Array:
+        return floored_log(self._softmax(scores))  # type: ignore[attr-defined]
+
     def _settle(self, v: Array, slack: Array) -> Array:
         return v
 
@@ -215,6 +231,8 @@ class Set(Record):
             first = jnp.clip(first, -most, most) if self._is_box else finite(first)
         result = getattr(self, f"_{oracle}")(first, *points[1:])
         valid = jnp.array([jnp.all(holds) for holds in self._rules().values()], bool).all()
+        if oracle == "softmax":  # the set may have no point that is zero on the mask
+            valid &= ~jnp.any((points[0] == -jnp.inf) & (result > 0))
         return jnp.where(valid, result, jnp.nan)
 
 
@@ -238,8 +256,9 @@ def combined(oracle: str, results: Iterable[Array]) -> Array:
     """One result from those of a joined oracle on several parts."""
     if oracle == "constraints":
         return jnp.concatenate([r.reshape(-1, 3) for r in results])
-    reduce: Any = jnp.max if oracle == "violation" else jnp.min
-    return reduce(jnp.stack([reduce(r, initial=int(oracle == "share")) for r in results]))
+    if oracle == "violation":
+        return norm_inf(jnp.stack([norm_inf(jnp.maximum(r, 0)) for r in results]))
+    return jnp.min(jnp.stack([jnp.min(r, initial=1) for r in results]))
 
 
 def uniform(d: Tree) -> Tree:
@@ -262,6 +281,10 @@ def finite(v: Array) -> Array:
     """v with each infinity, or mask of about the largest float, small enough to be summed."""
     most = jnp.finfo(v.dtype).max
     return jnp.where(jnp.abs(v) > most / 8, jnp.sign(v) * (most / 2**20), v)
+
+
+def floored_log(x: Array) -> Array:
+    return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
 
 
 def excess(*amounts: Array) -> Array:

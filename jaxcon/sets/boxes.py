@@ -13,6 +13,7 @@ from jaxcon.core.arrays import Tree, is_concrete
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, between, excess
+from jaxcon.sets.capped_softmax import capped_softmax
 from jaxcon.sets.slices import Axis, VectorSet
 from jaxcon.sets.thresholds import knapsack_vertex, onto_knapsack, onto_knapsack_in_metric
 
@@ -48,7 +49,9 @@ class _Bounded(VectorSet):
 
     def _project(self, v: Array) -> Array:
         lower, upper = self._bounds()
-        return jnp.where(v < lower, lower, jnp.where(v > upper, upper, v))
+        # An entry between equal bounds follows them in the derivative, even with no multiplier.
+        inside = jnp.where((v == lower) & (v == upper), lower + (upper - lower) / 2, v)
+        return jnp.where(v < lower, lower, jnp.where(v > upper, upper, inside))
 
     def _violation(self, v: Array) -> Array:
         lower, upper = self._bounds()
@@ -284,6 +287,11 @@ class CappedSimplex(_Cut):
 
     def _is_bounded(self) -> bool:
         return True
+
+    def _softmax(self, scores: Array) -> Array:
+        return capped_softmax(scores, _broadcast(scores, self.cap), self.total) * self._reached(
+            scores
+        )
 
 
 def onto_cut(v: Array, lower: Array, upper: Array, a: Any, total: Array, d: Any = None) -> Array:

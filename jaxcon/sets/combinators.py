@@ -14,7 +14,7 @@ from jaxcon.backend.layout import Layout, flat
 from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_flag
 from jaxcon.linalg.vectors import norm_inf
-from jaxcon.sets.base import JOINED_ORACLES, Set, combined, uniform
+from jaxcon.sets.base import JOINED_ORACLES, Set, combined, floored_log, uniform
 from jaxcon.sets.boxes import Box
 
 _OF_FREE_PARTS = ("project", "project_in_metric", "violation", "constraints")
@@ -132,6 +132,7 @@ class Custom(Set):
         lmo: g -> a point of the set that minimizes <g, .>.
         violation: x -> a scalar that is zero inside. By default, the distance to `project(x)`.
         convex: Whether the set is convex. By default that is assumed only where a method needs it.
+        softmax: scores -> the point of the set that maximizes <scores, x> - sum(x log x).
 
     Examples:
         >>> import jax.numpy as jnp
@@ -145,6 +146,7 @@ class Custom(Set):
     lowest: Any
     outside: Any
     convex: bool | None
+    softest: Any
 
     _static = ("convex", "_is_entrywise", "_is_flat")
 
@@ -155,24 +157,33 @@ class Custom(Set):
         violation: Callable[[Tree], Array] | None = None,
         *,
         convex: bool | None = None,
+        softmax: Callable[[Tree], Tree] | None = None,
     ) -> None:
-        if project is None and lmo is None:
-            raise ValueError("Custom needs project, lmo or both.")
-        for name, function in {"project": project, "lmo": lmo, "violation": violation}.items():
+        if project is None and lmo is None and softmax is None:
+            raise ValueError("Custom needs project, lmo or both, or softmax.")
+        given = {"project": project, "lmo": lmo, "violation": violation, "softmax": softmax}
+        for name, function in given.items():
             if function is not None and not callable(function):
                 raise TypeError(f"Custom's {name} must be a function, got {function!r}.")
         if convex is not None:
             check_flag("convex", convex)
-        vars(self).update(onto=project, lowest=lmo, outside=violation, convex=convex)
+        vars(self).update(
+            onto=project, lowest=lmo, outside=violation, convex=convex, softest=softmax
+        )
 
     def _function(self, oracle: str) -> Any:
         violation = self.outside or self.onto
-        known = {"project": self.onto, "nearest": self.onto, "lmo": self.lowest}
+        known = {
+            "project": self.onto,
+            "nearest": self.onto,
+            "lmo": self.lowest,
+            "softmax": self.softest,
+        }
         return violation if oracle == "violation" else known.get(oracle)
 
     @property
     def _is_convex(self) -> bool:
-        return self.lowest is not None if self.convex is None else self.convex
+        return bool(self.lowest or self.softest) if self.convex is None else self.convex
 
     def _offers(self, oracle: str) -> bool:
         return self._function(oracle) is not None
@@ -182,7 +193,8 @@ class Custom(Set):
 
     def _bound_to(self, x: Tree) -> Set:
         closures = {}
-        for field, name in {"onto": "project", "lowest": "lmo", "outside": "violation"}.items():
+        names = {"onto": "project", "lowest": "lmo", "outside": "violation", "softest": "softmax"}
+        for field, name in names.items():
             if getattr(self, field) is not None:
                 closures[field], result = trace(getattr(self, field), x)
                 wanted = Layout.of(np.zeros(()) if name == "violation" else x)
@@ -211,6 +223,8 @@ class Custom(Set):
             return x
         if oracle == "metric":
             return x if self._weighs_entries else uniform(x)
+        if oracle == "log_softmax":
+            return jax.tree.map(floored_log, self._apply("softmax", x))
         function = self._function(oracle.removesuffix("_in_metric"))
         result = jax.tree.map(lambda a: jnp.asarray(a, dtype), function(x))
         by_distance = oracle == "violation" and not self.outside

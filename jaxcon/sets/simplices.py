@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -59,6 +60,9 @@ class Simplex(VectorSet):
 
     def _lmo(self, g: Array) -> Array:
         return one_hot(g, jnp.argmin(g), self.total)
+
+    def _softmax(self, scores: Array) -> Array:
+        return self.total * jax.nn.softmax(scores)
 
     def _project_in_metric(self, v: Array, d: Array) -> Array:
         x = thresholds.onto_knapsack_in_metric(v, d, 1.0, 0.0, jnp.inf, self.total)

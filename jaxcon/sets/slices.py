@@ -1,5 +1,6 @@
 """How a set that is written for one vector, or one matrix, applies to arrays and pytrees."""
 
+import dataclasses
 import math
 import numbers
 from typing import Any, ClassVar
@@ -36,6 +37,10 @@ class SlicedSet(Set):
     def _apply(self, oracle: str, *points: Tree) -> Tree:
         results = jax.tree.map(lambda *arrays: self._on_array(oracle, *arrays), *points)
         return combined(oracle, jax.tree.leaves(results)) if oracle in JOINED_ORACLES else results
+
+    def _shape_of_slice(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """As the oracles see it, in an array of this shape."""
+        return self._slice_shape(tuple(shape[i] for i in self._slice_axes(shape)))
 
     def _on_array(self, oracle: str, *arrays: Array) -> Array:
         shape = arrays[0].shape
@@ -156,14 +161,36 @@ class VectorSet(SlicedSet):
 
 
 class MatrixSet(SlicedSet):
-    """A set of matrices, in the last two axes of each array."""
+    """A set of matrices. `axes` holds those of the rows, and those of the columns."""
 
+    _: dataclasses.KW_ONLY
+    axes: Any = ((-2,), (-1,))
+
+    _static: ClassVar[tuple[str, ...]] = ("axes",)
     _is_square: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        is_pair = isinstance(self.axes, tuple | list) and len(self.axes) == 2
+        if not is_pair or None in self.axes or list(self.axes) == [..., ...]:
+            raise TypeError(
+                "axes must be a pair, for the rows and the columns. Each is an integer or a tuple "
+                f"of them, and one may be ... for all other axes; got {self.axes!r}."
+            )
+        sides = (side if side is ... else checked_axis(side) for side in self.axes)
+        vars(self)["axes"] = tuple((side,) if isinstance(side, int) else side for side in sides)
+        super().__post_init__()
 
     def _slice_axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         if len(shape) < 2:
             raise ValueError(f"{self._name} holds matrices, but x has shape {shape}.")
-        return len(shape) - 2, len(shape) - 1
+        named = axes_in(sum((side for side in self.axes if side is not ...), ()), shape)
+        rest = tuple(i for i in range(len(shape)) if i not in named)
+        return rest + named if self.axes[0] is ... else named + rest * (self.axes[1] is ...)
+
+    def _slice_shape(self, spanned: tuple[int, ...]) -> tuple[int, ...]:
+        rows, columns = self.axes
+        count = len(spanned) - len(columns) if rows is ... else len(rows)
+        return math.prod(spanned[:count]), math.prod(spanned[count:])
 
     def _check_slice(self, *shape: int) -> None:
         rows, columns = shape

@@ -2,12 +2,14 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcon.backend.lapack import one_at_a_time
 from jaxcon.backend.lockstep import cond_any
+from jaxcon.core.options import check_choice
 from jaxcon.core.precision import epsilon
 from jaxcon.engine.implicit import as_if
 from jaxcon.linalg.decompositions import eigh, singular_values
@@ -16,16 +18,22 @@ from jaxcon.linalg.vectors import Pair, norm_inf, normalize, one_hot
 from jaxcon.sets.balls import onto_l1_ball
 from jaxcon.sets.base import PER_SLICE, between, excess
 from jaxcon.sets.matrix_functions import map_eigenvalues, map_singular_values, normalised, symmetric
+from jaxcon.sets.newton_schulz import capped, orthonormalised, vertex
 from jaxcon.sets.simplex_projection import onto_simplex
 from jaxcon.sets.slices import MatrixSet
 
 _LARGEST_FULL = 2 * BASIS  # beyond this size, the oracles avoid a full SVD
+BY_PRODUCTS = "newton-schulz"
+_ALGORITHMS = None, "svd", BY_PRODUCTS
 
 
 class PSDCone(MatrixSet):
-    """Symmetric matrices with no negative eigenvalue, in the last two axes of x.
+    """Symmetric matrices with no negative eigenvalue.
 
     The projection sets the negative eigenvalues of x's symmetric part to zero.
+
+    Args:
+        axes: Those of the rows and those of the columns. By default they are the last two.
 
     Examples:
         >>> import numpy as np
@@ -45,12 +53,13 @@ class PSDCone(MatrixSet):
 
 
 class Spectraplex(MatrixSet):
-    """Positive semidefinite matrices with a given trace, in the last two axes of x.
+    """Positive semidefinite matrices with a given trace.
 
     The projection puts the eigenvalues on a simplex. The lmo needs only the lowest eigenvector.
 
     Args:
         trace: One number, or one for each matrix of a stack.
+        axes: Those of the rows and those of the columns. By default they are the last two.
 
     Examples:
         >>> import numpy as np
@@ -89,12 +98,13 @@ class _Ball(MatrixSet):
 
 
 class NuclearBall(_Ball):
-    """Matrices whose singular values add up to at most `radius`, in the last two axes of x.
+    """Matrices whose singular values add up to at most `radius`.
 
     The projection soft-thresholds the singular values. The lmo needs only the top singular pair.
 
     Args:
         radius: One number, or one for each matrix of a stack.
+        axes: Those of the rows and those of the columns. By default they are the last two.
 
     Examples:
         >>> import numpy as np
@@ -117,12 +127,15 @@ class NuclearBall(_Ball):
 
 
 class SpectralBall(_Ball):
-    """Matrices with no singular value above `radius`, in the last two axes of x.
+    """Matrices with no singular value above `radius`.
 
     The projection caps the singular values. The lmo of G = USV' is -radius UV'.
 
     Args:
         radius: One number, or one for each matrix of a stack.
+        algorithm: "svd", or "newton-schulz" for matrix products alone, to about 0.1%. By default
+            it is the first, except in `optim.scion`.
+        axes: Those of the rows and those of the columns. By default they are the last two.
 
     Examples:
         >>> import numpy as np
@@ -132,7 +145,17 @@ class SpectralBall(_Ball):
          [0.5 2.5]]
     """
 
+    algorithm: str | None = None
+
+    def _check_options(self) -> None:
+        check_choice("algorithm", self.algorithm, *_ALGORITHMS)
+
     def _project(self, X: Array) -> Array:
+        if self.algorithm == BY_PRODUCTS:
+            return capped(X, self.radius)
+        return self._nearest(X)
+
+    def _nearest(self, X: Array) -> Array:
         return map_singular_values(_capped, X, self.radius)
 
     def _violation(self, X: Array) -> Array:
@@ -140,6 +163,8 @@ class SpectralBall(_Ball):
 
     def _lmo(self, G: Array) -> Array:
         """The polar factor. It needs all singular vectors, so for a large G it comes from QDWH."""
+        if self.algorithm == BY_PRODUCTS:
+            return -self.radius * vertex(G)
         if min(G.shape) <= _LARGEST_FULL:
             return -self.radius * map_singular_values(_ones, G, ())
         tall = normalised(G if len(G) >= G.shape[1] else G.T)
@@ -149,9 +174,13 @@ class SpectralBall(_Ball):
 
 
 class Orthonormal(MatrixSet):
-    """Matrices with `X'X = I`, in the last two axes of x: the Stiefel manifold. It is not convex.
+    """Matrices with `X'X = I`, or `XX' = I` if they are wide: a Stiefel manifold. It is not convex.
 
-    The projection of X = USV' is UV'. X needs at least as many rows as columns.
+    The projection of X = USV' is UV'.
+
+    Args:
+        algorithm: "svd", or "newton-schulz" for matrix products alone, to about 0.1%.
+        axes: Those of the rows and those of the columns. By default they are the last two.
 
     Examples:
         >>> import numpy as np
@@ -161,27 +190,45 @@ class Orthonormal(MatrixSet):
          [ 0.8  0.6]]
     """
 
+    algorithm: str | None = None
+
     _is_convex = False
 
-    def _check_slice(self, *shape: int) -> None:
-        if shape[0] < shape[1]:
-            raise ValueError(
-                f"Orthonormal is empty: {shape[1]} columns of length {shape[0]} cannot all be "
-                "orthogonal. Transpose x."
-            )
+    def _check_options(self) -> None:
+        check_choice("algorithm", self.algorithm, *_ALGORITHMS)
 
     def _project(self, X: Array) -> Array:
+        if self.algorithm == BY_PRODUCTS:
+            return orthonormalised(X)
+        return self._nearest(X)
+
+    def _nearest(self, X: Array) -> Array:
         return map_singular_values(_ones, X, ())
 
     def _violation(self, X: Array) -> Array:
-        return norm_inf(X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype))
+        return norm_inf(_gram_error(X))
 
     def _constraints(self, X: Array) -> Array:
-        error = X.T @ X - jnp.eye(X.shape[1], dtype=X.dtype)
-        return between(error[np.triu_indices(len(error))], 0, 0)
+        return between(_gram_error(X)[np.triu_indices(min(X.shape))], 0, 0)
 
     def _lmo(self, G: Array) -> Array:
         return self._project(-G)
+
+
+def with_exact_oracles(sets: Any) -> Any:
+    """A pytree of sets, with exact oracles throughout. A test of optimality relies on those."""
+
+    def has_choice(node: Any) -> bool:
+        return isinstance(node, SpectralBall | Orthonormal)
+
+    def exact(node: Any) -> Any:
+        return node._with(algorithm=None) if has_choice(node) else node
+
+    return jax.tree.map(exact, sets, is_leaf=has_choice)
+
+
+def _gram_error(X: Array) -> Array:
+    return (X.T @ X if len(X) >= X.shape[1] else X @ X.T) - jnp.eye(min(X.shape), dtype=X.dtype)
 
 
 def _positive_part(values: Array, _: Any) -> Pair:

@@ -15,6 +15,7 @@ from jaxcon.linalg.decompositions import eigh
 from jaxcon.linalg.vectors import Pair, norm_inf, normalize_inf, reciprocal, safe_divide
 from jaxcon.sets.base import SHARED, excess
 from jaxcon.sets.simplex_projection import onto_simplex
+from jaxcon.sets.sinkhorn import log_sinkhorn, sinkhorn
 from jaxcon.sets.slices import MatrixSet
 from jaxcon.sets.thresholds import onto_knapsack
 
@@ -25,11 +26,12 @@ _PATIENCE, _MOST_STEPS = 25, 4000  # steps that a stage may take, and all stages
 
 
 class Transport(MatrixSet):
-    """`X >= 0` with given row and column sums, in the last two axes of x: the transport polytope.
+    """`X >= 0` with given row and column sums: the transport polytope.
 
     Args:
         rows: The sum of each row, of shape (m,).
         columns: The sum of each column, of shape (n,). Both must have the same total.
+        axes: Those of the rows and those of the columns. By default they are the last two.
 
     Examples:
         >>> import numpy as np
@@ -73,6 +75,12 @@ class Transport(MatrixSet):
     def _violation(self, X: Array) -> Array:
         return _marginal_violation(X, self.rows, self.columns)
 
+    def _softmax(self, scores: Array) -> Array:
+        return sinkhorn(scores, self.rows, self.columns)
+
+    def _log_softmax(self, scores: Array, guess: Array) -> Array:
+        return log_sinkhorn(scores, self.rows, self.columns, guess)
+
     def _lmo(self, G: Array) -> Array:
         """From far enough along -G, the nearest point is the lowest."""
         far = jnp.sum(self.rows) / epsilon(G)
@@ -82,7 +90,10 @@ class Transport(MatrixSet):
 class Birkhoff(MatrixSet):
     """Doubly stochastic matrices: `X >= 0`, with all row and column sums 1.
 
-    They lie in the last two axes of x. The lmo is the cheapest assignment.
+    The lmo is the cheapest assignment.
+
+    Args:
+        axes: Those of the rows and those of the columns. By default they are the last two.
 
     Examples:
         >>> import jaxcon as jc
@@ -98,6 +109,12 @@ class Birkhoff(MatrixSet):
 
     def _violation(self, X: Array) -> Array:
         return _marginal_violation(X, 1.0, 1.0)
+
+    def _softmax(self, scores: Array) -> Array:
+        return sinkhorn(scores, jnp.ones_like(scores[0]), jnp.ones_like(scores[0]))
+
+    def _log_softmax(self, scores: Array, guess: Array) -> Array:
+        return log_sinkhorn(scores, jnp.ones_like(scores[0]), jnp.ones_like(scores[0]), guess)
 
     def _lmo(self, G: Array) -> Array:
         from optax.assignment import hungarian_algorithm  # slow to import

@@ -84,7 +84,7 @@ def _polished(problem: Problem, tol: Array, solution: Solution) -> Solution:
     start = Polish.first(problem.evaluate(problem.ask("project", solution.x)))
     needed = solution.ok | (solution.status == Status.STALLED)
     found = polish(problem, start, tol, products_allowed(solution.x, solution.steps), needed)
-    x, f, _, aux = found.point
+    x, f, aux = found.point.x, found.point.f, found.point.aux
     error = jnp.maximum(found.error, projection_test(problem, found.point, solution.steps).residual)
     lower = solution.replace(x=x, objective=f, aux=aux, primal_residual=0 * f, dual_residual=error)
     replaced = needed & (found.moved | ~solution.ok) & found.point.is_finite

@@ -1,7 +1,7 @@
-"""Polishing and the derivative of f(x) + g(x), where f is smooth and g is an L1 norm or a set.
+"""Polishing and the derivative of f(x) + g(x), where f is smooth and g is entrywise or a set.
 
 ADMM's residuals are those of a gradient, so they miss errors in soft directions. Newton's method
-(`first_order/newton.py`) finds those. An L1 norm is linear on an orthant, which is a box.
+(`first_order/newton.py`) finds those.
 """
 
 from typing import Any, NamedTuple
@@ -24,9 +24,9 @@ from jaxcon.first_order.problem import Problem, oracles_of
 from jaxcon.linalg.refinement import solve_semidefinite
 from jaxcon.objectives.point import Point
 from jaxcon.prox.base import Indicator, Proximal
-from jaxcon.prox.norms import L1
+from jaxcon.prox.entrywise import Entrywise
+from jaxcon.prox.penalty import as_penalty
 from jaxcon.prox.smooth import Differentiable
-from jaxcon.sets.boxes import Box
 from jaxcon.splitting.admm import SplittingState
 from jaxcon.splitting.problem import Iterate, Split
 from jaxcon.splitting.stacks import Blocks
@@ -38,7 +38,7 @@ _MOST_POLISHES = 100
 def can_polish(problem: Split) -> bool:
     """Whether the terms suit this test. The constraint must also say that z = x."""
     f = problem.f.terms if isinstance(problem.f, Blocks) else problem.f
-    return isinstance(f, Differentiable) and isinstance(problem.g, L1 | Indicator)
+    return isinstance(f, Differentiable) and isinstance(problem.g, Entrywise | Indicator)
 
 
 class _Progress(NamedTuple):
@@ -104,34 +104,25 @@ def _smooth_part(f: Proximal, x: Array) -> Any:
     return f._start(jnp.broadcast_to(x, (f.count, len(x))) if isinstance(f, Blocks) else x)
 
 
-def _objective(f: Proximal, slope: Array, x: Array) -> Array:
-    return jnp.sum(_smooth_part(f, x).f) + slope @ x
+def _objective(f: Proximal, x: Any) -> Array:
+    return jnp.sum(_smooth_part(f, Layout.of(x).flat(x)).f)
 
 
 def smooth_problem(split: Split, z: Array) -> Problem:
     """The same problem near z, as a smooth objective over a set."""
-    g, layout, slope = split.g, vars(split.g)["_layout"], jnp.zeros_like(z)
-    if not isinstance(g, L1):
-        region = vars(g)["region"]
-    else:
-        gradient = jax.grad(_objective, 2)(*jax.lax.stop_gradient((split.f, slope, z)))
-        positive, far = jnp.where(z == 0, gradient < 0, z > 0), jnp.full_like(z, jnp.inf)
-        slope = g._slope(positive, z)
-        region = Box()._with(lower=jnp.where(positive, 0, -far), upper=jnp.where(positive, far, 0))
-        layout = Layout.of(z)
-    objective = jax.tree_util.Partial(_on_tree, split.f, slope)
-    return Problem(objective, region, layout, False, oracles_of(region))
-
-
-def _on_tree(f: Proximal, slope: Array, x: Any) -> Array:
-    return _objective(f, slope, Layout.of(x).flat(x))
+    g, objective = split.g, jax.tree_util.Partial(_objective, split.f)
+    region = as_penalty(g) if isinstance(g, Entrywise) else vars(g)["region"]
+    problem = Problem(objective, region, vars(g)["_layout"], False, oracles_of(region))
+    if not problem.has_penalty:
+        return problem
+    return problem.on_orthant(z, jax.lax.stop_gradient(problem).evaluate(z).g)
 
 
 def _restarted(state: SplittingState, z: Array, error: Array) -> SplittingState:
     """The state at this point, with the multiplier that makes it stationary. It may be SOLVED."""
     f, g, *_ = state.problem
     x = _smooth_part(f, z)
-    objective = jnp.sum(x.f) + (g._slope(z > 0, z) @ z if isinstance(g, L1) else 0)
+    objective = jnp.sum(x.f) + (g._penalty(z) if isinstance(g, Entrywise) else 0)
     status = first_that_holds((error <= state.limits.tol, Status.SOLVED))
     solution = state.solution.replace(x=x.x, z=z, dual=-x.g, objective=objective, status=status)
     solution = solution.replace(primal_residual=jnp.zeros_like(error), dual_residual=error)

@@ -101,3 +101,13 @@ def test_memory_does_not_grow_with_the_steps():
 def test_an_lmo_alone_is_refused_clearly():
     with pytest.raises(TypeError, match="needs a projection"):
         jax.grad(lambda b: jc.minimize(distance, jnp.ones(2) / 2, BY_LMO, (b,)).x[0])(1.0)
+
+
+def test_an_entry_between_equal_bounds_follows_them_without_a_multiplier():
+    def solved(target, fixed):
+        box = sets.Box(jnp.array([fixed, -9]), jnp.array([fixed, 9]))
+        return jc.minimize(distance, jnp.zeros(2), box, (target,)).x
+
+    by_target, by_bounds = jax.jacfwd(solved, (0, 1))(jnp.array([1.0, 2.0]), 1.0)
+    np.testing.assert_allclose(by_target, [[0, 0], [0, 1]], atol=1e-9)
+    np.testing.assert_allclose(by_bounds, [1, 0], atol=1e-9)

@@ -147,6 +147,9 @@ CASES = {
         (4, 3),
         convex=False,
     ),
+    "sparse": Case(
+        sets.Sparse(2, block=3), lambda x: np.abs(x).reshape(2, 3).min(axis=1).max(), convex=False
+    ),
     "birkhoff": marginals(sets.Birkhoff(), np.ones(4), np.ones(4)),
     "transport": marginals(sets.Transport(SUPPLY, DEMAND), SUPPLY, DEMAND),
     "intersection": linear(

@@ -1,0 +1,1 @@
+"""First-order methods at machine-learning size, against the specialist for each problem."""
