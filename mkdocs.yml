@@ -24,6 +24,7 @@ nav:
   - Solvers:
       - qp.md
       - minimize.md
+      - objectives.md
       - sets.md
       - nonlinear.md
       - structure.md

@@ -14,7 +14,7 @@ from bench.timing import best_times, describe, timed
 from jaxcon import optim, sets
 
 LAYERS, SHAPE = 10, (1000, 1000)
-ROW = "{:<18} {:>9} {:>10} {:>8} {:>16} {:>7} {:>10}"
+ROW = "{:<18} {:>6} {:>12} {:>10} {:>6} {:>14} {:>6} {:>10}"
 theirs = optax.projections
 
 # Each set, which every matrix has to lie in, and optax's projection of one matrix onto it.
@@ -38,7 +38,7 @@ def stepper(optimizer: Any, start: Any, grads: Any, project: Any = None) -> Call
     def step(carry: Any, grads: Any) -> Any:
         updates, state = optimizer.update(grads, carry[1], carry[0])
         params = optax.apply_updates(carry[0], updates)
-        return params if project is None else jax.tree.map(project, params), state
+        return params if project is None else project(params), state
 
     carry = jax.tree.map(jnp.copy, (start, optimizer.init(start)))
 
@@ -54,9 +54,8 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--sets", nargs="+", choices=list(SETS), default=list(SETS))
     names = parser.parse_args(arguments).sets
     print(describe())
-    print(
-        ROW.format("set", "Adam ms", "jaxcon ms", "added", "Adam + optax ms", "ratio", "compile s")
-    )
+    header = "Adam", "then optax", "projected", "ratio", "make_feasible", "ratio", "compile s"
+    print(ROW.format("set, in ms", *header))
     rng, adam = np.random.default_rng(0), optax.adam(1e-3)
     params, grads = (
         [jnp.asarray(rng.standard_normal(SHAPE, "f4") / 30) for _ in range(LAYERS)]
@@ -68,17 +67,24 @@ def main(arguments: list[str]) -> None:
         runs = {
             "adam": stepper(adam, start, grads),
             "jaxcon": stepper(optim.projected(adam, [region] * LAYERS), start, grads),
-            "optax": stepper(adam, start, grads, project),
+            "after": stepper(
+                adam,
+                start,
+                grads,
+                functools.partial(optim.make_feasible, constraints=[region] * LAYERS),
+            ),
+            "optax": stepper(adam, start, grads, functools.partial(jax.tree.map, project)),
         }
         first = {k: timed(run)[0] for k, run in runs.items()}
         best = best_times(runs, rounds=3 if first["optax"] > 2 else 20)
         row = ROW.format(
             name,
             f"{best['adam'] * 1e3:.0f}",
-            f"{best['jaxcon'] * 1e3:.0f}",
-            f"{best['jaxcon'] / best['adam'] - 1:.0%}",
             f"{best['optax'] * 1e3:,.0f}",
-            f"{best['optax'] / best['jaxcon']:.1f}",
+            f"{best['jaxcon'] * 1e3:.0f}",
+            f"{best['optax'] / best['jaxcon']:.2f}",
+            f"{best['after'] * 1e3:.0f}",
+            f"{best['optax'] / best['after']:.2f}",
             f"{first['jaxcon'] - best['jaxcon']:.1f}",
         )
         print(row, flush=True)

@@ -11,6 +11,15 @@ Examples:
 from jaxcon.optim.constraints import make_feasible, violations
 from jaxcon.optim.multipliers import lagrangian
 from jaxcon.optim.projection import projected
-from jaxcon.optim.stochastic_frank_wolfe import frank_wolfe
+from jaxcon.optim.radii import scaled_by_shape
+from jaxcon.optim.stochastic_frank_wolfe import frank_wolfe, scion
 
-__all__ = ["frank_wolfe", "lagrangian", "make_feasible", "projected", "violations"]
+__all__ = [
+    "frank_wolfe",
+    "lagrangian",
+    "make_feasible",
+    "projected",
+    "scaled_by_shape",
+    "scion",
+    "violations",
+]

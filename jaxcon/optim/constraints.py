@@ -1,4 +1,4 @@
-"""Which set each part of the parameters lies in, and updates that land inside it."""
+"""The parts of the parameters with their sets, and updates that land inside those."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import keystr
 
 from jaxcon.backend.layout import Layout, working_shapes
 from jaxcon.core.arrays import Tree, as_floating, widest
 from jaxcon.core.precision import epsilon, full_precision
+from jaxcon.optim.matching import matched
+from jaxcon.optim.radii import ScaledByShape, scaled_for
 from jaxcon.sets.base import Set, ask
-from jaxcon.sets.combinators import Product, is_part, refuse_bare_projection
 
 
 class Part(NamedTuple):
@@ -98,43 +98,26 @@ def map_parts(
         raise ValueError(
             "A constrained optimizer needs the parameters: update(grads, state, params)."
         )
-    if callable(constraints):
-        refuse_bare_projection(constraints)
-        constraints = jax.tree.map_with_path(lambda path, _: constraints(path), params)
-    product = constraints if isinstance(constraints, Product) else Product(constraints)
-    # Paths are matched by name, so that plain dicts can stand for any containers.
-    parts = jax.tree.leaves_with_path(product.parts, is_part)
-    table = {_names(path): (path, part) for path, part in parts}
-    structure: Any
-    found, structure = jax.tree.flatten_with_path(params, lambda at, _: _names(at) in table, True)
-    seen = {_names(path) for path, _ in found}
-    for names, (path, _) in table.items():
-        if names not in seen:
-            message = f"constraints{keystr(path)} matches nothing in the parameters."
-            raise ValueError(message + product._advice())
-
-    results = []
-    for (path, subtree), *others in zip(found, *map(structure.flatten_up_to, trees), strict=True):
-        name = f"params{keystr(path)}"
-        if _names(path) not in table:
-            raise ValueError(f"constraints has no entry for {name}; give None to leave it free.")
-        region = table[_names(path)][1]
+    is_scaled = isinstance(constraints, ScaledByShape)
+    parts, structure = matched(constraints.constraints if is_scaled else constraints, params)
+    results, subtrees = [], map(structure.flatten_up_to, trees)
+    for (name, region, subtree), *others in zip(parts, *subtrees, strict=True):
         if region is None or not jax.tree.leaves(subtree):
             results.append(free(subtree, *others))
             continue
         try:
-            results.append(constrained(Part(name, region, as_floating(name, subtree)), *others))
+            subtree = as_floating(name, subtree)
+            region = scaled_for(region, subtree) if is_scaled else region
+            results.append(constrained(Part(name, region, subtree), *others))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     return structure.unflatten(results)
 
 
-def _names(path: Any) -> tuple[str, ...]:
-    return tuple(keystr((key,), simple=True) for key in path)
-
-
 def make_feasible(params: Tree, constraints: Any) -> Tree:
-    """Move parameters into their sets, as before training.
+    """Move parameters into their sets: before training, or after each `optax.apply_updates`.
+
+    The second is the fastest way to train with boxes and L2 balls, as it needs no scratch array.
 
     Args:
         params: An array or a pytree.

@@ -20,8 +20,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.core.arrays import Tree
-from jaxcon.core.options import check_fraction, check_rate
+from jaxcon.core.options import check_count, check_fraction, check_rate
 from jaxcon.core.solution import Constrained
+from jaxcon.optim.groups import Minibatch, zeros_by_group
 from jaxcon.optim.metric import holds
 from jaxcon.optim.projection import checked_optimizer
 
@@ -42,6 +43,7 @@ def lagrangian(
     penalty: optax.ScalarOrSchedule = 1.0,
     decay: ArrayLike = 0.0,
     example_args: tuple[Any, ...] = (),
+    groups: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer that is steered towards `eq(params, *args) = 0` and `ineq(params, *args) <= 0`.
 
@@ -61,6 +63,9 @@ def lagrangian(
         penalty: The weight of the augmented term, or proportional gain. It damps oscillation.
         decay: The decay of the running average that `penalty` acts on; 0 for none.
         example_args: Arrays shaped like `args`, from which `init` finds the multipliers' shapes.
+        groups: The number of examples or groups that each get their own multipliers. An array of
+            constraints then has a row for each example of the minibatch, and `update` takes their
+            groups as `index=`. A group's constraint is the mean of its rows.
 
     Returns:
         An optax transformation, whose state has `steps`, `multipliers`, `values` and `inner`.
@@ -81,6 +86,8 @@ def lagrangian(
     check_rate("dual_learning_rate", dual_learning_rate)
     check_rate("penalty", penalty)
     check_fraction("decay", decay)
+    if groups is not None:
+        check_count("groups", groups, 1)
 
     def evaluate(params: Tree, args: tuple[Any, ...]) -> Constrained:
         values = Constrained(*(None if f is None else f(params, *args) for f in functions))
@@ -94,9 +101,7 @@ def lagrangian(
         except TypeError as error:
             error.add_note("If the constraints take data, give lagrangian example_args=(batch,).")
             raise
-        multipliers, values = (
-            jax.tree.map(lambda c: jnp.zeros(c.shape, c.dtype), shapes) for _ in range(2)
-        )
+        multipliers, values = (zeros_by_group(shapes, groups) for _ in range(2))
         state = LagrangianState(jnp.zeros((), jnp.int32), multipliers, values, inner.init(params))
         if holds(state, optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState):
             raise TypeError(
@@ -121,11 +126,13 @@ def lagrangian(
                 "inside: lagrangian(optax.MultiSteps(optimizer, k), ...)."
             )
         step, gain = (r(state.steps) if callable(r) else r for r in (dual_learning_rate, penalty))
-        values, pull_back = jax.vjp(lambda params: evaluate(params, args), params)
+        batch = Minibatch.of(groups, None if groups is None else extra_args.pop("index", None))
+        values, pull_back = jax.vjp(lambda params: batch.means(evaluate(params, args)), params)
         kept = jnp.where(state.steps > 0, decay, 0)
         average = jax.tree.map(
             lambda e, c: (kept * e + (1 - kept) * c).astype(e.dtype), state.values, values
         )
+        average = batch.where_present(average, state.values)
         weights = _ascended(state.multipliers, gain, average)
         (extra,) = pull_back(optax.tree.cast_like(weights, values))
         updates = jax.tree.map(lambda g, more: (g + more).astype(g.dtype), updates, extra)
@@ -134,7 +141,9 @@ def lagrangian(
         new = LagrangianState(optax.safe_increment(state.steps), multipliers, average, inner_state)
         finite = jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves((values, extra))]).all()
         skipped = optax.tree.zeros_like(updates), state
-        return jax.tree.map(lambda a, b: jnp.where(finite, a, b), (updates, new), skipped)
+        return jax.tree.map(
+            lambda a, b: jnp.where(finite & batch.is_valid, a, b), (updates, new), skipped
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -25,8 +25,8 @@ def projected(
 
     Args:
         inner: An optimizer, with its learning rate. Nothing may change the updates afterwards.
-        constraints: A set, a pytree prefix of sets with None for free parts, or a function from a
-            leaf's key path to its set or None.
+        constraints: A set, a pytree prefix of sets with None for free parts, or a rule: a
+            function from a leaf's `(path, leaf)`, or its path alone, to its set or None.
         metric: "euclidean"; "diagonal", to project in the metric by which Adam, RMSProp or Adagrad
             divides its steps; or a function from the state of `inner` to such weights.
 

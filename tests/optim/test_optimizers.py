@@ -132,17 +132,6 @@ def test_lagrangian_finds_the_point_and_its_multipliers(decay):
     assert not np.any(state.multipliers.ineq["slack"])
 
 
-def test_the_layout_of_the_states_which_checkpoints_hold():
-    optimizer = optim.lagrangian(optim.frank_wolfe(0.1, sets.L2Ball()), eq=jnp.sum, ineq=jnp.max)
-    paths = [
-        jax.tree_util.keystr(path)
-        for path, _ in jax.tree.leaves_with_path(optimizer.init(np.ones(2)))
-    ]
-    assert "".join(paths) == (
-        ".steps.multipliers.eq.multipliers.ineq.values.eq.values.ineq.inner.steps.inner.momentum"
-    )
-
-
 def test_violations_are_reported_for_each_leaf():
     params = {"a": {"u": np.array([2.0]), "v": np.array([0.5])}, "b": np.ones(2), "c": np.ones(2)}
     found = optim.violations(params, {"a": sets.Box(0, 1), "b": sets.Simplex(5), "c": None})

@@ -1,0 +1,1 @@
+"""Constrained training on real text and real weights."""
