@@ -8,6 +8,8 @@ SUITES = {
     "qp": "bench.qp.race",
     "sweep": "bench.qp.sweep",
     "situations": "bench.qp.situations",
+    "control": "bench.qp.control",
+    "cones": "bench.cones.run",
     "roofline": "bench.qp.roofline",
     "maros": "bench.sparse.maros",
     "large": "bench.sparse.large",

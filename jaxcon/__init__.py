@@ -26,7 +26,7 @@ from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.direct import Direct
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.problem import QP
-from jaxcon.qp.solve import solve_qp
+from jaxcon.qp.solve import prepare_qp, solve_qp
 from jaxcon.solve_sdp import solve_sdp
 from jaxcon.stream import stream_qp
 
@@ -63,6 +63,7 @@ __all__ = [
     "objectives",
     "optim",
     "plot",
+    "prepare_qp",
     "prox",
     "sets",
     "solve_qp",

@@ -41,6 +41,8 @@ class Cause(enum.IntEnum):
     SDP_NOT_SYMMETRIC = 19
     EMPTY = 20
     PENALTY = 21
+    WEIGHTS = 22
+    B_NOT_FINITE = 23
 
 
 _TEXTS = {
@@ -65,6 +67,8 @@ _TEXTS = {
     Cause.SDP_NOT_SYMMETRIC: "F0 or F is not symmetric. Give both triangles.",
     Cause.EMPTY: "this came from Solution.empty, and nothing has been solved yet.",
     Cause.PENALTY: "a term is not finite at the start, or its weight is negative or NaN.",
+    Cause.WEIGHTS: "penalty or quadratic_penalty is negative or NaN.",
+    Cause.B_NOT_FINITE: "b holds a NaN, or an infinity other than +inf in a nonnegative row.",
 }
 
 

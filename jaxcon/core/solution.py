@@ -73,6 +73,7 @@ class Solution:
         active_set: Frank-Wolfe's flat `atoms` and their `weights`, where it keeps a list of them.
         z: ADMM's second variable, from `minimize_sum` and `consensus`.
         lower_bound: What `DualAscent` or `Bisection` has shown the minimum to be at least.
+        violation: For a QP with soft rows, how far each row gave way. It is zero where a row held.
 
     Examples:
         >>> import numpy as np
@@ -99,6 +100,7 @@ class Solution:
     active_set: Any = None
     z: Any = None
     lower_bound: Any = None
+    violation: Any = None
 
     @staticmethod
     def empty(solve: Callable[..., "Solution"], /, *args: Any, **kwargs: Any) -> "Solution":

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcon.io.errors import FileError
 from jaxcon.linalg.packing import is_sparse
-from jaxcon.qp.problem import QP, RANKS
+from jaxcon.qp.problem import QP, RANKS, WEIGHTS
 
 _OSQP = {"l": "lower", "u": "upper", "r": "offset"}
 _STANDARD = ("G", "h", "b", "lb", "ub")
@@ -21,12 +21,12 @@ def as_arguments(arrays: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     if "q" not in arrays:
         held = ", ".join(list(arrays)[:10]) or "nothing"
         raise FileError(f"a problem needs an array named q, but this file holds {held}.")
-    own = [name for name in RANKS if name not in _COMMON]
+    own = [name for name in RANKS if name not in _COMMON + WEIGHTS]
     used = [[name for name in names if name in arrays] for names in (own, _OSQP, _STANDARD)]
     if sum(map(bool, used)) > 1:
         mixed = " and ".join(names[0] for names in used if names)
         raise FileError(f"{mixed} belong to different ways to state a QP; use one.")
-    known = [*_COMMON, *own, *_OSQP, *_STANDARD]
+    known = [*_COMMON, *own, *_OSQP, *_STANDARD, *(() if used[2] else WEIGHTS)]
     if ignored := [name for name in arrays if name not in [*known, *_SIZES]]:
         notes.append(f"ignored {', '.join(ignored)}, as a QP has no such part.")
     data = {_OSQP.get(k, k): a for k, a in arrays.items() if k in known and not _is_absent(k, a)}

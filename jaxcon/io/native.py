@@ -20,10 +20,12 @@ from jaxcon.io.errors import FileError
 from jaxcon.linalg.operators import Diagonal, LowRank, Operator, Stacked
 from jaxcon.linalg.packing import Entries, packed, unpacked
 from jaxcon.linalg.sparse import Sparse
-from jaxcon.qp.problem import QP, RANKS
+from jaxcon.qp.problem import QP, RANKS, WEIGHTS
 
 HEADER = "jaxcon"
-VERSION = 1
+VERSION = 2
+# A file has the lowest version that knows its fields, so that older releases open what they can.
+_SINCE_VERSION_2 = {*WEIGHTS, "violation"}
 
 _RECORDS: dict[str, Any] = {"constrained": Constrained, "history": History, "atoms": Listed}
 _SOLUTION_FIELDS = [field.name for field in dataclasses.fields(Solution)]
@@ -37,7 +39,8 @@ def encode(value: QP | Solution) -> Arrays:
     arrays: Arrays = {}
     fields = {k: _node(a, k, arrays) for k, a in vars(value).items() if a is not None}
     kind = "qp" if isinstance(value, QP) else "solution"
-    header = json.dumps({"version": VERSION, "kind": kind, "fields": fields})
+    version = 2 if _SINCE_VERSION_2 & set(fields) else 1
+    header = json.dumps({"version": version, "kind": kind, "fields": fields})
     return {HEADER: np.array(header), **arrays}
 
 

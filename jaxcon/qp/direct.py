@@ -8,7 +8,7 @@ rows. The null space of A gives them for any convex problem, as a pseudo-inverse
 of the residuals is a certificate. Steps after the first are iterative refinement.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +23,9 @@ from jaxcon.engine.driver import Limits
 from jaxcon.linalg.cholesky import cholesky_and_inverse
 from jaxcon.linalg.decompositions import eigh, svd
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf, or_one
+from jaxcon.qp.active_set.method import ActiveSet, ActiveSetState
 from jaxcon.qp.method import QPMethod
+from jaxcon.qp.problem import QP, has_soft_rows
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.setup.warm_start import WarmStart
@@ -55,7 +57,8 @@ class Direct(QPMethod[DirectState]):
 
         Px + A'y = -q,    Ax = b
 
-    A batch that shares P and A needs one factorisation, and then only products.
+    A batch that shares P and A needs one factorisation, and then only products. Soft rows make
+    more than one linear system, so a QP that has them goes to `ActiveSet`.
 
     Args:
         form: "schur" or "null-space". By default the first, unless it is badly conditioned.
@@ -72,6 +75,9 @@ class Direct(QPMethod[DirectState]):
 
     def __post_init__(self) -> None:
         check_choice("form", self.form, None, "schur", "null-space")
+
+    def _for(self, qp: QP) -> QPMethod[Any]:
+        return ActiveSet() if has_soft_rows(qp) else self
 
     def _default_steps(self, n: int, m: int) -> int:
         return _MOST_STEPS
@@ -96,7 +102,9 @@ class Direct(QPMethod[DirectState]):
         y, ray = jnp.zeros(m, x.dtype), Certificate.none(x)
         return DirectState(problem, limits, solution, inverse, x, y, ray)
 
-    def _step(self, state: DirectState) -> DirectState:
+    def _step(self, state: Any) -> Any:
+        if isinstance(state, ActiveSetState):
+            return ActiveSet()._step(state)
         problem, (G, B, D) = state.problem, state.inverse
         dual, primal = _residuals(problem, state.x, state.y)
         x, y = state.x - matvec(G, dual) - matvec(B, primal), state.y - dual @ B + matvec(D, primal)

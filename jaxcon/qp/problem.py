@@ -14,6 +14,8 @@ from jaxcon.qp.conversion import converted, stacked
 
 # Each field's number of axes in one problem. Axes before those are batch axes.
 RANKS = {"P": 2, "q": 1, "A": 2, "lower": 1, "upper": 1, "x_lower": 1, "x_upper": 1, "offset": 0}
+WEIGHTS = ("penalty", "quadratic_penalty")
+RANKS |= dict.fromkeys(WEIGHTS, 1)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -37,6 +39,10 @@ class QP:
         x_lower: (n,).
         x_upper: (n,).
         offset: A constant added to the objective.
+        penalty: (m,), or a scalar. It makes rows soft: a row may miss its bounds by v, at a cost of
+            `penalty * v + quadratic_penalty * v**2 / 2`. A row with an infinite weight stays hard,
+            and so do the bounds on x.
+        quadratic_penalty: (m,), or a scalar. If only one weight is given, the other is zero.
 
     Raises:
         TypeError, ValueError: for a wrong type or shape. Wrong values get a status instead.
@@ -59,6 +65,8 @@ class QP:
     x_lower: Array | None
     x_upper: Array | None
     offset: Array | None
+    penalty: Array | None
+    quadratic_penalty: Array | None
 
     def __init__(
         self,
@@ -71,6 +79,8 @@ class QP:
         x_lower: Any = None,
         x_upper: Any = None,
         offset: Any = None,
+        penalty: Any = None,
+        quadratic_penalty: Any = None,
     ) -> None:
         if (A is None) != (lower is None and upper is None):
             raise ValueError(
@@ -78,10 +88,12 @@ class QP:
                 if A is None
                 else "A needs lower, upper or both."
             )
-        given = dict(zip(RANKS, (P, q, A, lower, upper, x_lower, x_upper, offset), strict=True))
-        arrays = converted(given)
+        if A is None and not (penalty is None and quadratic_penalty is None):
+            raise ValueError("penalty and quadratic_penalty soften the rows of A, so they need A.")
+        given = P, q, A, lower, upper, x_lower, x_upper, offset, penalty, quadratic_penalty
+        arrays = converted(dict(zip(RANKS, given, strict=True)))
         n = _check_objective(arrays)
-        _check_rows(arrays, n, "A", "lower", "upper")
+        _check_rows(arrays, n, "A", "lower", "upper", *WEIGHTS)
         _check_bounds(arrays, n, "entry of q", "x_lower", "x_upper")
         batch_shape(arrays, RANKS)
         vars(self).update({name: arrays.get(name) for name in RANKS})
@@ -192,6 +204,10 @@ def checked_qp(qp: Any) -> QP:
 def has_operators(qp: QP) -> bool:
     """Whether P or A was given as something other than an array."""
     return isinstance(qp.P, Operator) or isinstance(qp.A, Operator)
+
+
+def has_soft_rows(qp: QP) -> bool:
+    return qp.penalty is not None or qp.quadratic_penalty is not None
 
 
 def batch_shape(arrays: dict[str, Any], ranks: dict[str, int]) -> tuple[int, ...]:

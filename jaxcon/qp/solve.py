@@ -22,16 +22,17 @@ from jaxcon.core.precision import full_precision
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits
-from jaxcon.linalg.operators import ranks
+from jaxcon.linalg.operators import Matrix, ranks
 from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.admm.method import QuadraticADMM
 from jaxcon.qp.derivative.rule import with_derivative
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.method import QPMethod, resolve_method
 from jaxcon.qp.problem import QP, RANKS, checked_qp, has_operators
+from jaxcon.qp.reuse import Kept, PreparedQP, prepared_for
 from jaxcon.qp.setup.matrices import Matrices, factored_if_definite, workload
 from jaxcon.qp.setup.prepared import assemble, empty_solution, has_bounds, matrices_of
-from jaxcon.qp.setup.warm_start import WARM_RANKS, WarmStart, checked_warm_start
+from jaxcon.qp.setup.warm_start import WARM_RANKS, checked_warm_start
 from jaxcon.qp.tableau.shortcut import solve_by_tableau, suits_tableau
 from jaxcon.qp.termination.residuals import decided, worst_residual
 
@@ -42,7 +43,7 @@ _LARGEST_FOR_INTERIOR_POINT, _MOST_DENSE_ENTRIES = 3000, 2e7
 
 
 def solve_qp(
-    qp: QP,
+    qp: QP | PreparedQP,
     method: QPMethod[Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -54,7 +55,8 @@ def solve_qp(
     """Solve a convex QP, or a batch of them.
 
     Args:
-        qp: The problem. Leading axes on its arrays make a batch, and so does `jax.vmap`.
+        qp: The problem, as a `QP` or from `prepare_qp`. Leading axes on its arrays make a batch,
+            and so does `jax.vmap`.
         method: `ActiveSet()`, `InteriorPoint()` or `ADMM()`. By default small problems go to the
             first, large ones to the last, and those between to the second if they are float64.
             `Direct()` is for problems with only equalities.
@@ -78,9 +80,13 @@ def solve_qp(
         >>> print(solution.status_name, np.array(solution.x).round(3))
         SOLVED [0.25 0.75]
     """
-    checked_qp(qp)
+    prepared = qp if isinstance(qp, PreparedQP) else None
+    qp = checked_qp(prepared.qp if prepared else qp)
     check_flag("progress", progress)
-    method, mesh = _chosen(qp, method), mesh_of(qp)
+    method, mesh = (
+        _chosen(qp, prepared.method if prepared and method is None else method),
+        mesh_of(qp),
+    )
     each = bytes_per_problem(qp, method)
     count = math.prod(qp.batch_shape)
     if not jax.export.is_symbolic_dim(count):
@@ -90,7 +96,30 @@ def solve_qp(
         if method._matrix_free:
             raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
     limits, start = method._limits(qp, tol, max_steps), checked_warm_start(qp, warm_start)
-    return _solve(qp, method, limits, start, smoothing, progress)
+    kept = prepared.kept_for(method) if prepared else None
+    return _solve(qp, kept, method, limits, start, smoothing, progress)
+
+
+def prepare_qp(qp: QP, method: QPMethod[Any] | None = None) -> PreparedQP:
+    """Check, scale and factor P and A once, for many solves that change only the vectors.
+
+    Args:
+        qp: The problem, or a batch of them. Only its P and A need to have their final values.
+        method: As in `solve_qp`, which then takes it as its default.
+
+    Returns:
+        A pytree that `solve_qp` takes in place of a `QP`, under `jit`, `scan` and `grad` too. Its
+        `replace(q=..., upper=...)` keeps the factorisation, and its `qp` is the plain problem.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> prepared = jc.prepare_qp(jc.QP(np.eye(2), [0, 0], A=[[1, 1]], upper=1))
+        >>> print(np.array(jc.solve_qp(prepared.replace(q=[-1, -2])).x).round(3) + 0)
+        [0. 1.]
+    """
+    _chosen(checked_qp(qp), method)
+    return prepared_for(qp, method or _default(qp))
 
 
 def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
@@ -102,6 +131,7 @@ def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
     if holds_whole_batch():
         shared = all(M is None or M.ndim == 2 for M in (qp.P, qp.A))
         entries += method._own_entries(n, m) if shared else method._dense_entries(n, m)
+        entries += 3 * (n + m) ** 2 // 2 * (qp.quadratic_penalty is not None) * method._factors_P
         entries += 2 * _rows(qp) ** 2 * _has_shortcut(qp, method)
         entries += (50 if method._matrix_free else 15) * (n + m)
     return entries * qp.dtype.itemsize
@@ -136,10 +166,10 @@ class _Rest(NamedTuple):
 @functools.partial(jax.jit, static_argnames="progress")
 @full_precision
 def _solve(
-    qp: QP, method: Any, limits: Limits, warm_start: Any, smoothing: Any, progress: bool
+    qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, progress: bool
 ) -> Solution:
     bar = Bar("solve_qp") if progress else None
-    solution = _search(method, bar, *jax.lax.stop_gradient((qp, limits, warm_start)))
+    solution = _search(method, bar, *jax.lax.stop_gradient((qp, kept, limits, warm_start)))
     if bar:
         bar.close(solution)
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
@@ -148,29 +178,42 @@ def _solve(
 
 
 def _search(
-    method: QPMethod[Any], bar: Bar | None, qp: QP, limits: Limits, warm_start: WarmStart | None
+    method: QPMethod[Any], bar: Bar | None, qp: QP, kept: Any, limits: Limits, warm_start: Any
 ) -> Solution:
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = matrices_of(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
-    shortcut = Shortcut(lambda PA: factored_if_definite(PA[0], PA[1], bounded), _by_tableau)
+
+    def prepare(given: tuple[Matrix, Matrix, Kept | None], attempt: Array) -> Matrices:
+        (P, A, kept), retry = given, attempt > 0
+        return (
+            kept.for_attempt(method, P, A, retry) if kept else method._prepare(P, A, bounded, retry)
+        )
+
+    def prepare_shortcut(given: tuple[Matrix, Matrix, Kept | None]) -> Matrices:
+        P, A, kept = given
+        return kept.for_shortcut(P, A) if kept else factored_if_definite(P, A, bounded)
+
     task = Task(
-        prepare=lambda PA, attempt: method._prepare(PA[0], PA[1], bounded, attempt > 0),
+        prepare=prepare,
         solve=functools.partial(_attempt, method),
         empty=lambda: empty_solution(n, m, dtype),
         attempts=2 if method._factors_P else 1,
         workload=workload(P, A, bounded, method._pivots_only),
         bar=bar,
-        shortcut=shortcut if _has_shortcut(qp, method) else None,
+        shortcut=Shortcut(prepare_shortcut, _by_tableau) if _has_shortcut(qp, method) else None,
     )
     rest = _Rest(vectors, limits, warm_start)
     axes = _Rest({k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), WARM_RANKS)
     axes = axes if warm_start else axes._replace(warm_start=None)
-    return solve_batch(task, ((P, A), rest), ((ranks(P), ranks(A)), axes))
+    return solve_batch(
+        task, ((P, A, kept), rest), ((ranks(P), ranks(A), kept and kept.ranks()), axes)
+    )
 
 
 def _has_shortcut(qp: QP, method: QPMethod[Any]) -> bool:
     is_dual = isinstance(method, ActiveSet) and not method.primal
+    is_dual &= qp.quadratic_penalty is None
     return is_dual and qp.P is not None and suits_tableau(qp.n, _rows(qp))
 
 

@@ -18,6 +18,8 @@ are added first, without the ratio test, and any whose multiplier then has the w
 dropped. A cold start at a corner is a far rougher guess, so its bounds are kept until all other
 rows are met; then the most wrong one is dropped, and so on. Each of those can be dropped only once,
 so this ends too.
+
+A soft row's multiplier also has an upper limit, which ends a step as zero does (`knots.py`).
 """
 
 import functools
@@ -34,6 +36,8 @@ from jaxcon.backend.lockstep import in_loop, select, while_any
 from jaxcon.backend.reductions import argmax_where
 from jaxcon.core.precision import precision
 from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide, signed
+from jaxcon.qp.active_set import knots
+from jaxcon.qp.active_set.knots import Levels, Segment
 from jaxcon.qp.active_set.working_set import Direction, Exchange, Kind, Slot, WorkingSet
 
 NO_OVERFLOW = 2.0**-30  # so that among multipliers already at zero, the steepest fall wins
@@ -68,6 +72,14 @@ class Rows(NamedTuple):
     upper: Array  # (k,)
     size: Array  # (k,) the size of each row's terms, which sets its rounding error
     guess: Array  # (k,) each row's likely multiplier, which is infinite for an equality
+    knots: Any = None  # a `Knots`, if there are soft rows
+
+    def at(self, levels: Levels | None) -> "Rows":
+        """With the bounds of each soft row's level."""
+        if levels is None:
+            return self
+        lower, upper = self.knots.bounds(self.lower, self.upper, levels.level)
+        return self._replace(lower=lower, upper=upper)
 
 
 class Iterate(NamedTuple):
@@ -81,6 +93,7 @@ class Iterate(NamedTuple):
     p: Array
     u_p: Array  # row p's multiplier so far
     travel: Array  # the length of the path to w, along which rounding errors have gathered
+    levels: Any = None  # a `Levels`, if there are soft rows
 
 
 class _Step(NamedTuple):
@@ -89,11 +102,19 @@ class _Step(NamedTuple):
     change: Exchange
     role: Array  # what the row that enters or leaves then is
     next_phase: Array
+    saturates: Any  # whether row p's multiplier has reached its next knot
 
 
 @fuse_reductions
 def dual_pivots(
-    rows: Rows, working: WorkingSet, role: Array, w: Array, u: Array, steps: Array, max_steps: Array
+    rows: Rows,
+    working: WorkingSet,
+    role: Array,
+    w: Array,
+    u: Array,
+    steps: Array,
+    max_steps: Array,
+    levels: Levels | None = None,
 ) -> Iterate:
     """Pivot from a point that is optimal for `working` until it is optimal for all rows."""
 
@@ -102,15 +123,16 @@ def dual_pivots(
 
     def pivot(rows: Rows, state: Iterate) -> Iterate:
         acts = in_loop(busy(state))  # in its phase CHOOSE, step 2 changes nothing
-        new = _step_2(rows, state._replace(phase=jnp.where(acts, state.phase, Phase.CHOOSE)))
+        phase = jnp.where(acts, state.phase, Phase.CHOOSE)
+        new = _step_2(rows.at(state.levels), state._replace(phase=phase))
         return _step_1(rows, new._replace(phase=jnp.where(acts, new.phase, state.phase)))
 
     def loop(state: Iterate, rows: Rows) -> Iterate:
         return while_any(busy, functools.partial(pivot, rows), state)
 
     role, zero = jnp.where(role == Role.IMPLIED, Role.OPEN, role), jnp.zeros((), w.dtype)
-    rest = steps, jnp.int32(Phase.CHOOSE), jnp.int32(0), zero, norm_inf(w)
-    start = _step_1(rows, Iterate(working, role, w, w @ rows.N, u, *rest))
+    rest = steps, jnp.int32(Phase.CHOOSE), jnp.int32(0), zero, norm_inf(w), levels
+    start = _step_1(rows, Iterate(working, role, w, w[: len(rows.N)] @ rows.N, u, *rest))
     return if_needed(busy(start), lambda: on_whole_registers(loop, start, rows), start)
 
 
@@ -120,16 +142,25 @@ def entering(rows: Rows, state: Iterate) -> Array:
 
 
 def _step_1(rows: Rows, state: Iterate) -> Iterate:
-    phase, p = _choose(rows, state)
+    phase, p = _choose(rows.at(state.levels), state)
     return state._replace(phase=phase, p=p)
 
 
 def _step_2(rows: Rows, state: Iterate) -> Iterate:
     working, enters = state.working, (state.phase == Phase.ADD) | (state.phase == Phase.LOAD)
-    direction = if_needed(enters, lambda: working.step_direction(pick(rows.N, state.p, axis=1)))
-    step = _step_length(rows, state, direction)
+    segment = None if state.levels is None else _segment(rows, state)
+
+    def normal() -> Array:
+        a = pick(rows.N, state.p, axis=1)
+        return a if segment is None else segment.normal(a, len(state.w))
+
+    direction = if_needed(enters, lambda: working.step_direction(normal()))
+    step = _step_length(rows, state, direction, segment)
     u = state.u - step.t * direction.r
     slot = working.slot(step.change, direction, u)
+    if segment is not None:
+        slot, levels = _passing_knots(rows, state, step, slot, segment)
+        state = state._replace(levels=levels)
     row, moved = _take_step(rows, state._replace(u=u), direction, step, slot)
     working = working.updated(step.change, slot, direction, state.p)
     role = with_entry(state.role, row, step.role, state.phase != Phase.CHOOSE)
@@ -144,6 +175,8 @@ def _choose(rows: Rows, state: Iterate) -> Pair:
     rounding = precision(u.dtype).noise * (rows.size + state.travel)
     violation = jnp.maximum(state.Nw - rows.upper, rows.lower - state.Nw) - rounding
     wrong_sign = state.working.side * u < 0
+    if state.levels is not None:
+        wrong_sign |= state.working.side * u > rows.knots.lengths(state.working, state.levels)
     choices = [
         (Phase.EVICT, argmax_where(u, kind == Kind.UNWANTED)),
         (Phase.LOAD, argmax_where(rows.guess, role == Role.WANTED)),
@@ -168,10 +201,19 @@ def _row_p(rows: Rows, state: Iterate) -> tuple[Array, Array, Array, Array]:
     return signed(upward, jnp.ones_like(over)), jnp.where(upward, over, under), size, kind
 
 
-def _ratio_test(state: Iterate, r: Array, keep_guesses: Array) -> Pair:
+@materialized
+def _segment(rows: Rows, state: Iterate) -> Segment:
+    return rows.knots.segment(state.levels, state.p, _row_p(rows, state)[0])
+
+
+def _ratio_test(rows: Rows, state: Iterate, r: Array, keep_guesses: Array) -> Pair:
     """The partial step t1, and the slot whose multiplier it takes to zero, or -1 if none."""
     kind, side = state.working.kind, state.working.side
     fall, u = side * r, jnp.maximum(side * state.u, 0)
+    if state.levels is not None:
+        length = rows.knots.lengths(state.working, state.levels)
+        rises = (fall < 0) & (length < jnp.inf)
+        fall, u = jnp.where(rises, -fall, fall), jnp.where(rises, jnp.maximum(length - u, 0), u)
     speed, falls = safe_divide(fall * NO_OVERFLOW, u), fall > precision(r.dtype).dependence
     first = argmax_where(speed, falls & (kind == Kind.INEQUALITY))
     guess = jnp.where(keep_guesses, -1, argmax_where(speed, falls & (kind == Kind.GUESS)))
@@ -181,14 +223,18 @@ def _ratio_test(state: Iterate, r: Array, keep_guesses: Array) -> Pair:
 
 @materialized
 @fuse_reductions
-def _step_length(rows: Rows, state: Iterate, direction: Direction) -> _Step:
+def _step_length(rows: Rows, state: Iterate, direction: Direction, segment: Any) -> _Step:
     """Step 2(b): how far row p's multiplier can rise, and what ends that."""
     phase, thresholds = state.phase, precision(state.u.dtype)
     side, violation, size, kind = _row_p(rows, state)
     independent = direction.independent(thresholds.dependence)
     clearly_independent = direction.independent(thresholds.dependence**0.5)
+    if segment is not None:
+        gives = knots.leans_on_giving_row(state.levels, segment, direction, thresholds.dependence)
+        independent, clearly_independent = independent | gives, clearly_independent | gives
+        violation -= segment.give**2 * jnp.abs(state.u_p)
     # A guess gives way, at once, only if keeping it would make J nearly singular.
-    t1, blocker = _ratio_test(state, side * direction.r, keep_guesses=clearly_independent)
+    t1, blocker = _ratio_test(rows, state, side * direction.r, keep_guesses=clearly_independent)
     t2 = violation / direction.zz
 
     # A dependent row inherits the errors of the active ones. And if no row can be dropped for it,
@@ -199,9 +245,15 @@ def _step_length(rows: Rows, state: Iterate, direction: Direction) -> _Step:
 
     full = (phase == Phase.ADD) & independent & ((blocker < 0) | (t2 <= t1))
     partial = (phase == Phase.ADD) & ~full & ~implied
+    saturates = None
+    if segment is not None:
+        t3 = segment.length - jnp.abs(state.u_p)
+        saturates = jnp.where(full, t3 < t2, partial & (t3 < jnp.where(blocker < 0, jnp.inf, t1)))
+        full, partial = full & ~saturates, partial & ~saturates
     add = full | ((phase == Phase.LOAD) & clearly_independent)
     drop = (partial & (blocker >= 0)) | (phase == Phase.DROP) | (phase == Phase.EVICT)
     t = side * jnp.where(add, t2, jnp.where(partial, t1, 0))
+    t = t if saturates is None else jnp.where(saturates, side * t3, t)
     # Filling this free slot keeps unrelated blocks of J apart.
     nearest = argmax_where(direction.d, state.working.free)
     slot = jnp.where(add, nearest, jnp.where(partial, blocker, state.p))
@@ -209,7 +261,26 @@ def _step_length(rows: Rows, state: Iterate, direction: Direction) -> _Step:
     role = jnp.where(add, Role.ACTIVE, jnp.where(implied, Role.IMPLIED, jnp.int32(Role.OPEN)))
     unmet = jnp.where(drop, Phase.ADD, jnp.int32(Phase.INFEASIBLE))
     next_phase = jnp.where(partial, unmet, Phase.CHOOSE)
-    return _Step(t, jnp.where(independent, t, 0), change, role, next_phase)
+    return _Step(t, jnp.where(independent, t, 0), change, role, next_phase, saturates)
+
+
+@materialized
+def _passing_knots(
+    rows: Rows, state: Iterate, step: _Step, slot: Slot, segment: Segment
+) -> tuple[Slot, Levels]:
+    """The levels after the step, and the slot with its multiplier counted from its new knot."""
+    working, change = state.working, step.change
+    lengths = rows.knots.lengths(working, state.levels)
+    side, length, kind = entries_at(change.slot, working.side, lengths, working.kind)
+    passes = change.drop & (side * slot.u > length / 2)
+    rise = jnp.where(passes, side, jnp.where(step.saturates, change.side, 0))
+    levels = knots.after_step(
+        state.levels, segment, change, jnp.where(passes, slot.row, state.p), rise
+    )
+    # What a partial step leaves is rounding, which beside a huge weight would move w far.
+    exact = (state.phase == Phase.ADD) & (kind == Kind.INEQUALITY)
+    left = jnp.where(exact, 0, jnp.where(passes, slot.u - side * length, slot.u))
+    return slot._replace(u=left), levels
 
 
 @materialized
@@ -220,11 +291,12 @@ def _take_step(rows: Rows, state: Iterate, direction: Direction, step: _Step, sl
     slide = jnp.where(drop, slot.u / slot.vv, 0)
     dw = materialize(slide * slot.v - step.t_primal * direction.z)
     lengths = jnp.abs(step.t_primal) * jnp.sqrt(direction.zz), jnp.abs(slide) * jnp.sqrt(slot.vv)
+    counts = add | drop if step.saturates is None else add | drop | step.saturates
     return jnp.where(drop, slot.row, state.p), {
         "w": state.w + dw,
-        "Nw": state.Nw + dw @ rows.N,
+        "Nw": state.Nw + dw[: len(rows.N)] @ rows.N,
         "u": jnp.where(slot.here & add, u_p, state.u - slide * slot.Jv),
         "u_p": jnp.where(step.next_phase == Phase.CHOOSE, 0, u_p),
-        "steps": state.steps + ((add | drop) & (state.phase >= Phase.ADD)),
+        "steps": state.steps + (counts & (state.phase >= Phase.ADD)),
         "travel": state.travel + lengths[0] + lengths[1],
     }

@@ -27,8 +27,9 @@ from jaxcon.core.solution import Solution
 from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.engine.driver import Limits, running
 from jaxcon.engine.stall import StallMonitor
-from jaxcon.qp.active_set import rounds
+from jaxcon.qp.active_set import rounds, soft_rounds
 from jaxcon.qp.active_set.dual import Iterate, Phase, Rows, dual_pivots
+from jaxcon.qp.active_set.knots import count_slots
 from jaxcon.qp.active_set.primal import primal_pivots
 from jaxcon.qp.active_set.start import Start, first_working_set
 from jaxcon.qp.method import QPMethod
@@ -65,6 +66,7 @@ class ActiveSet(QPMethod[ActiveSetState]):
     Args:
         primal: Use the primal method instead. It takes more steps, but after its phase one x is
             feasible and the objective falls, so the answer is usable whenever the steps run out.
+            A QP with soft rows gets the dual method all the same.
 
     Examples:
         >>> import numpy as np
@@ -98,21 +100,29 @@ class ActiveSet(QPMethod[ActiveSetState]):
     def _start(self, problem: Prepared, limits: Limits, start: WarmStart | None) -> ActiveSetState:
         matrices, gain = problem.matrices, rounds.first_gain(problem)
         (x, y), point = starting_point(problem, start), origin(problem)
-        if self.primal:  # with this gradient the first round ends at x, or as near as is feasible
+        first = first_working_set(problem, y, gain)
+        if first.levels is not None:
+            point = soft_rounds.origin_at(problem, point, first.levels)
+        elif self.primal:  # with this gradient the first round ends at x, or as near as is feasible
             proximal = matrices.shift * x / (gain * matrices.column_scale**2)
             point = point._replace(residual=-(x @ matrices.P + proximal + matrices.Ct_dot(y)))
-        iterate = point, first_working_set(problem, y, gain), Certificate.none(problem.q), gain
+        iterate = point, first, Certificate.none(problem.q), gain
         progress = jnp.int32(0), StallMonitor.first(gain)
         return ActiveSetState(problem, limits, problem.unsolved(), *iterate, *progress)
 
     def _step(self, state: ActiveSetState) -> ActiveSetState:
         """One round, of as many pivots as it takes."""
         problem, ray, active = state.problem, state.ray, in_loop(running(state))
-        rows = rounds.rows_around(problem, state.point, state.start.guess)
+        rows = rounds.rows_around(problem, state.point, state.start.guess, state.gain)
         steps = state.solution.steps + (state.rounds != 1)  # refining once is no new step
         pivots = self._pivots(state, rows, steps, active)
-        x, y = rounds.in_user_units(problem, state.point, pivots, state.gain)
-        found, point = kkt_residuals(problem, x, y, state.limits.tol)
+        tol = state.limits.tol
+        if pivots.levels is None:
+            x, y = rounds.in_user_units(problem, state.point, pivots, state.gain)
+            found, point = kkt_residuals(problem, x, y, tol)
+        else:
+            pivots = soft_rounds.recounted(rows, pivots)
+            found, point = soft_rounds.tested(problem, state.point, pivots, state.gain, tol)
 
         infeasible, kind, role = cond_any(
             pivots.phase == Phase.INFEASIBLE,
@@ -126,18 +136,20 @@ class ActiveSet(QPMethod[ActiveSetState]):
             (ray, jnp.bool_(False), point),
         )
         is_lp = active & problem.matrices.linear & (problem.cost > 0)
+        is_lp &= count_slots(problem) == len(point.x)  # J holds the gain of the rows that give
         gain = cond_any(is_lp, lambda: rounds.next_gain(problem, point), state.gain)
-        start = Start(pivots.working._replace(kind=kind), role, state.start.guess)
+        start = Start(pivots.working._replace(kind=kind), role, state.start.guess, pivots.levels)
         state = state._replace(point=point, start=start, ray=ray, gain=gain)
         return self._check_termination(state, found, descends, pivoted=pivots.steps != steps)
 
     def _pivots(self, state: ActiveSetState, rows: Rows, steps: Array, active: Array) -> Iterate:
-        (working, role, _), (tol, max_steps) = state.start, state.limits
-        gradient, u = rounds.lagrangian_gradient(state.problem, working, state.point, state.gain)
-        w, du = working.solve_kkt(gradient, rounds.slot_targets(rows, working))
+        (working, role, _, levels), (tol, max_steps) = state.start, state.limits
+        given = state.problem, working, levels, state.point, state.gain
+        gradient, u = rounds.lagrangian_gradient(*given)
+        w, du = working.solve_kkt(gradient, rounds.slot_targets(rows, working, levels, u))
         allowed = jnp.where(active, max_steps, -1)
-        if not self.primal:
-            return dual_pivots(rows, working, role, w, u + du, steps, allowed)
+        if not self.primal or levels is not None:
+            return dual_pivots(rows, working, role, w, u + du, steps, allowed, levels)
         feasible = (state.solution.primal_residual <= tol) & ~state.ray.holds
         first, second = jnp.where(feasible, -1, allowed), jnp.where(feasible, allowed, -1)
         phase_one = dual_pivots(rows, working, role, w, u + du, steps, first)

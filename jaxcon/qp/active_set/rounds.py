@@ -12,6 +12,7 @@ from jaxcon.backend.lockstep import for_range, select
 from jaxcon.backend.reductions import argmax_where
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf
 from jaxcon.qp.active_set.dual import Iterate, Role, Rows, entering
+from jaxcon.qp.active_set.knots import Levels, at_levels, extended, knots_of
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.termination.certificates import Certificate, farkas, ray_from
@@ -39,31 +40,36 @@ def next_gain(problem: Prepared, point: Point) -> Array:
     return _REACH * size * matrices.shift / cost
 
 
-def lagrangian_gradient(problem: Prepared, working: WorkingSet, point: Point, gain: Array) -> Pair:
+def lagrangian_gradient(
+    problem: Prepared, working: WorkingSet, levels: Levels | None, point: Point, gain: Array
+) -> Pair:
     """The Lagrangian's gradient in the coordinates w, and the multiplier of each slot."""
     matrices = problem.matrices
-    u = working.by_slot(point.y * gain * matrices.length)
-    return gain * matvec(matrices.T, point.residual), u
+    u = working.by_slot((point.y - at_levels(problem, levels)) * gain * matrices.length)
+    return extended(gain * matvec(matrices.T, point.residual), len(u)), u
 
 
-def slot_targets(rows: Rows, working: WorkingSet) -> Array:
+def slot_targets(rows: Rows, working: WorkingSet, levels: Levels | None, u: Array) -> Array:
     """Where each slot's row is to be. One that is about to leave stays where it is."""
-    return jnp.where(working.kind == Kind.UNWANTED, 0, working.bounds(rows.lower, rows.upper))
+    targets = working.bounds(rows.at(levels).lower, rows.at(levels).upper)
+    if levels is not None:
+        targets += rows.knots.yielded(working, levels, u)
+    return jnp.where(working.kind == Kind.UNWANTED, 0, targets)
 
 
 def in_user_units(problem: Prepared, point: Point, pivots: Iterate, gain: Array) -> Pair:
-    """x and y after the pivots, with x exactly on its active bounds."""
+    """x and y after the pivots, with x exactly on its active bounds. y is from the knots."""
     matrices, working, m = problem.matrices, pivots.working, len(problem.matrices.A)
     y = working.multipliers(pivots.u, len(point.y)) / (gain * matrices.length)
-    x = point.x + pivots.w @ matrices.T
+    x = point.x + pivots.w[: len(point.x)] @ matrices.T
     return jnp.where(y[m:] != 0, problem.bound(y)[m:], x) if matrices.has_bounds else x, y
 
 
-def rows_around(problem: Prepared, point: Point, guess: Array) -> Rows:
+def rows_around(problem: Prepared, point: Point, guess: Array, gain: Array) -> Rows:
     lower, upper, Cx, length = problem.lower, problem.upper, point.Cx, problem.matrices.length
     size = point.Cx_terms + jnp.abs(jnp.clip(Cx, lower, upper))
     lower, upper = (lower - Cx) / length, (upper - Cx) / length
-    return Rows(problem.matrices.N, lower, upper, size / length, guess)
+    return Rows(problem.matrices.N, lower, upper, size / length, guess, knots_of(problem, gain))
 
 
 @fuse_reductions
@@ -86,10 +92,10 @@ def after_conflict(problem: Prepared, point: Point, rows: Rows, pivots: Iterate)
 def _conflict(problem: Prepared, point: Point, rows: Rows, pivots: Iterate) -> Certificate:
     """The multipliers that cancel the stuck row with active ones, refined once."""
     matrices, working = problem.matrices, pivots.working
-    y = entering(rows, pivots) / matrices.length
+    y = entering(rows.at(pivots.levels), pivots) / matrices.length
 
     def refine(_: Array, y: Array) -> Array:
-        u = working.J @ matvec(matrices.T, matrices.Ct_dot(y))
+        u = working.J @ extended(matvec(matrices.T, matrices.Ct_dot(y)), len(working.J))
         return y - working.by_row(u, len(y)) / matrices.length
 
     return farkas(problem, point, for_range(2, refine, y))
@@ -99,7 +105,7 @@ def next_centre(
     problem: Prepared, point: Point, working: WorkingSet
 ) -> tuple[Certificate, Array, Point]:
     """Follow the steepest direction that keeps the active rows, to the next proximal centre."""
-    T, J = problem.matrices.T, working.J
+    T, J = problem.matrices.T, working.J[:, : len(point.x)]
     steepest = -(jnp.where(working.free, J @ matvec(T, point.residual), 0) @ J) @ T
     ray = ray_from(problem, point, steepest)
     t = jnp.minimum(ray.t_min, ray.t_max)

@@ -1,7 +1,8 @@
 """The working set from which the active-set method starts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,7 @@ from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import select
 from jaxcon.linalg.vectors import matvec, signed
 from jaxcon.qp.active_set.dual import Role
+from jaxcon.qp.active_set.knots import at_levels, count_slots, extended, first_levels
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -22,6 +24,7 @@ class Start(NamedTuple):
     working: WorkingSet
     role: Array  # (k,) as in `dual.py`
     guess: Array  # (k,) each row's likely multiplier: 0 if inactive, and infinite for an equality
+    levels: Any  # as in `knots.py`
 
 
 @fuse_reductions
@@ -30,21 +33,27 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
 
     The rows on which the warm start y is not zero are guessed to be active.
     """
-    matrices, guess = problem.matrices, guessed_multipliers(problem, y)
-    (m, n), dtype = matrices.A.shape, y.dtype
-    empty = WorkingSet.empty(n, dtype)
+    matrices, levels, slots = problem.matrices, first_levels(problem, y), count_slots(problem)
+    guess, (m, n) = guessed_multipliers(problem, y - at_levels(problem, levels)), matrices.A.shape
+    empty = WorkingSet.empty(slots, y.dtype)
     role = jnp.where(guess != 0, Role.WANTED, jnp.int32(Role.OPEN))
     if matrices.L is None:
-        return Start(empty, role, guess)
+        return Start(empty, role, guess, levels)
     at_corner, side, kind = corner_of(problem, y, guess, gain)
     corner = WorkingSet(matrices.L * matrices.length[m:, None], kind, m + indices(side), side)
+    if slots > n:
+        J = jax.lax.dynamic_update_slice(empty.J, corner.J, (0, 0))
+        corner = WorkingSet(J, *(extended(a, slots) for a in corner[1:]))
     role = jnp.where(at_corner & (indices(y) >= m), Role.ACTIVE, role)
-    return Start(select(at_corner, corner, empty), role, guess)
+    return Start(select(at_corner, corner, empty), role, guess, levels)
 
 
 def guessed_multipliers(problem: Prepared, y: Array) -> Array:
     """`Start.guess`, from a warm start's multipliers."""
-    return jnp.where(problem.lower == problem.upper, jnp.inf, y * problem.matrices.length)
+    equal = problem.lower == problem.upper
+    if problem.softness is not None:  # between knots, each sign is an inequality of its own
+        equal &= ~problem.softness.is_soft | (problem.softness.penalty == 0)
+    return jnp.where(equal, jnp.inf, y * problem.matrices.length)
 
 
 def corner_of(problem: Prepared, y: Array, guess: Array, gain: Array) -> tuple[Array, Array, Array]:

@@ -7,6 +7,8 @@ Programming Computation 12 (2020). With K = P + sigma + C' rho C, one step is
     v  = z + alpha (C(x + dx) - z) + y / rho
     x += alpha dx,   z = clip(v, lower, upper),   y = rho (v - z)
 
+A soft row then limits its y, and z goes beyond the bound by what is left.
+
 Solving for the correction dx, and not for x, keeps errors in K^-1 out of the answer. The diagonal
 matrices sigma and rho carry the equilibration, so the iterates stay in the user's units.
 """
@@ -25,6 +27,7 @@ from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
 from jaxcon.linalg.vectors import matvec
 from jaxcon.qp.active_set.method import ActiveSet
+from jaxcon.qp.active_set.polish import polished
 from jaxcon.qp.admm.penalty import Penalty, adapt, factor, first_penalty
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.primal_dual.method import LinearizedADMM
@@ -33,7 +36,7 @@ from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.setup.warm_start import WarmStart, is_warm, starting_point
 from jaxcon.qp.termination.certificates import Certificate
 from jaxcon.qp.termination.check import at_rest, check_termination
-from jaxcon.qp.termination.residuals import best_of, decided, worst_residual
+from jaxcon.qp.termination.residuals import best_of, worst_residual
 
 _BLOCK = 25  # steps between two tests, each of which costs a few steps
 _ROUGH = 1e-3  # residuals at which the active rows are mostly known
@@ -58,8 +61,7 @@ def admm_step(problem: Prepared, T: Array, rho: Array, alpha: float, iterate: It
     dx = -matvec(T, x @ matrices.P + problem.q + matrices.Ct_dot(y + rho * (Cx - z))) @ T
     Cdx = matrices.C_dot(dx)
     v = z + alpha * (Cx + Cdx - z) + y / rho
-    z = jnp.clip(v, problem.lower, problem.upper)
-    return Iterate(x + alpha * dx, Cx + alpha * Cdx, z, rho * (v - z))
+    return Iterate(x + alpha * dx, Cx + alpha * Cdx, *problem.proximal(v, rho))
 
 
 class ADMMState(NamedTuple):
@@ -110,8 +112,7 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
     def _first(self, problem: Prepared, start: WarmStart | None) -> tuple[Iterate, Penalty]:
         x, y = starting_point(problem, start)
         Cx = problem.matrices.C_dot(x)
-        z = jnp.clip(Cx, problem.lower, problem.upper)
-        return Iterate(x, Cx, z, y), first_penalty(problem, self.rho)
+        return Iterate(x, Cx, problem.nearest(Cx, y), y), first_penalty(problem, self.rho)
 
     def _step(self, state: ADMMState) -> ADMMState:
         """A block of steps with one penalty, the tests, and polishing if it is due."""
@@ -150,18 +151,11 @@ def _block_length(state: ADMMState) -> Array:
 
 def _polish_if_due(state: ADMMState, active: Array) -> ADMMState:
     """Run the active-set method from the iterate. If it fails, wait four times as long to retry."""
-    problem, (tol, max_steps), found = state.problem, state.limits, state.solution
+    found, point = state.solution, (state.iterate.x, state.iterate.y)
     ready = (state.polishes == 0) & (state.ray.holds | (worst_residual(found) <= _ROUGH))
     due = (found.status == RUNNING) & (ready | (state.steps >= _FIRST_POLISH * 4**state.polishes))
     due = active & (due | found.ok | (found.status == Status.STALLED))
-
-    def polish() -> Solution:
-        method, (m, n) = ActiveSet(), problem.matrices.A.shape
-        allowed = jnp.minimum(max_steps - found.steps, method._default_steps(n, m))
-        start = WarmStart(state.iterate.x, **problem.split(state.iterate.y), status=Status.SOLVED)
-        exact = method._run(problem, Limits(tol, jnp.where(due, allowed, 0)), start).solution
-        gives_up = (found.status == RUNNING) & (state.polishes + 1 >= _POLISHES)
-        rough = with_status(found, gives_up, Status.STALLED)
-        return select(decided(exact), exact, rough).replace(steps=found.steps + exact.steps)
-
-    return state._replace(solution=cond_any(due, polish, found), polishes=state.polishes + due)
+    gives_up = due & (found.status == RUNNING) & (state.polishes + 1 >= _POLISHES)
+    rough = with_status(found, gives_up, Status.STALLED)
+    solution = polished(state.problem, state.limits, rough, point, due)
+    return state._replace(solution=solution, polishes=state.polishes + due)

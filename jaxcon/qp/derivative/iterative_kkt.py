@@ -1,5 +1,7 @@
 """The linear system of a derivative, as in `kkt.py`, but by products with P and A alone."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +14,7 @@ from jaxcon.qp.setup.matrices import Matrices
 
 
 @full_precision
-def solve_by_products(matrices: Matrices, active: Array, r: Array, s: Array) -> Pair:
+def solve_by_products(matrices: Matrices, active: Array, r: Array, s: Array, h: Any) -> Pair:
     """x and y. The variables at a bound are eliminated, and the rest of the system equilibrated."""
     P, A, (m, n) = matrices.P, matrices.A, matrices.A.shape
     fixed = active[m:] if matrices.has_bounds else jnp.zeros(n, bool)
@@ -21,11 +23,12 @@ def solve_by_products(matrices: Matrices, active: Array, r: Array, s: Array) -> 
     curvature, rows = matrices.curvature, active[:m]
     level = geometric_mean(curvature * matrices.column_scale**2, ~fixed & (curvature > 0))
     squares = jnp.where(fixed, 0, 1 / (curvature + level / matrices.column_scale**2))
-    of_rows = jnp.where(rows, reciprocal(matvec(squared(A), squares)), 0)
+    give = 0 if h is None else reciprocal(h[:m])
+    of_rows = jnp.where(rows, reciprocal(matvec(squared(A), squares) + give), 0)
     scale = jnp.sqrt(jnp.append(squares, of_rows))
 
     def product(z: Array) -> Array:
-        return jnp.append(matvec(P, z[:n]) + z[n:] @ A, matvec(A, z[:n]))
+        return jnp.append(matvec(P, z[:n]) + z[n:] @ A, matvec(A, z[:n]) - give * z[n:])
 
     start = jnp.append(known, jnp.zeros(m, r.dtype))
     b = scale * (jnp.append(r, s[:m]) - product(start))

@@ -1,5 +1,7 @@
 """The linear system of a derivative: Px + C'y = r, with Cx = s on the active rows.
 
+A soft row that gave way under a quadratic weight h has Cx - y / h = s.
+
 The active rows are loaded as the active-set method would load them, which leaves out any that
 depend on others. Directions along which a singular P leaves x undetermined are left out too. So the
 solve is a symmetric generalised inverse: finite, and its own transpose.
@@ -19,13 +21,15 @@ from jaxcon.backend.schedules import Shortcut, Task
 from jaxcon.core.precision import full_precision
 from jaxcon.core.status import RUNNING
 from jaxcon.linalg.operators import Matrix, ranks
-from jaxcon.linalg.vectors import Pair, matvec, random_probe
+from jaxcon.linalg.vectors import Pair, matvec, random_probe, reciprocal
 from jaxcon.qp.active_set.dual import Rows, dual_pivots
+from jaxcon.qp.active_set.knots import knots_of
 from jaxcon.qp.active_set.start import first_working_set
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
 from jaxcon.qp.derivative.iterative_kkt import solve_by_products
 from jaxcon.qp.setup.matrices import Matrices, factored, factored_if_definite, unfactored, workload
 from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.setup.softness import Softness
 from jaxcon.qp.tableau.shortcut import solve_kkt_by_tableau, suits_tableau
 
 _PROXIMAL_STEPS = 8
@@ -33,9 +37,12 @@ _PROXIMAL_STEPS = 8
 
 @functools.partial(jax.jit, static_argnames="by_products")
 def solve_kkt_batch(
-    P: Matrix, A: Matrix, active: Array, r: Array, s: Array, by_products: bool
+    P: Matrix, A: Matrix, active: Array, r: Array, s: Array, h: Any, by_products: bool
 ) -> Pair:
-    """x and y for each problem. The rows of C beyond those of A are the identity's."""
+    """x and y for each problem. The rows of C beyond those of A are the identity's.
+
+    h is zero where a row holds, or None if all do.
+    """
     (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
 
     def prepare(PA: tuple[Matrix, Matrix], attempt: Array) -> Matrices:
@@ -45,7 +52,8 @@ def solve_kkt_batch(
 
     solve = solve_by_products if by_products else _solve
     shortcut = Shortcut(
-        prepare=lambda PA: factored_if_definite(PA[0], PA[1], k > m), solve=solve_kkt_by_tableau
+        prepare=lambda PA: factored_if_definite(PA[0], PA[1], k > m),
+        solve=lambda matrices, rest, shared: solve_kkt_by_tableau(matrices, rest[:3], shared),
     )
     task = Task(
         prepare=prepare,
@@ -53,51 +61,56 @@ def solve_kkt_batch(
         empty=lambda: (np.zeros(n, dtype), np.zeros(k, dtype)),
         attempts=1,
         workload=workload(P, A, k > m, pivots_only=not by_products),
-        shortcut=shortcut if suits_tableau(n, k) and not by_products else None,
+        shortcut=shortcut if suits_tableau(n, k) and not by_products and h is None else None,
     )
-    return solve_batch(task, ((P, A), (active, r, s)), ((ranks(P), ranks(A)), (1, 1, 1)))
+    rest = active, r, s, h
+    axes = (ranks(P), ranks(A)), jax.tree.map(lambda _: 1, rest)
+    return solve_batch(task, ((P, A), rest), axes)
 
 
 @full_precision
-def _solve(matrices: Matrices, active: Array, r: Array, s: Array) -> Pair:
-    working = _loaded(matrices, active)
+def _solve(matrices: Matrices, active: Array, r: Array, s: Array, h: Any) -> Pair:
+    working, give = _loaded(matrices, active, h), 0 if h is None else reciprocal(h)
 
     def refine(_: Array, z: Pair) -> Pair:
         x, y = z
-        errors = r - x @ matrices.P - matrices.Ct_dot(y), s - matrices.C_dot(x)
+        errors = r - x @ matrices.P - matrices.Ct_dot(y), s - matrices.C_dot(x) + give * y
         dx, dy = _solve_once(matrices, working, *errors)
         return x + dx, y + dy
 
     return for_range(2, refine, (jnp.zeros_like(r), jnp.zeros_like(s)))
 
 
-def _loaded(matrices: Matrices, active: Array) -> WorkingSet:
+def _loaded(matrices: Matrices, active: Array, h: Any) -> WorkingSet:
     """A working set that spans the active rows: that of the point nearest 0 on a generic flat."""
     zeros, one = jnp.zeros_like(matrices.column_scale), jnp.ones((), matrices.column_scale.dtype)
     values = random_probe(zeros, 0) @ matrices.N
     lower, upper = jnp.where(active, values, -jnp.inf), jnp.where(active, values, jnp.inf)
-    problem = Prepared(matrices, zeros, lower, upper, one, one, jnp.int32(RUNNING))
-    working, role, guess = first_working_set(problem, active.astype(one.dtype), one)
-    w, u = working.solve_kkt(zeros, working.by_slot(values))
-    rows = Rows(matrices.N, lower, upper, jnp.ones_like(values), guess)
-    return dual_pivots(rows, working, role, w, u, jnp.int32(0), jnp.int32(2 * len(active))).working
+    softness = None if h is None else Softness(jnp.where(h > 0, 0, jnp.full_like(h, jnp.inf)), h)
+    problem = Prepared(matrices, zeros, lower, upper, one, one, jnp.int32(RUNNING), softness)
+    working, role, guess, levels = first_working_set(problem, active.astype(one.dtype), one)
+    w, u = working.solve_kkt(jnp.zeros_like(working.side), working.by_slot(values))
+    rows = Rows(matrices.N, lower, upper, jnp.ones_like(values), guess, knots_of(problem, one))
+    steps = jnp.int32(0), jnp.int32(2 * len(active))
+    return dual_pivots(rows, working, role, w, u, *steps, levels).working
 
 
 def _solve_once(matrices: Matrices, working: WorkingSet, r: Array, s: Array) -> Pair:
     """In the coordinates w, the Hessian is the identity less the shift that made P definite."""
-    J, T, held = working.J, matrices.T, working.kind == Kind.EQUALITY
+    J, T, held, n = working.J, matrices.T, working.kind == Kind.EQUALITY, len(r)
 
-    def pull(w: Array) -> Array:
-        """What is left of r at w, for each slot."""
-        return J @ matvec(T, r - (w @ T) @ matrices.P)
+    def pull(w: Array, r: Any = r) -> Array:
+        """What is left of r at w, for each slot. Any further entries of w are of rows that give."""
+        left = matvec(T, r - (w[:n] @ T) @ matrices.P)
+        return J @ (left if len(w) == n else jnp.append(left, -w[n:]))
 
     def reduced(z: Array) -> Array:
-        return jnp.where(held, 0, J @ matvec(T, ((z @ J) @ T) @ matrices.P))
+        return jnp.where(held, 0, -pull(z @ J, 0))
 
     w = jnp.where(held, working.by_slot(s / matrices.length), 0) @ J
     b = jnp.where(held, 0, pull(w))
     w += cond_any(matrices.singular, functools.partial(_without_shift, reduced, b), b) @ J
-    return w @ T, working.by_row(pull(w), len(s)) / matrices.length
+    return w[:n] @ T, working.by_row(pull(w), len(s)) / matrices.length
 
 
 def _without_shift(reduced: Any, b: Array) -> Array:

@@ -2,8 +2,12 @@
 
     Px + q + C'y = 0,    (Cx)_i = bound_i if row i is active,    y_i = 0 if not
 
-A row is active if it is an equality or has a multiplier. Arrays here have the batch's leading axes
-or are shared, so a shared array's gradient is summed by a matrix product, never stored per problem.
+A row is active if it is an equality or has a multiplier. For a soft row that gave way, the unknown
+is what its multiplier has beyond the penalty. That is zero for a linear weight alone, and otherwise
+the row misses its bound by that over the quadratic weight.
+
+Arrays here have the batch's leading axes or are shared, so a shared array's gradient is summed by a
+matrix product, never stored per problem.
 """
 
 import functools
@@ -19,17 +23,31 @@ from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.engine.implicit import as_if, root
 from jaxcon.linalg.operators import Matrix, ranks, rmatvec
-from jaxcon.linalg.vectors import matvec
+from jaxcon.linalg.vectors import matvec, or_one
 from jaxcon.qp.derivative.kkt import solve_kkt_batch
 from jaxcon.qp.derivative.smoothing import smoothed
-from jaxcon.qp.problem import QP
+from jaxcon.qp.problem import QP, has_soft_rows
 from jaxcon.qp.setup.prepared import bounds_of_rows, has_bounds, matrices_of
+from jaxcon.qp.setup.softness import softness_of
 
 
 class _Data(NamedTuple):
     qp: QP
     side: Array  # (..., k) +1 for a row held at its upper bound, -1 at its lower, 0 if inactive
     alive: Array  # (...)
+    gave_way: Any = None  # (..., k) if there are soft rows
+
+
+class _Weights(NamedTuple):
+    """Those of the rows that gave way, and zero for the others."""
+
+    pull: Array  # the penalty, with the sign of the row's side
+    h: Array  # the quadratic weight
+    saturated: Array  # whether the row gave way, and that weight is zero
+
+    def missed(self, y: Array) -> Array:
+        """By how much a row misses its bound for this multiplier beyond its penalty."""
+        return jnp.where(self.h > 0, y / or_one(self.h), 0)
 
 
 def with_derivative(
@@ -41,11 +59,16 @@ def with_derivative(
     x, y = (jnp.where(alive[..., None], v, jnp.zeros_like(v)) for v in (solution.x, y))
     lower, upper = _bounds(jax.lax.stop_gradient(qp))
     side = jnp.where(y != 0, jnp.sign(y), (lower == upper) & alive[..., None]).astype(jnp.int8)
-    data = _Data(qp, side, alive)
+    data, unknown, is_soft = _Data(qp, side, alive), y, has_soft_rows(qp)
+    if is_soft:
+        data, unknown = _beyond_penalties(x, y, data)
 
     solvers = functools.partial(_solvers, by_products)
-    exact = jnp.split(root(_residual, solvers, jnp.append(x, y, -1), data, None), [qp.n], -1)
+    exact = jnp.split(root(_residual, solvers, jnp.append(x, unknown, -1), data, None), [qp.n], -1)
     objective = as_if(_lagrangian, solution.objective, data, exact, None)
+    if is_soft:
+        solution = solution.replace(violation=_violation(exact[0], exact[1], data)[..., : qp.m])
+        exact[1] = _whole(exact[0], exact[1], data)
     if smoothing is not None:
         held = jax.lax.stop_gradient((x, y, alive, smoothing))
         exact = as_if(_smoothed, exact, (qp, exact), held, None)
@@ -62,18 +85,24 @@ def _where_alive(vectors: dict[str, Array], alive: Array) -> dict[str, Array]:
 
 
 def _residual(z: Array, data: _Data) -> Array:
-    (x, y), (qp, side, _) = jnp.split(z, [data.qp.n], -1), data
-    active = jnp.where(side != 0, y, 0)
+    (x, y), qp = jnp.split(z, [data.qp.n], -1), data.qp
+    active, excess = _whole(x, y, data), _excess(x, data)
+    excess -= 0 if data.gave_way is None else _weights(data).missed(y)
     gradient = _curvature(qp, x) + qp.q.astype(x.dtype)
     gradient += _each(lambda A, y: y @ A, matrices_of(qp)[1], active[..., : qp.m])
     gradient += active[..., qp.m :] if has_bounds(qp) else 0
-    return jnp.where(_is_held(data), jnp.append(gradient, _excess(x, data), -1), z)
+    return jnp.where(_is_held(data), jnp.append(gradient, excess, -1), z)
 
 
 def _lagrangian(data: _Data, z: list[Array]) -> Array:
     (x, y), qp = z, data.qp
     value = jnp.sum(x * (_curvature(qp, x) / 2 + qp.q.astype(x.dtype)), -1)
-    value += jnp.sum(y * _excess(x, data), -1)
+    excess = _excess(x, data)
+    value += jnp.sum(y * excess, -1)
+    if data.gave_way is not None:
+        weights, v = _weights(data), jnp.where(data.gave_way, excess, 0)
+        curved = jnp.where(weights.saturated, weights.h * v * v, -y * weights.missed(y))
+        value += jnp.sum(weights.pull * v + curved / 2, -1)
     value += 0 if qp.offset is None else qp.offset.astype(x.dtype)
     return jnp.where(data.alive, value, 0)
 
@@ -81,7 +110,8 @@ def _lagrangian(data: _Data, z: list[Array]) -> Array:
 def _solvers(by_products: bool, z: Array, data: _Data) -> tuple[Any, Any]:
     def solve(b: Array) -> Array:
         r, s = jnp.split(b, [data.qp.n], -1)
-        dx, dy = solve_kkt_batch(*matrices_of(data.qp), data.side != 0, r, s, by_products)
+        h = None if data.qp.quadratic_penalty is None else _weights(data).h
+        dx, dy = solve_kkt_batch(*matrices_of(data.qp), _is_active(data), r, s, h, by_products)
         return jnp.where(_is_held(data), jnp.append(dx, dy, -1), b)
 
     return solve, solve
@@ -90,23 +120,78 @@ def _solvers(by_products: bool, z: Array, data: _Data) -> tuple[Any, Any]:
 def _is_held(data: _Data) -> Array:
     """Which entries of (x, y) have a KKT equation. The others are zero."""
     alive = jnp.repeat(data.alive[..., None], data.qp.n, -1)
-    return jnp.append(alive, data.side != 0, -1)
+    return jnp.append(alive, _is_active(data), -1)
+
+
+def _is_active(data: _Data) -> Array:
+    has_side = data.side != 0
+    return has_side if data.gave_way is None else has_side & ~_weights(data).saturated
+
+
+def _beyond_penalties(x: Array, y: Array, data: _Data) -> tuple[_Data, Array]:
+    """The data with the rows that gave way, and their multipliers beyond the penalties."""
+    fixed = jax.lax.stop_gradient(data)
+    soft, (lower, upper), Cx = _softness(fixed.qp), _bounds(fixed.qp), _rows(x, fixed.qp)
+    weightless = (soft.penalty == 0) & (soft.curvature == 0) & data.alive[..., None]
+    side = jnp.where(weightless, jnp.sign(Cx - jnp.clip(Cx, lower, upper)), data.side)
+    marks: Any = {"side": side.astype(jnp.int8), "gave_way": (side != 0) & (abs(y) >= soft.penalty)}
+    fixed = fixed._replace(**marks)
+    weights, excess = _weights(fixed), _excess(x, fixed)
+    beyond = jnp.where(_is_yielding(weights, Cx, excess), weights.h * excess, y - weights.pull)
+    return data._replace(**marks), beyond
+
+
+def _is_yielding(weights: _Weights, Cx: Array, excess: Array) -> Array:
+    """Whether a row's value tells its violation to more digits than its multiplier does."""
+    return weights.saturated | (weights.h * (abs(Cx) + abs(excess)) < abs(weights.pull))
+
+
+def _violation(x: Array, y: Array, data: _Data) -> Array:
+    x, y = (jnp.where(data.alive[..., None], v, 0) for v in (x, y))
+    weights, excess = _weights(data), _excess(x, data)
+    v = jnp.where(_is_yielding(weights, _rows(x, data.qp), excess), excess, weights.missed(y))
+    return jnp.where(data.side * v > 0, data.side * v, 0)
+
+
+def _whole(x: Array, y: Array, data: _Data) -> Array:
+    """The multipliers, from the unknowns y."""
+    y = jnp.where(_is_active(data), y, 0)
+    if data.gave_way is None:
+        return y
+    weights, x = _weights(data), jnp.where(data.alive[..., None], x, 0)
+    if data.qp.quadratic_penalty is not None:  # a weight of zero still has a derivative
+        y += weights.h * jnp.where(weights.saturated, _excess(x, data), 0)
+    return y + weights.pull
+
+
+def _weights(data: _Data) -> _Weights:
+    soft = _softness(data.qp)
+    w, h = (jnp.where(data.gave_way, a, 0) for a in (soft.penalty, soft.curvature))
+    return _Weights(data.side * w, h, data.gave_way & (h == 0))
+
+
+def _softness(qp: QP) -> Any:
+    return softness_of(vars(qp), qp.n * has_bounds(qp), qp.dtype)
 
 
 def _smoothed(data: tuple[QP, list[Array]], held: Any) -> list[Array]:
     """The point of the central path, or the exact solution where there is no such path."""
     (qp, exact), (P, A) = data, matrices_of(data[0])
-    problem, axes = (P, A, qp.q.astype(qp.dtype), *_bounds(qp)), (ranks(P), ranks(A), 1, 1, 1)
-    *central, found = over_batch(smoothed, (problem, *held), (axes, 1, 1, 0, 0))
+    vectors = qp.q.astype(qp.dtype), *_bounds(qp), _softness(qp)
+    axes = ranks(P), ranks(A), *jax.tree.map(lambda _: 1, vectors)
+    *central, found = over_batch(smoothed, ((P, A, *vectors), *held), (axes, 1, 1, 0, 0))
     return [jnp.where(found[..., None], a, b) for a, b in zip(central, exact, strict=True)]
 
 
 def _excess(x: Array, data: _Data) -> Array:
     """Cx less the bound at which each row is held."""
-    qp, (lower, upper) = data.qp, _bounds(data.qp)
-    Cx = _each(matvec, matrices_of(qp)[1], x)
-    Cx = jnp.append(Cx, x, -1) if has_bounds(qp) else Cx
-    return Cx - jnp.where(data.side > 0, upper, jnp.where(data.side < 0, lower, 0))
+    (lower, upper), side = _bounds(data.qp), data.side
+    return _rows(x, data.qp) - jnp.where(side > 0, upper, jnp.where(side < 0, lower, 0))
+
+
+def _rows(x: Array, qp: QP) -> Array:
+    Ax = _each(matvec, matrices_of(qp)[1], x)
+    return jnp.append(Ax, x, -1) if has_bounds(qp) else Ax
 
 
 def _curvature(qp: QP, x: Array) -> Array:

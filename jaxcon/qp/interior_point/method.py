@@ -22,15 +22,18 @@ from jax import Array, lax
 from jaxcon.backend.lockstep import for_range, select
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import epsilon
-from jaxcon.core.solution import Solution
+from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status, first_that_holds
-from jaxcon.engine.driver import Limits
+from jaxcon.engine.driver import Limits, running
 from jaxcon.engine.stall import StallMonitor
 from jaxcon.linalg.vectors import Pair, norm_inf, reciprocal, safe_divide
+from jaxcon.qp.active_set.method import ActiveSet
+from jaxcon.qp.active_set.polish import polished
 from jaxcon.qp.interior_point import newton
-from jaxcon.qp.interior_point.newton import Iterate, System, both, complementarity, damped_step
-from jaxcon.qp.interior_point.start import first_point, moved_inside, on_face
+from jaxcon.qp.interior_point.newton import Iterate, System, complementarity, damped_step
+from jaxcon.qp.interior_point.start import first_point, moved_inside, on_face, with_pairs
 from jaxcon.qp.method import QPMethod
+from jaxcon.qp.problem import QP, has_soft_rows
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.setup.warm_start import is_warm, starting_point
 from jaxcon.qp.termination.certificates import Certificate
@@ -99,7 +102,8 @@ class InteriorPoint(QPMethod[InteriorPointState]):
     corrector, solve the optimality conditions with `sz = mu` while mu falls to zero.
 
     A step factors one dense n by n matrix, and tens of steps solve even a degenerate or badly
-    scaled problem. For those it needs float64.
+    scaled problem. For those it needs float64. With soft rows, whose weights may be huge, it hands
+    the rows that look active to the active-set method at the end.
 
     Args:
         short_step: Follow the central path closely, in about 50 sqrt(n) steps for n inequalities.
@@ -121,28 +125,27 @@ class InteriorPoint(QPMethod[InteriorPointState]):
     def __post_init__(self) -> None:
         check_flag("short_step", self.short_step)
 
+    def _for(self, qp: QP) -> QPMethod[Any]:
+        return _Polishing(self.short_step) if has_soft_rows(qp) else self
+
     def _default_steps(self, n: int, m: int) -> int:
         return 200 + self.short_step * int(200 * (n + m) ** 0.5)
 
     def _start(self, problem: Prepared, limits: Limits, start: Any) -> InteriorPointState:
         sides, (x, y) = newton.sides_of(problem), starting_point(problem, start)
-        iterate, z = first_point(problem, sides), jnp.where(sides.slack | sides.equal, both(y), 0)
+        iterate, given = first_point(problem, sides), with_pairs(problem, sides, x, y)
         phase = jnp.where(is_warm(x, y), Phase.WARM, jnp.int32(Phase.FIRST))
         if self.short_step:
-            s = jnp.where(sides.slack, sides.bound - both(problem.matrices.C_dot(x)), 0)
-            interior = is_warm(x, y) & jnp.all(~sides.slack | ((s > 0) & (z > 0)))
-            warm = jnp.int32(Phase.PATH), Iterate(x, s, z)
-            phase, iterate = select(interior, warm, (phase, iterate))
-        guess, solution = on_face(sides, Iterate(x, iterate.s, z), z > 0), problem.unsolved()
+            interior = is_warm(x, y) & jnp.all(~sides.slack | ((given.s > 0) & (given.z > 0)))
+            phase, iterate = select(interior, (jnp.int32(Phase.PATH), given), (phase, iterate))
+        guess = on_face(problem, sides, given._replace(s=iterate.s), given.z > 0)
+        solution = problem.unsolved()
         rest = Certificate.none(x), StallMonitor.first(jnp.zeros(3, x.dtype))
         return InteriorPointState(problem, limits, solution, solution, phase, iterate, guess, *rest)
 
     def _step(self, state: InteriorPointState) -> InteriorPointState:
-        problem, sides, on_path = (
-            state.problem,
-            newton.sides_of(state.problem),
-            state.phase == Phase.PATH,
-        )
+        problem, on_path = state.problem, state.phase == Phase.PATH
+        sides = newton.sides_of(problem)
         guessing = (state.phase == Phase.WARM) | (state.phase == Phase.GUESS)
         old = select(guessing, state.guess, state.iterate)
         system = newton.linearize(problem, sides, old, jnp.where(state.ray.holds, 0, problem.q))
@@ -157,8 +160,29 @@ class InteriorPoint(QPMethod[InteriorPointState]):
         # A slack that shrinks faster than its multiplier is on its way to zero (R. Tapia, 1980).
         active = jnp.where(guessing, old.z > 0, new.s * old.z < new.z * old.s) & (new.z > 0)
         iterate = select(on_path, new, moved_inside(problem, sides, new))
-        iterate, guess = select(guessing, state.iterate, iterate), on_face(sides, new, active)
-        return _check_termination(state._replace(iterate=iterate, guess=guess), system, d, share)
+        iterate = select(guessing, state.iterate, iterate)
+        guess = on_face(problem, sides, new, active)
+        new_state = _check_termination(
+            state._replace(iterate=iterate, guess=guess), system, d, share
+        )
+        return new_state if problem.softness is None else self._polish(new_state, running(state))
+
+    def _polish(self, state: InteriorPointState, active: Array) -> InteriorPointState:
+        found, (m, n) = state.solution, state.problem.matrices.A.shape
+        is_late = found.steps >= InteriorPoint._default_steps(self, n, m)
+        found = with_status(found, is_late & (found.status == RUNNING), Status.STALLED)
+        due = active & (found.ok | (found.status == Status.STALLED))
+        point = state.guess.x, jnp.nan_to_num(state.guess.y)
+        return state._replace(solution=polished(state.problem, state.limits, found, point, due))
+
+
+class _Polishing(InteriorPoint):
+    """With the factorisation and the steps that the active-set method needs."""
+
+    _factors_P: ClassVar = True
+
+    def _default_steps(self, n: int, m: int) -> int:
+        return super()._default_steps(n, m) + ActiveSet()._default_steps(n, m)
 
 
 def _check_termination(
@@ -195,7 +219,7 @@ def _errors(system: System) -> Pair:
     """The residuals and gap of the point that a step starts from, and their scales."""
     problem, matrices, (x, s, z) = system.problem, system.problem.matrices, system.point
     dual = norm_inf(system.dual * matrices.column_scale)
-    primal = norm_inf(system.primal * reciprocal(matrices.row_size))
+    primal = norm_inf(system.primal[:2] * reciprocal(matrices.row_size))
     x_size, y_size = newton.magnitudes(problem, system.point)
     terms = jnp.abs(x) @ (jnp.abs(system.q) + jnp.abs(x) * matrices.curvature)
     scales = y_size, x_size, terms + x_size * y_size / 1000

@@ -5,6 +5,12 @@
 Eliminating s and z leaves P + C'WC, with W = z / s. Small proximal terms on both x and z keep that
 definite and W finite, whatever the rank of P and of the equalities (R. Schwan et al., "PIQP",
 2023). Iterative refinement takes them out of the step again.
+
+A soft side has a second pair, its violation t and that one's multiplier zeta:
+
+    +-(Cx - bound) + s - t = 0,    z + zeta = penalty + quadratic t,    t zeta = mu
+
+Those are eliminated first, which only lowers the side's W.
 """
 
 from collections.abc import Callable
@@ -31,11 +37,27 @@ _OUTLIER = 100  # against the geometric mean of the costs
 
 
 class Sides(NamedTuple):
-    """Each row as two constraints, Cx <= upper and -Cx <= -lower. An equality is just the first."""
+    """Each row as two constraints, Cx <= upper and -Cx <= -lower. An equality is just the first.
+
+    With soft rows, all (2, k) arrays here have two more rows, for the pairs of t and zeta.
+    """
 
     bound: Array  # (2, k) their right-hand sides, or 0
     slack: Array  # (2, k) whether each is an inequality
-    equal: Array  # (2, k)
+    equal: Array  # (2, k) where z has either sign, and s is zero
+    free: Any = False  # where t has either sign, and zeta is zero: the penalty is only quadratic
+
+    @property
+    def present(self) -> Array:
+        return self.slack | self.equal | self.free
+
+    def seen(self, z: Array) -> Array:
+        """The multiplier of each side. Those of an equality are z and -z."""
+        return jnp.where(self.equal[0], both(z[0]), z[:2])
+
+    def joined(self, t: Array, sign: int = -1) -> Array:
+        """The violation of each side. An equality has both."""
+        return jnp.where(self.equal[0], jnp.stack([t[0] + sign * t[1], jnp.zeros_like(t[0])]), t)
 
 
 class Iterate(NamedTuple):
@@ -63,7 +85,13 @@ class System(NamedTuple):
 def sides_of(problem: Prepared) -> Sides:
     bound, equal = jnp.stack([problem.upper, -problem.lower]), problem.lower == problem.upper
     slack, equal = jnp.isfinite(bound) & ~equal, jnp.stack([equal, jnp.zeros_like(equal)])
-    return Sides(jnp.where(slack | equal, bound, 0), slack, equal)
+    hard = Sides(jnp.where(slack | equal, bound, 0), slack, equal)
+    if (soft := problem.softness) is None:
+        return hard
+    paired = jnp.isfinite(bound) & soft.is_soft & (soft.penalty > 0)
+    free, none = hard.present & (soft.penalty == 0), jnp.zeros_like(slack)
+    second = jnp.where(paired, soft.penalty, 0), paired, none, free
+    return Sides(*map(jnp.vstack, zip((*hard[:3], none), second, strict=True)))
 
 
 def both(v: Array) -> Array:
@@ -72,9 +100,12 @@ def both(v: Array) -> Array:
 
 def linear_part(problem: Prepared, sides: Sides, point: Iterate) -> Pair:
     """Px + C'y, and +-Cx + s."""
-    matrices = problem.matrices
-    rows = jnp.where(sides.slack | sides.equal, both(matrices.C_dot(point.x)) + point.s, 0)
-    return matvec(matrices.P, point.x) + matrices.Ct_dot(point.y), rows
+    matrices, (x, s, z) = problem.matrices, point
+    rows = both(matrices.C_dot(x)) + s[:2]
+    if (soft := problem.softness) is not None:
+        weights = sides.seen(z) + z[2:] - soft.curvature * s[2:]
+        rows = jnp.vstack([rows - sides.joined(s[2:]), weights])
+    return matvec(matrices.P, x) + matrices.Ct_dot(point.y), jnp.where(sides.present, rows, 0)
 
 
 def complementarity(sides: Sides, point: Iterate) -> Array:
@@ -101,6 +132,25 @@ def damped_step(sides: Sides, point: Iterate, d: Iterate, share: float) -> Itera
     return Iterate(point.x + primal * d.x, point.s + primal * d.s, point.z + dual * d.z)
 
 
+class _Violations(NamedTuple):
+    """The two equations of t and zeta, linearised."""
+
+    t: Array  # (2, k) 1 where zeta is zero, so that it stays zero
+    zeta: Array
+    curvature: Array
+    scale: Array
+
+    @classmethod
+    def at(cls, sides: Sides, point: Iterate, curvature: Array) -> "_Violations":
+        t, zeta = jnp.where(point.z[2:] == 0, 1, point.s[2:]), point.z[2:]
+        return cls(t, zeta, curvature, jnp.where(sides.present[2:], 1 / (zeta + curvature * t), 0))
+
+    def step(self, dz: Array, weights: Array, products: Array) -> Pair:
+        """dt and dzeta, from dz and the two residuals."""
+        dt = (self.t * (dz + weights) - products) * self.scale
+        return dt, -(self.zeta * (dz + weights) + self.curvature * products) * self.scale
+
+
 def linearize(
     problem: Prepared, sides: Sides, point: Iterate, q: Array, augmented: bool = False
 ) -> System:
@@ -108,9 +158,14 @@ def linearize(
     # Only the normal equations need proximal terms far above rounding. On the inequalities, they
     # also lend an interior to a set that has none.
     eps, size = epsilon(x), or_one(matrices.row_size)
-    delta = (4 * eps * sides.equal if augmented else eps**0.5) * size**2 / stiffness
-    rho = eps ** (1.5 if augmented else 0.75) * stiffness / matrices.column_scale**2
-    z = jnp.where(sides.equal, 1, z)  # with s = 0, the third equation then says that ds = 0
+    delta = (4 * eps * sides.equal[:2] if augmented else eps**0.5) * size**2 / stiffness
+    proximal = eps ** (1.5 if augmented else 0.75) * stiffness
+    rho, second = proximal / matrices.column_scale**2, None
+    if problem.softness is not None:
+        second = _Violations.at(sides, point, problem.softness.curvature + proximal / size**2)
+        delta += sides.joined(second.t * second.scale, sign=1)
+    # With s = 0 and z = 1, the third equation says that ds = 0.
+    s, z, slack = s[:2], jnp.where(sides.equal, 1, z)[:2], sides.slack[:2]
     scale = jnp.where(s + delta * z > 0, 1 / (s + delta * z), 0)
     W = jnp.sum(z * scale, axis=0)
     reduced = (_augmented_system if augmented else _normal_equations)(matrices, W, rho)
@@ -118,11 +173,19 @@ def linearize(
     def solve(dual: Array, primal: Array, products: Array) -> Iterate:
         def refine(_: Array, d: Iterate) -> Iterate:
             r, p = jax.tree.map(jnp.add, (dual, primal), linear_part(problem, sides, d))
-            c = jnp.where(sides.slack, products, 0) + z * d.s + s * d.z
+            c = jnp.where(sides.slack, products, 0)
+            if second is not None:
+                rest = p[2:], c[2:] + point.z[2:] * d.s[2:] + second.t * d.z[2:]
+                p = p[:2] - sides.joined(second.step(jnp.zeros_like(s), *rest)[0])
+            c = c[:2] + z * d.s[:2] + s * d.z[:2]
             known = (z * p - c) * scale
             dx, Cdx = reduced(r, known[0] - known[1])
-            ds = jnp.where(sides.slack, -(c * delta + s * (p + both(Cdx))) * scale, 0)
-            return Iterate(d.x + dx, d.s + ds, d.z + (known + z * scale * both(Cdx)))
+            ds = jnp.where(slack, -(c * delta + s * (p + both(Cdx))) * scale, 0)
+            dz = known + z * scale * both(Cdx)
+            if second is not None:
+                dt, dzeta = second.step(sides.seen(dz), *rest)
+                ds, dz = jnp.vstack([ds, dt]), jnp.vstack([dz, dzeta])
+            return Iterate(d.x + dx, d.s + ds, d.z + dz)
 
         return for_range(_SOLVES, refine, jax.tree.map(jnp.zeros_like, point))
 

@@ -75,7 +75,10 @@ def primal_dual_step(problem: Prepared, bounds: Bounds, sizes: StepSizes, old: I
     v = y + rho * matvec(A, e)  # rho times the v above, as rho is zero on the rows that are bounds
     lower = jnp.where(rho > 0, rho * problem.lower[:m], -jnp.inf)
     upper = jnp.where(rho > 0, rho * problem.upper[:m], jnp.inf)
-    return Iterate(new_x, (w + theta * e) / (1 + theta), v - jnp.clip(v, lower, upper))
+    new_y = v - jnp.clip(v, lower, upper)
+    if problem.softness is not None:
+        new_y = jax.tree.map(lambda a: a[:m], problem.softness).multiplier(new_y, rho)
+    return Iterate(new_x, (w + theta * e) / (1 + theta), new_y)
 
 
 class LinearizedADMM(QPMethod[LinearizedState]):

@@ -16,13 +16,14 @@ from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.linalg.operators import Diagonal, Matrix
-from jaxcon.linalg.vectors import Pair, norm_inf, reciprocal, rms
+from jaxcon.linalg.vectors import Pair, norm_inf, or_one, reciprocal, rms
 from jaxcon.qp.conversion import stacked
 from jaxcon.qp.problem import QP
 from jaxcon.qp.setup.matrices import Matrices
+from jaxcon.qp.setup.softness import INFINITE, Softness, softness_of
 
-INFINITE = 1e20
 _NOISE = 1e-12
+_MOST_DOUBT = 100  # against the costs, the largest multiplier whose rounding is excused
 
 
 class Prepared(NamedTuple):
@@ -35,6 +36,7 @@ class Prepared(NamedTuple):
     offset: Array
     cost: Array  # the largest entry of q, in equilibrated units
     status: Array  # as in Matrices, but for all the data
+    softness: Softness | None = None
 
     def without_cost(self, drop: Array) -> "Prepared":
         """With q = 0 where `drop`, for a method that has found a ray and seeks a feasible point."""
@@ -48,6 +50,37 @@ class Prepared(NamedTuple):
     def bound(self, side: Array) -> Array:
         """Each row's upper bound where `side` is positive, its lower where negative, else 0."""
         return jnp.where(side > 0, self.upper, jnp.where(side < 0, self.lower, 0))
+
+    def nearest(self, Cx: Array, y: Array, low: Any = 0) -> Array:
+        """The values nearest to Cx that the rows may take, with the multipliers y + low.
+
+        Beside huge weights the gap says little, so there a row with a multiplier has just one.
+        """
+        inside = jnp.clip(Cx, self.lower, self.upper)
+        return inside if self.softness is None else jnp.where(y != 0, self.held(Cx, y, low), inside)
+
+    def held(self, Cx: Array, y: Array, low: Any = 0) -> Array:
+        """Where each row that has a multiplier should be: at its bound, unless it gave way."""
+        if self.softness is None:
+            return self.bound(y)
+        bound, side = self.bound(y), jnp.sign(y)
+        excused = jnp.minimum(jnp.abs(y), _MOST_DOUBT * self.cost / or_one(self.matrices.row_size))
+        excess, doubt = side * (Cx - bound), precision(y.dtype).noise * excused
+        violation = self.softness.violation(excess, y, low, doubt)
+        return jnp.where(violation == excess, Cx, bound + side * violation)
+
+    def proximal(self, v: Array, rho: Array) -> Pair:
+        """Values z and multipliers y that suit each other, with z + y / rho = v."""
+        z = jnp.clip(v, self.lower, self.upper)
+        if self.softness is None:
+            return z, rho * (v - z)
+        y = self.softness.multiplier(rho * (v - z), rho)
+        return jnp.where(self.softness.gave_way(y), v - y / rho, z), y
+
+    def without(self, rows: Array) -> "Prepared":
+        """With no bounds on these rows, and the others hard."""
+        lower, upper = jnp.where(rows, -jnp.inf, self.lower), jnp.where(rows, jnp.inf, self.upper)
+        return self._replace(lower=lower, upper=upper, softness=None)
 
     def typical_bound(self) -> Array:
         """The usual size of a bound, in equilibrated units."""
@@ -68,8 +101,9 @@ class Prepared(NamedTuple):
         return x, jnp.where(y > 0, y, x)
 
     def admissible(self, y: Array) -> Array:
-        """y without any multiplier of an absent bound."""
-        return jnp.where(jnp.isfinite(self.bound(y)), y, 0)
+        """y without any multiplier of an absent bound, or beyond a soft row's range."""
+        y = jnp.where(jnp.isfinite(self.bound(y)), y, 0)
+        return y if self.softness is None else self.softness.limited(y)
 
     def split(self, y: Array) -> dict[str, Array]:
         """The multipliers of C as the fields of a Solution."""
@@ -130,12 +164,14 @@ def assemble(matrices: Matrices, vectors: Mapping[str, Any]) -> Prepared:
     size = jnp.where(zero, 0, _bound_size(lower, upper))
     # inf - inf is NaN, so this also refuses a lower bound of +inf and an upper bound of -inf.
     ordered, is_row = upper - lower >= 0, indices(lower) < m
+    softness = softness_of(vectors, n * matrices.has_bounds, dtype)
     status = invalid_input(
         (~jnp.all(jnp.isfinite(matrices.row_size)), Cause.A_NOT_FINITE),
         (~jnp.isfinite(cost), Cause.Q_NOT_FINITE),
         (~jnp.isfinite(offset), Cause.OFFSET_NOT_FINITE),
         (~jnp.all(ordered | ~is_row), Cause.ROW_BOUNDS),
         (~jnp.all(ordered), Cause.X_BOUNDS),
+        *([] if softness is None else [(~softness.is_valid, Cause.WEIGHTS)]),
         otherwise=matrices.status,
     )
     status = jnp.where(is_invalid(matrices.status), matrices.status, status)
@@ -147,8 +183,10 @@ def assemble(matrices: Matrices, vectors: Mapping[str, Any]) -> Prepared:
     least = jnp.minimum(1 / norm_inf(reciprocal(size)), most)
     rounding = 16 * precision(float).noise * most + precision(dtype).noise * least
     vacuous = zero & (lower <= rounding) & (upper >= -rounding)
-    lower, upper = jnp.where(vacuous, -jnp.inf, lower), jnp.where(vacuous, jnp.inf, upper)
-    return Prepared(matrices, q, lower, upper, offset, cost, status)
+    if softness is not None:
+        vacuous |= (softness.penalty == 0) & (softness.curvature == 0)
+    problem = Prepared(matrices, q, lower, upper, offset, cost, status)
+    return problem.without(vacuous)._replace(softness=softness)
 
 
 def _bound_size(lower: Array, upper: Array) -> Array:

@@ -1,7 +1,7 @@
 """An accelerator's first attempt at a QP with a definite P, and at the system of its derivative.
 
 An answer stands only if its refinement has settled. All else, and so every status but SOLVED, is
-left to the active-set method.
+left to the active-set method. So is a problem in which a soft row has to give way.
 """
 
 import functools
@@ -43,10 +43,11 @@ def solve_by_tableau(
     problem: Prepared, limits: Limits, start: WarmStart | None, shared: bool
 ) -> tuple[Solution, Array]:
     """The solution, and whether it stands. `shared` says that the batch has one P and one A."""
-    found = _optimum(problem, starting_point(problem, start)[1], shared)
+    found = _optimum(problem._replace(softness=None), starting_point(problem, start)[1], shared)
     tol = jnp.minimum(limits.tol, precision(found.x.dtype).tol)
     solution = kkt_residuals(problem, found.x, found.y, tol)[0].replace(steps=found.steps)
-    return solution, found.settled & solution.ok & (found.steps <= limits.max_steps)
+    holds = problem.softness is None or ~jnp.any(problem.softness.gave_way(found.y))
+    return solution, holds & found.settled & solution.ok & (found.steps <= limits.max_steps)
 
 
 @full_precision

@@ -44,6 +44,8 @@ class Ray(NamedTuple):
 def farkas(problem: Prepared, point: Point, y: Array) -> Certificate:
     """Whether C'y = 0 while y'bound < 0, so that no point is feasible (Farkas's lemma)."""
     matrices, thresholds, x = problem.matrices, precision(y.dtype), point.x
+    if problem.softness is not None:
+        problem = problem.without(problem.softness.is_soft)
     y = _cleaned(problem.admissible(y), or_one(matrices.row_size))
     Cty, terms = matrices.Ct_dot(y), matrices.absolute().Ct_dot(jnp.abs(y))
     cancels, bounds = jnp.all(jnp.abs(Cty) <= thresholds.tol * terms), y * problem.bound(y)
@@ -66,14 +68,24 @@ def ray_from(problem: Prepared, point: Point, d: Array) -> Ray:
     descends = slope < -thresholds.noise * jnp.sum(size * point.residual_terms)
     # It has to descend at x too, or the error in Pd could be all that makes q'd negative.
     fall = jnp.sum(d * q) + jnp.maximum(jnp.sum(point.x * Pd), 0)
+    bound, moves = problem.bound(Cd), jnp.abs(Cd) > thresholds.tol * sizes.C_dot(size)
+    stops, bent = moves & jnp.isfinite(bound), curved
+    if (soft := problem.softness) is not None:
+        # In the end a row with only a linear weight adds to the slope. For now, one that gave way
+        # adds its curvature, and the slope changes where it is back at its bound.
+        passed, beyond = stops & soft.is_soft & (soft.curvature == 0), soft.gave_way(point.y)
+        fall += jnp.sum(jnp.where(passed, soft.penalty * jnp.abs(Cd), 0))
+        added = jnp.sum(jnp.where(beyond & moves, soft.curvature * Cd * Cd, 0))
+        curvature, bent, stops = curvature + added, curved | (added > 0), stops & ~passed
+        back = jnp.where(Cd * point.y < 0, problem.bound(point.y), jnp.inf)
+        bound = jnp.where(beyond, back, bound)
     falls = fall < -thresholds.tol * jnp.sum(size * jnp.abs(q))
 
-    bound = problem.bound(Cd)
-    nears = jnp.isfinite(bound) & (jnp.abs(Cd) > thresholds.tol * sizes.C_dot(size))
+    nears = moves & jnp.isfinite(bound)
     slack = jnp.maximum(jnp.sign(Cd) * (bound - point.Cx), 0)
     rate = norm_inf(jnp.where(nears, Cd / (slack + 8 * thresholds.noise * point.Cx_terms), 0))
-    t_min, endless = jnp.where(curved, -slope / curvature, jnp.inf), flat & ~curved & falls
-    return Ray(d, Pd, Cd, descends, t_min, 1 / rate, endless & (rate == 0))
+    t_min, endless = jnp.where(bent, -slope / curvature, jnp.inf), flat & ~curved & falls
+    return Ray(d, Pd, Cd, descends, t_min, 1 / rate, endless & ~jnp.any(stops))
 
 
 def certified(problem: Prepared, solution: Solution, y: Certificate, ray: Certificate) -> Solution:

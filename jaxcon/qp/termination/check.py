@@ -79,7 +79,7 @@ def _small_beside_the_data(problem: Prepared, point: Point, tol: Array) -> Array
     it. The second depends on the user's units, and so can ask for only a few more digits.
     """
     matrices, rounding = problem.matrices, 4 * precision(tol.dtype).noise
-    nearest, excused = jnp.clip(point.Cx, problem.lower, problem.upper), _MOST_STRICTNESS * tol
+    nearest, excused = problem.nearest(point.Cx, point.y), _MOST_STRICTNESS * tol
     bound = jnp.abs(nearest) + problem.scales()[0] * matrices.row_size
     rows = norm_inf(point.Cx)
     x, Px, q = map(norm_inf, (point.x, matvec(matrices.P, point.x), problem.q))

@@ -28,6 +28,13 @@ class Point(NamedTuple):
     gradient_size: Array  # of the entries that no bound takes up, in equilibrated units
 
 
+class Exact(NamedTuple):
+    """Multipliers y + low in twice the precision, for weights whose rounding would swamp q."""
+
+    low: Array  # (k,)
+    Aty: Array  # (n,)
+
+
 def origin(problem: Prepared) -> Point:
     """x = 0 and y = 0."""
     rows = jnp.zeros_like(problem.lower)
@@ -37,7 +44,7 @@ def origin(problem: Prepared) -> Point:
 
 def primal_residual(problem: Prepared, at: Products, scales: Scales) -> Array:
     """The worst violation of a row, against its terms and its bound."""
-    nearest = jnp.clip(at.Cx, problem.lower, problem.upper)
+    nearest = problem.nearest(at.Cx, at.y, at.low)
     return norm_inf(safe_divide(at.Cx - nearest, scales.Cx_terms + jnp.abs(nearest)))
 
 
@@ -52,19 +59,21 @@ def duality_gap(problem: Prepared, at: Products, scales: Scales) -> Array:
     It is summed as stationarity plus complementarity, so that its large terms need not cancel.
     """
     stationarity = jnp.abs(jnp.sum(at.x * (at.Px + problem.q + at.Cty)))
-    complementarity = jnp.sum(jnp.abs(at.y * (problem.bound(at.y) - at.Cx)))
+    complementarity = jnp.sum(jnp.abs(at.y * (problem.held(at.Cx, at.y, at.low) - at.Cx)))
     size = jnp.maximum(jnp.abs(jnp.sum(at.x * at.Px)), jnp.abs(jnp.sum(problem.q * at.x)))
     rounding = precision(at.x.dtype).cancellation * jnp.sum(scales.x * scales.residual_terms)
     return safe_divide(stationarity + complementarity, size + rounding)
 
 
 @fuse_reductions
-def kkt_residuals(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[Solution, Point]:
+def kkt_residuals(
+    problem: Prepared, x: Array, y: Array, tol: Array, exact: Exact | None = None
+) -> tuple[Solution, Point]:
     """The solution made of x and y: SOLVED if it passes, and otherwise still running.
 
-    y must be zero wherever its sign points to an absent bound.
+    y must be admissible.
     """
-    at = _products(problem, problem.clip(x), y)
+    at = _products(problem, problem.clip(x), y, exact)
     scales = scales_at(problem, at)
     at, primal = _snapped_to_zero(problem, at, scales, primal_residual(problem, at, scales), tol)
     dual, gap = dual_residual(problem, at, scales), duality_gap(problem, at, scales)
@@ -72,6 +81,9 @@ def kkt_residuals(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[So
     finite = jnp.isfinite(jnp.sum(scales.x * scales.residual_terms))
     passed = finite & (primal <= tol) & (dual <= tol) & (gap <= tol)
     objective = jnp.sum(at.x * at.Px) / 2 + jnp.sum(problem.q * at.x) + problem.offset
+    if problem.softness is not None:
+        excess = jnp.sign(at.y) * (problem.held(at.Cx, at.y, at.low) - problem.bound(at.y))
+        objective += problem.softness.cost(jnp.where(problem.softness.gave_way(at.y), excess, 0))
     status = first_that_holds((passed, Status.SOLVED), (~finite, Status.DIVERGED))
     vectors: Any = {**problem.split(at.y), "ray": jnp.zeros_like(x)}
     solution = Solution(at.x, objective, status, jnp.int32(0), primal, dual, gap, **vectors)
@@ -79,16 +91,17 @@ def kkt_residuals(problem: Prepared, x: Array, y: Array, tol: Array) -> tuple[So
     return solution, Point(at.x, at.y, at.Cx, scales.Cx_terms, *residual, scales.gradient)
 
 
-def _products(problem: Prepared, x: Array, y: Array) -> Products:
+def _products(problem: Prepared, x: Array, y: Array, exact: Exact | None) -> Products:
     """Each active bound's multiplier takes up exactly what is left of its gradient."""
     matrices, m = problem.matrices, len(problem.matrices.A)
-    Px, Aty = x @ matrices.P, if_needed(~jnp.all(y == 0), lambda: y[:m] @ matrices.A)
+    low, Aty = exact or (0, if_needed(~jnp.all(y == 0), lambda: y[:m] @ matrices.A))
+    Px = x @ matrices.P
     if not matrices.has_bounds:
-        return Products(x, y, Px, matrices.C_dot(x), Aty)
+        return Products(x, y, Px, matrices.C_dot(x), Aty, low)
     rest = -(Px + problem.q + Aty)
     fits = (jnp.sign(y[m:]) * rest > 0) | (problem.lower[m:] == problem.upper[m:])
-    bound_dual = jnp.where(fits, rest, 0)
-    return Products(x, jnp.append(y[:m], bound_dual), Px, matrices.C_dot(x), Aty + bound_dual)
+    y, Cty = jnp.append(y[:m], jnp.where(fits, rest, 0)), jnp.where(fits, -(Px + problem.q), Aty)
+    return Products(x, y, Px, matrices.C_dot(x), Cty, low)
 
 
 def _snapped_to_zero(
@@ -96,11 +109,16 @@ def _snapped_to_zero(
 ) -> tuple[Products, Array]:
     """No relative test can pass on pure rounding. So where x or y is that, make it exactly zero."""
     noise, D = precision(tol.dtype).noise, problem.matrices.column_scale
-    allowed = jnp.all((problem.lower <= 0) & (problem.upper >= 0) & (problem.bound(at.y) == 0))
-    no_x = (primal > tol) & allowed & (norm_inf(at.Px * D) <= 4 * noise * problem.cost)
-    no_y = (problem.cost == 0) & jnp.all(jnp.abs(at.Px) <= noise * scales.Px_terms)
+    zero, pull = (jnp.zeros_like(at.Cx), at.y, at.low), problem.cost
+    if problem.softness is not None:
+        gave_way = problem.softness.gave_way(at.y)
+        pull += norm_inf(jnp.where(gave_way, at.y * problem.matrices.row_size, 0))
+    allowed = jnp.all((problem.nearest(*zero) == 0) & (problem.held(*zero) == 0))
+    no_x = (primal > tol) & allowed & (norm_inf(at.Px * D) <= 4 * noise * pull)
+    no_y = (pull == 0) & jnp.all(jnp.abs(at.Px) <= noise * scales.Px_terms)
     x, Px, Cx, primal = (jnp.where(no_x, 0, v) for v in (at.x, at.Px, at.Cx, primal))
-    return Products(x, jnp.where(no_y, 0, at.y), Px, Cx, jnp.where(no_y, 0, at.Cty)), primal
+    y, Cty = jnp.where(no_y, 0, at.y), jnp.where(no_y, 0, at.Cty)
+    return Products(x, y, Px, Cx, Cty, at.low), primal
 
 
 def worst_residual(solution: Solution) -> Array:

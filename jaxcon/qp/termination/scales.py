@@ -8,7 +8,7 @@ A `terms` array holds the sum of the sizes of the terms in each entry of a produ
 rounding error is proportional.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,6 +32,7 @@ class Products(NamedTuple):
     Px: Array  # (n,)
     Cx: Array  # (k,)
     Cty: Array  # (n,)
+    low: Any = 0  # (k,) the digits of the multipliers that y has no room for
 
 
 class Scales(NamedTuple):
@@ -56,7 +57,10 @@ def scales_at(problem: Prepared, at: Products) -> Scales:
     y_size = jnp.abs(at.y) + jnp.where(general, _FLOOR * y_norm / matrices.row_size, 0)
     terms = Px_terms + if_needed(y_norm != 0, lambda: sizes.Ct_dot(y_size))
 
-    most = jnp.where(problem.cost > 0, _MOST_CANCELLATION * norm / D, jnp.inf)
+    has_cost = problem.cost > 0
+    if problem.softness is not None:  # its weights may be so large that they cancel beyond all Px
+        has_cost |= norm_inf(at.Px) > 0
+    most = jnp.where(has_cost, _MOST_CANCELLATION * norm / D, jnp.inf)
     dual = parts + jnp.minimum(_FLOOR * norm / D, terms)
     dual += jnp.minimum(thresholds.cancellation * terms, most)
     # Where all multipliers should be zero, those of a variable with no cost are only rounding.
