@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxcon import objectives, prox, sets
 from jaxcon.admm import ADMM
 from jaxcon.check_kkt import check_kkt
+from jaxcon.conic.cones import Cones
 from jaxcon.core.solution import Solution, SolveError
 from jaxcon.core.status import Status
 from jaxcon.first_order.custom import CustomMethod
@@ -27,6 +28,7 @@ from jaxcon.qp.direct import Direct
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.problem import QP
 from jaxcon.qp.solve import prepare_qp, solve_qp
+from jaxcon.solve_conic import solve_conic
 from jaxcon.solve_sdp import solve_sdp
 from jaxcon.stream import stream_qp
 
@@ -42,6 +44,7 @@ __all__ = [
     "Barrier",
     "Bisection",
     "Bundle",
+    "Cones",
     "CustomMethod",
     "Diagonal",
     "Direct",
@@ -66,6 +69,7 @@ __all__ = [
     "prepare_qp",
     "prox",
     "sets",
+    "solve_conic",
     "solve_qp",
     "solve_sdp",
     "stream_qp",

@@ -1,22 +1,33 @@
 """`solve_sdp`: a linear objective under a linear matrix inequality."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcon.admm import ADMM, as_splitting
+from jaxcon.conic.cones import Cones
+from jaxcon.conic.kinds.semidefinite import Semidefinite
+from jaxcon.conic.solve import conic_method, solve_in_cones
 from jaxcon.core.arrays import as_floating, as_real, widest
+from jaxcon.core.causes import Cause, decode, invalid_input, is_invalid
 from jaxcon.core.options import check_flag
+from jaxcon.core.precision import full_precision, precision
 from jaxcon.core.solution import Solution
-from jaxcon.engine.driver import checked_limits
-from jaxcon.splitting.semidefinite import solve_lmi
+from jaxcon.linalg.vectors import norm_inf
+from jaxcon.qp.method import QPMethod
+from jaxcon.qp.problem import QP
+from jaxcon.qp.solve import checked_method
+from jaxcon.sets.matrix_functions import symmetric
 
 
 def solve_sdp(
     c: ArrayLike,
     F0: ArrayLike,
     F: ArrayLike,
-    method: ADMM | None = None,
+    method: QPMethod[Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     *,
@@ -24,15 +35,15 @@ def solve_sdp(
 ) -> Solution:
     """Minimize c'x such that F0 + sum(x[i] F[i]) is positive semidefinite.
 
-    For a batch of problems, use `jax.vmap`.
+    This is `solve_conic` with one semidefinite cone. For a batch of problems, use `jax.vmap`.
 
     Args:
         c: The costs, of shape (n,).
         F0: A symmetric matrix, of shape (k, k). Several inequalities make one block-diagonal one.
         F: Symmetric matrices, of shape (n, k, k).
-        method: An `ADMM`, for its `rho`, `adaptive` and `alpha`.
+        method: As in `solve_conic`.
         tol: The relative error that counts as solved: 1e-4 in float32 and 1e-8 in float64.
-        max_steps: The most steps: by default 10,000.
+        max_steps: The most steps.
         progress: Show a progress bar, under `jit` too.
 
     Returns:
@@ -56,5 +67,32 @@ def solve_sdp(
             "c, F0 and F must have shapes (n,), (k, k) and (n, k, k), with n and k at least 1; got "
             f"{c.shape}, {F0.shape} and {F.shape}."
         )
-    limits = checked_limits(tol, max_steps, dtype)
-    return solve_lmi((c, F0, F), as_splitting(method, "solve_sdp"), limits, progress)
+    (qp, code), cones = _as_cone_program(c, F0, F), Cones(psd=(k,))
+    method = checked_method(qp, conic_method(qp, cones, method))
+    limits = method._limits(qp, tol, max_steps)
+    found = solve_in_cones(qp, cones, method, limits, None, "solve_sdp" * progress)
+    return _with_matrix(found, code, k)
+
+
+@jax.jit
+@full_precision
+def _as_cone_program(c: Array, F0: Array, F: Array) -> tuple[QP, Array]:
+    """The problem, whose cost is NaN if it is refused, and a code as from `invalid_input`."""
+    both = jnp.vstack([F0[None], F])
+    sizes, asymmetry = (
+        jax.vmap(norm_inf)(jax.lax.stop_gradient(M)) for M in (both, both - both.mT)
+    )
+    finite = jnp.all(jnp.isfinite(c)) & jnp.all(jnp.isfinite(sizes))
+    valid = finite & jnp.all(asymmetry <= precision(c.dtype).asymmetry * sizes)
+    code = invalid_input((~finite, Cause.SDP_NOT_FINITE), (~valid, Cause.SDP_NOT_SYMMETRIC))
+    kind = Semidefinite.of_side(len(F0))
+    columns = jax.vmap(lambda M: kind.vector(symmetric(M)))(jnp.where(valid, both, 0))
+    return QP(None, jnp.where(valid, c, jnp.nan), A=-columns[1:].T, upper=columns[0]), code
+
+
+@functools.partial(jax.jit, static_argnames="side")
+def _with_matrix(found: Solution, code: Array, side: int) -> Solution:
+    refused = decode(code, found.x.dtype)["objective"]
+    objective = jnp.where(is_invalid(code), refused, found.objective)
+    Y = Semidefinite.of_side(side).matrix(found.dual)
+    return found.replace(objective=objective, dual=Y, bound_dual=None, slack=None)

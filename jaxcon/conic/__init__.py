@@ -1,1 +1,1 @@
-"""Cone programs: their scaling, residuals and certificates."""
+"""Cone programs, on the set-up, tests and linear algebra of QPs."""

@@ -42,7 +42,7 @@ class Cause(enum.IntEnum):
     EMPTY = 20
     PENALTY = 21
     WEIGHTS = 22
-    B_NOT_FINITE = 23
+    B = 23
 
 
 _TEXTS = {
@@ -68,7 +68,7 @@ _TEXTS = {
     Cause.EMPTY: "this came from Solution.empty, and nothing has been solved yet.",
     Cause.PENALTY: "a term is not finite at the start, or its weight is negative or NaN.",
     Cause.WEIGHTS: "penalty or quadratic_penalty is negative or NaN.",
-    Cause.B_NOT_FINITE: "b holds a NaN, or an infinity other than +inf in a nonnegative row.",
+    Cause.B: "b holds a NaN, or an infinity other than +inf in a nonnegative row.",
 }
 
 

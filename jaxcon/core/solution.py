@@ -74,6 +74,7 @@ class Solution:
         z: ADMM's second variable, from `minimize_sum` and `consensus`.
         lower_bound: What `DualAscent` or `Bisection` has shown the minimum to be at least.
         violation: For a QP with soft rows, how far each row gave way. It is zero where a row held.
+        slack: From `solve_conic`, the point b - Ax of the cones.
 
     Examples:
         >>> import numpy as np
@@ -101,6 +102,7 @@ class Solution:
     z: Any = None
     lower_bound: Any = None
     violation: Any = None
+    slack: Any = None
 
     @staticmethod
     def empty(solve: Callable[..., "Solution"], /, *args: Any, **kwargs: Any) -> "Solution":

@@ -25,7 +25,7 @@ from jaxcon.qp.problem import QP, RANKS, WEIGHTS
 HEADER = "jaxcon"
 VERSION = 2
 # A file has the lowest version that knows its fields, so that older releases open what they can.
-_SINCE_VERSION_2 = {*WEIGHTS, "violation"}
+_SINCE_VERSION_2 = {*WEIGHTS, "violation", "slack"}
 
 _RECORDS: dict[str, Any] = {"constrained": Constrained, "history": History, "atoms": Listed}
 _SOLUTION_FIELDS = [field.name for field in dataclasses.fields(Solution)]

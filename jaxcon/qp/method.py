@@ -24,7 +24,6 @@ class QPMethod(Method[S]):
 
     _factors_P: ClassVar[bool] = True  # then a problem that stalls is worth a `retry`
     _matrix_free: ClassVar[bool] = False  # whether it only multiplies by P and A
-    _pivots_only: ClassVar[bool] = False  # whether its steps need no factorisation
 
     def init(
         self,
@@ -60,6 +59,10 @@ class QPMethod(Method[S]):
         if not self._factors_P:
             return unfactored(P, A, has_bounds, by_products=self._matrix_free)
         return factored(P, A, has_bounds, retry)
+
+    def _suits_kernel(self) -> bool:
+        """Whether its steps call no library, as `backend/kernel.py` requires."""
+        return False
 
     def _patience(self, problem: Prepared) -> Any:
         """The steps after which a first attempt gives way to the second."""

@@ -83,14 +83,7 @@ def solve_qp(
     prepared = qp if isinstance(qp, PreparedQP) else None
     qp = checked_qp(prepared.qp if prepared else qp)
     check_flag("progress", progress)
-    method, mesh = (
-        _chosen(qp, prepared.method if prepared and method is None else method),
-        mesh_of(qp),
-    )
-    each = bytes_per_problem(qp, method)
-    count = math.prod(qp.batch_shape)
-    if not jax.export.is_symbolic_dim(count):
-        check_fits(f"Solving {count:,} QPs at once", count * each // (mesh.size if mesh else 1))
+    method = checked_method(qp, prepared.method if prepared and method is None else method)
     if smoothing is not None:
         check_positive("smoothing", smoothing)
         if method._matrix_free:
@@ -122,6 +115,15 @@ def prepare_qp(qp: QP, method: QPMethod[Any] | None = None) -> PreparedQP:
     return prepared_for(qp, method or _default(qp))
 
 
+def checked_method(qp: QP, method: Any) -> QPMethod[Any]:
+    """The form of a user's method that suits the problem, if the whole batch fits in memory."""
+    method, mesh, count = _chosen(qp, method), mesh_of(qp), math.prod(qp.batch_shape)
+    if not jax.export.is_symbolic_dim(count):
+        size = count * bytes_per_problem(qp, method) // (mesh.size if mesh else 1)
+        check_fits(f"Solving {count:,} QPs at once", size)
+    return method
+
+
 def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
     """About how much memory each problem of a batch takes, besides its data.
 
@@ -146,13 +148,16 @@ def _chosen(qp: QP, method: Any) -> QPMethod[Any]:
 
 
 def _default(qp: QP) -> QPMethod[Any]:
-    if has_operators(qp) and qp.m * qp.n > _MOST_DENSE_ENTRIES:
+    if not suits_interior_point(qp):
         return QuadraticADMM()
-    if qp.n <= _LARGEST_FOR_ACTIVE_SET:
-        return ActiveSet()
-    if qp.n <= _LARGEST_FOR_INTERIOR_POINT and qp.dtype == jnp.float64:
-        return InteriorPoint()
-    return QuadraticADMM()
+    return ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else InteriorPoint()
+
+
+def suits_interior_point(qp: QP) -> bool:
+    if has_operators(qp) and qp.m * qp.n > _MOST_DENSE_ENTRIES:
+        return False
+    is_double = qp.dtype == jnp.float64
+    return qp.n <= (_LARGEST_FOR_INTERIOR_POINT if is_double else _LARGEST_FOR_ACTIVE_SET)
 
 
 class _Rest(NamedTuple):
@@ -169,7 +174,7 @@ def _solve(
     qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, progress: bool
 ) -> Solution:
     bar = Bar("solve_qp") if progress else None
-    solution = _search(method, bar, *jax.lax.stop_gradient((qp, kept, limits, warm_start)))
+    solution = search(method, bar, *jax.lax.stop_gradient((qp, kept, limits, warm_start)))
     if bar:
         bar.close(solution)
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
@@ -177,9 +182,10 @@ def _solve(
     return automatically(differentiable, qp, solution, smoothing, like=solution)
 
 
-def _search(
-    method: QPMethod[Any], bar: Bar | None, qp: QP, kept: Any, limits: Limits, warm_start: Any
+def search(
+    method: Any, bar: Any, qp: QP, kept: Any, limits: Limits, warm_start: Any, cones: Any = None
 ) -> Solution:
+    """Solve the batch, with no derivative. With `cones`, the rows are those of a cone program."""
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = matrices_of(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
@@ -196,10 +202,10 @@ def _search(
 
     task = Task(
         prepare=prepare,
-        solve=functools.partial(_attempt, method),
-        empty=lambda: empty_solution(n, m, dtype),
+        solve=functools.partial(_attempt, method, cones),
+        empty=lambda: empty_solution(n, m, dtype, cones is not None),
         attempts=2 if method._factors_P else 1,
-        workload=workload(P, A, bounded, method._pivots_only),
+        workload=workload(P, A, bounded, method._suits_kernel()),
         bar=bar,
         shortcut=Shortcut(prepare_shortcut, _by_tableau) if _has_shortcut(qp, method) else None,
     )
@@ -226,10 +232,16 @@ def _by_tableau(matrices: Matrices, rest: _Rest, shared: bool) -> tuple[Solution
 
 
 def _attempt(
-    method: Any, matrices: Matrices, rest: _Rest, attempt: Array, previous: Solution, **bar: Bar
+    method: Any,
+    cones: Any,
+    matrices: Matrices,
+    rest: _Rest,
+    attempt: Array,
+    previous: Solution,
+    **bar: Bar,
 ) -> tuple[Solution, Array]:
     """One attempt at one problem. The second has another scaling, and drops the warm start."""
-    problem, (tol, max_steps) = assemble(matrices, rest.vectors), rest.limits
+    problem, (tol, max_steps) = assemble(matrices, rest.vectors, cones), rest.limits
     start, first = rest.warm_start, attempt == 0
     if start is not None:
         start = start._replace(status=jnp.where(first, start.status, Status.DIVERGED))

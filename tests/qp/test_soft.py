@@ -42,9 +42,11 @@ def test_agrees_with_the_slack_form(method, seed):
     problems = problems_of(seed, BOTH)
     for problem, found in zip(problems, solve(problems, method=METHODS[method]), strict=True):
         assert found.ok
-        least = soft.objective(problem, soft.by_clarabel(problem))
-        assert found.objective == pytest.approx(least, rel=1e-6, abs=1e-6)
-        assert soft.objective(problem, found.x) == pytest.approx(least, rel=1e-5, abs=1e-5)
+        theirs, ours = (soft.objective(problem, x) for x in (soft.by_clarabel(problem), found.x))
+        assert ours <= theirs + 1e-6 * (
+            1 + abs(theirs)
+        )  # on degenerate problems, Clarabel is above
+        assert found.objective == pytest.approx(ours, rel=1e-6, abs=1e-6)
         Ax = problem["A"] @ found.x
         missed = np.abs(Ax - np.clip(Ax, problem["lower"], problem["upper"]))
         np.testing.assert_allclose(found.violation, missed, atol=1e-4)

@@ -14,7 +14,7 @@ The primal form spends its first round on finding a feasible point (phase one), 
 pivots and no objective. Its later rounds pivot from feasible point to feasible point (`primal.py`).
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -80,13 +80,15 @@ class ActiveSet(QPMethod[ActiveSetState]):
     primal: bool = False
 
     _static = ("primal",)
-    _pivots_only: ClassVar = True
 
     def __post_init__(self) -> None:
         check_flag("primal", self.primal)
 
     def _default_steps(self, n: int, m: int) -> int:
         return 200 + 20 * (n + m)
+
+    def _suits_kernel(self) -> bool:
+        return True
 
     def _own_entries(self, n: int, m: int) -> int:
         return 3 * n * n // 2  # J, which is updated in place

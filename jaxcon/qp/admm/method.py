@@ -126,7 +126,7 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
         if self.adaptive:
             penalty = adapt(problem, penalty, *iterate, state.steps + count)
         new = self._check_termination(state, iterate, penalty, count)
-        return _polish_if_due(new, running(state)) if self.finish else new
+        return self._polish_if_due(new, running(state)) if self.finish else new
 
     def _check_termination(
         self, state: ADMMState, new: Iterate, penalty: Penalty, count: Array
@@ -141,21 +141,23 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
         counts = state.steps + count, state.polishes
         return ADMMState(problem, state.limits, found, *kept, ray, *counts)
 
+    def _polish_if_due(self, state: ADMMState, active: Array) -> ADMMState:
+        """If polishing fails, wait four times as long to try again."""
+        found, is_late = state.solution, state.steps >= _FIRST_POLISH * 4**state.polishes
+        ready = (state.polishes == 0) & (state.ray.holds | (worst_residual(found) <= _ROUGH))
+        due = (found.status == RUNNING) & (ready | is_late)
+        due = active & (due | found.ok | (found.status == Status.STALLED))
+        return state._replace(solution=self._polished(state, due), polishes=state.polishes + due)
+
+    def _polished(self, state: ADMMState, due: Array) -> Solution:
+        """By the active-set method, from the iterate."""
+        gives_up = due & (state.solution.status == RUNNING) & (state.polishes + 1 >= _POLISHES)
+        rough = with_status(state.solution, gives_up, Status.STALLED)
+        return polished(state.problem, state.limits, rough, (state.iterate.x, state.iterate.y), due)
+
 
 def _block_length(state: ADMMState) -> Array:
     """A warm start may be right already, so it is tested after one step."""
     warm = (state.steps == 0) & is_warm(state.iterate.x, state.iterate.y)
     count = jnp.minimum(state.limits.max_steps - state.solution.steps, _BLOCK)
     return jnp.where(running(state), jnp.where(warm, 1, count), 0)
-
-
-def _polish_if_due(state: ADMMState, active: Array) -> ADMMState:
-    """Run the active-set method from the iterate. If it fails, wait four times as long to retry."""
-    found, point = state.solution, (state.iterate.x, state.iterate.y)
-    ready = (state.polishes == 0) & (state.ray.holds | (worst_residual(found) <= _ROUGH))
-    due = (found.status == RUNNING) & (ready | (state.steps >= _FIRST_POLISH * 4**state.polishes))
-    due = active & (due | found.ok | (found.status == Status.STALLED))
-    gives_up = due & (found.status == RUNNING) & (state.polishes + 1 >= _POLISHES)
-    rough = with_status(found, gives_up, Status.STALLED)
-    solution = polished(state.problem, state.limits, rough, point, due)
-    return state._replace(solution=solution, polishes=state.polishes + due)

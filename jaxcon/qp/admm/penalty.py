@@ -82,4 +82,4 @@ def _by_row(problem: Prepared, level: Array, weight: Array) -> Array:
     squares = jnp.square(matrices.A) @ jnp.square(matrices.column_scale)
     if matrices.has_bounds:
         squares = jnp.append(squares, matrices.column_scale**2)
-    return level * weight / or_one(squares)
+    return level * problem.pooled(weight) / or_one(problem.pooled(squares))

@@ -60,7 +60,7 @@ def solve_kkt_batch(
         solve=lambda matrices, rest, *_: (solve(matrices, *rest), jnp.bool_(False)),
         empty=lambda: (np.zeros(n, dtype), np.zeros(k, dtype)),
         attempts=1,
-        workload=workload(P, A, k > m, pivots_only=not by_products),
+        workload=workload(P, A, k > m, suits_kernel=not by_products),
         shortcut=shortcut if suits_tableau(n, k) and not by_products and h is None else None,
     )
     rest = active, r, s, h

@@ -77,10 +77,10 @@ def with_derivative(
     if has_bounds(qp):
         found["bound_dual"] = y[..., qp.m :]
     values = {name: getattr(solution, name) for name in found}
-    return solution.replace(objective=objective, **as_if(_where_alive, values, found, alive, None))
+    return solution.replace(objective=objective, **as_if(where_alive, values, found, alive, None))
 
 
-def _where_alive(vectors: dict[str, Array], alive: Array) -> dict[str, Array]:
+def where_alive(vectors: dict[str, Array], alive: Array) -> dict[str, Array]:
     return {name: jnp.where(alive[..., None], v, 0) for name, v in vectors.items()}
 
 
@@ -88,15 +88,15 @@ def _residual(z: Array, data: _Data) -> Array:
     (x, y), qp = jnp.split(z, [data.qp.n], -1), data.qp
     active, excess = _whole(x, y, data), _excess(x, data)
     excess -= 0 if data.gave_way is None else _weights(data).missed(y)
-    gradient = _curvature(qp, x) + qp.q.astype(x.dtype)
-    gradient += _each(lambda A, y: y @ A, matrices_of(qp)[1], active[..., : qp.m])
+    gradient = curvature_times(qp, x) + qp.q.astype(x.dtype)
+    gradient += each_product(lambda A, y: y @ A, matrices_of(qp)[1], active[..., : qp.m])
     gradient += active[..., qp.m :] if has_bounds(qp) else 0
     return jnp.where(_is_held(data), jnp.append(gradient, excess, -1), z)
 
 
 def _lagrangian(data: _Data, z: list[Array]) -> Array:
     (x, y), qp = z, data.qp
-    value = jnp.sum(x * (_curvature(qp, x) / 2 + qp.q.astype(x.dtype)), -1)
+    value = jnp.sum(x * (curvature_times(qp, x) / 2 + qp.q.astype(x.dtype)), -1)
     excess = _excess(x, data)
     value += jnp.sum(y * excess, -1)
     if data.gave_way is not None:
@@ -190,21 +190,21 @@ def _excess(x: Array, data: _Data) -> Array:
 
 
 def _rows(x: Array, qp: QP) -> Array:
-    Ax = _each(matvec, matrices_of(qp)[1], x)
+    Ax = each_product(matvec, matrices_of(qp)[1], x)
     return jnp.append(Ax, x, -1) if has_bounds(qp) else Ax
 
 
-def _curvature(qp: QP, x: Array) -> Array:
+def curvature_times(qp: QP, x: Array) -> Array:
     """The symmetric part of P, times x."""
     P = matrices_of(qp)[0].astype(x.dtype)
     if isinstance(P, Array):
-        return _each(matvec, (P + P.mT) / 2, x)
-    return _each(lambda P, x: (P @ x + rmatvec(P, x)) / 2, P, x)
+        return each_product(matvec, (P + P.mT) / 2, x)
+    return each_product(lambda P, x: (P @ x + rmatvec(P, x)) / 2, P, x)
 
 
 def _bounds(qp: QP) -> list[Array]:
     return bounds_of_rows(vars(qp), qp.m, qp.n * has_bounds(qp), qp.dtype)
 
 
-def _each(function: Callable[[Any, Array], Array], matrix: Matrix, vector: Array) -> Array:
+def each_product(function: Callable[[Any, Array], Array], matrix: Matrix, vector: Array) -> Array:
     return over_batch(function, (matrix, vector), (ranks(matrix), 1))

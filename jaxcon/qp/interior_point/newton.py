@@ -168,7 +168,7 @@ def linearize(
     s, z, slack = s[:2], jnp.where(sides.equal, 1, z)[:2], sides.slack[:2]
     scale = jnp.where(s + delta * z > 0, 1 / (s + delta * z), 0)
     W = jnp.sum(z * scale, axis=0)
-    reduced = (_augmented_system if augmented else _normal_equations)(matrices, W, rho)
+    reduced = (_augmented_system if augmented else normal_equations)(matrices, W, rho)
 
     def solve(dual: Array, primal: Array, products: Array) -> Iterate:
         def refine(_: Array, d: Iterate) -> Iterate:
@@ -193,7 +193,7 @@ def linearize(
     return System(problem, sides, point, q, dual + q, primal - sides.bound, solve)
 
 
-def _normal_equations(matrices: Matrices, W: Array, rho: Array) -> Any:
+def normal_equations(matrices: Matrices, W: Array, rho: Array) -> Any:
     """(r, y) -> the dx with (P + rho + C'WC) dx = -r - C'y, and C dx. By Cholesky, in x alone."""
     m = len(matrices.A)
     K = dense(matrices.P) + gram(matrices.A, W[:m])

@@ -1,4 +1,4 @@
-"""The bounds on x, with every hard row of C that has one entry counted as such a bound."""
+"""The bounds on x, with every plain row of C that has one entry counted as such a bound."""
 
 from typing import NamedTuple
 
@@ -31,8 +31,7 @@ def bounds_of(problem: Prepared) -> Bounds:
     column, entry = lone_columns(matrices.A), matvec(matrices.A, ones)
     if matrices.has_bounds:
         column, entry = jnp.append(column, indices(ones)), jnp.append(entry, ones)
-    is_soft = False if problem.softness is None else problem.softness.is_soft
-    column = jnp.where((column < 0) | is_soft, n, column)
+    column = jnp.where((column < 0) | ~problem.is_plain, n, column)
     ends = problem.lower / entry, problem.upper / entry
     # Both sides as upper bounds: on -x, and on x.
     sides = jnp.stack([-jnp.minimum(*ends), jnp.maximum(*ends)])

@@ -68,17 +68,12 @@ class LinearizedState(NamedTuple):
 
 
 def primal_dual_step(problem: Prepared, bounds: Bounds, sizes: StepSizes, old: Iterate) -> Iterate:
-    P, A, m, (x, w, y) = problem.matrices.P, problem.matrices.A, len(old.y), old
+    P, A, (x, w, y) = problem.matrices.P, problem.matrices.A, old
     tau, rho, theta = sizes.tau(problem.matrices.column_scale), sizes.omega * sizes.R, sizes.theta
     new_x = jnp.clip(x - tau * (matvec(P, w) + problem.q + y @ A), bounds.lower, bounds.upper)
     e = 2 * new_x - x
     v = y + rho * matvec(A, e)  # rho times the v above, as rho is zero on the rows that are bounds
-    lower = jnp.where(rho > 0, rho * problem.lower[:m], -jnp.inf)
-    upper = jnp.where(rho > 0, rho * problem.upper[:m], jnp.inf)
-    new_y = v - jnp.clip(v, lower, upper)
-    if problem.softness is not None:
-        new_y = jax.tree.map(lambda a: a[:m], problem.softness).multiplier(new_y, rho)
-    return Iterate(new_x, (w + theta * e) / (1 + theta), new_y)
+    return Iterate(new_x, (w + theta * e) / (1 + theta), problem.rows_of_A().multiplier(v, rho))
 
 
 class LinearizedADMM(QPMethod[LinearizedState]):

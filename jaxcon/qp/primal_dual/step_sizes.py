@@ -62,7 +62,8 @@ def refit(problem: Prepared, bounds: Bounds, sizes: StepSizes) -> StepSizes:
     P, A, m = problem.matrices.P, problem.matrices.A, len(sizes.R)
     lengths, one = matvec(squared(A), problem.matrices.column_scale**2), jnp.ones_like(sizes.omega)
     counts = (bounds.per_unit == 0) & (jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper))
-    R = counts[:m] / or_one(lengths) / jnp.where(sizes.slack, _IDLE, one)
+    R = counts[:m] * problem.pooled(1 / jnp.where(sizes.slack, _IDLE, one))
+    R /= or_one(problem.pooled(lengths))
 
     def above(apply: Callable[[Array], Array], diagonal: Array) -> Array:
         diagonal *= jnp.where(sizes.resting, _IDLE, one)
@@ -114,9 +115,9 @@ def _escapes(
     problem: Prepared, bounds: Bounds, sizes: StepSizes, x: Array, dx: Array, Pdx: Array
 ) -> Array:
     """Whether x is far beyond the scale of the data, and roughly on a ray of endless descent."""
-    m, weight = len(sizes.R), sizes.a + sizes.p
+    weight = sizes.a + sizes.p
     Adx = matvec(problem.matrices.A, dx)
-    Adx = jnp.where(jnp.isinf(jnp.where(Adx > 0, problem.upper[:m], problem.lower[:m])), 0, Adx)
+    Adx = problem.rows_of_A().blocked(Adx)
     stopped = jnp.where(jnp.isinf(jnp.where(dx > 0, bounds.upper, bounds.lower)), 0, dx)
     terms = dx * weight * dx, stopped * weight * stopped + dx * Pdx, problem.q * dx, x * Pdx
     whole, resisted, slope, bend = sums(*terms)

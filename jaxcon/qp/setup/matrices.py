@@ -72,13 +72,13 @@ class Matrices(NamedTuple):
         return self._replace(P=self.sizes[0], A=self.sizes[1])
 
 
-def workload(P: Matrix, A: Matrix, has_bounds: bool, pivots_only: bool) -> Workload:
+def workload(P: Matrix, A: Matrix, has_bounds: bool, suits_kernel: bool) -> Workload:
     """The footprint is that of the pivots: J, some vectors, and the normals unless shared."""
     m, n = A.shape[-2:]
     own_rows = (m + n * has_bounds) * (P.ndim + A.ndim > 4)
     footprint = A.dtype.itemsize * (n * (n + own_rows) + 16 * (n + m))
     plain = all(isinstance(M, Array | Diagonal) for M in (P, A))
-    return Workload(n, m + 2 * n, footprint, vector_operations_only=pivots_only and plain)
+    return Workload(n, m + 2 * n, footprint, vector_operations_only=suits_kernel and plain)
 
 
 @full_precision

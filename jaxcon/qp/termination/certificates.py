@@ -79,6 +79,8 @@ def ray_from(problem: Prepared, point: Point, d: Array) -> Ray:
         curvature, bent, stops = curvature + added, curved | (added > 0), stops & ~passed
         back = jnp.where(Cd * point.y < 0, problem.bound(point.y), jnp.inf)
         bound = jnp.where(beyond, back, bound)
+    if problem.cones is not None:
+        stops = jnp.abs(problem.blocked(Cd)) > thresholds.tol * problem.pooled(sizes.C_dot(size))
     falls = fall < -thresholds.tol * jnp.sum(size * jnp.abs(q))
 
     nears = moves & jnp.isfinite(bound)

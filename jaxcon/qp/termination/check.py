@@ -8,7 +8,7 @@ from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING
-from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.termination.certificates import Certificate, certified, farkas, ray_from
 from jaxcon.qp.termination.residuals import Point, kkt_residuals
@@ -28,8 +28,10 @@ def check_termination(
     start again without q, and only seek a feasible point.
     """
     found, point = _residuals_with_zeros(problem, _on_bounds(problem, x, y, tol), y, tol)
-    found = certified(problem, found, farkas(problem, point, dy), ray)
-    found = with_status(found, found.ok & ~_small_beside_the_data(problem, point, tol), RUNNING)
+    primal, dual = _small_beside_the_data(problem, point, tol)
+    proof = ray._replace(holds=ray.holds & primal)
+    found = certified(problem, found, farkas(problem, point, dy), proof)
+    found = with_status(found, found.ok & ~(primal & dual & ~_is_adrift(problem, point)), RUNNING)
     new = ray_from(problem, point, dx)
     return found, select(new.endless & ~ray.holds, Certificate(new.endless, new.d), ray)
 
@@ -42,6 +44,14 @@ def at_rest(problem: Prepared, x: Array, y: Array, dx: Array, dy: Array) -> Arra
     dx, x = norm_inf(dx / D), norm_inf(x / D)
     dy, y = norm_inf(dy * row_size), norm_inf(y * row_size)
     return (dx <= noise * x) & (dy <= noise * y)
+
+
+def _is_adrift(problem: Prepared, point: Point) -> Array:
+    """Whether x is so far out on a ray that it is held only by the rounding of P."""
+    matrices, size = problem.matrices, jnp.abs(point.x)
+    linear, curved = size @ jnp.abs(problem.q), point.x @ matvec(matrices.P, point.x)
+    rounding = precision(size.dtype).noise * (size @ matvec(matrices.absolute().P, size))
+    return (linear > 0) & (rounding > linear + jnp.abs(curved))
 
 
 def _on_bounds(problem: Prepared, x: Array, y: Array, tol: Array) -> Array:
@@ -71,7 +81,7 @@ def _residuals_with_zeros(
     return select(zero[0].ok, zero, (found, point))
 
 
-def _small_beside_the_data(problem: Prepared, point: Point, tol: Array) -> Array:
+def _small_beside_the_data(problem: Prepared, point: Point, tol: Array) -> Pair:
     """`kkt_residuals` measures a residual against its terms, and those can be huge and cancel.
 
     On an infeasible LP, x can drift so far that any violation passes. So a residual must also be
@@ -80,10 +90,13 @@ def _small_beside_the_data(problem: Prepared, point: Point, tol: Array) -> Array
     """
     matrices, rounding = problem.matrices, 4 * precision(tol.dtype).noise
     nearest, excused = problem.nearest(point.Cx, point.y), _MOST_STRICTNESS * tol
-    bound = jnp.abs(nearest) + problem.scales()[0] * matrices.row_size
+    terms = point.Cx_terms
+    if problem.cones is not None:
+        terms = problem.pooled(terms + jnp.where(problem.is_plain, 0, jnp.abs(problem.upper)))
+    bound = problem.pooled(jnp.abs(nearest)) + problem.scales()[0] * matrices.row_size
     rows = norm_inf(point.Cx)
     x, Px, q = map(norm_inf, (point.x, matvec(matrices.P, point.x), problem.q))
-    in_norm = _BESIDE_NORM * tol * jnp.maximum(rows, x) + excused * point.Cx_terms
-    primal = jnp.minimum(_BESIDE_BOUND * tol * bound, in_norm) + rounding * point.Cx_terms
+    in_norm = _BESIDE_NORM * tol * jnp.maximum(rows, x) + excused * terms
+    primal = jnp.minimum(_BESIDE_BOUND * tol * bound, in_norm) + rounding * terms
     dual = _BESIDE_NORM * tol * jnp.maximum(Px, q) + (excused + rounding) * point.residual_terms
-    return jnp.all(jnp.abs(point.Cx - nearest) <= primal) & jnp.all(jnp.abs(point.residual) <= dual)
+    return jnp.all(jnp.abs(point.Cx - nearest) <= primal), jnp.all(jnp.abs(point.residual) <= dual)

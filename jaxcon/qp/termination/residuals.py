@@ -45,7 +45,10 @@ def origin(problem: Prepared) -> Point:
 def primal_residual(problem: Prepared, at: Products, scales: Scales) -> Array:
     """The worst violation of a row, against its terms and its bound."""
     nearest = problem.nearest(at.Cx, at.y, at.low)
-    return norm_inf(safe_divide(at.Cx - nearest, scales.Cx_terms + jnp.abs(nearest)))
+    size = scales.Cx_terms + jnp.abs(nearest)
+    if problem.cones is not None:
+        size = problem.cones.sizes(size + jnp.where(problem.is_plain, 0, jnp.abs(problem.upper)))
+    return norm_inf(safe_divide(at.Cx - nearest, size))
 
 
 def dual_residual(problem: Prepared, at: Products, scales: Scales) -> Array:
@@ -61,8 +64,12 @@ def duality_gap(problem: Prepared, at: Products, scales: Scales) -> Array:
     stationarity = jnp.abs(jnp.sum(at.x * (at.Px + problem.q + at.Cty)))
     complementarity = jnp.sum(jnp.abs(at.y * (problem.held(at.Cx, at.y, at.low) - at.Cx)))
     size = jnp.maximum(jnp.abs(jnp.sum(at.x * at.Px)), jnp.abs(jnp.sum(problem.q * at.x)))
-    rounding = precision(at.x.dtype).cancellation * jnp.sum(scales.x * scales.residual_terms)
-    return safe_divide(stationarity + complementarity, size + rounding)
+    terms = jnp.sum(scales.x * scales.residual_terms)
+    if problem.cones is not None:  # within a cone, the terms of y'b cancel too
+        terms += jnp.sum(jnp.abs(at.y * problem.bound(at.y)))
+    return safe_divide(
+        stationarity + complementarity, size + precision(size.dtype).cancellation * terms
+    )
 
 
 @fuse_reductions
@@ -86,6 +93,7 @@ def kkt_residuals(
         objective += problem.softness.cost(jnp.where(problem.softness.gave_way(at.y), excess, 0))
     status = first_that_holds((passed, Status.SOLVED), (~finite, Status.DIVERGED))
     vectors: Any = {**problem.split(at.y), "ray": jnp.zeros_like(x)}
+    vectors["slack"] = None if problem.cones is None else problem.slack(at.Cx, at.y)
     solution = Solution(at.x, objective, status, jnp.int32(0), primal, dual, gap, **vectors)
     residual = at.Px + problem.q + at.Cty, scales.residual_terms
     return solution, Point(at.x, at.y, at.Cx, scales.Cx_terms, *residual, scales.gradient)

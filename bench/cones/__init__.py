@@ -1,0 +1,1 @@
+"""Cone programs, against Clarabel, Moreau and cvxpylayers."""
