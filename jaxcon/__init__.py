@@ -33,8 +33,10 @@ from jaxcon.solve_sdp import solve_sdp
 from jaxcon.stream import stream_qp
 
 if TYPE_CHECKING:
+    from jaxcon import cvxpy as cvxpy
     from jaxcon import io, optim, plot
 
+# `cvxpy` is public too, but `from jaxcon import *` must not need that extra.
 __all__ = [
     "ADMM",
     "QP",
@@ -78,7 +80,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """These modules load on first use, as optax alone takes longer to import than jaxcon."""
-    if name in ("io", "optim", "plot"):
+    if name in ("cvxpy", "io", "optim", "plot"):
         return importlib.import_module(f"jaxcon.{name}")
     raise AttributeError(f"module 'jaxcon' has no attribute {name!r}")
 

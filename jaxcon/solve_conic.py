@@ -60,7 +60,8 @@ def solve_conic(
     check_flag("progress", progress)
     qp = as_qp(P, q, A, b, cones)
     if cones.rows == cones.zero + cones.nonnegative:
-        qp = qp.replace(lower=jnp.where(np.arange(qp.m) < cones.zero, qp.upper, -np.inf))
+        is_zero = np.broadcast_to(np.arange(qp.m) < cones.zero, qp.upper.shape)
+        qp = qp.replace(lower=jnp.where(is_zero, qp.upper, -np.inf))
         return with_slack(qp, solve_qp(qp, method, tol, max_steps, warm_start, progress=progress))
     method = checked_method(qp, conic_method(qp, cones, method))
     limits, start = method._limits(qp, tol, max_steps), checked_warm_start(qp, warm_start)

@@ -46,7 +46,11 @@ def height(module):
 
 def test_imports_point_down_and_form_no_circle():
     graph = import_graph()
-    assert {path.parent.name for path in ROOT.glob("jaxcon/*/__init__.py")} == {*LAYERS, "io"}
+    assert {path.parent.name for path in ROOT.glob("jaxcon/*/__init__.py")} == {
+        *LAYERS,
+        "io",
+        "cvxpy",
+    }
     assert "jaxcon.core.status" in graph["jaxcon.core.solution"]
     assert [(a, b) for a in graph for b in graph[a] if height(b) > height(a)] == []
     graphlib.TopologicalSorter(graph).prepare()  # which raises on a circle
@@ -87,7 +91,7 @@ def test_the_released_examples_still_run(text, tmp_path, monkeypatch):
 def test_importing_is_light_and_starts_no_backend():
     code = """
 import sys, jaxcon
-assert not {"optax", "scipy", "tqdm", "matplotlib", "highspy"} & set(sys.modules)
+assert not {"optax", "scipy", "tqdm", "matplotlib", "highspy", "cvxpy"} & set(sys.modules)
 [getattr(jaxcon, name) for name in jaxcon.__all__]
 """
     # Any use of a backend would fail on this platform.

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 import jaxcon as jc
 from jaxcon.backend.versions import enable_x64
 
-MODULES = [jc, jc.sets, jc.objectives, jc.prox, jc.optim, jc.io, jc.plot]
+MODULES = [jc, jc.sets, jc.objectives, jc.prox, jc.optim, jc.io, jc.plot, jc.cvxpy]
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
 PUBLIC |= {
     "jaxcon.Solution.empty": jc.Solution.empty,

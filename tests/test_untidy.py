@@ -15,7 +15,8 @@ from bench.stress.problems import loss
 from tests.generators import objective, quick, random_problems, reference, rescaled, stacked
 
 IN_FLOAT64 = ["consensus", "own_simplex", "multipliers_set", "qp_interior"]
-ELSEWHERE = ["solve_sdp", "blocks_l1", "blocks_simplex", "own_proximal"]  # have tests of their own
+# These have tests of their own.
+ELSEWHERE = ["solve_sdp", "exponential", "blocks_l1", "blocks_simplex", "own_proximal"]
 IN_FLOAT32 = [
     door for door in [*DEFAULTS, "multipliers", "admm"] if door not in IN_FLOAT64 + ELSEWHERE
 ]

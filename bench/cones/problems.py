@@ -135,7 +135,12 @@ def for_clarabel(problem: Batch, tol: float) -> tuple[Any, ...]:
     return P, problem.q, A, problem.b, kinds, settings
 
 
-def by_clarabel(problem: Batch, tol: float = 1e-11) -> np.ndarray:
+def by_clarabel(problem: Batch) -> np.ndarray:
+    """At the tightest tolerance that it reaches."""
     import clarabel
 
-    return np.array(clarabel.DefaultSolver(*for_clarabel(problem, tol)).solve().x)
+    for tol in (1e-12, 1e-11, 1e-10, 1e-9, 1e-8):
+        found = clarabel.DefaultSolver(*for_clarabel(problem, tol)).solve()
+        if str(found.status) == "Solved":
+            break
+    return np.array(found.x)

@@ -163,7 +163,35 @@ def _as_sdp(p: Fit) -> jc.Solution:
     zero = jnp.zeros(N + 1, p.X.dtype)
     F = jnp.moveaxis(jax.jacfwd(matrix)(zero), -1, 0)
     found = jc.solve_sdp(zero.at[N].set(1), matrix(zero), F)
-    return found.replace(x=jnp.maximum(found.x[:N], p.lower))
+    return found.replace(x=_inside(found.x[:N], p))
+
+
+def _as_socp(p: Fit, method: Any = None) -> jc.Solution:
+    """minimize t such that norm(Xx - y) <= t, within the bounds and on the rows."""
+    eye, ends = jnp.eye(N, dtype=p.X.dtype), jnp.append(p.upper, -p.lower)
+    A = jnp.vstack([p.A, eye, -eye, 0 * eye[:1], p.X])
+    t = jnp.zeros(len(A), A.dtype).at[len(p.b) + 2 * N].set(-1)
+    b, cost = jnp.concatenate([p.b, ends, 0 * t[:1], p.y]), jnp.eye(N + 1, dtype=A.dtype)[N]
+    cones = jc.Cones(len(p.b), 2 * N, second_order=(1 + len(p.y),))
+    found = jc.solve_conic(None, cost, jnp.column_stack([A, t]), b, cones, method)
+    return found.replace(x=_inside(found.x[:N], p))
+
+
+def _as_exponential(p: Fit) -> jc.Solution:
+    """Each finite floor is stated as exp(0) <= 1 + x - lower, in the unit of its column."""
+    has_floor, unit = jnp.isfinite(p.lower), jnp.linalg.norm(p.X, axis=0) / jnp.linalg.norm(p.y)
+    unit = jax.lax.stop_gradient(jnp.where(has_floor & (unit < jnp.inf), unit, 0))
+    last = jnp.array([0, 0, 1], p.X.dtype)
+    A = -jnp.kron(jnp.diag(unit), last[:, None])
+    b = jnp.outer(1 + ~has_floor - unit * jnp.where(has_floor, p.lower, 0), last)
+    data = p.X.T @ p.X, -p.y @ p.X, A, b.at[:, 1].set(1).ravel()
+    found = jc.solve_conic(*data, jc.Cones(exponential=N))
+    return found.replace(x=_inside(found.x, p))
+
+
+def _inside(x: Any, p: Fit) -> Any:
+    """Cones hold only to the tolerance, and the judge wants bounds exactly."""
+    return x + jax.lax.stop_gradient(jnp.clip(x, p.lower, p.upper) - x)
 
 
 def _qp(method: Any, data: dict[str, Any], by_function: bool = False) -> jc.Solution:
@@ -193,6 +221,8 @@ DEFAULTS = {
     "coupled_sum": Door(functools.partial(_lasso, A=np.eye(N)), _l1),
     "group_sum": Door(functools.partial(_lasso, norm=_groups_of_one), _l1),
     "consensus": Door(_consensus, _bounds),
+    "second_order": Door(_as_socp, _rows_and_bounds),
+    "exponential": Door(_as_exponential, _floors),
     "solve_sdp": Door(_as_sdp, _floors, in_step=False),
 }
 # Methods that these problems get only on request.
@@ -201,6 +231,7 @@ OTHERS = {
     "qp_rough": Door(functools.partial(_qp, jc.ADMM(finish=False))),
     "qp_function": Door(functools.partial(_qp, jc.ADMM(linearized=True), by_function=True)),
     "qp_interior": Door(functools.partial(_qp, jc.InteriorPoint())),
+    "cones_admm": Door(functools.partial(_as_socp, method=jc.ADMM()), _rows_and_bounds),
     "fista": Door(_over(_box, jc.ProjectedGradient(accelerated=True)), _bounds),
     "mirror": Door(_over(_in_simplex, jc.MirrorDescent()), _simplex),
     "blocks_away": Door(_among_many(_in_simplex, jc.FrankWolfe()), _simplex, has_gradient=False),

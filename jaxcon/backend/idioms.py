@@ -29,6 +29,17 @@ def inner(X: Array, Y: Array) -> Array:
     return for_range(len(X), lambda i, Z: put(Z, i, pick(X, i) @ Yt), zeros)
 
 
+def weighted_gram(X: Array, weights: Array) -> Array:
+    """X' diag(weights) X. A kernel makes it row by row, with each row in whole registers."""
+    if not in_kernel():
+        return X.T @ (weights[:, None] * X)
+    n, lanes = X.shape[1], _REGISTER // X.dtype.itemsize
+    wide = lax.dynamic_update_slice(jnp.zeros((len(X), n + -n % lanes), X.dtype), X, (0, 0))
+    wide, Xt = materialize(wide), materialize(X.T * materialize(weights))
+    zeros = jnp.zeros((n, wide.shape[1]), X.dtype)
+    return materialize(for_range(n, lambda i, Z: put(Z, i, pick(Xt, i) @ wide), zeros)[:, :n])
+
+
 def matmul(X: Array, Y: Array) -> Array:
     """XY. A TPU's compiler unrolls a product that fits its fast memory, so it gets rows of X."""
 

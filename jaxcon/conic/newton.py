@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.fusion import fuse_reductions, materialized
+from jaxcon.backend.idioms import if_needed
 from jaxcon.backend.lockstep import for_range, select, while_each
 from jaxcon.conic.product import Product
 from jaxcon.core.precision import epsilon, precision
@@ -68,7 +69,12 @@ class Program(NamedTuple):
 
 
 def linearize(
-    program: Program, frame: Any, on_ds: Array, on_dy: Array, stiffness: Array
+    program: Program,
+    frame: Any,
+    on_ds: Array,
+    on_dy: Array,
+    stiffness: Array,
+    solves: Any = _SOLVES,
 ) -> Callable[[Array, Array, Array], Iterate]:
     """From the three residuals to the step that cancels them, with all rows in this frame.
 
@@ -83,17 +89,18 @@ def linearize(
     reduced = normal_equations(matrices, on_ds * scale, rho)
 
     def solve(dual: Array, primal: Array, third: Array) -> Iterate:
-        def refine(_: Array, d: Iterate) -> Iterate:
-            r, p = (
-                dual + d.x @ matrices.P + d.y @ matrices.A,
-                primal + matvec(matrices.A, d.x) + d.s,
-            )
-            c = third + on_ds * d.s + on_dy * d.y
+        def left(d: Iterate) -> tuple[Array, Array, Array]:
+            P, A = matrices.P, matrices.A
+            r, p = dual + d.x @ P + d.y @ A, primal + matvec(A, d.x) + d.s
+            return r, p, third + on_ds * d.s + on_dy * d.y
+
+        def refine(i: Array, d: Iterate) -> Iterate:
+            r, p, c = if_needed(i > 0, lambda: left(d), (dual, primal, third))
             dx, Adx = reduced(r, (on_ds * p - c) * scale)
             ds, dy = -(c * delta + on_dy * (p + Adx)) * scale, (on_ds * (p + Adx) - c) * scale
             return Iterate(d.x + dx, d.s + ds, d.y + dy)
 
-        return for_range(_SOLVES, refine, Iterate(*map(jnp.zeros_like, (dual, primal, third))))
+        return for_range(solves, refine, Iterate(*map(jnp.zeros_like, (dual, primal, third))))
 
     return solve
 

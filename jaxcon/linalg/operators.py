@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.backend.idioms import inner
+from jaxcon.backend.idioms import weighted_gram
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import for_range
 from jaxcon.core.arrays import as_floating, is_floating, widest
@@ -293,10 +293,9 @@ def lone_columns(matrix: Matrix) -> Array:
 
 def gram(matrix: Matrix, weights: Array) -> Array:
     """M' diag(weights) M, as an array."""
-    weighted = weights[:, None] * dense(matrix)
-    return (
-        matrix._rmatmat(weighted) if isinstance(matrix, Operator) else inner(matrix.T, weighted.T)
-    )
+    if isinstance(matrix, Operator):
+        return matrix._rmatmat(weights[:, None] * dense(matrix))
+    return weighted_gram(matrix, weights)
 
 
 def rmatvec(matrix: Matrix, y: Array) -> Array:

@@ -1,6 +1,6 @@
 """Cones of vectors."""
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,15 +9,16 @@ from jaxcon.backend.indexing import indices, pick
 from jaxcon.backend.lockstep import while_any
 from jaxcon.core.options import check_flag
 from jaxcon.linalg.vectors import Pair, norm2, normalize
-from jaxcon.sets.base import between, excess
+from jaxcon.sets.base import PER_SLICE, between, excess
 from jaxcon.sets.slices import Axis, VectorSet
 
 
 class SecondOrderCone(VectorSet):
-    """`norm(x[:-1]) <= x[-1]`, in the Euclidean norm.
+    """`norm(x[:-1]) <= slope * x[-1]`, in the Euclidean norm.
 
     Args:
         axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+        slope: A number, or one for each vector. For a friction cone it is the coefficient.
 
     Examples:
         >>> import numpy as np
@@ -27,14 +28,20 @@ class SecondOrderCone(VectorSet):
     """
 
     axis: Axis = None
+    slope: Any = 1.0
+
+    _parameters: ClassVar = {"slope": PER_SLICE}
+    _sizes = ("slope",)
 
     def _project(self, v: Array) -> Array:
-        (size, direction), t = normalize(v[:-1]), v[-1]
-        on_surface = jnp.maximum(size / 2 + t / 2, 0) * jnp.append(direction, jnp.ones_like(t))
-        return jnp.where(size <= t, v, on_surface)
+        (size, direction), t, slope = normalize(v[:-1]), v[-1], self.slope
+        across, up = slope / (1 + slope * slope), 1 / (1 + slope * slope)
+        height = jnp.maximum(size * across + t * up, 0)
+        on_surface = height * jnp.append(slope * direction, jnp.ones_like(t))
+        return jnp.where((size <= slope * t) & (t >= 0), v, on_surface)
 
     def _violation(self, v: Array) -> Array:
-        return excess(norm2(v[:-1]) - v[-1])
+        return excess(jnp.maximum(norm2(v[:-1]) - self.slope * v[-1], -v[-1]))
 
 
 class Monotone(VectorSet):

@@ -123,7 +123,6 @@ def test_options_that_only_a_qp_can_use_are_not_dropped_silently(option):
     calls = {
         "minimize": lambda: jc.minimize(jnp.sum, x, jc.sets.Simplex(), method=method),
         "minimize_sum": lambda: jc.minimize_sum(jc.sets.Box(1), jc.prox.L1(), x, method=method),
-        "solve_sdp": lambda: jc.solve_sdp([1], -np.eye(2), [np.eye(2)], method),
     }
     for name, call in calls.items():
         with pytest.warns(

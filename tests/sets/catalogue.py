@@ -126,7 +126,9 @@ CASES = {
     "convex hull": Case(sets.ConvexHull(POINTS), hull_distance, lambda g: (POINTS @ g).min()),
     "monotone": linear(sets.Monotone(), np.diff(np.eye(N), axis=0), lower=0, bounded=False),
     "decreasing": linear(sets.Monotone(False), np.diff(np.eye(N), axis=0), upper=0, bounded=False),
-    "second-order cone": Case(sets.SecondOrderCone(), lambda x: np.hypot.reduce(x[:-1]) - x[-1]),
+    "second-order cone": Case(
+        sets.SecondOrderCone(slope=0.6), lambda x: np.hypot.reduce(x[:-1]) - 0.6 * x[-1]
+    ),
     "psd cone": Case(sets.PSDCone(), semidefinite, shape=(4, 4)),
     "spectraplex": Case(
         sets.Spectraplex(2.0),

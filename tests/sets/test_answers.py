@@ -37,6 +37,8 @@ def simplex_by_bisection(v, total=1.0):
         (sets.CappedSimplex(1, 1 / 3), [5, 1, -2], [1 / 3] * 3),
         (sets.Birkhoff(), [[0.5, -np.inf], [0.1, 0.3]], np.eye(2)),
         (sets.SecondOrderCone(), [3, 4, 0], [1.5, 2, 2.5]),
+        (sets.SecondOrderCone(slope=0.5), [3, 4, 0], [0.6, 0.8, 2]),
+        (sets.SecondOrderCone(slope=0), [0, 0, -1], [0, 0, 0]),
     ],
     ids=lambda value: type(value).__name__ if isinstance(value, sets.Set) else "",
 )

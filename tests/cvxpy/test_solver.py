@@ -1,0 +1,51 @@
+"""`jc.cvxpy.Solver`, by the tests that CVXPY ships for solvers, and by closed forms."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.tests import solver_test_helpers as standard
+
+import jaxcon as jc
+
+SUITES = ["LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs"]
+# These need integers, power cones, bounds that CVXPY leaves to a solver, or the solver SDPA.
+LACKING = ("_mi_", "pcp", "_bound", "lp_7")
+STANDARD = {
+    name: getattr(suite, name)
+    for suite in (getattr(standard, f"StandardTest{name}") for name in SUITES)
+    for name in vars(suite)
+    if name.startswith("test") and not any(part in name for part in LACKING)
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STANDARD)
+def test_standard(name):
+    STANDARD[name](solver=jc.cvxpy.Solver())
+
+
+def test_duals_statuses_and_warm_starts():
+    x, limit, cost = cp.Variable(2), cp.Parameter(value=1.0), cp.Parameter(value=0.0)
+    constraints = [x[0] <= limit, x[0] >= -1]
+    problem = cp.Problem(cp.Maximize(cost * x[1] - cp.square(x[0] - 3)), constraints)
+    solver = jc.cvxpy.Solver()
+    assert problem.solve(solver=solver) == pytest.approx(-4)
+    assert constraints[0].dual_value == pytest.approx(4) and problem.solver_stats.extra_stats.ok
+    cold = problem.solver_stats.num_iters
+    problem.solve(solver=solver, warm_start=True)
+    assert problem.status == cp.OPTIMAL and problem.solver_stats.num_iters < cold
+
+    for limit.value, cost.value, status in [(-2, 0, cp.INFEASIBLE), (1, 1, cp.UNBOUNDED)]:
+        problem.solve(solver=solver, warm_start=False)
+        assert problem.status == status
+    with pytest.raises(TypeError, match="options are tol and max_steps; got eps"):
+        problem.solve(solver=solver, eps=1e-3)
+
+
+def test_what_it_lacks():
+    x, k = cp.Variable(3), cp.Variable(integer=True)
+    power = cp.Problem(cp.Maximize(x[2]), [cp.PowCone3D(x[0], x[1], x[2], 0.3), x <= np.ones(3)])
+    with pytest.raises(cp.SolverError, match="power cone"):
+        power.solve(solver=jc.cvxpy.Solver())
+    with pytest.raises(cp.SolverError, match="integer or boolean"):
+        cp.Problem(cp.Minimize(k), [k >= 0.5]).solve(solver=jc.cvxpy.Solver())
