@@ -184,9 +184,21 @@ def _as_exponential(p: Fit) -> jc.Solution:
     last = jnp.array([0, 0, 1], p.X.dtype)
     A = -jnp.kron(jnp.diag(unit), last[:, None])
     b = jnp.outer(1 + ~has_floor - unit * jnp.where(has_floor, p.lower, 0), last)
-    data = p.X.T @ p.X, -p.y @ p.X, A, b.at[:, 1].set(1).ravel()
-    found = jc.solve_conic(*data, jc.Cones(exponential=N))
-    return found.replace(x=_inside(found.x, p))
+    # Further variables hold the residuals, as X'X would be rounded into another problem.
+    Q, R = jnp.linalg.qr(p.X)
+    eye = jnp.eye(N, dtype=R.dtype)
+    A, b = jnp.block([[R, -eye], [A, 0 * A]]), jnp.append(p.y @ Q, b.at[:, 1].set(1))
+    P = jax.scipy.linalg.block_diag(0 * eye, eye)
+    found = jc.solve_conic(P, 0 * P[0], A, b, jc.Cones(N, exponential=N))
+    return found.replace(x=_inside(found.x[:N], p))
+
+
+def _as_soft_rows(p: Fit) -> jc.Solution:
+    """Each observation is a row with a quadratic weight, and there is no other cost."""
+    A, b = jnp.vstack([p.X, p.A]), jnp.append(p.y, p.b)
+    weight = jnp.append(jnp.ones_like(p.y), jnp.full_like(p.b, jnp.inf))
+    rows = {"A": A, "lower": b, "upper": b, "quadratic_penalty": weight}
+    return jc.solve_qp(jc.QP(None, _zeros(p), **rows, x_lower=p.lower, x_upper=p.upper))
 
 
 def _inside(x: Any, p: Fit) -> Any:
@@ -221,6 +233,7 @@ DEFAULTS = {
     "coupled_sum": Door(functools.partial(_lasso, A=np.eye(N)), _l1),
     "group_sum": Door(functools.partial(_lasso, norm=_groups_of_one), _l1),
     "consensus": Door(_consensus, _bounds),
+    "soft_rows": Door(_as_soft_rows, _rows_and_bounds),
     "second_order": Door(_as_socp, _rows_and_bounds),
     "exponential": Door(_as_exponential, _floors),
     "solve_sdp": Door(_as_sdp, _floors, in_step=False),

@@ -20,7 +20,7 @@ _ROUNDING = 100  # units in the last place, which an answer may be off where the
 class Tally(NamedTuple):
     problems: int
     solved: int
-    wrong: int  # SOLVED, but too high or infeasible
+    wrong: int  # SOLVED but too high or infeasible, or said to have no solution
     gradients: int  # those that could be compared
     flagged: int  # NaN
     silent: int  # finite, and off
@@ -116,7 +116,8 @@ def judge(name: str, kind: str, dtype: str, count: int, seed: int, gradients: bo
         too_high = form.value(x) - least > WRONG * abs(least) + form.rounding(best, eps)
         outside = np.any(np.abs(form.A @ x - form.b) > 1e-3 * (terms + eps * terms.max(initial=0)))
         is_solved = found.status[i] == jc.Status.SOLVED
-        tally[:3] += 1, is_solved, is_solved and (too_high or outside)
+        is_denied = found.status[i] in (jc.Status.INFEASIBLE, jc.Status.UNBOUNDED)
+        tally[:3] += 1, is_solved, is_denied or (is_solved and (too_high or outside))
         # At a bound with no multiplier, the derivative differs from side to side.
         if is_solved and slopes is not None and kind != "degenerate":
             true = _true_gradient(form, best, found.x[i], w[i])

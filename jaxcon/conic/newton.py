@@ -69,12 +69,7 @@ class Program(NamedTuple):
 
 
 def linearize(
-    program: Program,
-    frame: Any,
-    on_ds: Array,
-    on_dy: Array,
-    stiffness: Array,
-    solves: Any = _SOLVES,
+    program: Program, frame: Any, on_ds: Array, on_dy: Array, stiffness: Array
 ) -> Callable[[Array, Array, Array], Iterate]:
     """From the three residuals to the step that cancels them, with all rows in this frame.
 
@@ -100,7 +95,7 @@ def linearize(
             ds, dy = -(c * delta + on_dy * (p + Adx)) * scale, (on_ds * (p + Adx) - c) * scale
             return Iterate(d.x + dx, d.s + ds, d.y + dy)
 
-        return for_range(solves, refine, Iterate(*map(jnp.zeros_like, (dual, primal, third))))
+        return for_range(_SOLVES, refine, Iterate(*map(jnp.zeros_like, (dual, primal, third))))
 
     return solve
 

@@ -59,7 +59,7 @@ def solve_in_cones(
     solution = search(method, bar, *jax.lax.stop_gradient((qp, None, limits, warm_start)), product)
     if bar:
         bar.close(solution)
-    rule = functools.partial(with_derivative, cones=product, by_products=method._matrix_free)
+    rule = functools.partial(with_derivative, cones=product)
     solution = automatically(rule, qp, solution, like=solution)
     if factors is None:
         return solution

@@ -79,4 +79,6 @@ def stored_values():
         "batch": jc.QP(jc.Diagonal(q), ramp.T, x_lower=0, offset=q[:2]),
         "operators": jc.QP.from_standard(jc.LowRank(ramp, q), q, G=G, h=q[:2], A=A, b=1),
         "solution": solution,
+        "soft": jc.QP(None, q, A=ramp.T, upper=1, penalty=q[:2], quadratic_penalty=np.inf),
+        "slack": solution.replace(violation=q, slack=2 * q),
     }

@@ -43,6 +43,15 @@ def test_round_trip(name, tmp_path):
     assert os.listdir(tmp_path) == ["any name"]
 
 
+@pytest.mark.parametrize("name", ["soft", "slack"])
+def test_version_2_still_opens_and_is_used_only_where_needed(name, tmp_path):
+    found = jc.io.load(Path(__file__).parent / "stored" / f"{name}_v2.npz")
+    assert_same(found, stored_values()[name])
+    for version, value in [(2, found), (1, stored_values()["batch"])]:
+        jc.io.save(tmp_path / "a.npz", value)
+        assert json.loads(np.load(tmp_path / "a.npz")["jaxcon"].item())["version"] == version
+
+
 @NAMES
 def test_version_1_still_opens(name):
     """Never write these files again: a new version of the format adds its own."""
@@ -122,7 +131,7 @@ def above(header):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=2), "version 2.*upgrade"),
+        (lambda header, arrays: header.update(version=3), "version 3.*upgrade"),
         (lambda header, arrays: header["fields"].update(cone=None), "unknown field cone"),
         (lambda header, arrays: arrays.pop("q"), "do not match"),
         (lambda header, arrays: above(header).update(shape=[10**12, 3]), "no vector matches"),

@@ -43,22 +43,47 @@ def solve_kkt_batch(
 
     h is zero where a row holds, or None if all do.
     """
+    x, y, doubtful = _solve_batch(P, A, active, r, s, h, by_products)
+    if h is None or by_products:
+        return x, y
+
+    def again() -> Pair:
+        dx, dy, _ = _solve_batch(P, A, active, r, s, h, by_products=True)
+        return jnp.where(doubtful[..., None], dx, x), jnp.where(doubtful[..., None], dy, y)
+
+    return cond_any(jnp.any(doubtful), again, (x, y))
+
+
+def _solve_batch(
+    P: Matrix, A: Matrix, active: Array, r: Array, s: Array, h: Any, by_products: bool
+) -> tuple[Array, Array, Any]:
+    """Also whether the shift of a singular P may have hidden the curvature of rows that give."""
     (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
+    may_doubt = h is not None and not by_products
 
     def prepare(PA: tuple[Matrix, Matrix], attempt: Array) -> Matrices:
         if by_products:
             return unfactored(*PA, k > m, by_products=True)
         return factored(*PA, k > m, retry=jnp.bool_(False))
 
-    solve = solve_by_products if by_products else _solve
+    def solve(matrices: Matrices, rest: Any, *_: Any) -> Any:
+        x, y = (solve_by_products if by_products else _solve)(matrices, *rest)
+        return (x, y, matrices.singular & jnp.any(rest[3] > 0) if may_doubt else None), jnp.bool_(
+            False
+        )
+
+    def by_tableau(matrices: Matrices, rest: Any, shared: Any) -> Any:
+        found, failed = solve_kkt_by_tableau(matrices, rest[:3], shared)
+        return (*found, None), failed
+
     shortcut = Shortcut(
         prepare=lambda PA: factored_if_definite(PA[0], PA[1], k > m),
-        solve=lambda matrices, rest, shared: solve_kkt_by_tableau(matrices, rest[:3], shared),
+        solve=by_tableau,
     )
     task = Task(
         prepare=prepare,
-        solve=lambda matrices, rest, *_: (solve(matrices, *rest), jnp.bool_(False)),
-        empty=lambda: (np.zeros(n, dtype), np.zeros(k, dtype)),
+        solve=solve,
+        empty=lambda: (np.zeros(n, dtype), np.zeros(k, dtype), np.False_ if may_doubt else None),
         attempts=1,
         workload=workload(P, A, k > m, suits_kernel=not by_products),
         shortcut=shortcut if suits_tableau(n, k) and not by_products and h is None else None,

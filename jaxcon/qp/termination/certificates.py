@@ -14,9 +14,11 @@ from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
-from jaxcon.linalg.vectors import norm_inf, normalize_inf, or_one
+from jaxcon.linalg.vectors import norm_inf, normalize_inf, or_one, reciprocal
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.termination.residuals import Point
+
+_MARGIN = 100
 
 
 class Certificate(NamedTuple):
@@ -80,7 +82,12 @@ def ray_from(problem: Prepared, point: Point, d: Array) -> Ray:
         back = jnp.where(Cd * point.y < 0, problem.bound(point.y), jnp.inf)
         bound = jnp.where(beyond, back, bound)
     if problem.cones is not None:
-        stops = jnp.abs(problem.blocked(Cd)) > thresholds.tol * problem.pooled(sizes.C_dot(size))
+        # A cone's rows share one size, and what that excuses must not be all that makes d descend.
+        presence = sizes.Ct_dot(reciprocal(matrices.row_size))
+        unit = jnp.where(presence > 0, reciprocal(presence), matrices.column_scale)
+        steepness = -fall / (norm_inf(q * unit) * norm_inf(d / unit))
+        excused = jnp.minimum(thresholds.tol, steepness / _MARGIN) * sizes.C_dot(size)
+        stops = ~(jnp.abs(problem.blocked(Cd)) <= problem.pooled(excused))  # LAPACK can give NaN
     falls = fall < -thresholds.tol * jnp.sum(size * jnp.abs(q))
 
     nears = moves & jnp.isfinite(bound)

@@ -54,7 +54,8 @@ def scales_at(problem: Prepared, at: Products) -> Scales:
     parts = jnp.maximum(jnp.maximum(jnp.abs(at.Px), jnp.abs(q)), jnp.abs(at.Cty))
     usual, norm, y_norm = _without_outliers(problem, at, parts, x_norm)
     general = (matrices.row_size > 0) & (indices(at.y) < len(matrices.A))
-    y_size = jnp.abs(at.y) + jnp.where(general, _FLOOR * y_norm / matrices.row_size, 0)
+    y_size = problem.pooled(jnp.abs(at.y))  # a projection rounds all of a cone's entries alike
+    y_size += jnp.where(general, _FLOOR * y_norm / matrices.row_size, 0)
     terms = Px_terms + if_needed(y_norm != 0, lambda: sizes.Ct_dot(y_size))
 
     has_cost = problem.cost > 0
