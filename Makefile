@@ -1,16 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/backend/test_kernel.py \
-	tests/backend/test_reductions.py tests/core/test_solution.py tests/engine tests/qp/test_solve.py tests/qp/test_derivative.py \
-	tests/sets/test_answers.py tests/test_minimize.py tests/nonlinear/test_diagnosis.py \
-	tests/optim/test_optimizers.py tests/io/test_native.py tests/test_cli.py tests/test_devices.py \
-	tests/test_versions.py tests/test_project.py
+# These depend most on XLA's optimizer. The rest of the quick set depends on JAX's interface.
+QUICK := tests/backend/test_kernel.py tests/backend/test_reductions.py tests/qp/test_solve.py \
+	tests/sets/test_answers.py tests/test_cli.py tests/test_project.py
+QUICK_HASTY := tests/backend/test_batching.py tests/backend/test_closure.py tests/core/test_solution.py \
+	tests/engine tests/qp/test_derivative.py tests/test_minimize.py tests/nonlinear/test_diagnosis.py \
+	tests/optim/test_optimizers.py tests/io/test_native.py tests/test_devices.py tests/test_versions.py \
+	tests/cvxpy
 QUICK_CASES := not (float32 and (ADMM or InteriorPoint or primal))
 # The slow cases here check the CPU kernel's answers, so they too compile as users do.
 KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/backend/test_kernel.py
 # These compile a program for each method and each set, too many to optimize in ten minutes.
-GRIDS := tests/first_order tests/objectives tests/splitting tests/nonlinear \
+GRIDS := tests/first_order tests/objectives tests/splitting tests/nonlinear tests/conic tests/cvxpy \
+	tests/qp/test_soft.py tests/qp/test_reuse.py \
 	$(filter-out tests/sets/test_answers.py,$(wildcard tests/sets/test_*.py))
 SAMPLE := (None and not ADMM) or mpc_walk or portfolio or first_order
 
@@ -31,6 +34,7 @@ test-all: test test-slow
 
 test-quick: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" -k "$(QUICK_CASES)" $(QUICK)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" --hasty $(QUICK_HASTY)
 
 # The paths that a GPU and a TPU take, on the CPU. A TPU's QPs differ little, and compile faster.
 test-paths: $(VENV)/has-test

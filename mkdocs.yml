@@ -23,6 +23,8 @@ nav:
   - choosing.md
   - Solvers:
       - qp.md
+      - cones.md
+      - cvxpy.md
       - minimize.md
       - objectives.md
       - sets.md

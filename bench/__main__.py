@@ -10,6 +10,7 @@ SUITES = {
     "situations": "bench.qp.situations",
     "control": "bench.qp.control",
     "cones": "bench.cones.run",
+    "layers": "bench.cones.layers",
     "roofline": "bench.qp.roofline",
     "maros": "bench.sparse.maros",
     "large": "bench.sparse.large",

@@ -111,7 +111,10 @@ def test_solvers_with_an_svd(platform):
     def solve(c, F):
         equalities = jc.QP(F[0], c, A=F[1, :2], lower=1, upper=1)
         report = jc.check_kkt(lambda x: c @ x, c, ineq=lambda x: x @ x - 1)
-        return jc.solve_sdp(c, F[0], F), jc.solve_qp(equalities, jc.Direct()), report
+        cones, A = jc.Cones(second_order=(3,), exponential=1), F[:2].reshape(6, 3)
+        slope = jax.grad(lambda q: jc.solve_conic(F[0], q, A, A[:, 0], cones).x[0])(c)
+        soft = jc.solve_qp(equalities.replace(penalty=1.0, quadratic_penalty=1.0))
+        return slope, soft, jc.solve_sdp(c, F[0], F), jc.solve_qp(equalities, jc.Direct()), report
 
     with enable_x64(platform != "tpu"):  # as for the sets
         checked_code(

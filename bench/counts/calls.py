@@ -124,6 +124,9 @@ def doors() -> dict[str, Call]:
         "consensus": lambda b: jc.consensus(
             jc.prox.LeastSquares, x0, (A.reshape(2, 20, 16), b.reshape(2, 20)), jc.prox.L1()
         ),
+        "solve_conic": lambda b: jc.solve_conic(
+            None, b[:16], A, b, jc.Cones(1, 3, second_order=(4,) * 9)
+        ),
         "solve_sdp": lambda b: jc.solve_sdp(b[:3], F[0], F[1:]),
         "check_kkt": lambda b: jax.tree.leaves(jc.check_kkt(error, b[:16], args=(b,), ineq=inside)),
     }

@@ -1,10 +1,13 @@
 """The tables of counts."""
 
+import functools
 import time
 
 import jax
+import numpy as np
 
 import jaxcon as jc
+from bench.cones.problems import WORKLOADS
 from bench.counts import calls, ledger
 from bench.counts.compilers import compiled
 from bench.qp import workloads
@@ -52,6 +55,15 @@ def shared_matrices(target: str) -> None:
         counts, found = ledger.count(target, calls.solve, calls.in_float32(problem))
         error = workloads.errors(found.x, x).max()
         show(f"{name}, {SHARED[name]}", counts, f"{found.ok.mean():.1%} SOLVED; error {error:.0e}")
+
+
+def cones(target: str) -> None:
+    for name, make in WORKLOADS.items():
+        *data, kinds = make(np.random.default_rng(0), 4096).cast("float32")
+        program = ledger.compile_for(target, functools.partial(jc.solve_conic, cones=kinds), *data)
+        counts, found = program.count(*data)
+        remark = f"compiled in {program.seconds:.0f} s; {found.ok.mean():.1%} SOLVED"
+        show(f"4096 cone programs, {name}", counts, remark)
 
 
 def steps(target: str) -> None:
@@ -120,6 +132,7 @@ PARTS = {
         own_matrices,
         gradients,
         shared_matrices,
+        cones,
         steps,
         structured_steps,
         projections,

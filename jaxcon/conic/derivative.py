@@ -117,7 +117,7 @@ def _solvers(z: Array, data: _Data) -> tuple[Any, Any]:
             return jnp.append(*_solve(prepare(P, A), data.cones, point, b[:n], b[n:], transposed))
 
         given = P, A, data.point, jnp.where(data.alive[..., None], b, 0)
-        found = over_batch(of_one, given, (ranks(P), ranks(A), _Point(1, 1, 1), 1))
+        found = over_batch(of_one, given, (ranks(P), ranks(A), _Point._make([1] * 3), 1))
         return jnp.where(data.alive[..., None], found, b)
 
     return functools.partial(inverse, False), functools.partial(inverse, True)
