@@ -13,6 +13,7 @@ SUITES = {
     "layers": "bench.cones.layers",
     "roofline": "bench.qp.roofline",
     "maros": "bench.sparse.maros",
+    "structured": "bench.sparse.structured",
     "large": "bench.sparse.large",
     "stress": "bench.stress.run",
     "projections": "bench.projections",

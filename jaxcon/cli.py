@@ -3,7 +3,10 @@
 import argparse
 import importlib.metadata
 import math
+import os
+import queue
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,12 +14,15 @@ from typing import Any
 
 import jax
 
-from jaxcon import ADMM, ActiveSet, InteriorPoint, Solution, SolveError, demo, solve_qp
+from jaxcon import ADMM, QP, ActiveSet, InteriorPoint, Solution, SolveError, demo, solve_qp
+from jaxcon.backend.deadline import Deadline
 from jaxcon.backend.versions import enable_x64
 from jaxcon.io import files
 
 _METHODS: dict[str, Any] = {"active-set": ActiveSet, "interior-point": InteriorPoint, "admm": ADMM}
 _SOLVED, _NOT_SOLVED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
+_BY_HAND = "it was interrupted"
+_SMALL, _QUIET_SECONDS = 500, 2  # variables, and how long a solve runs before its bar shows
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -60,7 +66,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help="by default 1e-8 in float64 and 1e-4 in float32")
     add("--max-steps", type=int, metavar="N", help="the most steps for one problem")
     add("--dtype", choices=["float32", "float64"], help="by default that of the file")
-    add("--progress", action="store_true", help="show a progress bar")
+    add("--time-limit", type=_seconds, metavar="SECONDS", help="then give the best point so far")
+    add("--progress", action="store_true", help="show a progress bar, also off a terminal")
 
     show = commands.add_parser("demo", help="solve 4,096 control problems as one batch")
     show.set_defaults(run=lambda options: demo.main())
@@ -84,14 +91,58 @@ def _solve(options: argparse.Namespace) -> None:
             f"in {qp.dtype}",
             flush=True,
         )
-        found = solve_qp(qp, method, options.tol, options.max_steps, progress=options.progress)
-        found = jax.device_get(found)
+    found, ending = _watched(qp, method, options)
     if model.maximize:
         found = found.replace(objective=0 - found.objective)
     if options.output:  # first, so that a closed pipe cannot lose it
         files.save(options.output, found)
     print(found, flush=True)
+    if ending and not found.ok.all():
+        _say(f"{ending}, so this is the best point so far.")
+    if ending == _BY_HAND:
+        raise KeyboardInterrupt
     found.check()
+
+
+def _watched(qp: QP, method: Any, options: argparse.Namespace) -> tuple[Solution, str]:
+    """The solution, and what ended the solve early, if anything did.
+
+    The solve has a thread of its own, as only the main one hears Ctrl-C.
+    """
+    seconds, shown = options.time_limit or math.inf, options.progress
+    drawing: Any = {} if shown else {"disable": not sys.stderr.isatty(), "delay": _QUIET_SECONDS}
+    deadline = Deadline("solve_qp", seconds, **drawing)
+    # Watching rules out the fast paths for small problems.
+    progress: Any = (shown or seconds < math.inf or qp.n > _SMALL) and deadline
+    outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def work() -> None:
+        try:
+            with enable_x64(True):
+                found = solve_qp(qp, method, options.tol, options.max_steps, progress=progress)
+                outcome.put(jax.device_get(found))
+        except Exception as error:
+            outcome.put(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    found, ending = None, ""
+    while found is None:
+        try:
+            found = outcome.get()
+        except KeyboardInterrupt:
+            if ending or not deadline.has_begun:
+                os._exit(_INTERRUPTED)  # Python's own exit would crash a thread that is in XLA
+            deadline.stop()
+            ending = _BY_HAND
+    if isinstance(found, Exception):
+        raise found
+    return found, ending or "the time ran out" * deadline.has_stopped
+
+
+def _seconds(text: str) -> float:
+    if not float(text) > 0:
+        raise argparse.ArgumentTypeError(f"it must be positive, got {text}")
+    return float(text)
 
 
 def _version() -> str:

@@ -1,12 +1,16 @@
 """The `jaxcon` command."""
 
+import signal
 import subprocess
 import sys
+import threading
+import time
 
 import numpy as np
 import pytest
 
 import jaxcon as jc
+from jaxcon.backend.deadline import Deadline
 from jaxcon.backend.versions import enable_x64
 from jaxcon.cli import main
 from tests.io.samples import MPS
@@ -65,3 +69,22 @@ def test_demo(capsys):
 def test_the_exit_code_reaches_the_shell():
     run = subprocess.run([sys.executable, "-m", "jaxcon", "solve", "b"], capture_output=True)
     assert run.returncode == 2 and b"Traceback" not in run.stderr
+
+
+@pytest.mark.slow
+def test_a_time_limit_and_ctrl_c_give_the_best_point_so_far(capsys, monkeypatch):
+    command = ["solve", "a.mps", "-o", "a.npz", "--method", "interior-point"]
+    assert main([*command, "--time-limit", "1e-9"]) == 1
+    assert "the time ran out" in capsys.readouterr().err
+    found = jc.io.load("a.npz")
+    assert found.status == jc.Status.MAX_STEPS and found.steps <= 2 and np.isfinite(found.x).all()
+
+    def interrupting(deadline, steps, is_over=Deadline._is_over):
+        if steps == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            time.sleep(0.5)
+        return is_over(deadline, steps)
+
+    monkeypatch.setattr(Deadline, "_is_over", interrupting)
+    assert main([*command, "--progress"]) == 130
+    assert "it was interrupted" in capsys.readouterr().err and jc.io.load("a.npz").steps == 3

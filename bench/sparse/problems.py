@@ -98,3 +98,42 @@ def _with_bounds(P: Any, q: Any, A: Any, lower: Any, upper: Any, low: Any, high:
         "lower": np.append(lower, low[kept]),
         "upper": np.append(upper, high[kept]),
     }
+
+
+def mpc(horizon: int, batch: tuple[int, ...] = (), states: int = 8, inputs: int = 3) -> Problem:
+    """A random plant follows a reference within limits. Its states and inputs are all variables."""
+    rng, steps = np.random.default_rng(0), sp.eye_array(horizon)
+    F = np.linalg.qr(np.eye(states) + 0.2 * rng.standard_normal((states, states)))[0]
+    F, B = F * np.sign(np.diag(F)), rng.standard_normal((states, inputs)) / 4
+    A = sp.kron(steps, np.hstack([-np.eye(states), B]))
+    A += sp.kron(sp.eye_array(horizon, k=-1), np.hstack([F, 0 * B]))
+    A = sp.csr_array(A)
+    A.eliminate_zeros()
+    weights = np.tile(np.append(np.ones(states), np.full(inputs, 0.1)), horizon)
+    limits = np.tile(np.append(np.full(states, 2.0), np.full(inputs, 0.5)), horizon)
+    walk = np.cumsum(rng.standard_normal((*batch, horizon, states + inputs)), axis=-2)
+    q = -weights * 3 * np.sin(walk / 3).reshape(*batch, -1)
+    rows = {"A": A, "lower": np.zeros(A.shape[0]), "upper": np.zeros(A.shape[0])}
+    return {"P": sp.diags_array(weights), "q": q, **rows, "x_lower": -limits, "x_upper": limits}
+
+
+def flux_balance(reactions: int) -> Problem:
+    """An LP: the steady state of a metabolic network, in which a few metabolites are hubs."""
+    rng, m = np.random.default_rng(0), 2 * reactions // 3
+    columns = np.repeat(np.arange(reactions), 4)
+    near = (columns * m // reactions + rng.integers(-15, 16, len(columns))) % m
+    rows = np.where(rng.random(len(columns)) < 0.25, rng.zipf(1.5, len(columns)) % m, near)
+    values = rng.choice([-2.0, -1, -1, 1, 1, 2], len(columns))
+    S = sp.csr_array((values, (rows, columns)), (m, reactions))
+    q = (rng.random(reactions) < 0.01) * -(10 ** rng.uniform(-3, 1, reactions))
+    lower = rng.choice([-1000.0, -10, 0], reactions, p=[0.45, 0.05, 0.5])
+    return _with_bounds(sp.csr_array((reactions,) * 2), q, S, np.zeros(m), np.zeros(m), lower, 1000)
+
+
+def transport(side: int) -> Problem:
+    """An LP: move one random histogram to another, at the cost of the distance in the plane."""
+    rng, eye, ones = np.random.default_rng(0), sp.eye_array(side), np.ones((1, side))
+    points, mass = rng.random((2, side, 2)), rng.dirichlet(np.ones(side), 2).ravel()
+    cost = np.linalg.norm(points[0][:, None] - points[1], axis=-1).ravel()
+    A = sp.vstack([sp.kron(eye, ones), sp.kron(ones, eye)])
+    return _with_bounds(sp.csr_array((side**2,) * 2), cost, A, mass, mass, 0, INF)

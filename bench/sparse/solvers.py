@@ -47,6 +47,27 @@ def osqp(problem: Problem) -> Run:
     return run
 
 
+def piqp(problem: Problem) -> Run:
+    """Its sparse interior-point method. The analysis is part of each run."""
+    import piqp
+
+    P, q, A, lower, upper = (problem[key] for key in ("P", "q", "A", "lower", "upper"))
+    equal = lower == upper
+    P, E, G = (sp.csc_matrix(M) for M in (P, A[equal], A[~equal]))
+
+    def run(tol: float, steps: int) -> Any:
+        solver, y = piqp.SparseSolver(), np.zeros(len(lower))
+        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+            setattr(solver.settings, name, tol)
+        solver.settings.max_iter = min(steps, 1000)
+        solver.setup(P, q, E, lower[equal], G, lower[~equal], upper[~equal])
+        solved, found = solver.solve() == piqp.PIQP_SOLVED, solver.result
+        y[equal], y[~equal] = found.y, found.z_u - found.z_l
+        return np.array(found.x), y, solved
+
+    return run
+
+
 def mpax(problem: Problem) -> Run:
     """raPDHG, its method for QPs. A variable's one row with a single entry becomes its bounds."""
     import jax
@@ -93,6 +114,7 @@ SOLVERS: dict[str, Callable[[Problem], Run]] = {
     "jaxcon IP": lambda problem: jaxcon(problem, "InteriorPoint"),
     "osqp": osqp,
     "mpax": mpax,
+    "piqp": piqp,
 }
 
 

@@ -24,8 +24,8 @@ class Bar:
     problem. The host's side touches only NumPy, as JAX can deadlock inside a callback.
     """
 
-    def __init__(self, name: str) -> None:
-        self._name, self._lock = name, threading.Lock()
+    def __init__(self, name: str, **options: Any) -> None:
+        self._options, self._lock = {"desc": name, "miniters": 1} | options, threading.Lock()
         self._drawn: Any = None
 
     def stepped(self, before: Array, solution: Solution, max_steps: Array) -> None:
@@ -34,6 +34,14 @@ class Bar:
         known = jnp.stack([solution.primal_residual, solution.dual_residual])
         residual = jnp.max(jnp.where(unsolved & jnp.isfinite(known), known, 0))
         self._report("step", batch_max(before), steps, batch_max(max_steps), batch_max(residual))
+
+    def allowed(self, steps: Array, max_steps: Array) -> Array:
+        """The step limit from now on."""
+        return max_steps
+
+    def for_chunks(self) -> "Bar | None":
+        """What watches the steps, where this bar counts problems."""
+        return None
 
     def solved(self, before: Array, count: Array, total: int) -> None:
         """Report that more of a batch is done."""
@@ -52,7 +60,8 @@ class Bar:
     def _draw(self, unit: str, *values: Any) -> None:
         count, total, residual = (np.asarray(a).item() for a in values)
         with self._lock:
-            bar = self._opened(unit, total)
+            if (bar := self._opened(unit, total)).disable:
+                return
             if residual:
                 bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
             # Another device, or a second attempt, may report a lower count.
@@ -62,6 +71,8 @@ class Bar:
         status, steps = (np.asarray(a).item() for a in values)
         with self._lock:
             bar, self._drawn = self._opened("step", steps), None
+            if bar.disable:
+                return
             if bar.unit == "step" and status != Status.MAX_STEPS:
                 bar.total = steps  # the rest were not needed
             bar.n = steps if bar.unit == "step" else bar.total
@@ -72,5 +83,5 @@ class Bar:
         from tqdm.auto import tqdm  # here, as it is slow to import
 
         if self._drawn is None:
-            self._drawn = tqdm(desc=self._name, total=total, unit=unit, miniters=1)
+            self._drawn = tqdm(total=total, unit=unit, **self._options)
         return self._drawn

@@ -120,7 +120,8 @@ def in_lockstep(
     size = math.prod(shape)
     matrix_axes, rest_axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
     all_shared = not jax.tree.leaves(matrix_axes)
-    watched = {"bar": task.bar} if task.bar and chunk == size else {}
+    watcher = task.bar and (task.bar if chunk == size else task.bar.for_chunks())
+    watched = {"bar": watcher} if watcher else {}
 
     def one_pass(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
         attempt, results, is_open = carry

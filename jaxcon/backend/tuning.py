@@ -1,5 +1,7 @@
 """The measured sizes at which one way to compute overtakes another."""
 
+from typing import Any
+
 # Up to this size a loop over the rows of the batch beats a LAPACK call for each matrix.
 LARGEST_ELIMINATION = 48
 # JAX 0.12 copies a matrix on the right of a dot for each product, and may keep the copies.
@@ -70,3 +72,15 @@ def block_sizes(m: int, n: int, is_symmetric: bool, is_sparse: bool) -> tuple[in
 # On a CPU, JAX 0.12 allocates |v| anew for each max(|v|), and glibc may fail to reuse that memory.
 # A loop then grows at every turn. From this many entries on, max(v) and min(v) are as fast.
 LEAST_UNCOPIED = 2**18
+
+# The sparse factorisation. Each shape of front compiles for about a second.
+FRONT_WIDTHS, MOST_FRONT_SHAPES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64), 5
+FRONT_CHUNK = 2**14  # entries of fronts that are worked on at once
+MOST_FRONT_ENTRIES = 8e7  # of all fronts together, which are held at once
+MOST_FILL = 400  # of those, for each entry of the matrix
+
+
+def front_cost(width: Any, height: Any) -> Any:
+    """About a CPU's nanoseconds for one front in an interior-point step, with its eight solves."""
+    side = width + height
+    return 4 * side**2 + width**3 + width * height**2 / 10 + 16 * side * (width / 2 + 2)

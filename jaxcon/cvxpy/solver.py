@@ -50,6 +50,7 @@ class Solver(CLARABEL):
     # CVXPY's `ConicSolver` for Clarabel lays out the cones as `solve_conic` does, in all versions.
 
     MIP_CAPABLE = True  # so that `apply` gets to refuse integers by name
+    MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
 
     def __init__(self, method: QPMethod[Any] | None = None, dtype: DTypeLike = "float64") -> None:
         if np.dtype(dtype) not in (np.float32, np.float64):

@@ -36,7 +36,7 @@ class State(Protocol):
     @property
     def limits(self) -> Limits: ...
 
-    def _replace(self, *, solution: Solution) -> Self: ...
+    def _replace(self, *, solution: Solution, limits: Limits = ...) -> Self: ...
 
 
 S = TypeVar("S", bound=State)
@@ -63,9 +63,11 @@ def advance(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
     """One step. A problem that has ended keeps its solution while the rest of its batch goes on."""
     new = step(state)
     solution = select(in_loop(running(state)), new.solution, state.solution)
-    if bar is not None:
-        bar.stepped(state.solution.steps, solution, state.limits.max_steps)
-    return new._replace(solution=solution)
+    if bar is None:
+        return new._replace(solution=solution)
+    bar.stepped(state.solution.steps, solution, state.limits.max_steps)
+    limits = new.limits._replace(max_steps=bar.allowed(solution.steps, new.limits.max_steps))
+    return new._replace(solution=solution, limits=limits)
 
 
 def drive(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:

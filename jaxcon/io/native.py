@@ -18,7 +18,7 @@ from jaxcon.core.solution import Constrained, History, Solution
 from jaxcon.first_order.mixtures import Listed
 from jaxcon.io.errors import FileError
 from jaxcon.linalg.operators import Diagonal, LowRank, Operator, Stacked
-from jaxcon.linalg.packing import Entries, packed, unpacked
+from jaxcon.linalg.packing import Entries, outlined, unpacked
 from jaxcon.linalg.sparse import Sparse
 from jaxcon.qp.problem import QP, RANKS, WEIGHTS
 
@@ -146,4 +146,4 @@ def _sparse(entries: Entries, field: str, arrays: Arrays) -> Sparse:
         fits = index.shape == entries.values.shape and index.dtype.kind == "i"
         if not fits or np.any((index < 0) | (index >= count)):
             raise FileError(f"the indices of {field} do not fit its shape {entries.size}.")
-    return jax.tree.map(jnp.asarray, packed(entries, symmetric=field == "P"))
+    return jax.tree.map(jnp.asarray, outlined(entries, symmetric=field == "P"))

@@ -12,6 +12,7 @@ from jaxcon.backend.indexing import indices
 from jaxcon.backend.tuning import MOST_GATHERED_GROUPS, SCATTER_COST, SLOT_COST, WIDEST_TABLE
 from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest
 from jaxcon.linalg.operators import Operator
+from jaxcon.linalg.outline import MOST_DENSE, MOST_ENTRIES, Outline
 from jaxcon.linalg.sparse import Rows, Sparse, Table
 
 
@@ -63,6 +64,20 @@ def packed(entries: Entries, symmetric: bool) -> Sparse:
     values, rows, columns, (m, n) = entries
     backward = None if symmetric else _pack(values, columns, rows, n)
     return Sparse(_pack(values, rows, columns, m), backward)
+
+
+def outlined(entries: Entries, symmetric: bool) -> Sparse:
+    """`packed`, with the outline that a factorisation needs, if it may be worth one."""
+    matrix, (_, rows, columns, (m, n)) = packed(entries, symmetric), entries
+    if not is_concrete(rows) or rows.ndim > 1 or n <= MOST_DENSE or len(rows) > MOST_ENTRIES:
+        return matrix
+    # Packing the entries' numbers shows where each lands.
+    with jax.ensure_compile_time_eval():
+        head, tail, *_ = _pack(np.arange(1, len(rows) + 1, dtype=np.int32), rows, columns, m)
+    numbers = np.append(head.values, tail.values)
+    stored = np.flatnonzero(numbers)
+    lists = (np.asarray(a)[numbers[stored] - 1] for a in (rows, columns))
+    return matrix._with(outline=Outline.of(*lists, stored))
 
 
 def packed_once(name: str, value: Any) -> Any:

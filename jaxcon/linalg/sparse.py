@@ -16,6 +16,7 @@ from jaxcon.backend.idioms import materialize_by_scatter
 from jaxcon.backend.indexing import IN_RANGE
 from jaxcon.backend.target import CPU, target
 from jaxcon.linalg.operators import Entrywise, Operator, pattern
+from jaxcon.linalg.outline import Outline
 
 
 class Table(NamedTuple):
@@ -66,6 +67,9 @@ class Sparse(Operator):
 
     forward: Rows
     backward: Rows | None
+    outline: Outline | None = None
+
+    _static = ("outline",)
 
     def __matmul__(self, x: Array) -> Array:
         return _matvec(self.forward, x)
@@ -107,6 +111,9 @@ class Sparse(Operator):
 
     def _rmatmat(self, array: Array) -> Array:
         return self.__rmatmul__(array)  # `vmap` would transpose, and scatter with a stride
+
+    def _stored(self) -> Array:
+        return self.forward.entries()[0]
 
     def _by_row(self, term: Any) -> Array:
         """Each row's sum of `term(values, rows, columns)`."""

@@ -10,7 +10,7 @@ from jaxcon.core.arrays import as_real, is_floating, widest
 from jaxcon.core.memory import check_fits
 from jaxcon.linalg.matrix_free import traced
 from jaxcon.linalg.operators import Operator, Stacked
-from jaxcon.linalg.packing import entries_of, is_sparse, packed
+from jaxcon.linalg.packing import entries_of, is_sparse, outlined
 
 _MATRICES = ("P", "A", "G")
 
@@ -46,7 +46,7 @@ def converted(given: dict[str, Any]) -> dict[str, Any]:
         for name, a in arrays.items():
             if name in lists:
                 entries = lists[name]._replace(values=a.astype(dtypes[name], copy=False))
-                result[name] = packed(entries, symmetric=name == "P")
+                result[name] = outlined(entries, symmetric=name == "P")
             else:
                 result[name] = jnp.asarray(a, dtypes[name])
     for name, function in functions.items():

@@ -16,6 +16,7 @@ from jaxcon.linalg.operators import Matrix
 from jaxcon.qp.problem import QP, checked_qp
 from jaxcon.qp.setup.matrices import Matrices, factored, unfactored
 from jaxcon.qp.setup.prepared import Prepared, assemble, has_bounds, matrices_of
+from jaxcon.qp.setup.sparse_kkt import with_plan
 from jaxcon.qp.setup.warm_start import WarmStart, checked_warm_start
 
 
@@ -23,7 +24,8 @@ class QPMethod(Method[S]):
     """A method for `solve_qp`."""
 
     _factors_P: ClassVar[bool] = True  # then a problem that stalls is worth a `retry`
-    _matrix_free: ClassVar[bool] = False  # whether it only multiplies by P and A
+    _matrix_free: ClassVar[bool] = False  # whether it forms no dense matrix
+    _takes_plan: ClassVar[bool] = False  # whether it has a sparse factorisation, and a `retry`
 
     def init(
         self,
@@ -56,6 +58,8 @@ class QPMethod(Method[S]):
         return self
 
     def _prepare(self, P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
+        if self._takes_plan:
+            return with_plan(P, A, has_bounds, retry)
         if not self._factors_P:
             return unfactored(P, A, has_bounds, by_products=self._matrix_free)
         return factored(P, A, has_bounds, retry)

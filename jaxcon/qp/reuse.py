@@ -56,7 +56,7 @@ class PreparedQP(Record):
     qp: QP
     method: QPMethod[Any]
     kept: Kept
-    meets: tuple[bool, bool]  # as from `_needs`
+    meets: tuple[bool, ...]  # as from `_needs`
 
     _static = ("meets",)
 
@@ -86,8 +86,8 @@ def prepared_for(qp: QP, method: QPMethod[Any]) -> PreparedQP:
     return PreparedQP(qp, method, _kept(matrices_of(qp), chosen, has_bounds(qp)), _needs(chosen))
 
 
-def _needs(method: QPMethod[Any]) -> tuple[bool, bool]:
-    return method._factors_P, method._matrix_free
+def _needs(method: QPMethod[Any]) -> tuple[bool, ...]:
+    return method._factors_P, method._matrix_free, method._takes_plan
 
 
 @functools.partial(jax.jit, static_argnums=2)

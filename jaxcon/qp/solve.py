@@ -32,6 +32,7 @@ from jaxcon.qp.problem import QP, RANKS, checked_qp, has_operators
 from jaxcon.qp.reuse import Kept, PreparedQP, prepared_for
 from jaxcon.qp.setup.matrices import Matrices, factored_if_definite, workload
 from jaxcon.qp.setup.prepared import assemble, empty_solution, has_bounds, matrices_of
+from jaxcon.qp.setup.sparse_kkt import plan_of
 from jaxcon.qp.setup.warm_start import WARM_RANKS, checked_warm_start
 from jaxcon.qp.tableau.shortcut import solve_by_tableau, suits_tableau
 from jaxcon.qp.termination.residuals import decided, worst_residual
@@ -58,7 +59,8 @@ def solve_qp(
         qp: The problem, as a `QP` or from `prepare_qp`. Leading axes on its arrays make a batch,
             and so does `jax.vmap`.
         method: `ActiveSet()`, `InteriorPoint()` or `ADMM()`. By default small problems go to the
-            first, large ones to the last, and those between to the second if they are float64.
+            first. Larger ones go to the second if they are float64 and can be factored, and else to
+            the last.
             `Direct()` is for problems with only equalities.
         tol: The relative residuals and gap that count as solved: by default 1e-4 in float32 and
             1e-8 in float64. The active-set method goes on to rounding level.
@@ -82,11 +84,16 @@ def solve_qp(
     """
     prepared = qp if isinstance(qp, PreparedQP) else None
     qp = checked_qp(prepared.qp if prepared else qp)
-    check_flag("progress", progress)
+    if not isinstance(progress, Bar):  # the command brings its own
+        check_flag("progress", progress)
     method = checked_method(qp, prepared.method if prepared and method is None else method)
     if smoothing is not None:
         check_positive("smoothing", smoothing)
-        if method._matrix_free:
+        if method._takes_plan:
+            check_fits(
+                "Smoothing, which is dense,", 4 * (qp.n + _rows(qp)) ** 2 * qp.dtype.itemsize
+            )
+        elif method._matrix_free:
             raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
     limits, start = method._limits(qp, tol, max_steps), checked_warm_start(qp, warm_start)
     kept = prepared.kept_for(method) if prepared else None
@@ -135,6 +142,7 @@ def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
         entries += method._own_entries(n, m) if shared else method._dense_entries(n, m)
         entries += 3 * (n + m) ** 2 // 2 * (qp.quadratic_penalty is not None) * method._factors_P
         entries += 2 * _rows(qp) ** 2 * _has_shortcut(qp, method)
+        entries += 2 * plan_of(qp).entries if method._takes_plan else 0
         entries += (50 if method._matrix_free else 15) * (n + m)
     return entries * qp.dtype.itemsize
 
@@ -148,6 +156,8 @@ def _chosen(qp: QP, method: Any) -> QPMethod[Any]:
 
 
 def _default(qp: QP) -> QPMethod[Any]:
+    if qp.dtype == jnp.float64 and plan_of(qp):
+        return InteriorPoint()
     if not suits_interior_point(qp):
         return QuadraticADMM()
     return ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else InteriorPoint()
@@ -171,9 +181,9 @@ class _Rest(NamedTuple):
 @functools.partial(jax.jit, static_argnames="progress")
 @full_precision
 def _solve(
-    qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, progress: bool
+    qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, progress: Any
 ) -> Solution:
-    bar = Bar("solve_qp") if progress else None
+    bar = progress if isinstance(progress, Bar) else Bar("solve_qp") if progress else None
     solution = search(method, bar, *jax.lax.stop_gradient((qp, kept, limits, warm_start)))
     if bar:
         bar.close(solution)
@@ -204,7 +214,7 @@ def search(
         prepare=prepare,
         solve=functools.partial(_attempt, method, cones),
         empty=lambda: empty_solution(n, m, dtype, cones is not None),
-        attempts=2 if method._factors_P else 1,
+        attempts=1 + (method._factors_P or method._takes_plan),
         workload=workload(P, A, bounded, method._suits_kernel()),
         bar=bar,
         shortcut=Shortcut(prepare_shortcut, _by_tableau) if _has_shortcut(qp, method) else None,
@@ -248,7 +258,8 @@ def _attempt(
     allowed = jnp.where(first | _failed(previous), max_steps - previous.steps, 0)
     cut = jnp.where(first, jnp.minimum(method._patience(problem), allowed), allowed)
     found = method._run(problem, Limits(tol, cut), start, **bar).solution
-    found = with_status(found, (found.status == Status.MAX_STEPS) & (cut < allowed), Status.STALLED)
+    gave_up = (found.status == Status.MAX_STEPS) & (found.steps >= cut) & (cut < allowed)
+    found = with_status(found, gave_up, Status.STALLED)
     better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
     solution = select(better, found, previous).replace(steps=previous.steps + found.steps)
     return solution, _failed(solution) & (solution.steps < max_steps)

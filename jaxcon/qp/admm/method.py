@@ -14,7 +14,7 @@ matrices sigma and rho carry the equilibration, so the iterates stay in the user
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,14 +25,14 @@ from jaxcon.core.options import check_between, check_flag
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
-from jaxcon.linalg.vectors import matvec
 from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.active_set.polish import polished
-from jaxcon.qp.admm.penalty import Penalty, adapt, factor, first_penalty
+from jaxcon.qp.admm.penalty import Penalty, adapt, factor, first_penalty, inverse
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.primal_dual.method import LinearizedADMM
 from jaxcon.qp.problem import QP, has_operators
 from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.setup.sparse_kkt import plan_of
 from jaxcon.qp.setup.warm_start import WarmStart, is_warm, starting_point
 from jaxcon.qp.termination.certificates import Certificate
 from jaxcon.qp.termination.check import at_rest, check_termination
@@ -55,10 +55,10 @@ class Iterate(NamedTuple):
     y: Array  # (k,)
 
 
-def admm_step(problem: Prepared, T: Array, rho: Array, alpha: float, iterate: Iterate) -> Iterate:
-    """T'T is the inverse of K."""
+def admm_step(problem: Prepared, T: Any, rho: Array, alpha: float, iterate: Iterate) -> Iterate:
+    """T is the factor of K."""
     matrices, (x, Cx, z, y) = problem.matrices, iterate
-    dx = -matvec(T, x @ matrices.P + problem.q + matrices.Ct_dot(y + rho * (Cx - z))) @ T
+    dx = -inverse(problem, T, x @ matrices.P + problem.q + matrices.Ct_dot(y + rho * (Cx - z)))
     Cdx = matrices.C_dot(dx)
     v = z + alpha * (Cx + Cdx - z) + y / rho
     return Iterate(x + alpha * dx, Cx + alpha * Cdx, *problem.proximal(v, rho))
@@ -97,6 +97,8 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
     def _for(self, qp: QP) -> QPMethod[Any]:
         most = _FEW_ENTRIES * self.finish if has_operators(qp) else _MANY_ENTRIES
         chosen = qp.n * (qp.n + qp.m) > most if self.linearized is None else self.linearized
+        if not chosen and qp.n * (qp.n + qp.m) > _MANY_ENTRIES * self.finish and plan_of(qp):
+            return _SparseADMM(finish=False, rho=self.rho, adaptive=self.adaptive, alpha=self.alpha)
         return self._linearized() if chosen else self
 
     def _linearized(self) -> LinearizedADMM:
@@ -154,6 +156,17 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
         gives_up = due & (state.solution.status == RUNNING) & (state.polishes + 1 >= _POLISHES)
         rough = with_status(state.solution, gives_up, Status.STALLED)
         return polished(state.problem, state.limits, rough, (state.iterate.x, state.iterate.y), due)
+
+
+class _SparseADMM(QuadraticADMM):
+    """With a sparse factorisation, and so with no finish."""
+
+    _factors_P: ClassVar = False
+    _matrix_free: ClassVar = True
+    _takes_plan: ClassVar = True
+
+    def _for(self, qp: QP) -> QPMethod[Any]:
+        return self
 
 
 def _block_length(state: ADMMState) -> Array:

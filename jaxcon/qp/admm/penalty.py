@@ -1,7 +1,8 @@
 """ADMM's penalty for each row, how it adapts, and the factorisation that depends on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,8 +10,18 @@ from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.cholesky import cholesky_and_inverse
-from jaxcon.linalg.vectors import diagonal, norm_inf, or_one, reciprocal, safe_divide, with_diagonal
+from jaxcon.linalg.operators import squared
+from jaxcon.linalg.vectors import (
+    diagonal,
+    matvec,
+    norm_inf,
+    or_one,
+    reciprocal,
+    safe_divide,
+    with_diagonal,
+)
 from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.setup.sparse_kkt import factor_kkt, solver_of
 
 # Each kind of row's penalty against the overall level. The ideal is infinite for a row that ends
 # up active and zero for one that does not; these stay mild, as the guess may be wrong.
@@ -25,7 +36,7 @@ class Penalty(NamedTuple):
     level: Array
     first_level: Array
     rho: Array  # (k,)
-    T: Array  # (n, n) the inverse Cholesky factor of K
+    T: Any  # (n, n) the inverse Cholesky factor of K, or else a sparse factor
     stale: Array  # whether rho has changed since T was made
     next_change: Array  # the step before which it stays as it is
 
@@ -36,13 +47,24 @@ def first_penalty(problem: Prepared, rho: float) -> Penalty:
     linear = matrices.linear & (problem.cost > 0)
     level = float(rho) * jnp.where(linear, problem.cost / problem.typical_bound(), 1)
     rows = _by_row(problem, level, jnp.ones_like(problem.lower))
-    return Penalty(level, level, rows, matrices.T, jnp.bool_(True), jnp.int32(0))
+    first = Penalty(level, level, rows, matrices.T, jnp.bool_(True), jnp.int32(0))
+    if matrices.plan is None:
+        return first
+    return first._replace(T=jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, problem, first)))
 
 
-def factor(problem: Prepared, penalty: Penalty) -> Array:
-    """T with T'T = K^-1."""
+def inverse(problem: Prepared, T: Any, b: Array) -> Array:
+    """K^-1 b."""
+    if problem.matrices.plan is None:
+        return matvec(T, b) @ T
+    return solver_of(problem.matrices, T)(-b, jnp.zeros_like(problem.lower))[0]
+
+
+def factor(problem: Prepared, penalty: Penalty) -> Any:
     matrices, rho = problem.matrices, penalty.rho
     A, D, m = matrices.A, matrices.column_scale, len(matrices.A)
+    if matrices.plan is not None:
+        return factor_kkt(matrices, rho, max(_SIGMA, epsilon(rho) ** 0.5) * penalty.level / D**2)
     K = matrices.P + A.T @ (rho[:m, None] * A)
     own = diagonal(K) + rho[m:] if matrices.has_bounds else diagonal(K)
     # Any sigma gives the same fixed point, so it can be as large as the factorisation needs.
@@ -64,7 +86,8 @@ def adapt(
     change = jnp.sqrt((primal + epsilon(x)) / (dual + epsilon(x)))
     level = penalty.level * jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     # A penalty that is small beside a singular P's shift would no longer hold the rows.
-    least = jnp.maximum(1 / _RANGE, jnp.where(matrices.linear, 0, _ABOVE_SHIFT * matrices.shift))
+    shift = 0 if matrices.shift is None else matrices.shift
+    least = jnp.maximum(1 / _RANGE, jnp.where(matrices.linear, 0, _ABOVE_SHIFT * shift))
     first = penalty.first_level
     level = jnp.clip(level, first * jnp.minimum(least, 1), first * _RANGE)
     rho = _by_row(problem, level, jnp.where(y != 0, _ACTIVE, jnp.full_like(y, _INACTIVE)))
@@ -79,7 +102,7 @@ def _by_row(problem: Prepared, level: Array, weight: Array) -> Array:
     matrices, lower, upper = problem.matrices, problem.lower, problem.upper
     weight = jnp.where(lower == upper, _EQUALITY, weight)
     weight = jnp.where(jnp.isinf(lower) & jnp.isinf(upper), _UNBOUNDED, weight)
-    squares = jnp.square(matrices.A) @ jnp.square(matrices.column_scale)
+    squares = squared(matrices.A) @ jnp.square(matrices.column_scale)
     if matrices.has_bounds:
         squares = jnp.append(squares, matrices.column_scale**2)
     return level * problem.pooled(weight) / or_one(problem.pooled(squares))

@@ -30,7 +30,7 @@ def solve_by_products(
     fixed = active[m:] if matrices.has_bounds else jnp.zeros(n, bool)
     known = jnp.where(fixed, s[m:], 0) if matrices.has_bounds else jnp.zeros_like(r)
 
-    squares = jnp.where(fixed, 0, 1 / _stiffness(matrices, ~fixed, active, h))
+    squares = jnp.where(fixed, 0, 1 / stiffness_of(matrices, ~fixed, active, h))
     give = 0 if h is None else reciprocal(h[:m])
     lengths = matvec(squared(A), squares)
     of_rows = jnp.where(active[:m], reciprocal((pooled(lengths) if pooled else lengths) + give), 0)
@@ -49,7 +49,7 @@ def solve_by_products(
     return z[:n], jnp.append(z[n:], bound_dual) if matrices.has_bounds else z[n:]
 
 
-def _stiffness(matrices: Matrices, free: Array, active: Array, h: Any) -> Array:
+def stiffness_of(matrices: Matrices, free: Array, active: Array, h: Any) -> Array:
     """Each variable's curvature, plus a typical one. Rows that give supply it where P has none."""
     curvature, units, m = matrices.curvature, matrices.column_scale**2, len(matrices.A)
     if h is None:

@@ -26,10 +26,12 @@ from jaxcon.qp.active_set.dual import Rows, dual_pivots
 from jaxcon.qp.active_set.knots import knots_of
 from jaxcon.qp.active_set.start import first_working_set
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
+from jaxcon.qp.derivative.factored_kkt import solve_by_factor
 from jaxcon.qp.derivative.iterative_kkt import solve_by_products
 from jaxcon.qp.setup.matrices import Matrices, factored, factored_if_definite, unfactored, workload
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.setup.softness import Softness
+from jaxcon.qp.setup.sparse_kkt import plan_for
 from jaxcon.qp.tableau.shortcut import solve_kkt_by_tableau, suits_tableau
 
 _PROXIMAL_STEPS = 8
@@ -59,15 +61,18 @@ def _solve_batch(
 ) -> tuple[Array, Array, Any]:
     """Also whether the shift of a singular P may have hidden the curvature of rows that give."""
     (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
+    plan = plan_for(P, A) if by_products and dtype == jnp.float64 else None
     may_doubt = h is not None and not by_products
 
     def prepare(PA: tuple[Matrix, Matrix], attempt: Array) -> Matrices:
         if by_products:
-            return unfactored(*PA, k > m, by_products=True)
+            return unfactored(*PA, k > m, by_products=True)._replace(plan=plan)
         return factored(*PA, k > m, retry=jnp.bool_(False))
 
     def solve(matrices: Matrices, rest: Any, *_: Any) -> Any:
-        x, y = (solve_by_products if by_products else _solve)(matrices, *rest)
+        x, y = (solve_by_factor if plan else solve_by_products if by_products else _solve)(
+            matrices, *rest
+        )
         return (x, y, matrices.singular & jnp.any(rest[3] > 0) if may_doubt else None), jnp.bool_(
             False
         )

@@ -35,6 +35,7 @@ from jaxcon.qp.interior_point.start import first_point, moved_inside, on_face, w
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.problem import QP, has_soft_rows
 from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.setup.sparse_kkt import plan_of
 from jaxcon.qp.setup.warm_start import is_warm, starting_point
 from jaxcon.qp.termination.certificates import Certificate
 from jaxcon.qp.termination.check import check_termination
@@ -96,14 +97,15 @@ def short_step(system: System, fall: Array) -> Iterate:
 
 
 class InteriorPoint(QPMethod[InteriorPointState]):
-    """A primal-dual interior-point method, for QPs and LPs of up to a few thousand variables.
+    """A primal-dual interior-point method, for QPs and LPs that can be factored.
 
     Each inequality gets a slack s and a multiplier z. Newton steps, with Mehrotra's predictor and
     corrector, solve the optimality conditions with `sz = mu` while mu falls to zero.
 
-    A step factors one dense n by n matrix, and tens of steps solve even a degenerate or badly
-    scaled problem. For those it needs float64. With soft rows, whose weights may be huge, it hands
-    the rows that look active to the active-set method at the end.
+    A step factors one matrix, and tens of steps solve even a degenerate or badly scaled problem.
+    For those it needs float64. Sparse data with over 500 variables gets a sparse factorisation, if
+    that fits. Otherwise the matrix is dense, and with soft rows, whose weights may be huge, the
+    active-set method finishes from the rows that look active.
 
     Args:
         short_step: Follow the central path closely, in about 50 sqrt(n) steps for n inequalities.
@@ -126,6 +128,8 @@ class InteriorPoint(QPMethod[InteriorPointState]):
         check_flag("short_step", self.short_step)
 
     def _for(self, qp: QP) -> QPMethod[Any]:
+        if plan_of(qp):
+            return _Sparse(self.short_step)
         return _Polishing(self.short_step) if has_soft_rows(qp) else self
 
     def _default_steps(self, n: int, m: int) -> int:
@@ -185,6 +189,22 @@ class _Polishing(InteriorPoint):
         return super()._default_steps(n, m) + ActiveSet()._default_steps(n, m)
 
 
+class _Sparse(InteriorPoint):
+    """With a sparse factorisation."""
+
+    _matrix_free: ClassVar = True
+    _takes_plan: ClassVar = True
+
+    def _default_steps(self, n: int, m: int) -> int:
+        return 200 + super()._default_steps(n, m)
+
+    def _patience(self, problem: Prepared) -> int:
+        return super()._default_steps(*problem.matrices.A.shape[::-1])
+
+    def _polish(self, state: InteriorPointState, active: Array) -> InteriorPointState:
+        return state
+
+
 def _check_termination(
     state: InteriorPointState, system: System, d: Iterate, share: Any
 ) -> InteriorPointState:
@@ -201,10 +221,14 @@ def _check_termination(
     progressed = (phase == Phase.FIRST) | (residual < least / 2)
     monitor = state.monitor.after(errors, share, progressed=progressed)
     may_guess = (phase == Phase.FIRST) | (phase == Phase.PATH)
+    retry = problem.matrices.retry
     status = first_that_holds(
         (best.ok & may_guess & (best.steps < max_steps), RUNNING),
         (decided(best), best.status),
-        (monitor.stalled(_PATIENCE), Status.STALLED),
+        (
+            monitor.stalled(_PATIENCE if retry is None else _PATIENCE * (1 + 2 * retry)),
+            Status.STALLED,
+        ),
     )
     following = jnp.where(may_guess & (best.ok | near), Phase.GUESS, jnp.int32(Phase.PATH))
     found_ray = ray.holds & ~state.ray.holds

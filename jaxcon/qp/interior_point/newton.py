@@ -13,6 +13,7 @@ A soft side has a second pair, its violation t and that one's multiplier zeta:
 Those are eliminated first, which only lowers the side's W.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,19 +21,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.lockstep import for_range, while_any
+from jaxcon.backend.lockstep import for_range, while_any, while_each
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg import vectors
 from jaxcon.linalg.cholesky import factor_definite, solve_definite
 from jaxcon.linalg.decompositions import symmetric_solver
 from jaxcon.linalg.operators import dense, gram
-from jaxcon.linalg.vectors import Pair, matvec, or_one, reciprocal, safe_divide
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf, or_one, reciprocal, safe_divide
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
+from jaxcon.qp.setup.sparse_kkt import factor_kkt, solver_of
 
 _SOLVES = 4
 _FACTORISATIONS = 4
+_KEEN = 0.16  # a second attempt lowers the rows' proximal term by this power of epsilon
 _OUTLIER = 100  # against the geometric mean of the costs
 
 
@@ -158,7 +161,8 @@ def linearize(
     # Only the normal equations need proximal terms far above rounding. On the inequalities, they
     # also lend an interior to a set that has none.
     eps, size = epsilon(x), or_one(matrices.row_size)
-    delta = (4 * eps * sides.equal[:2] if augmented else eps**0.5) * size**2 / stiffness
+    least = eps**0.5 * (1 if matrices.retry is None else jnp.where(matrices.retry, eps**_KEEN, 1))
+    delta = (4 * eps * sides.equal[:2] if augmented else least) * size**2 / stiffness
     proximal = eps ** (1.5 if augmented else 0.75) * stiffness
     rho, second = proximal / matrices.column_scale**2, None
     if problem.softness is not None:
@@ -187,14 +191,32 @@ def linearize(
                 ds, dz = jnp.vstack([ds, dt]), jnp.vstack([dz, dzeta])
             return Iterate(d.x + dx, d.s + ds, d.z + dz)
 
-        return for_range(_SOLVES, refine, jax.tree.map(jnp.zeros_like, point))
+        zero = jax.tree.map(jnp.zeros_like, point)
+        if matrices.plan is None:
+            return for_range(_SOLVES, refine, zero)
+        return _until_settled(functools.partial(refine, jnp.int32(0)), zero, matrices)
 
     dual, primal = linear_part(problem, sides, point)
     return System(problem, sides, point, q, dual + q, primal - sides.bound, solve)
 
 
+def _until_settled(refine: Callable[[Iterate], Iterate], d: Iterate, matrices: Matrices) -> Iterate:
+    """A sparse solve costs nearly as much as its factorisation, so none is made in vain."""
+
+    def step(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        old, new = carry[0], refine(carry[0])
+        parts = (old.x, new.x, 1 / matrices.column_scale), (old.z, new.z, matrices.row_size)
+        moved = [norm_inf((b - a) * unit) > settled * norm_inf(b * unit) for a, b, unit in parts]
+        return new, moved[0] | moved[1]
+
+    settled = epsilon(d.x) ** 0.3
+    return while_each(lambda carry: carry[1], step, (d, jnp.bool_(True)), _SOLVES)[0]
+
+
 def normal_equations(matrices: Matrices, W: Array, rho: Array) -> Any:
-    """(r, y) -> the dx with (P + rho + C'WC) dx = -r - C'y, and C dx. By Cholesky, in x alone."""
+    """(r, y) -> the dx with (P + rho + C'WC) dx = -r - C'y, and C dx. By Cholesky, or by a plan."""
+    if matrices.plan is not None:
+        return solver_of(matrices, factor_kkt(matrices, W, rho))
     m = len(matrices.A)
     K = dense(matrices.P) + gram(matrices.A, W[:m])
     factor = _factor(K, vectors.diagonal(K) + rho + (W[m:] if matrices.has_bounds else 0))

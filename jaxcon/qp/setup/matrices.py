@@ -50,6 +50,9 @@ class Matrices(NamedTuple):
     N: Any = None  # (n, k) the rows' normals in those coordinates, T C', scaled to unit length
     length: Any = None  # (k,) their lengths before that
 
+    plan: Any = None  # that of a sparse factorisation, for a method that takes one
+    retry: Any = None  # with a plan, whether this is a second attempt
+
     @property
     def has_bounds(self) -> bool:
         return len(self.row_size) > len(self.A)
@@ -120,10 +123,13 @@ def _with_normals(matrices: Matrices, L: Array, T: Array, shift: Array) -> Matri
 
 
 @full_precision
-def unfactored(P: Matrix, A: Matrix, has_bounds: bool, by_products: bool) -> Matrices:
+def unfactored(
+    P: Matrix, A: Matrix, has_bounds: bool, by_products: bool, balanced: Array | None = None
+) -> Matrices:
     """Check and scale, and leave operators as they are.
 
-    Checking P `by_products` never forms it, but can miss a small negative eigenvalue.
+    Checking P `by_products` never forms it, but can miss a small negative eigenvalue. Where
+    `balanced` is false, a variable with a curvature takes its unit from that alone.
     """
     valid, given = are_linear(P, A), precision(P.dtype)
     if by_products:
@@ -139,7 +145,7 @@ def unfactored(P: Matrix, A: Matrix, has_bounds: bool, by_products: bool) -> Mat
     status = _worst(valid, status, convex)
     is_cheap = A.shape[0] * A.shape[1] <= _MOST_UNCOVERED and pattern(A) is None
     entries = dense(A) if is_cheap else A
-    D = balance(curvature, entries)
+    D = balance(curvature, entries, balanced)
     return _measured(P, entries, has_bounds, curvature, D, linear, status)._replace(A=A)
 
 

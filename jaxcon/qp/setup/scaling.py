@@ -51,7 +51,7 @@ def equilibrate(curvature: Array, A: Matrix, from_curvature: Array) -> Array:
     return cond_any(~jnp.all(fixed), balanced, natural)
 
 
-def balance(curvature: Array, A: Matrix) -> Array:
+def balance(curvature: Array, A: Matrix, wanted: Array | None = None) -> Array:
     """The units in which the rows and columns of A have like lengths, found by products alone.
 
     This is D. Ruiz's iteration (2001), from `equilibrate`'s units: it stops too soon to undo a
@@ -72,7 +72,8 @@ def balance(curvature: Array, A: Matrix) -> Array:
     # Many patterns allow no even lengths, and there more sweeps only drive the units apart.
     def improving(carry: Any) -> Array:
         _, _, spread, before = carry
-        return (spread > 1) & (spread <= _PROGRESS * before)
+        goes_on = (spread > 1) & (spread <= _PROGRESS * before)
+        return goes_on if wanted is None else goes_on & wanted
 
     columns, unknown = jnp.square(start / overall), jnp.full_like(overall, jnp.inf)
     rows = general * reciprocal(matvec(squared(A), columns))
