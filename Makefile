@@ -1,20 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# These depend most on XLA's optimizer. The rest of the quick set depends on JAX's interface.
-QUICK := tests/backend/test_kernel.py tests/backend/test_reductions.py tests/qp/test_solve.py \
-	tests/sets/test_answers.py tests/test_cli.py tests/test_project.py
-QUICK_HASTY := tests/backend/test_batching.py tests/backend/test_closure.py tests/core/test_solution.py \
-	tests/engine tests/qp/test_derivative.py tests/test_minimize.py tests/nonlinear/test_diagnosis.py \
-	tests/optim/test_optimizers.py tests/io/test_native.py tests/test_devices.py tests/test_versions.py \
-	tests/cvxpy
-QUICK_CASES := not (float32 and (ADMM or InteriorPoint or primal))
-# The slow cases here check the CPU kernel's answers, so they too compile as users do.
+# These depend most on XLA's optimizer, so they compile as users do. All others compile in haste.
+OPTIMIZED := tests/backend/test_kernel.py tests/backend/test_reductions.py tests/sets/test_answers.py \
+	tests/test_cli.py
 KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/backend/test_kernel.py
-# These compile a program for each method and each set, too many to optimize in ten minutes.
-GRIDS := tests/first_order tests/objectives tests/splitting tests/nonlinear tests/conic tests/cvxpy \
-	tests/qp/test_soft.py tests/qp/test_reuse.py \
-	$(filter-out tests/sets/test_answers.py,$(wildcard tests/sets/test_*.py))
+# These depend most on JAX's and CVXPY's interfaces.
+QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/core/test_solution.py \
+	tests/engine tests/linalg/test_multifrontal.py tests/qp/test_solve.py tests/qp/test_derivative.py \
+	tests/test_minimize.py tests/nonlinear/test_diagnosis.py tests/optim/test_optimizers.py \
+	tests/io/test_native.py tests/cvxpy tests/test_devices.py tests/test_versions.py
+QUICK_CASES := not (float32 and (ADMM or InteriorPoint or primal))
 SAMPLE := (None and not ADMM) or mpc_walk or portfolio or first_order
 
 .PHONY: demo test test-slow test-all test-quick test-paths test-counts lint docs notebooks bench clean
@@ -23,8 +19,8 @@ demo: $(VENV)/has-base
 	$(BIN)/jaxcon demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(addprefix --ignore=,$(GRIDS))
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" --hasty $(GRIDS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(sort $(OPTIMIZED) $(KERNEL))
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" --hasty $(addprefix --ignore=,$(OPTIMIZED) $(KERNEL))
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(KERNEL)
@@ -33,8 +29,8 @@ test-slow: $(VENV)/has-test
 test-all: test test-slow
 
 test-quick: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" -k "$(QUICK_CASES)" $(QUICK)
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" --hasty $(QUICK_HASTY)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(OPTIMIZED)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" --hasty -k "$(QUICK_CASES)" $(QUICK)
 
 # The paths that a GPU and a TPU take, on the CPU. A TPU's QPs differ little, and compile faster.
 test-paths: $(VENV)/has-test

@@ -204,6 +204,9 @@ class Stacked(Operator):
     def dtype(self) -> np.dtype:
         return widest([self.above, self.below])
 
+    def __len__(self) -> int:
+        return len(self.above) + len(self.below)
+
     def __matmul__(self, x: Array) -> Array:
         return jnp.append(self.above @ x, self.below @ x)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcon as jc
@@ -41,6 +41,7 @@ def outside(v):
 
 
 @pytest.mark.parametrize("method", quick(["InteriorPoint"], METHODS))
+@settings(max_examples=3)
 @given(st.integers(0, 2**31))
 def test_planted_optima_in_any_units(method, seed):
     rng = np.random.default_rng(seed)

@@ -12,9 +12,14 @@ from tests.first_order.problems import BY_LMO, distance
 from tests.sets.catalogue import CASES
 
 # A set enters only through its projection's derivative, which has its own tests. So a quick run
-# takes only one.
-SORTS = ["knapsack"]
-PAIRS = [pytest.param(name, None, marks=[pytest.mark.slow] * (name not in SORTS)) for name in CASES]
+# takes only one, and no run takes a set that is solved as another one is.
+ALIKE = {"convex hull", "birkhoff", "linf ball", "half box", "hyperplane", "decreasing"}
+ALIKE |= {"open knapsack", "l1 sphere", "group ball", "psd cone", "k-sparse polytope"}
+PAIRS = [
+    pytest.param(name, None, marks=[pytest.mark.slow] * (name != "knapsack"))
+    for name in CASES
+    if name not in ALIKE
+]
 PAIRS += [pytest.param("simplex", jc.FrankWolfe(), marks=pytest.mark.slow)]
 PAIRS += [
     pytest.param("l1 ball", method, marks=pytest.mark.slow)

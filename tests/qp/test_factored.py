@@ -66,9 +66,12 @@ def test_admm_in_float32_and_a_slightly_indefinite_p():
     np.testing.assert_allclose(found.x[0], minimizer(problem), atol=2e-3)
 
 
-def test_a_flux_balance_lp_from_a_file(tmp_path):
+def test_a_flux_balance_lp_in_standard_form_from_a_file(tmp_path):
     lp = problems.flux_balance(1500)
-    jc.io.save(tmp_path / "lp.npz", jc.QP(**lp))
+    S, bounds = lp["A"][:1000], {"lb": lp["lower"][1000:], "ub": lp["upper"][1000:]}
+    loose = {"G": np.ones((1, 1500)), "h": 1e7}
+    qp = jc.QP.from_standard(None, lp["q"], A=S, b=np.zeros(1000), **loose, **bounds)
+    jc.io.save(tmp_path / "lp.npz", qp)
     found = jc.solve_qp(jc.io.load(tmp_path / "lp.npz")).check()
     rows = optimize.LinearConstraint(lp["A"], lp["lower"], lp["upper"])
     best = optimize.milp(lp["q"], constraints=rows, bounds=(-np.inf, np.inf)).fun

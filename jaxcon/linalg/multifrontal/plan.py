@@ -115,7 +115,8 @@ def _shapes(width: np.ndarray, height: np.ndarray) -> tuple[np.ndarray, np.ndarr
         if lower > _WORTH_A_SHAPE * cost:
             break
         chosen, cost = more, lower
-    return np.column_stack([W, R])[chosen], costs[:, chosen].argmin(axis=1)[each]
+    used, kind = np.unique(np.array(chosen)[costs[:, chosen].argmin(axis=1)], return_inverse=True)
+    return np.column_stack([W, R])[used], kind[each]
 
 
 class _Layout:

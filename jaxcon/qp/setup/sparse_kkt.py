@@ -68,8 +68,8 @@ def with_plan(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
 def factor_kkt(matrices: Matrices, W: Array, rho: Array) -> SparseFactor:
     """Scaled so that no entry is above 1, however large or small W is."""
     P, A, m = matrices.P, matrices.A, len(matrices.A)
+    usual = jnp.minimum(W, geometric_mean(W, W > 0))[:m]
     W, rho = W[:m], rho + (W[m:] if matrices.has_bounds else 0)
-    usual = jnp.minimum(W, geometric_mean(W, W > 0))
     D = lax.rsqrt(jnp.abs(matrices.curvature) + rho + usual @ squared(A))
     softness = 1 / (1 + W * matvec(squared(A), D * D))
     E = jnp.sqrt(W * softness)
@@ -89,8 +89,8 @@ def solver_of(matrices: Matrices, factored: SparseFactor) -> Callable[[Array, Ar
         y, r = y[: len(W)], r + (y[len(W) :] if matrices.has_bounds else 0)
         z = -ldl.solve(factor, jnp.append(D * r, E * y * reciprocal(W)))
         dx, u = D * z[: len(D)], E * z[len(D) :]
-        # Where W is large, A dx is known far better from u than from dx.
-        Adx = jnp.where(E * E < W / 2, (u - y) * reciprocal(W), matvec(matrices.A, dx))
+        # Callers multiply A dx by W, which would amplify the errors of dx but not those of u.
+        Adx = jnp.where(W > 0, (u - y) * reciprocal(W), matvec(matrices.A, dx))
         return dx, jnp.append(Adx, dx) if matrices.has_bounds else Adx
 
     return solve
