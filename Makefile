@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # These depend most on XLA's optimizer, so they compile as users do. All others compile in haste.
 OPTIMIZED := tests/backend/test_kernel.py tests/backend/test_reductions.py tests/sets/test_answers.py \
-	tests/test_cli.py
+	tests/linalg/test_refinement.py
 KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/backend/test_kernel.py
 # These depend most on JAX's and CVXPY's interfaces.
 QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/core/test_solution.py \
