@@ -48,6 +48,17 @@ def test_a_batch_of_long_horizons_in_any_units_with_failures_and_a_gradient():
     assert_slopes_agree(slopes, accuracy=1e-4, agreement=1e-6)
 
 
+def test_the_dense_method_too_proves_that_a_state_is_out_of_reach():
+    problem = problems.mpc(20)
+    P, A, b = problem["P"].toarray(), problem["A"].toarray(), 50 * np.eye(160)[[20, 70, 100]]
+    qp = jc.QP(**problem | {"P": P, "A": A, "lower": b, "upper": b})
+    found = jc.solve_qp(qp, jc.InteriorPoint())
+    assert set(found.status_name) == {"INFEASIBLE"}
+    y, y_x = np.asarray(found.dual), np.asarray(found.bound_dual)
+    np.testing.assert_allclose(y @ A + y_x, 0, atol=1e-7)
+    assert np.all(np.sum(y * b, axis=1) + np.abs(y_x) @ problem["x_upper"] < -1)
+
+
 def test_admm_in_float32_and_a_slightly_indefinite_p():
     problem = problems.mpc(50)
     links = sp.diags_array([1.0, 1], offsets=[-1, 1], shape=problem["P"].shape)

@@ -49,9 +49,10 @@ def farkas(problem: Prepared, point: Point, y: Array) -> Certificate:
     if problem.softness is not None:
         problem = problem.without(problem.softness.is_soft)
     y = _cleaned(problem.admissible(y), or_one(matrices.row_size))
-    Cty, terms = matrices.Ct_dot(y), matrices.absolute().Ct_dot(jnp.abs(y))
+    y, Cty, terms = _completed(problem, y)
     cancels, bounds = jnp.all(jnp.abs(Cty) <= thresholds.tol * terms), y * problem.bound(y)
-    rounding = thresholds.noise * (jnp.sum(jnp.abs(x) * terms) + jnp.sum(jnp.abs(bounds)))
+    size = jnp.abs(x) + (jnp.abs(problem.bound(y)[-len(x) :]) if matrices.has_bounds else 0)
+    rounding = thresholds.noise * (jnp.sum(size * terms) + jnp.sum(jnp.abs(bounds)))
     # A feasible x has y'bound >= x'C'y, so the error in C'y must not explain the conflict.
     doubt = 2 * (jnp.abs(jnp.sum(x * Cty)) + rounding)
     return Certificate(cancels & (jnp.sum(bounds) < -doubt), y)
@@ -106,6 +107,18 @@ def certified(problem: Prepared, solution: Solution, y: Certificate, ray: Certif
     solution = select(ray.holds & feasible, unbounded.replace(ray=ray.vector), solution)
     proof = proof.replace(status=jnp.int32(Status.INFEASIBLE), **problem.split(y.vector))
     return select(infeasible, proof, solution)
+
+
+def _completed(problem: Prepared, y: Array) -> tuple[Array, Array, Array]:
+    """y, C'y and the size of its terms. The bounds on x take up what does not cancel in C'y."""
+    matrices, m = problem.matrices, len(problem.matrices.A)
+    if not matrices.has_bounds:
+        return y, matrices.Ct_dot(y), matrices.absolute().Ct_dot(jnp.abs(y))
+    rows, y_x = y[:m], y[m:]
+    Aty, terms = rows @ matrices.A, jnp.abs(rows) @ matrices.absolute().A
+    cancels = jnp.abs(Aty + y_x) <= precision(y.dtype).tol * (terms + jnp.abs(y_x))
+    y = problem.admissible(jnp.append(rows, jnp.where(cancels, y_x, -Aty)))
+    return y, Aty + y[m:], terms + jnp.abs(y[m:])
 
 
 def _cleaned(v: Array, weight: Array) -> Array:
