@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Or gpu-compiler, where libtpu cannot be had.
+COMPILERS ?= compilers
 # These depend most on XLA's optimizer, so they compile as users do. All others compile in haste.
 OPTIMIZED := tests/backend/test_kernel.py tests/backend/test_reductions.py tests/sets/test_answers.py \
 	tests/linalg/test_refinement.py
@@ -41,9 +43,9 @@ test-paths: $(VENV)/has-test
 		tests/qp/test_solve.py tests/qp/test_derivative.py
 
 # libtpu gets no network, where that can be arranged. Give this a VENV of its own.
-test-counts: $(VENV)/has-compilers
+test-counts: $(VENV)/has-$(COMPILERS)
 	$(shell unshare -rn true 2>/dev/null && echo unshare -rn) $(BIN)/python -m pytest \
-		--confcutdir tests/counts tests/counts
+		-rfEs --confcutdir tests/counts tests/counts
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict

@@ -5,7 +5,7 @@ import sys
 
 from bench.counts.compilers import keep_offline
 
-if "jax" in sys.modules or not importlib.util.find_spec("libtpu"):
+if "jax" in sys.modules or not importlib.util.find_spec("jax_cuda13_plugin"):
     collect_ignore_glob = ["test_*.py"]
 else:
     keep_offline()

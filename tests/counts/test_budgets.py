@@ -1,5 +1,7 @@
 """Budgets for the counts of the real CUDA and TPU compilers. `make test-counts` runs them."""
 
+import importlib.util
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ import pytest
 import jaxcon as jc
 from bench.counts import calls, ledger
 from bench.counts.compilers import compiled
+
+needs_libtpu = pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="no libtpu")
 
 
 def test_a_batch_of_qps_against_qpax():
@@ -33,6 +37,7 @@ def test_least_squares_keeps_no_square_factor_of_a_tall_matrix():
     assert compiled(lasso, A, target="A100").memory_analysis().temp_size_in_bytes < 5 * 4 * A.size
 
 
+@needs_libtpu
 def test_a_tpu_does_not_pad_a_batch_of_qps():
     problem = calls.random_qps(1024, 6)
     counts, solution = ledger.count("v5e", calls.solve, problem)
@@ -70,6 +75,7 @@ def test_a_gpu_never_waits_for_a_spectral_projection_by_products():
     assert counts.round_trips == 0 and abs(np.linalg.norm(found, 2) - 1) < 1e-3
 
 
+@needs_libtpu
 def test_a_tpu_gets_its_spectral_products_in_tiles():
     ball = jc.sets.SpectralBall(1.0, "newton-schulz")
     counts, found = ledger.count("v5e", ball.lmo, calls.normal(300, 260))
