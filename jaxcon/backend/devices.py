@@ -1,11 +1,12 @@
-"""A batch over a mesh: each device works on its own part, with no communication."""
+"""Work over a mesh, in which each device has its own part of a batch or of a sum."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.sharding import NamedSharding
 
 from jaxcon.backend.sharding import automatically, mesh_of, sharding_of
@@ -29,11 +30,50 @@ def on_each_device(
     own = [jax.P(*(s if a.shape[i] > 1 else None for i, s in enumerate(axes))) for a in arrays]
     if mesh.explicit_axes:
         arrays = reshard(arrays, [NamedSharding(mesh, spec) for spec in own])
+    specs = own, *[jax.P()] * len(shared)
+    return _manually(function, mesh, specs, jax.P(*axes), arrays, *shared)
+
+
+def whole_on_each_device(function: Callable[[Tree], Tree], data: Tree) -> Tree:
+    """Run a function that cannot communicate: each device gets all the data."""
+    mesh = mesh_of(data)
+    return function(data) if mesh is None else _manually(function, mesh, jax.P(), jax.P(), data)
+
+
+def _manually(function: Callable[..., Tree], mesh: Any, cut: Any, joined: Any, *args: Tree) -> Tree:
+    names = {*mesh.explicit_axes, *mesh.auto_axes}
     with jax.sharding.use_abstract_mesh(mesh):
-        names, specs = {*mesh.explicit_axes, *mesh.auto_axes}, (own, *[jax.P()] * len(shared))
         return jax.shard_map(
-            function, in_specs=specs, out_specs=jax.P(*axes), axis_names=names, check_vma=False
-        )(arrays, *shared)
+            function, in_specs=cut, out_specs=joined, axis_names=names, check_vma=False
+        )(*args)
+
+
+def summed_over_devices(
+    function: Callable[..., Array], size: int, axes: Any, shares: Tree, *whole: Array
+) -> Array:
+    """The sum of `function(share, *whole)` along the first axis of `shares`, which `axes` cut.
+
+    They cut the sum too, which has this length. The arrays in `whole` may gain zeros at their ends.
+    Shares that have been moved off their mesh are summed where they are.
+    """
+    mesh, names, count = mesh_of(shares), jax.tree.leaves(axes), len(jax.tree.leaves(shares)[0])
+    if mesh is None or math.prod(dict(mesh.shape).get(name, 0) for name in names) != count:
+        terms = jax.vmap(lambda share: function(share, *whole))(shares)
+        return jnp.sum(terms, axis=0, dtype=terms.dtype)
+
+    def padded(array: Array) -> Array:
+        return jnp.pad(array, [(0, -len(array) % count)] + [(0, 0)] * (array.ndim - 1))
+
+    def on_one(share: Tree, *parts: Array) -> Array:
+        gathered = (lax.all_gather(part, axes, tiled=True) for part in parts)
+        term = function(jax.tree.map(lambda a: a[0], share), *gathered)
+        return lax.psum_scatter(padded(term), axes, tiled=True)
+
+    def on_all(shares: Tree, *whole: Array) -> Array:
+        cut = jax.P(axes)
+        return _manually(on_one, mesh_of(shares), cut, cut, shares, *map(padded, whole))[:size]
+
+    return automatically(on_all, shares, *whole)
 
 
 def batch_type(types: Any, shape: tuple[int, ...], one: Any) -> Any:

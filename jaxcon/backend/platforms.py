@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import jax
 
+from jaxcon.backend.devices import whole_on_each_device
 from jaxcon.backend.kernel import LONGEST, as_one_kernel, kernel_enabled
 from jaxcon.backend.products import products_as_sums
 from jaxcon.backend.schedules import Task, by_shortcut, in_lockstep, one_by_one, shares_matrices
@@ -34,7 +35,8 @@ def for_cpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
         work, size = task.workload, math.prod(shape)
         fits = work.n <= LARGEST_FOR_KERNEL and work.longest < LONGEST
         if fits and work.vector_operations_only and not task.bar and kernel_enabled():
-            return as_one_kernel(functools.partial(one_by_one, task, shape), data)
+            solve = functools.partial(one_by_one, task, shape)
+            return whole_on_each_device(functools.partial(as_one_kernel, solve), data)
         most = min(max(CHUNK_BYTES // work.footprint, 1), LARGEST_CHUNK)
         # The chunks are evened out, so that the last is full too.
         return in_lockstep(task, shape, math.ceil(size / math.ceil(size / most)), data)

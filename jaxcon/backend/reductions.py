@@ -106,11 +106,12 @@ def largest(values: Array) -> Reduction:
 def max_abs(values: Array) -> Array:
     """The largest absolute value, on its own: 0 if there is none, and NaN if any is."""
     is_floating = jnp.issubdtype(jnp.result_type(values), jnp.floating)
-    if target() != CPU or not is_floating or not jnp.ndim(values):
+    if not is_floating or not jnp.ndim(values):
         return _max_abs(values)
-    if MAX_LOSES_NAN:
+    # A maximum of floats across devices loses NaN too.
+    if mesh_of(values) is not None or (MAX_LOSES_NAN and target() == CPU):
         return max_abs_by_bits(values)
-    if jnp.size(values) < LEAST_UNCOPIED:
+    if target() != CPU or jnp.size(values) < LEAST_UNCOPIED:
         return _max_abs(values)
     return on_gpu(_max_abs, _max_abs_from_ends, values)
 
@@ -139,7 +140,13 @@ _by_bits.defjvp(lambda v, dv: (_by_bits(*v), jax.jvp(_max_abs, v, dv)[1]))
 
 def every(flags: Array) -> Reduction:
     """Whether all flags hold."""
-    return Reduction((~flags).astype(jnp.int32), lax.bitwise_or, lambda failed: failed == 0)
+    failed = (~flags).astype(jnp.int32)
+    return Reduction(failed, _union(failed, lax.max), lambda failed: failed == 0)
+
+
+def _union(bits: Array, over_a_mesh: Any) -> Any:
+    """XLA cannot OR integers across devices."""
+    return lax.bitwise_or if bits.dtype == bool or mesh_of(bits) is None else over_a_mesh
 
 
 def argmax_where(scores: Array, eligible: Array) -> Array:
@@ -185,7 +192,9 @@ def _tags(count: int) -> int:
 def entry(values: Array, here: Array) -> Reduction:
     """The one value at which `here` holds, or 0 if it holds nowhere."""
     if not jnp.issubdtype(values.dtype, jnp.floating):
-        return Reduction(lax.select(here, values, lax.full_like(values, 0)), lax.bitwise_or)
+        return Reduction(
+            lax.select(here, values, lax.full_like(values, 0)), _union(values, lax.add)
+        )
     bits = entry(lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}")), here)
     return bits._replace(read=lambda result: lax.bitcast_convert_type(result, values.dtype))
 
