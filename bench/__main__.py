@@ -15,6 +15,7 @@ SUITES = {
     "maros": "bench.sparse.maros",
     "structured": "bench.sparse.structured",
     "large": "bench.sparse.large",
+    "processes": "bench.sparse.processes",
     "stress": "bench.stress.run",
     "projections": "bench.projections",
     "minimize": "bench.minimize.race",

@@ -15,7 +15,10 @@ import pytest
 from jax import P
 
 import jaxcon as jc
+from bench.sparse import problems
+from bench.stress.problems import by_clarabel
 from jaxcon import prox, sets
+from jaxcon.backend.reductions import max_abs
 from tests.generators import quick, random_problems, stacked
 
 RNG = np.random.default_rng(0)
@@ -57,6 +60,35 @@ def test_a_batch_of_qps_needs_no_communication(way):
     assert sent == 0 and found.x.addressable_shards[0].data.shape == (12, 10)
     np.testing.assert_array_equal(found.status, solve(data).status)
     np.testing.assert_allclose(found.x, solve(data).x, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_one_small_qp_may_be_cut_along_its_variables():
+    data = {"P": X.T @ X, "q": Y[:6], "A": W[:4, :6], "upper": -np.ones(4)}
+    found, _ = sharded(solve, "Auto", [data], [P("d")])
+    wanted = by_clarabel(**data, lower=np.full(4, -np.inf), x_lower=-np.inf, x_upper=np.inf)
+    np.testing.assert_allclose(found.check().x, wanted, atol=1e-7)
+
+
+def test_a_nan_on_one_device_is_not_lost():
+    for vector in ([np.nan, 1.0], [1.0, np.nan]):
+        assert np.isnan(sharded(max_abs, "Auto", [np.repeat(vector, 8)], [P("d")])[0])
+
+
+@pytest.mark.slow
+def test_a_sparse_qp_is_shared_out_and_has_a_gradient():
+    problem, split = problems.random_qp(200), jax.NamedSharding(mesh_in("Explicit"), P("d"))
+    qp = jc.QP(**problem | {"q": jax.device_put(problem["q"], split)})
+
+    def loss(t, qp):
+        found = jc.solve_qp(qp.replace(q=qp.q + t), jc.ADMM(linearized=True), tol=1e-10)
+        return jnp.sum(found.x**2), found
+
+    run = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    ((_, found), slope), above, below = (run(t, qp) for t in (0.0, 1e-5, -1e-5))
+    assert problems.kkt_error(problem, np.asarray(found.check().x), np.asarray(found.dual)) < 1e-9
+    np.testing.assert_allclose(slope, (above[0][0] - below[0][0]) / 2e-5, rtol=1e-4)
+    assert run(np.nan, qp)[0][1].status_name == "INVALID_INPUT"
 
 
 def squares(w, X, y):

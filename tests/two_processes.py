@@ -4,6 +4,7 @@ import sys
 
 import jax
 import numpy as np
+from jax.experimental.sparse import BCOO
 
 import jaxcon as jc
 
@@ -16,7 +17,7 @@ def main(address, index):
     mesh, rng = jax.make_mesh((2,), ("hosts",)), np.random.default_rng(0)
 
     def shared_out(array):
-        own = np.split(array.astype("f4"), 2)[index]
+        own = np.split(array, 2)[index]
         return jax.make_array_from_process_local_data(jax.NamedSharding(mesh, jax.P("hosts")), own)
 
     X, y, q = rng.normal(size=(4, 10, 3)), rng.normal(size=(4, 10)), rng.normal(size=(6, 3))
@@ -27,6 +28,11 @@ def main(address, index):
     np.testing.assert_allclose(own.data, np.maximum(-q, 0)[own.index], atol=1e-6)
     assert own.data.shape == (3, 3) and fit.ok
     np.testing.assert_allclose(fit.x, np.linalg.lstsq(X.reshape(40, 3), y.ravel())[0], atol=1e-3)
+
+    places = np.stack([np.arange(40), rng.permutation(40)], axis=1)
+    A = BCOO((shared_out(np.full(40, 2.0)), shared_out(places)), shape=(40, 40))
+    twice = jax.jit(lambda qp, x: qp.A @ x)(jc.QP(None, y.ravel(), A=A, upper=1), y.ravel())
+    np.testing.assert_allclose(twice, 2 * y.ravel()[places[:, 1]], rtol=1e-6)
 
 
 if __name__ == "__main__":

@@ -47,6 +47,27 @@ def splits(arrays: list[Any]) -> tuple[int, tuple[int | None, ...]]:
     return parts, tuple(cut(a.shape, spec) for a, spec in zip(arrays, specs, strict=True))
 
 
+def split_of_last_axis(array: Any) -> NamedSharding | None:
+    """That of a vector which is cut as this concrete array's last axis is, if it is."""
+    own = None if isinstance(array, jax.core.Tracer) else getattr(array, "sharding", None)
+    if not isinstance(own, NamedSharding) or own.shard_shape(array.shape)[-1:] == array.shape[-1:]:
+        return None
+    return NamedSharding(own.mesh, jax.P(own.spec[array.ndim - 1]))
+
+
+def with_vectors_cut(tree: Tree, axes: Any, mesh: Any) -> Tree:
+    """With its vectors cut along these automatic axes. XLA would replicate some in a loop."""
+    if mesh is None or not set(jax.tree.leaves(axes)) <= set(mesh.auto_axes):
+        return tree
+
+    def cut(leaf: Any) -> Any:
+        is_vector = isinstance(leaf, Array) and leaf.ndim == 1 and len(leaf) > mesh.size
+        sharding = NamedSharding(mesh, jax.P(axes))
+        return jax.lax.with_sharding_constraint(leaf, sharding) if is_vector else leaf
+
+    return jax.tree.map(cut, tree)
+
+
 def automatically(function: Callable[..., Tree], *args: Tree, like: Tree = None) -> Tree:
     """Call a function whose reshapes and sums leave the sharding to the compiler.
 

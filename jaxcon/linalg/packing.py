@@ -1,6 +1,7 @@
 """From SciPy's and JAX's sparse formats to the tables of `sparse.py`."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +16,15 @@ from jaxcon.linalg.operators import Operator
 from jaxcon.linalg.outline import MOST_DENSE, MOST_ENTRIES, Outline
 from jaxcon.linalg.sparse import Rows, Sparse, Table
 
+# Those that a head and its tail can have.
+WIDTHS = np.array(list(itertools.product(range(WIDEST_TABLE + 1), range(1, WIDEST_TABLE + 1))))
+
 
 class Entries(NamedTuple):
-    """A sparse matrix as a list. The arrays may have leading batch axes."""
+    """A sparse matrix as a list. The arrays may have leading batch axes.
+
+    JAX's arrays may hold padding: entries whose indices are out of range.
+    """
 
     values: Any
     rows: Any
@@ -49,9 +56,18 @@ def entries_of(name: str, matrix: Any) -> Entries:
         else:
             rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
         rows, columns = rows + size[0] * (rows < 0), columns + size[1] * (columns < 0)
-        real = (rows < size[0]) & (columns < size[1])  # JAX pads with indices out of range
-        rows, columns = (jnp.where(real, i, 0).astype(jnp.int32) for i in (rows, columns))
     values = jnp.broadcast_to(as_real(name, matrix.data), (*matrix.shape[:-2], rows.shape[-1]))
+    return Entries(values, rows, columns, size)
+
+
+def _padded_with_zeros(entries: Entries) -> Entries:
+    """With all indices in range."""
+    values, rows, columns, size = entries
+    if not isinstance(rows, Array):
+        return entries
+    with jax.ensure_compile_time_eval():
+        real = (rows < size[0]) & (columns < size[1])
+        rows, columns = (jnp.where(real, i, 0).astype(jnp.int32) for i in (rows, columns))
     return Entries(jnp.where(jnp.broadcast_to(real, values.shape), values, 0), rows, columns, size)
 
 
@@ -61,14 +77,14 @@ def _row_of_each(starts: Array, columns: Array) -> Array:
 
 def packed(entries: Entries, symmetric: bool) -> Sparse:
     """The operator. Its values must be floating already."""
-    values, rows, columns, (m, n) = entries
+    values, rows, columns, (m, n) = _padded_with_zeros(entries)
     backward = None if symmetric else _pack(values, columns, rows, n)
     return Sparse(_pack(values, rows, columns, m), backward)
 
 
 def outlined(entries: Entries, symmetric: bool) -> Sparse:
     """`packed`, with the outline that a factorisation needs, if it may be worth one."""
-    matrix, (_, rows, columns, (m, n)) = packed(entries, symmetric), entries
+    matrix, (_, rows, columns, (m, n)) = packed(entries, symmetric), _padded_with_zeros(entries)
     if not is_concrete(rows) or rows.ndim > 1 or n <= MOST_DENSE or len(rows) > MOST_ENTRIES:
         return matrix
     # Packing the entries' numbers shows where each lands.
@@ -92,15 +108,21 @@ def packed_once(name: str, value: Any) -> Any:
 def unpacked(matrix: Sparse) -> Entries:
     """The entries again, as NumPy arrays that all have the matrix's batch axes."""
     *batch, m, n = matrix.shape
-    head, tail, owners, _ = jax.tree.map(np.asarray, matrix.forward)
+    stored, first, rank = jax.tree.map(np.asarray, matrix.forward), np.int32(0), 2
+    if not isinstance(stored, Rows):  # its arrays have an axis for the devices
+        stored, first, rank = stored.rows, stored.first[..., None], 3
+    head, tail, owners, _ = stored
 
     def listed(table: Table, rows: np.ndarray) -> list[np.ndarray]:
-        width, groups = table.values.shape[-2:]
-        arrays = table.values, rows[..., None, :], table.columns
-        full = (np.broadcast_to(a, (*batch, width, groups)) for a in arrays)
-        return [a.reshape(*batch, width * groups) for a in full]
+        arrays, shape = (
+            (table.values, rows[..., None, :], table.columns),
+            table.values.shape[-rank:],
+        )
+        full = (np.broadcast_to(a, (*batch, *shape)) for a in arrays)
+        return [a.reshape(*batch, math.prod(shape)) for a in full]
 
-    pairs = zip(listed(head, np.arange(m, dtype=np.int32)), listed(tail, owners), strict=True)
+    own = np.arange(stored.size, dtype=np.int32)
+    pairs = zip(listed(head, first + own), listed(tail, first + owners), strict=True)
     values, rows, columns = (np.concatenate(pair, axis=-1) for pair in pairs)
     used = np.any(values != 0, axis=tuple(range(len(batch))))
     return Entries(values[..., used], rows[..., used], columns[..., used], (m, n))
@@ -110,9 +132,17 @@ def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
     if not is_concrete(rows) or rows.ndim > 1:  # no one pattern to plan for, so all is tail
         head = Table(jnp.zeros((0, m), values.dtype), jnp.zeros((0, m), jnp.int32))
         return Rows(head, Table(values[..., None, :], columns[..., None, :]), rows, head.columns)
-    order, bounds = _sorted_by_row(np.asarray(rows), m)
+    rows, columns = np.asarray(rows), np.asarray(columns)
+    widths = WIDTHS[cheapest_widths(tail_groups(rows), m)].tolist()
+    return tables(values, rows, columns, m, widths, jnp.asarray)
+
+
+def tables(
+    values: Any, rows: np.ndarray, columns: np.ndarray, m: int, widths: list[int], put: Any
+) -> Rows:
+    """With these widths of head and tail. Each array is `put` in its place once it is made."""
+    (order, bounds), (first_width, width) = _sorted_by_row(rows, m), widths
     starts, ends = bounds[:-1], bounds[1:]
-    first_width, width = _widths(ends - starts)
     groups = -(-np.maximum(ends - starts - first_width, 0) // width)
     owners = np.repeat(np.arange(m, dtype=np.int32), groups)
     place = np.arange(len(owners), dtype=bounds.dtype) - (np.cumsum(groups) - groups)[owners]
@@ -122,14 +152,14 @@ def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
         used, source = position < end, order.take(position, mode="clip")
         chosen = values[..., source]
         chosen = (np if isinstance(chosen, np.ndarray) else jnp).where(used, chosen, 0)
-        return Table(jnp.asarray(chosen), jnp.asarray(np.asarray(columns)[source], jnp.int32))
+        return Table(put(chosen), put(columns[source].astype(np.int32, copy=False)))
 
     segments = table(starts[owners] + first_width + width * place, ends[owners], width)
     most = groups.max(initial=0)
     by_row = np.full((most if most <= MOST_GATHERED_GROUPS else 0, m), len(owners), np.int32)
     if len(by_row):
         by_row[place, owners] = np.arange(len(owners))
-    return Rows(table(starts, ends, first_width), segments, *map(jnp.asarray, (owners, by_row)))
+    return Rows(table(starts, ends, first_width), segments, put(owners), put(by_row))
 
 
 def _sorted_by_row(rows: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
@@ -141,13 +171,14 @@ def _sorted_by_row(rows: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
     return matrix.indices, matrix.indptr
 
 
-def _widths(lengths: np.ndarray) -> tuple[int, int]:
-    """The widths of head and tail that make a product cheapest."""
-    length, count = np.unique(lengths, return_counts=True)
+def tail_groups(rows: np.ndarray) -> np.ndarray:
+    """How many groups the tail has, for each pair of `WIDTHS`."""
+    length, count = np.unique(np.bincount(rows), return_counts=True)
+    head, tail = WIDTHS.T[:, :, None]
+    return -(-np.maximum(length - head, 0) // tail) @ count
 
-    def cost(widths: tuple[int, int]) -> int:
-        head, tail = widths
-        groups = count @ -(-np.maximum(length - head, 0) // tail)
-        return head * len(lengths) + groups * (tail + SCATTER_COST) + SLOT_COST * (head + tail)
 
-    return min(itertools.product(range(WIDEST_TABLE + 1), range(1, WIDEST_TABLE + 1)), key=cost)
+def cheapest_widths(groups: np.ndarray, m: int) -> int:
+    """The pair of `WIDTHS` that makes a product cheapest."""
+    head, tail = WIDTHS.T
+    return int(np.argmin(head * m + groups * (tail + SCATTER_COST) + SLOT_COST * (head + tail)))

@@ -6,6 +6,7 @@ the longer rows lies in short segments, with one scattered sum for each (the hyb
 N. Bell and M. Garland, 2009). The transpose is stored in the same way.
 """
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -38,6 +39,13 @@ class Rows(NamedTuple):
     owners: Any  # the row of each group of the tail
     groups: Any  # (most, rows) each row's groups, then their count; empty if a row has too many
 
+    @property
+    def size(self) -> int:
+        return self.head.values.shape[-1]
+
+    def ranks(self) -> "Rows":
+        return Rows(Table(2, 2), Table(2, 2), 1, 2)
+
     def matvec(self, x: Array, each: Any = jnp.positive) -> Array:
         head, tail, owners, groups = self
         if len(groups) and target() != CPU:  # a gather fuses with what follows, and a scatter not
@@ -53,7 +61,7 @@ class Rows(NamedTuple):
 
     def entries(self) -> tuple[Array, Array, Array]:
         """All values, with their rows and columns."""
-        owners = (jnp.arange(self.head.values.shape[1], dtype=jnp.int32), self.owners)
+        owners = (jnp.arange(self.size, dtype=jnp.int32), self.owners)
         parts = [
             (table.values, jnp.broadcast_to(rows, table.values.shape), table.columns)
             for table, rows in zip(self[:2], owners, strict=True)
@@ -61,12 +69,19 @@ class Rows(NamedTuple):
         values, rows, columns = (jnp.append(a, b) for a, b in zip(*parts, strict=True))
         return values, rows, columns
 
+    def by_row(self, term: Any) -> Array:
+        """Each row's sum of `term(values, rows, columns)`."""
+        (head, tail, owners, _), rows = self, jnp.arange(self.size, dtype=jnp.int32)
+        first, rest = term(head.values, rows, head.columns), term(tail.values, owners, tail.columns)
+        first, rest = (jnp.sum(terms, axis=0, dtype=terms.dtype) for terms in (first, rest))
+        return first.at[owners].add(rest, **IN_RANGE)
+
 
 class Sparse(Operator):
     """A sparse matrix. `backward` is its transpose, or None if it is meant to be symmetric."""
 
-    forward: Rows
-    backward: Rows | None
+    forward: Any  # `Rows`, or the `Shares` of `distributed.py`
+    backward: Any
     outline: Outline | None = None
 
     _static = ("outline",)
@@ -84,19 +99,18 @@ class Sparse(Operator):
         return f"Sparse({self.dtype}{list(self.shape)})"
 
     def diagonal(self) -> Array:
-        return self._by_row(lambda values, rows, columns: jnp.where(rows == columns, values, 0))
+        return self.forward.by_row(lambda values, i, j: jnp.where(i == j, values, 0))
 
     def todense(self) -> Array:
         values, rows, columns = self.forward.entries()
         return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values, **IN_RANGE)
 
     def _size(self) -> tuple[int, int]:
-        m, n = (r.head.values.shape[-1] for r in (self.forward, self.backward or self.forward))
-        return m, n
+        return self.forward.size, (self.backward or self.forward).size
 
     def _ranks(self) -> Self:
-        ranks = Rows(Table(2, 2), Table(2, 2), 1, 2)
-        return self._with(forward=ranks, backward=self.backward and ranks)
+        backward = self.backward and self.backward.ranks()
+        return self._with(forward=self.forward.ranks(), backward=backward)
 
     def _squared(self) -> Operator:
         return _Entrywise(self, squares=True)
@@ -105,8 +119,8 @@ class Sparse(Operator):
         return jax.tree.map(lambda a: pattern(a) if a.dtype == self.dtype else a, self)
 
     def _lone_columns(self) -> Array:
-        count = self._by_row(lambda values, rows, columns: (values != 0).astype(jnp.int32))
-        column = self._by_row(lambda values, rows, columns: jnp.where(values != 0, columns, 0))
+        count = self.forward.by_row(lambda values, i, j: (values != 0).astype(jnp.int32))
+        column = self.forward.by_row(lambda values, i, j: jnp.where(values != 0, j, 0))
         return jnp.where(count == 1, column, -1)
 
     def _rmatmat(self, array: Array) -> Array:
@@ -114,14 +128,6 @@ class Sparse(Operator):
 
     def _stored(self) -> Array:
         return self.forward.entries()[0]
-
-    def _by_row(self, term: Any) -> Array:
-        """Each row's sum of `term(values, rows, columns)`."""
-        head, tail, owners, _ = self.forward
-        rows = jnp.arange(len(self), dtype=jnp.int32)
-        first, rest = term(head.values, rows, head.columns), term(tail.values, owners, tail.columns)
-        first, rest = (jnp.sum(terms, axis=0, dtype=terms.dtype) for terms in (first, rest))
-        return first.at[owners].add(rest, **IN_RANGE)
 
 
 class _Entrywise(Entrywise):
@@ -132,4 +138,6 @@ class _Entrywise(Entrywise):
         return _matvec(rows, jnp.sqrt(v), jnp.square) if self.squares else _matvec(rows, v, jnp.abs)
 
 
-_matvec = jax.jit(Rows.matvec, static_argnums=2)  # traced once for all its uses
+@functools.partial(jax.jit, static_argnums=2)  # traced once for all its uses
+def _matvec(rows: Any, x: Array, each: Any = jnp.positive) -> Array:
+    return rows.matvec(x, each)

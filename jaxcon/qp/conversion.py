@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.core.arrays import as_real, is_floating, widest
+from jaxcon.backend.sharding import split_of_last_axis
+from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest
 from jaxcon.core.memory import check_fits
+from jaxcon.linalg.distributed import distributed
 from jaxcon.linalg.matrix_free import traced
 from jaxcon.linalg.operators import Operator, Stacked
-from jaxcon.linalg.packing import entries_of, is_sparse, outlined
+from jaxcon.linalg.packing import Entries, entries_of, is_sparse, outlined
+from jaxcon.linalg.sparse import Sparse
 
 _MATRICES = ("P", "A", "G")
 
@@ -46,12 +49,20 @@ def converted(given: dict[str, Any]) -> dict[str, Any]:
         for name, a in arrays.items():
             if name in lists:
                 entries = lists[name]._replace(values=a.astype(dtypes[name], copy=False))
-                result[name] = outlined(entries, symmetric=name == "P")
+                result[name] = _sparse(entries, name == "P", arrays["q"])
             else:
                 result[name] = jnp.asarray(a, dtypes[name])
     for name, function in functions.items():
         result[name] = traced(name, function, arrays["q"].shape[-1], common, name == "P")
     return result
+
+
+def _sparse(entries: Entries, symmetric: bool, q: Any) -> Sparse:
+    """It is shared out among the devices if its entries are, or if q's are."""
+    split = split_of_last_axis(entries.rows) or split_of_last_axis(q)
+    if split and is_concrete(entries.rows) and entries.rows.ndim == 1:
+        return distributed(entries, symmetric, split)
+    return outlined(entries, symmetric)
 
 
 def _has_precision(value: Any) -> bool:

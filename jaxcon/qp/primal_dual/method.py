@@ -29,6 +29,7 @@ from jaxcon.backend.tuning import UNTESTED_STEPS
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
+from jaxcon.linalg.distributed import spread_like
 from jaxcon.linalg.vectors import matvec, reciprocal
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.primal_dual.bounds import Bounds, bounds_of
@@ -96,7 +97,8 @@ class LinearizedADMM(QPMethod[LinearizedState]):
         iterate = Iterate(x, x, jnp.where(bounds.per_unit == 0, y, 0)[: len(problem.matrices.A)])
         epoch = _begin(iterate, jnp.full_like(problem.cost, jnp.inf))
         rest = epoch, first_sizes(problem, self.rho), Certificate.none(x), warm
-        return LinearizedState(problem, limits, problem.unsolved(), bounds, iterate, *rest)
+        state = LinearizedState(problem, limits, problem.unsolved(), bounds, iterate, *rest)
+        return spread_like(problem, state)
 
     def _step(self, state: LinearizedState) -> LinearizedState:
         """A block of steps, the tests, and a restart if it is due."""
@@ -112,7 +114,7 @@ class LinearizedADMM(QPMethod[LinearizedState]):
         step = functools.partial(primal_dual_step, stepped, bounds, sizes)
         iterate = self._halpern(step, state, count)
         new = step(iterate)
-        solution, ray = _check_termination(state, new, count)
+        solution, ray = spread_like(problem, _check_termination(state, new, count))
         state = state._replace(solution=solution, iterate=iterate, sizes=sizes)
         return self._restart_if_due(state, new, ray, count)
 
@@ -152,6 +154,7 @@ class LinearizedADMM(QPMethod[LinearizedState]):
         new = select(found_ray, jax.tree.map(jnp.zeros_like, new), new)
         going_on = old, epoch._replace(steps=length - 1, last=residual)
         new, epoch = select(due | found_ray, (new, _begin(new, residual)), going_on)
+        new, epoch, sizes = spread_like(problem, (new, epoch, sizes))
         return state._replace(iterate=new, epoch=epoch, sizes=sizes, ray=ray, warm=jnp.bool_(False))
 
 
