@@ -98,8 +98,12 @@ def _refined(solve: Callable[[Array, Array], Array], A: LinearMap, b: Array, str
         left = b - A(x + dx)
         is_rounding = norm2(r) <= _rounding(x, b)
         futile = (passes > 0) & ~is_rounding & (norm2(left) > norm2(r) / 2)
-        new = select(futile, (x, r, 0 * carry[2]), (x + dx, left, safe_divide(norm2(dx), norm2(x))))
-        return *new, passes + 1
+        # Where rounding may spoil so large an x, what is left need not lie in the null space.
+        is_fragile = epsilon(b) * norm2(x) > _TRUSTED * norm2(b)
+        change = jnp.where(futile & ~is_fragile, 0, safe_divide(norm2(dx), norm2(x)))
+        # A residual beyond b hides the soft directions' share, so its correction proves nothing.
+        change = jnp.where(norm2(r) > 2 * norm2(b), 1, change)
+        return *select(futile, (x, r), (x + dx, left)), change, passes + 1
 
     start = jnp.zeros_like(b), b, jnp.ones((), b.dtype), jnp.int32(0)
     x, r, change, _ = while_each(busy, refine, start)

@@ -10,9 +10,10 @@ from jaxcon.linalg.refinement import solve_semidefinite, solve_symmetric
 def test_a_solve_is_right_or_nan(solver, n):
     rng = np.random.default_rng(0)
     Q, softest = np.linalg.qr(rng.standard_normal((n, n)))[0], np.geomspace(1e-1, 3e-7, 12)
+    softest = np.append(softest, np.full(20, 3e-7))  # whether one slips through goes by rounding
     spectra = np.where(np.arange(n) < 3, softest[:, None], np.geomspace(0.1, 1, n))
     A = np.stack([Q * values @ Q.T for values in spectra]).astype("f4")
-    b = rng.standard_normal((12, n)).astype("f4")
+    b = rng.standard_normal((len(A), n)).astype("f4")
     x = jax.jit(jax.vmap(lambda A, b: solver(lambda v: A @ v, b, True)))(A, b)
     true = np.linalg.solve(A.astype(float), b[..., None])[..., 0]
     errors = np.linalg.norm(x - true, axis=1) / np.linalg.norm(true, axis=1)
