@@ -29,6 +29,7 @@ from jaxcon.linalg.vectors import norm2, norm_inf, random_probe, safe_divide
 from jaxcon.objectives.structure import QuadraticForm
 
 _UNLIKE = 30  # a ratio of units
+_TINY = 0.01  # how far the projection moves, as a share of x
 _TRUSTED = 0.01  # a relative residual
 
 
@@ -133,7 +134,10 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
             doubtful |= (missed | (not is_flat and is_on_edge())) & (norm_inf(own) > _UNLIKE)
         if not is_flat:  # the set's curvature comes from g, and is no surer than x is stationary
             error = safe_divide(norm2((x - nearest) / scale), norm2(x / scale)) + epsilon(x)
-            doubtful |= face.binds & (4 * error * norm2(u) > _TRUSTED * norm2(b))
+            # With a tiny multiplier, the softest directions have little curvature but the set's.
+            is_tiny = norm2((v - nearest) / scale) < _TINY * norm2(x / scale)
+            margin = jnp.where(is_tiny, 64 * error, 4 * error)
+            doubtful |= face.binds & (margin * norm2(u) > _TRUSTED * norm2(b))
         return doubtful
 
     def middle(S: LinearMap, b: Array) -> Array:
