@@ -13,6 +13,7 @@ from tests.platforms import only_side, path_of
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow the lowering
 # The workers already use both cores. Apart from this and --hasty, the tests compile as users do.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 os.environ["MPLBACKEND"] = "agg"

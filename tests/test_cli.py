@@ -72,7 +72,9 @@ def test_the_exit_code_reaches_the_shell():
 
 
 @pytest.mark.slow
-def test_a_time_limit_and_ctrl_c_give_the_best_point_so_far(capsys, monkeypatch):
+def test_a_time_limit_and_ctrl_c_give_the_best_point_so_far(capsys, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job may ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     command = ["solve", "a.mps", "-o", "a.npz", "--method", "interior-point"]
     assert main([*command, "--time-limit", "1e-9"]) == 1
     assert "the time ran out" in capsys.readouterr().err

@@ -44,6 +44,7 @@ def test_a_grid_in_chunks_with_nested_vmap():
         np.testing.assert_allclose(grid.x[:, j], [s.x for s in column], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_whole_batch_path_gives_the_same_answers(monkeypatch):
     problems = [p for kind in STATUS for p in random_problems(kind, 0)]
     qp = jc.QP(**stacked(problems))

@@ -84,7 +84,7 @@ def test_only_open_problems_get_further_attempts(shared):
 SHAPES = [(2, 1), (2, 0), (9, 1), (65, 70), (256, 3), (257, 3), (3, LONGEST - 7), (3, LONGEST)]
 
 
-@pytest.mark.parametrize("shape", quick([(2, 0), (65, 70), (3, LONGEST - 7)], SHAPES), ids=str)
+@pytest.mark.parametrize("shape", quick([(3, LONGEST - 7)], SHAPES), ids=str)
 def test_awkward_shapes(shape):
     rng = np.random.default_rng(0)
     problems = [random_problem("definite", rng, *shape) for _ in range(2)]

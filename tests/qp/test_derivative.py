@@ -159,6 +159,7 @@ def test_smoothing_in_float32_with_nearly_parallel_equalities():
     np.testing.assert_allclose(slope, [0, 0, (0.75 / 1.25 - 1) / 2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_smoothing_stays_finite_where_there_is_no_central_path():
     def loss(data):
         return jnp.sum(jnp.sin(jc.solve_qp(jc.QP(**data), smoothing=1e-3).x))

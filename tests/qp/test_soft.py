@@ -108,7 +108,8 @@ def test_a_warm_start_knows_the_rows_that_gave_way():
 OPTIONS = {"exact": {}, "by products": {"method": jc.ADMM(linearized=True), "tol": 1e-12}}
 
 
-@pytest.mark.parametrize("options", quick(["exact"], OPTIONS))
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(options):
     def outputs(t, data):
         equal = data["lower"] == data["upper"]
