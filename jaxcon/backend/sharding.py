@@ -49,8 +49,8 @@ def splits(arrays: list[Any]) -> tuple[int, tuple[int | None, ...]]:
 
 def split_of_last_axis(array: Any) -> NamedSharding | None:
     """That of a vector which is cut as this concrete array's last axis is, if it is."""
-    own = None if isinstance(array, jax.core.Tracer) else getattr(array, "sharding", None)
-    if not isinstance(own, NamedSharding) or own.shard_shape(array.shape)[-1:] == array.shape[-1:]:
+    own = _own_sharding(array)
+    if own is None or own.shard_shape(array.shape)[-1:] == array.shape[-1:]:
         return None
     return NamedSharding(own.mesh, jax.P(own.spec[array.ndim - 1]))
 
@@ -161,6 +161,10 @@ def sharding_of(leaf: Any) -> NamedSharding:
 
 
 def _known_spec(leaf: Any) -> Any:
+    return (_own_sharding(leaf) or sharding_of(leaf)).spec
+
+
+def _own_sharding(leaf: Any) -> NamedSharding | None:
     """Outside jit, the split over automatic axes shows too."""
     own = None if isinstance(leaf, jax.core.Tracer) else getattr(leaf, "sharding", None)
-    return (own if isinstance(own, NamedSharding) else sharding_of(leaf)).spec
+    return own if isinstance(own, NamedSharding) else None

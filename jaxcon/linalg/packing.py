@@ -84,9 +84,10 @@ def packed(entries: Entries, symmetric: bool) -> Sparse:
 
 def outlined(entries: Entries, symmetric: bool) -> Sparse:
     """`packed`, with the outline that a factorisation needs, if it may be worth one."""
-    matrix, (_, rows, columns, (m, n)) = packed(entries, symmetric), _padded_with_zeros(entries)
+    matrix, rows, (m, n) = packed(entries, symmetric), entries.rows, entries.size
     if not is_concrete(rows) or rows.ndim > 1 or n <= MOST_DENSE or len(rows) > MOST_ENTRIES:
         return matrix
+    _, rows, columns, _ = _padded_with_zeros(entries)
     # Packing the entries' numbers shows where each lands.
     with jax.ensure_compile_time_eval():
         head, tail, *_ = _pack(np.arange(1, len(rows) + 1, dtype=np.int32), rows, columns, m)
