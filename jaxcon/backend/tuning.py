@@ -75,6 +75,7 @@ LEAST_UNCOPIED = 2**18
 
 # The sparse factorisation. Each shape of front compiles for about a second.
 FRONT_WIDTHS, MOST_FRONT_SHAPES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64), 5
+NARROW_FRONT = 8  # up to this width, a sum of outer products beats a batch of matrix products
 FRONT_CHUNK = 2**14  # entries of fronts that are worked on at once
 MOST_FRONT_ENTRIES = 8e7  # of all fronts together, which are held at once
 MOST_FILL = 400  # of those, for each entry of the matrix

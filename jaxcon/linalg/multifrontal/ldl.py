@@ -2,6 +2,9 @@
 
 A front [[K11, K12], [K21, K22]] has K11 = L D L' and Z = L^-1 K12. It passes K22 - Z' D^-1 Z on to
 its parent, and keeps T = [L^-1; -Z' D^-1 L^-1]. Each sweep of a solve is then one product with T.
+
+A pivot that is a sum of large terms may be all rounding. So each is moved away from zero by a bit
+more than that rounding. The factor is then that of a nearby matrix, and refinement mends the rest.
 """
 
 import dataclasses
@@ -15,9 +18,10 @@ from jax import Array, lax
 
 from jaxcon.backend.indexing import IN_RANGE, indices, pick
 from jaxcon.backend.lockstep import for_range
+from jaxcon.backend.tuning import NARROW_FRONT
 from jaxcon.core.precision import epsilon
 
-_NARROW = 8  # up to this width, a sum of products is faster than a batch of matrix products
+_GUARD = 2  # epsilons of the terms of a pivot. With 16, refinement ends a digit short on hard LPs
 
 
 class Fronts(NamedTuple):
@@ -68,24 +72,29 @@ def factor(plan: Plan, values: Array, diagonal: Array, signs: Array) -> Factor:
     work = jnp.zeros(plan.entries, values.dtype).at[targets].add(jnp.append(values, diagonal))
 
     def eliminate(k: int, first: Array, counts: Array, carry: Any) -> Any:
-        (work, T, d), own = carry, shapes[k]
+        (work, T, d, terms), own = carry, shapes[k]
         w, side, slot = own.width, own.width + own.height, own.first_slot + first * own.width
         K = _block(work, own.first_entry + first * side * side, own.chunk, side, side)
-        inverse, pivots = _inverse_factor(K[:, :w, :w], _block(signs, slot, own.chunk, w))
+        sign, summed = (_block(v, slot, own.chunk, w) for v in (signs, terms))
+        inverse, pivots = _inverse_factor(K[:, :w, :w], sign, summed)
         Z = _product(inverse, K[:, :w, w:])
-        below = -Z.mT / _mended(pivots, _block(signs, slot, own.chunk, w))[:, None]
-        left, (parent, places) = K[:, w:, w:] + _product(below, Z), _rows(own[-2:], first, own)
+        below = -Z.mT / _mended(pivots, sign)[:, None]
+        rows, parent, places = _rows(own[-3:], first, own)
+        left, added = K[:, w:, w:] + _product(below, Z), jnp.sum(jnp.abs(below * Z.mT), axis=2)
         target = parent[:, :1, None] + parent[:, 1:, None] * places[:, :, None] + places[:, None]
         present = (places >= 0) & counts[:, None]
         target = jnp.where(present[:, :, None] & present[:, None], target, plan.entries)
         kept = jnp.concatenate([inverse, _product(below, inverse)], axis=1)
-        left, kept, pivots = lax.optimization_barrier((left, kept, pivots))
+        # XLA would copy the whole workspace for any result that is not complete before the update.
+        results = left, target, added, kept, pivots
+        left, target, added, kept, pivots = lax.optimization_barrier(results)
         T = [*T[:k], lax.dynamic_update_slice_in_dim(T[k], kept, first, 0), *T[k + 1 :]]
-        return work.at[target].add(left, mode="drop"), T, _with_block(d, slot, pivots)
+        terms = terms.at[jnp.where(present, rows, len(terms))].add(added, mode="drop")
+        return work.at[target].add(left, mode="drop"), T, _with_block(d, slot, pivots), terms
 
     sizes = [(len(s.slots), s.width + s.height, s.width) for s in shapes]
-    start = work, [jnp.zeros(size, work.dtype) for size in sizes], signs
-    _, T, d = _sweep(shapes, eliminate, start, upwards=True)
+    start = work, [jnp.zeros(size, work.dtype) for size in sizes], signs, jnp.zeros_like(signs)
+    _, T, d, _ = _sweep(shapes, eliminate, start, upwards=True)
     return Factor(plan, T, d, signs)
 
 
@@ -101,7 +110,7 @@ def solve(factor: Factor, b: Array) -> Array:
 
     def forward(k: int, first: Array, counts: Array, x: Array) -> Array:
         (slot, old, T, rows), w = parts(k, first, x), shapes[k].width
-        new = _product(T, old[:, :, None])[:, :, 0]
+        new = jnp.sum(T * old[:, None], axis=2)
         own = jnp.where(counts[:, None], new[:, :w], old)
         own, passed = lax.optimization_barrier((own, jnp.where(counts[:, None], new[:, w:], 0)))
         return _with_block(x, slot, own).at[rows].add(passed, **IN_RANGE)
@@ -119,15 +128,22 @@ def solve(factor: Factor, b: Array) -> Array:
     return _sweep(shapes, backward, x, upwards=False)[slots]
 
 
-def _inverse_factor(K: Array, signs: Array) -> tuple[Array, Array]:
-    """L^-1 and D for a batch of small matrices, by elimination on [K, I]."""
+def _inverse_factor(K: Array, signs: Array, terms: Array) -> tuple[Array, Array]:
+    """L^-1 and D for a batch of small matrices, by elimination on [K, I].
+
+    `terms` is the size of what earlier fronts have added to each diagonal entry.
+    """
     index = indices(K[0])
+    on_diagonal = index[:, None] == lax.iota(index.dtype, 2 * len(index))
+    guard = _GUARD * epsilon(K) * signs[:, :, None] * on_diagonal
 
     def step(k: Array, M: Array) -> Array:
         row, column = pick(M, k, axis=1), pick(M, k, axis=2)
         pivot = _mended(pick(row, k, axis=1), pick(signs, k, axis=1))
-        return M - jnp.where(index > k, column / pivot[:, None], 0)[:, :, None] * row[:, None]
+        update = jnp.where(index > k, column / pivot[:, None], 0)[:, :, None] * row[:, None]
+        return M - update + guard * jnp.abs(update)
 
+    K += guard[:, :, : len(index)] * terms[:, :, None]
     M = jnp.append(K, jnp.broadcast_to(index == index[:, None], K.shape), axis=2)
     M = for_range(len(index) - 1, step, M) if len(index) > 1 else M
     return M[:, :, len(index) :], jnp.diagonal(M, axis1=1, axis2=2)
@@ -159,8 +175,10 @@ def _sweep(shapes: list[Fronts], step: Callable[..., Any], state: Any, upwards: 
 
 
 def _product(A: Array, B: Array) -> Array:
-    is_narrow = A.shape[2] <= _NARROW or B.shape[2] == 1
-    return jnp.sum(A[:, :, None] * B.mT[:, None], axis=3) if is_narrow else A @ B
+    """A batch of matrix products. A few outer products fuse with their neighbours."""
+    if A.shape[2] > NARROW_FRONT:
+        return A @ B
+    return functools.reduce(jnp.add, (A[:, :, k, None] * B[:, None, k] for k in range(B.shape[1])))
 
 
 def _block(flat: Array, first: Array, *shape: int) -> Array:

@@ -31,7 +31,7 @@ from jaxcon.linalg.operators import dense, gram
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf, or_one, reciprocal, safe_divide
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
-from jaxcon.qp.setup.sparse_kkt import SparseFactor, factor_kkt, solver_of
+from jaxcon.qp.setup.sparse_kkt import factor_kkt, solver_of
 
 _SOLVES = 4
 _FACTORISATIONS, _RAISE = 4, 100
@@ -201,7 +201,7 @@ def linearize(
 
 
 def _until_settled(refine: Callable[[Iterate], Iterate], d: Iterate, matrices: Matrices) -> Iterate:
-    """A sparse solve costs nearly as much as its factorisation, so none is made in vain."""
+    """Refine until the step stops moving. Where the fill is small, the solves are most work."""
 
     def step(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         old, new = carry[0], refine(carry[0])
@@ -216,7 +216,7 @@ def _until_settled(refine: Callable[[Iterate], Iterate], d: Iterate, matrices: M
 def normal_equations(matrices: Matrices, W: Array, rho: Array) -> Any:
     """(r, y) -> the dx with (P + rho + C'WC) dx = -r - C'y, and C dx. By Cholesky, or by a plan."""
     if matrices.plan is not None:
-        return solver_of(matrices, _sparse_factor(matrices, W, rho))
+        return solver_of(matrices, factor_kkt(matrices, W, rho))
     m = len(matrices.A)
     K = dense(matrices.P) + gram(matrices.A, W[:m])
     factor = _factor(K, vectors.diagonal(K) + rho + (W[m:] if matrices.has_bounds else 0))
@@ -266,17 +266,3 @@ def _factor(K: Array, own: Array) -> Array:
         return ~jnp.all(jnp.isfinite(vectors.diagonal(carry[1]))) & (carry[0] < _FACTORISATIONS)
 
     return while_any(failed, attempt, (jnp.int32(0), jnp.full_like(K, jnp.nan)))[1]
-
-
-def _sparse_factor(matrices: Matrices, W: Array, rho: Array) -> SparseFactor:
-    """Nothing is pivoted, so rho is raised until rounding leaves each pivot its sign."""
-
-    def attempt(carry: Any) -> Any:
-        factored = factor_kkt(matrices, W, rho * _RAISE ** carry[0].astype(rho.dtype))
-        return carry[0] + ~factored.factor.is_exact, factored
-
-    def failed(carry: Any) -> Array:
-        return ~carry[1].factor.is_exact & (carry[0] < _FACTORISATIONS)
-
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor_kkt, matrices, W, rho))
-    return while_any(failed, attempt, (jnp.int32(0), nothing))[1]
