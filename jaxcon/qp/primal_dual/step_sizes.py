@@ -6,7 +6,7 @@ those under which the last epoch's move was shortest, in the norm that the steps
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,9 +20,9 @@ from jaxcon.qp.primal_dual.bounds import Bounds
 from jaxcon.qp.setup.prepared import Prepared
 
 _LANCZOS_STEPS, _MARGIN = 10, 1.08
-# Variables that rest at a bound, and rows that are slack, get this much less of the steps' length.
-# Where they are many, as in a sparse solution, the others get several times more.
-_IDLE = 20.0
+# Variables that rest at a bound, and rows that are slack, get less of the steps' length: this many
+# times the odds of being idle. Where most are, as in a sparse solution, the others get far more.
+_IDLE, _MOST_IDLE = 3.0, 20.0
 _FAR = 30.0
 _DAMPING, _LARGEST_CHANGE, _RANGE = 0.75, 100.0, 1e8
 
@@ -60,13 +60,13 @@ def first_sizes(problem: Prepared, level: float) -> StepSizes:
 def refit(problem: Prepared, bounds: Bounds, sizes: StepSizes) -> StepSizes:
     """Make p, a and R: the diagonals of P and A'RA, times the norms that they scale those to."""
     P, A, m = problem.matrices.P, problem.matrices.A, len(sizes.R)
-    lengths, one = matvec(squared(A), problem.matrices.column_scale**2), jnp.ones_like(sizes.omega)
+    lengths = matvec(squared(A), problem.matrices.column_scale**2)
     counts = (bounds.per_unit == 0) & (jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper))
-    R = counts[:m] * problem.pooled(1 / jnp.where(sizes.slack, _IDLE, one))
+    R = counts[:m] * problem.pooled(1 / _idleness(sizes.slack, counts[:m], lengths.dtype))
     R /= or_one(problem.pooled(lengths))
 
     def above(apply: Callable[[Array], Array], diagonal: Array) -> Array:
-        diagonal *= jnp.where(sizes.resting, _IDLE, one)
+        diagonal *= _idleness(sizes.resting, diagonal > 0, diagonal.dtype)
         root = jnp.sqrt(reciprocal(diagonal))
         norm = spectrum(lambda v: root * apply(root * v), root, _LANCZOS_STEPS)[1]
         return _MARGIN * norm * diagonal
@@ -74,6 +74,11 @@ def refit(problem: Prepared, bounds: Bounds, sizes: StepSizes) -> StepSizes:
     p = above(lambda v: matvec(P, v), jnp.abs(problem.matrices.curvature))
     a = above(lambda v: (R * matvec(A, v)) @ A, R @ squared(A))
     return sizes._replace(p=p, a=a, R=R, stale=jnp.bool_(False))
+
+
+def _idleness(is_idle: Array, counts: Array, dtype: Any) -> Array:
+    idle, busy = (jnp.sum(counts & kind, dtype=dtype) for kind in (is_idle, ~is_idle))
+    return jnp.where(is_idle, jnp.clip(_IDLE * idle / or_one(busy), 1, _MOST_IDLE), 1)
 
 
 def rebalance(
