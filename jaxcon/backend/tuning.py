@@ -16,6 +16,8 @@ CHUNK_BYTES, LARGEST_CHUNK = 2**19, 128
 WIDEST_TABLE = 16  # of a sparse matrix
 # Against one gathered entry: a scattered one, and the code for one more slot of a table.
 SCATTER_COST, SLOT_COST = 3, 4000
+# A block of x fits a core's cache. Staging pays where neighbouring rows read this many blocks.
+BLOCK_OF_COLUMNS, FEWEST_SCATTERED = 2**16, 10
 
 LARGEST_RANKED_BLOCK = 16  # entries, among which the largest are found by comparing all pairs
 

@@ -12,12 +12,14 @@ from jaxcon.backend.indexing import IN_RANGE, indices
 from jaxcon.backend.launches import over_pieces
 from jaxcon.linalg.operators import Matrix, Operator
 from jaxcon.linalg.sparse import Rows, Sparse, Table
+from jaxcon.linalg.staging import unstaged
 
 
 def columns_of(matrix: Matrix, index: Array, used: Array) -> Matrix:
     """`matrix[:, index]`. Of a sparse matrix, the columns that are not `used` are zero."""
     if isinstance(matrix, Sparse):
-        return _sparse_columns(matrix.backward or matrix.forward, len(matrix), index, used)
+        transpose = unstaged(matrix.backward or matrix.forward)
+        return _sparse_columns(transpose, len(matrix), index, used)
     return matrix.at[:, index].get(**IN_RANGE)  # type: ignore[union-attr]
 
 

@@ -15,6 +15,7 @@ from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest
 from jaxcon.linalg.operators import Operator
 from jaxcon.linalg.outline import MOST_DENSE, MOST_ENTRIES, Outline
 from jaxcon.linalg.sparse import Rows, Sparse, Table
+from jaxcon.linalg.staging import Staged, is_scattered, stages, unstaged
 
 # Those that a head and its tail can have.
 WIDTHS = np.array(list(itertools.product(range(WIDEST_TABLE + 1), range(1, WIDEST_TABLE + 1))))
@@ -75,19 +76,22 @@ def _row_of_each(starts: Array, columns: Array) -> Array:
     return jnp.searchsorted(starts[1:], indices(columns), side="right")
 
 
-def packed(entries: Entries, symmetric: bool) -> Sparse:
-    """The operator. Its values must be floating already."""
+def packed(entries: Entries, symmetric: bool, for_products: bool = False) -> Sparse:
+    """The operator. Its values must be floating already. `for_products`, it may be staged."""
     values, rows, columns, (m, n) = _padded_with_zeros(entries)
-    backward = None if symmetric else _pack(values, columns, rows, n)
-    return Sparse(_pack(values, rows, columns, m), backward)
+    pack = _pack_for_products if for_products else _pack
+    backward = None if symmetric else pack(values, columns, rows, n)
+    return Sparse(pack(values, rows, columns, m), backward)
 
 
 def outlined(entries: Entries, symmetric: bool) -> Sparse:
     """`packed`, with the outline that a factorisation needs, if it may be worth one."""
-    matrix, rows, (m, n) = packed(entries, symmetric), entries.rows, entries.size
-    if not is_concrete(rows) or rows.ndim > 1 or n <= MOST_DENSE or len(rows) > MOST_ENTRIES:
-        return matrix
-    _, rows, columns, _ = _padded_with_zeros(entries)
+    rows, (m, n) = entries.rows, entries.size
+    if not is_concrete(rows) or rows.ndim > 1 or n <= MOST_DENSE:
+        return packed(entries, symmetric)
+    if len(rows) > MOST_ENTRIES:
+        return packed(entries, symmetric, for_products=jax.default_backend() == "cpu")
+    matrix, (_, rows, columns, _) = packed(entries, symmetric), _padded_with_zeros(entries)
     # Packing the entries' numbers shows where each lands.
     with jax.ensure_compile_time_eval():
         head, tail, *_ = _pack(np.arange(1, len(rows) + 1, dtype=np.int32), rows, columns, m)
@@ -109,7 +113,7 @@ def packed_once(name: str, value: Any) -> Any:
 def unpacked(matrix: Sparse) -> Entries:
     """The entries again, as NumPy arrays that all have the matrix's batch axes."""
     *batch, m, n = matrix.shape
-    stored, first, rank = jax.tree.map(np.asarray, matrix.forward), np.int32(0), 2
+    stored, first, rank = jax.tree.map(np.asarray, unstaged(matrix.forward)), np.int32(0), 2
     if not isinstance(stored, Rows):  # its arrays have an axis for the devices
         stored, first, rank = stored.rows, stored.first[..., None], 3
     head, tail, owners, _ = stored
@@ -136,6 +140,16 @@ def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
     rows, columns = np.asarray(rows), np.asarray(columns)
     widths = WIDTHS[cheapest_widths(tail_groups(rows), m)].tolist()
     return tables(values, rows, columns, m, widths, jnp.asarray)
+
+
+def _pack_for_products(values: Any, rows: Any, columns: Any, m: int) -> Rows | Staged:
+    rows, columns = np.asarray(rows), np.asarray(columns)
+    by_row = _sorted_by_row(rows, m)[0]
+    if not is_scattered(columns, by_row):
+        return _pack(values, rows, columns, m)
+    sources, positions = stages(columns, by_row)
+    stored = _pack(values, rows, positions, m)
+    return Staged(stored._replace(groups=stored.groups[:0]), jnp.asarray(sources))
 
 
 def tables(

@@ -80,7 +80,7 @@ class Rows(NamedTuple):
 class Sparse(Operator):
     """A sparse matrix. `backward` is its transpose, or None if it is meant to be symmetric."""
 
-    forward: Any  # `Rows`, or the `Shares` of `distributed.py`
+    forward: Any  # `Rows`, or in their place `Staged` or `Shares`
     backward: Any
     outline: Outline | None = None
 

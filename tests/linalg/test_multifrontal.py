@@ -49,6 +49,16 @@ def test_a_batch_of_quasi_definite_matrices(name):
         np.testing.assert_allclose(x[i], wanted, atol=1e-9 * np.abs(wanted).max())
 
 
+def test_pivots_that_are_all_rounding_keep_their_sign():
+    """A graph's Laplacian is singular, so the last pivot of each component cancels."""
+    rng = np.random.default_rng(0)
+    edges = sp.diags_array(rng.uniform(1, 1e3, 239) * (np.arange(239) % 6 < 5), offsets=1)
+    edges = sp.coo_array(edges + edges.T)
+    edges.eliminate_zeros()
+    plan, degrees = planned(240, edges.row, edges.col), edges.sum(axis=1)
+    assert jax.jit(ldl.factor)(plan, -edges.data, degrees, np.ones(240)).is_exact
+
+
 def test_a_band_has_linear_work_and_a_shallow_tree():
     short, long = (planned(n, *band(n).nonzero()) for n in (2000, 20_000))
     assert long.entries < 12 * short.entries and len(long.shapes[0].levels) < 40
