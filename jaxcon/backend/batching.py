@@ -17,19 +17,25 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcon.backend.devices import batch_type, on_each_device, unvarying
+from jaxcon.backend.indexing import pick_rows
 from jaxcon.backend.platforms import SCHEDULES, all_at_once
 from jaxcon.backend.schedules import Task, empty_results
 from jaxcon.backend.versions import enable_x64
 from jaxcon.core.arrays import Tree
 
 
-def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -> Tree:
+def solve_batch(
+    task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree], part: Any = None
+) -> Tree:
     """Solve each problem in `data = (matrices, rest)`.
 
     `ranks` gives each leaf's number of axes in one problem. Any axes before those broadcast.
+    A `part` is (first, length) along the first of those. Leaves of that length are already cut.
     """
     depth = max(jax.tree.leaves(jax.tree.map(lambda a, rank: a.ndim - rank, data, ranks)))
     data = jax.tree.map(lambda a, rank: a[(None,) * (depth + rank - a.ndim)], data, ranks)
+    if part:
+        data = jax.tree.map(lambda a: pick_rows(a, *part) if len(a) > part[1] else a, data)
     leaves, tree = jax.tree.flatten(data)
     results = _batch_p.bind(*leaves, task=task, tree=tree, depth=depth)
     return jax.tree.unflatten(jax.tree.structure(task.empty()), results)

@@ -8,12 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.backend.indexing import IN_RANGE, pick, put
+from jaxcon.backend.indexing import IN_RANGE, pick, pick_rows, put
 from jaxcon.backend.kernel import in_kernel, materialize
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.sharding import mesh_of
 from jaxcon.backend.target import CPU, on_gpu, target
-from jaxcon.backend.tuning import LARGEST_ON_THE_RIGHT, MOST_OUTER_PRODUCTS, ROWS_AT_ONCE, TPU_TILE
+from jaxcon.backend.tuning import (
+    LARGEST_ON_THE_RIGHT,
+    MOST_OUTER_PRODUCTS,
+    ROWS_AT_ONCE,
+    TERMS_AT_ONCE,
+    TPU_TILE,
+)
 
 T = TypeVar("T")
 
@@ -27,6 +33,11 @@ def inner(X: Array, Y: Array) -> Array:
         return jnp.inner(X, Y)
     Yt, zeros = materialize(Y.T), jnp.zeros((len(X), len(Y)), X.dtype)
     return for_range(len(X), lambda i, Z: put(Z, i, pick(X, i) @ Yt), zeros)
+
+
+def gram(X: Array) -> Array:
+    """X'X."""
+    return inner(X.T, X.T) if in_kernel() else X.T @ X
 
 
 def weighted_gram(X: Array, weights: Array) -> Array:
@@ -73,6 +84,29 @@ def minus_squares(matrix: Array, rows: Array, weights: Array) -> Array:
     return minus_outer_products(
         matrix, *((w * row, row) for w, row in zip(weights, rows, strict=True))
     )
+
+
+def minus_rows(
+    vector: Array, rows: Array, weights: Array, used: Array, share: Callable[[Array], Array]
+) -> Array:
+    """`vector` less each row, times its weight and its `share`. Only the first are `used`.
+
+    A CPU skips the others, in groups that must divide their number. It subtracts row by row, so
+    that those of no weight change no rounding.
+    """
+    if not len(rows):
+        return vector
+    if target() != CPU:
+        return vector - jnp.sum((weights * share(rows))[:, None] * rows, axis=0)
+
+    def group(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, vector = carry
+        some, factors = (pick_rows(a, first, TERMS_AT_ONCE) for a in (rows, weights))
+        for factor, row in zip(factors * share(some), some, strict=True):
+            vector -= factor * row
+        return first + TERMS_AT_ONCE, vector
+
+    return lax.while_loop(lambda carry: carry[0] < used, group, (jnp.int32(0), vector))[1]
 
 
 def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = None) -> T:

@@ -30,6 +30,11 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
+def pick_rows(array: Array, first: Array, count: int) -> Array:
+    """`array[first : first + count]`, moved back if it would end beyond the array."""
+    return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
+
+
 def put(array: Array, index: Array, value: Array) -> Array:
     """`array` with this value at `index` of its first axis."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

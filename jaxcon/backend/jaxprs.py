@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.api_util
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -22,6 +23,8 @@ _KEEPS_ZERO = re.compile(
     "transpose"
 )
 _VANISHES = object()
+_UNNAMED = jax.api_util.debug_info("jaxcon", lambda: None, (), {})
+_UNNAMED = _UNNAMED._replace(arg_names=None, result_paths=None)
 
 
 def programs(jaxpr: Any) -> Iterator[Any]:
@@ -142,15 +145,18 @@ def run(
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in order or jaxpr.eqns:
-        if operation := replace(equation):
-            results = operation(*map(read, equation.invars))
-        else:
-            used = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal)))
-            info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-            alone = Jaxpr([], used, equation.outvars, [equation], equation.effects, info)
-            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*map(read, used))
+        operation = replace(equation) or functools.partial(applied, equation)
+        results = operation(*map(read, equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def applied(equation: Any, *operands: Any) -> list[Any]:
+    """The results of one operation."""
+    pairs = zip(equation.invars, operands, strict=True)
+    given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+    alone = Jaxpr([], list(given), equation.outvars, [equation], equation.effects, _UNNAMED)
+    return jaxpr_as_fun(ClosedJaxpr(alone, []))(*given.values())
 
 
 def run_inlined(replace: Callable[[Any], Any], opens: Any, closed: Any, *inputs: Any) -> list[Any]:

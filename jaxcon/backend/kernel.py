@@ -46,6 +46,11 @@ def in_kernel() -> bool:
     return _inside.value
 
 
+def side_by_side() -> Any:
+    """A context for tracing a problem that is not alone in its kernel, but has one lane of it."""
+    return _inside(False)
+
+
 def as_one_kernel(function: Callable[[Any], T], data: Any) -> T:
     """`function(data)`. It must close over no traced array."""
 
@@ -68,5 +73,9 @@ def materialize(array: Array) -> Array:
     """
     if not in_kernel() or not array.size:
         return array
-    kept = jax.jit(lax.optimization_barrier)(array[..., None])
-    return versions.set_xla_metadata(kept, inlineable="false")[..., 0]
+    return computed_once(array[..., None])[..., 0]
+
+
+def computed_once(array: Array) -> Array:
+    """`materialize`, with no extra axis."""
+    return versions.set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")

@@ -9,18 +9,22 @@ import math
 from collections.abc import Callable
 
 import jax
+from jax import lax
 
 from jaxcon.backend.devices import whole_on_each_device
-from jaxcon.backend.kernel import LONGEST, as_one_kernel, kernel_enabled
+from jaxcon.backend.kernel import as_one_kernel, kernel_enabled
 from jaxcon.backend.products import products_as_sums
-from jaxcon.backend.schedules import Task, by_shortcut, in_lockstep, one_by_one, shares_matrices
+from jaxcon.backend.schedules import Task, Workload, in_lockstep, one_by_one
+from jaxcon.backend.shortcuts import all_together, each_alone, in_lanes, shares_matrices
 from jaxcon.backend.target import CPU, GPU, TPU, targeting
 from jaxcon.backend.tuning import (
     CHUNK_BYTES,
+    FEWEST_FOR_LANES,
     GPU_CHUNK_BYTES,
     LARGEST_CHUNK,
-    LARGEST_FOR_KERNEL,
     MOST_GPU_CHUNKS,
+    MOST_IN_LANES,
+    MOST_SHARED_IN_LANES,
     MOST_SUMMED,
     TPU_CHUNK,
 )
@@ -30,16 +34,35 @@ Schedule = Callable[[Task, tuple[int, ...], Tree], Tree]
 
 
 def for_cpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
-    """One problem after another in a single kernel, or else in chunks that fit the cache."""
+    """In kernels, or else in chunks that fit the cache."""
     with targeting(CPU):
         work, size = task.workload, math.prod(shape)
-        fits = work.n <= LARGEST_FOR_KERNEL and work.longest < LONGEST
-        if fits and work.vector_operations_only and not task.bar and kernel_enabled():
-            solve = functools.partial(one_by_one, task, shape)
-            return whole_on_each_device(functools.partial(as_one_kernel, solve), data)
+        if work.suits_kernel and not task.bar and kernel_enabled():
+            return whole_on_each_device(functools.partial(_in_kernels, task, shape), data)
         most = min(max(CHUNK_BYTES // work.footprint, 1), LARGEST_CHUNK)
         # The chunks are evened out, so that the last is full too.
         return in_lockstep(task, shape, math.ceil(size / math.ceil(size / most)), data)
+
+
+def _in_kernels(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+    """Many small problems take the shortcut in lanes. All that are open go one after another."""
+    side_by_side = task.shortcut is not None and task.shortcut.on_cpu
+    side_by_side &= suits_lanes(task.workload, math.prod(shape), shares_matrices(shape, data))
+    so_far = None
+    if task.earlier:
+        so_far = jax.tree.map(lambda a: lax.collapse(a, 0, len(shape)), task.earlier(data[1]))
+    elif side_by_side or not task.attempts:
+        way = in_lanes if side_by_side else each_alone
+        so_far = as_one_kernel(functools.partial(way, task, shape), data)
+        if not task.attempts:
+            return so_far[0]
+    return as_one_kernel(lambda given: one_by_one(task, shape, *given), (data, so_far))
+
+
+def suits_lanes(work: Workload, size: int, shared: bool) -> bool:
+    """Whether a batch of this size, which may share its matrices, is faster side by side."""
+    most = MOST_SHARED_IN_LANES if shared and work.longest <= 4 * work.n else MOST_IN_LANES
+    return size >= FEWEST_FOR_LANES and work.longest**2 * work.itemsize <= most
 
 
 def all_at_once(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
@@ -70,7 +93,7 @@ def _shortcut_first(
     if task.shortcut is None or task.bar:
         return all_at_once(task, shape, data)
     with products_as_sums(summed):
-        so_far = by_shortcut(task, shape, data)
+        so_far = all_together(task, shape, data)
     return in_lockstep(task, shape, chunk, data, so_far)
 
 

@@ -15,9 +15,10 @@ from jax import Array, lax
 
 from jaxcon.backend.fusion import fuse_scalars
 from jaxcon.backend.indexing import IN_RANGE, pick, put
-from jaxcon.backend.kernel import materialize
-from jaxcon.backend.lockstep import select
+from jaxcon.backend.kernel import LONGEST, materialize
+from jaxcon.backend.lockstep import for_range, select
 from jaxcon.backend.progress import Bar
+from jaxcon.backend.tuning import LARGEST_FOR_KERNEL
 from jaxcon.core.arrays import Tree
 
 
@@ -28,18 +29,26 @@ class Workload(NamedTuple):
     longest: int  # the length of its longest vector
     footprint: int  # the bytes that its inner loop touches
     vector_operations_only: bool  # no product of two matrices, decomposition, scatter or sort
+    itemsize: int
+
+    @property
+    def suits_kernel(self) -> bool:
+        fits = self.n <= LARGEST_FOR_KERNEL and self.longest < LONGEST
+        return fits and self.vector_operations_only
 
 
 class Shortcut(NamedTuple):
-    """A way to solve most problems that suits an accelerator. Those that it leaves start afresh.
+    """A way to solve most problems with no branch. Those that it leaves start afresh.
 
     Attributes:
-        prepare: `matrices -> prepared`.
-        solve: `(prepared, rest, does the batch share its matrices?) -> (result, does it stand?)`.
+        prepare: `(matrices, does the batch share them?) -> prepared`.
+        solve: `(prepared, rest, does it share them?) -> (result, does it stand?)`.
+        on_cpu: Whether it may repay the time to compile it on a CPU too.
     """
 
-    prepare: Callable[[Tree], Tree]
+    prepare: Callable[[Tree, bool], Tree]
     solve: Callable[[Tree, Tree, bool], tuple[Tree, Array]]
+    on_cpu: bool = False
 
 
 class Task(NamedTuple):
@@ -49,11 +58,12 @@ class Task(NamedTuple):
         prepare: `(matrices, attempt) -> prepared`. Attempts count from 0.
         solve: `(prepared, rest, attempt, previous result) -> (result, try again?)`.
         empty: Makes the result before the first attempt.
-        attempts: The most attempts that one problem gets.
+        attempts: The most attempts that one problem gets. With none, a CPU takes only the shortcut.
         workload: The size and kind of the work.
         bar: It counts the problems of a batch in chunks. Any other batch passes it on to `solve`,
             by that name, to count steps.
-        shortcut: An attempt before all others, which an accelerator makes.
+        shortcut: An attempt before all others, which an accelerator always makes.
+        earlier: `rest -> (result, is it open?)`, if a CPU has already taken the shortcut.
     """
 
     prepare: Callable[[Tree, Array], Tree]
@@ -63,21 +73,22 @@ class Task(NamedTuple):
     workload: Workload
     bar: Bar | None = None
     shortcut: Shortcut | None = None
+    earlier: Callable[[Tree], tuple[Tree, Array]] | None = None
 
 
-def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+def one_by_one(task: Task, shape: tuple[int, ...], data: Tree, so_far: Tree = None) -> Tree:
     """Solve each problem alone, so that it takes its own steps and branches and no others."""
     size = math.prod(shape)
-    all_shared = all(_is_shared(a, shape) for a in jax.tree.leaves(data[0]))
+    all_shared = all(is_shared(a, shape) for a in jax.tree.leaves(data[0]))
 
     def one_pass(carry: Tree) -> Tree:
         attempt, count, queue, results = carry
-        shared = task.prepare(_take(data[0], shape, None), attempt) if all_shared else None
+        shared = task.prepare(taken(data[0], shape, None), attempt) if all_shared else None
 
         def one_problem(position: Array, outcome: Tree) -> Tree:
             still_open, queue, results = outcome
             i = pick(queue, position)
-            matrices, rest = _take(data, shape, i)
+            matrices, rest = taken(data, shape, i)
             prepared = shared if all_shared else task.prepare(matrices, attempt)
             # Without `fuse_scalars`, XLA would copy all the results for each problem.
             previous = fuse_scalars(jax.tree.map(lambda a: pick(a, i), results))
@@ -88,29 +99,23 @@ def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
         zero = jnp.int32(0)
         return attempt + 1, *lax.fori_loop(zero, count, one_problem, (zero, queue, results))
 
-    start = jnp.int32(0), jnp.int32(size), lax.iota(jnp.int32, size), empty_results(task, size)
+    results, is_open = so_far or (empty_results(task, size), None)
+    start = jnp.int32(0), *_queue(size, is_open), results
     if task.attempts == 1:
         return one_pass(start)[-1]
     return lax.while_loop(lambda c: (c[0] < task.attempts) & (c[1] > 0), one_pass, start)[-1]
 
 
-def by_shortcut(task: Task, shape: tuple[int, ...], data: Tree) -> tuple[Tree, Array]:
-    """Take the shortcut with the whole batch: the results, and which problems are still open."""
-    shortcut, empty = task.shortcut, jax.tree.map(jnp.asarray, task.empty())
-    assert shortcut is not None
+def _queue(size: int, is_open: Array | None) -> tuple[Array, Array]:
+    """How many problems are open (None: all), and their positions. A kernel cannot sort."""
+    queue = lax.iota(jnp.int32, size)
+    if is_open is None:
+        return jnp.int32(size), queue
 
-    def solve(matrices: Tree, rest: Tree) -> tuple[Tree, Array]:
-        shared = shares_matrices(shape, data)
-        result, stands = shortcut.solve(shortcut.prepare(matrices), rest, shared)
-        return select(stands, result, empty), ~stands
+    def join(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] + pick(is_open, i), put(carry[1], carry[0], i)
 
-    axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
-    return jax.vmap(solve, tuple(axes), axis_size=math.prod(shape))(*_take(data, shape, None))
-
-
-def shares_matrices(shape: tuple[int, ...], data: Tree) -> bool:
-    """Whether there are several problems, and all have the same `matrices`."""
-    return math.prod(shape) > 1 and all(_is_shared(a, shape) for a in jax.tree.leaves(data[0]))
+    return for_range(size, join, (jnp.int32(0), queue))
 
 
 def in_lockstep(
@@ -118,14 +123,14 @@ def in_lockstep(
 ) -> Tree:
     """Solve `chunk` problems at a time, under `vmap`. `so_far` is what a shortcut gave."""
     size = math.prod(shape)
-    matrix_axes, rest_axes = jax.tree.map(lambda a: None if _is_shared(a, shape) else 0, data)
+    matrix_axes, rest_axes = jax.tree.map(lambda a: None if is_shared(a, shape) else 0, data)
     all_shared = not jax.tree.leaves(matrix_axes)
     watcher = task.bar and (task.bar if chunk == size else task.bar.for_chunks())
     watched = {"bar": watcher} if watcher else {}
 
     def one_pass(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
         attempt, results, is_open = carry
-        shared = task.prepare(_take(data[0], shape, None), attempt) if all_shared else None
+        shared = task.prepare(taken(data[0], shape, None), attempt) if all_shared else None
 
         def solve(matrices: Tree, rest: Tree, previous: Tree) -> tuple[Tree, Array]:
             prepared = shared if all_shared else task.prepare(matrices, attempt)
@@ -133,11 +138,11 @@ def in_lockstep(
 
         solve_all: Callable[..., Tree] = jax.vmap(solve, (matrix_axes, rest_axes, 0))
         if size == 1:
-            matrices, rest = _take(data, shape, None)
+            matrices, rest = taken(data, shape, None)
             new, again = solve(matrices, rest, jax.tree.map(lambda a: a[0], results))
             return attempt + 1, jax.tree.map(lambda a: a[None], new), again[None]
         if chunk == size:
-            new, again = solve_all(*_take(data, shape, None), results)
+            new, again = solve_all(*taken(data, shape, None), results)
             return attempt + 1, jax.vmap(select)(is_open, new, results), again & is_open
 
         count = jnp.sum(is_open, dtype=jnp.int32)
@@ -147,7 +152,7 @@ def in_lockstep(
             # The last chunk is filled up with copies of its last problem.
             index = queue[jnp.minimum(i * chunk + jnp.arange(chunk, dtype=jnp.int32), count - 1)]
             previous = jax.tree.map(lambda a: _rows(a, index), outcome[0])
-            new = solve_all(*_take(data, shape, index), previous)
+            new = solve_all(*taken(data, shape, index), previous)
             if task.bar:
                 task.bar.solved(i * chunk, (i + 1) * chunk, size)
             return jax.tree.map(lambda a, b: a.at[index].set(b, **IN_RANGE), outcome, new)
@@ -181,16 +186,17 @@ def _positions(mask: Array) -> Array:
     return lax.sort(jnp.where(mask, index, len(mask)))
 
 
-def _is_shared(array: Array, shape: tuple[int, ...]) -> bool:
+def is_shared(array: Array, shape: tuple[int, ...]) -> bool:
+    """Whether all problems of a batch of this shape have the same."""
     return math.prod(array.shape[: len(shape)]) == 1
 
 
-def _take(data: Tree, shape: tuple[int, ...], index: Array | None) -> Tree:
+def taken(data: Tree, shape: tuple[int, ...], index: Array | None) -> Tree:
     """The problems at these flat positions (None: all). Shared leaves get no batch axis."""
 
     def take(array: Array) -> Array:
         own, core = array.shape[: len(shape)], array.shape[len(shape) :]
-        if _is_shared(array, shape):
+        if is_shared(array, shape):
             return array.reshape(core)
         if index is None:
             return jnp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)

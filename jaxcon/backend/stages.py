@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.target import GPU, target
+from jaxcon.backend.target import CPU, GPU, target
 from jaxcon.backend.tuning import (
     LONGEST_UNROLLED,
     SHARED_BLOCK,
@@ -28,7 +28,9 @@ class Stage(NamedTuple):
 
 
 def stages_of_pivots(n: int, k: int, shared: bool) -> list[Stage]:
-    """For n variables and k rows. The last one flushes."""
+    """For n variables and k rows. An accelerator's last one flushes."""
+    if target() == CPU:
+        return [Stage(4 * (n + 4), block=1, flushes=False, unrolled=True)]
     block, on_gpu = max(round((2 * k) ** 0.5), 4), target() == GPU
     if on_gpu and not shared:
         block = min(block, LONGEST_UNROLLED)
@@ -36,6 +38,11 @@ def stages_of_pivots(n: int, k: int, shared: bool) -> list[Stage]:
     files = [room for room in SHARED_FILES[target()] if shared and room <= k]
     first = [Stage(room, SHARED_BLOCK, False, on_gpu) for room in files]
     return [*first, last]
+
+
+def forms_tableau(shared: bool) -> bool:
+    """Whether to form all columns at the start. A CPU does only if many problems will use them."""
+    return shared or target() != CPU
 
 
 def steps_between_tests(usual: Array) -> Array:

@@ -27,7 +27,8 @@ from jaxcon.qp.derivative.rule import each_product
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.problem import QP
-from jaxcon.qp.solve import search, suits_interior_point
+from jaxcon.qp.search import search
+from jaxcon.qp.solve import suits_interior_point
 
 
 def conic_method(qp: QP, cones: Cones, method: Any) -> QPMethod[Any]:

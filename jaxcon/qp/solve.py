@@ -1,41 +1,34 @@
-"""`solve_qp`: the choice of method, the second attempt, and the batch."""
+"""`solve_qp`: the checks of its arguments, the choice of method, and the derivative."""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.export
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcon.backend.batching import solve_batch
-from jaxcon.backend.lockstep import select
 from jaxcon.backend.platforms import holds_whole_batch
 from jaxcon.backend.progress import Bar
-from jaxcon.backend.schedules import Shortcut, Task
 from jaxcon.backend.sharding import automatically, mesh_of
+from jaxcon.core.arrays import is_concrete
 from jaxcon.core.memory import check_fits
 from jaxcon.core.options import check_flag, check_positive
 from jaxcon.core.precision import full_precision
-from jaxcon.core.solution import Solution, with_status
-from jaxcon.core.status import Status
+from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits
-from jaxcon.linalg.operators import Matrix, ranks
 from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.admm.method import QuadraticADMM
 from jaxcon.qp.derivative.rule import with_derivative
+from jaxcon.qp.eager import search_eagerly
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.method import QPMethod, resolve_method
-from jaxcon.qp.problem import QP, RANKS, checked_qp, has_operators
-from jaxcon.qp.reuse import Kept, PreparedQP, prepared_for
-from jaxcon.qp.setup.matrices import Matrices, factored_if_definite, workload
-from jaxcon.qp.setup.prepared import assemble, empty_solution, has_bounds, matrices_of
+from jaxcon.qp.problem import QP, checked_qp, has_operators, has_soft_rows
+from jaxcon.qp.reuse import PreparedQP, prepared_for
+from jaxcon.qp.search import count_rows, has_shortcut, search
 from jaxcon.qp.setup.sparse_kkt import plan_of
-from jaxcon.qp.setup.warm_start import WARM_RANKS, checked_warm_start
-from jaxcon.qp.tableau.shortcut import solve_by_tableau, suits_tableau
-from jaxcon.qp.termination.residuals import decided, worst_residual
+from jaxcon.qp.setup.warm_start import checked_warm_start
 
 # The active-set method takes a step for each active row, and the other methods catch up about here.
 _LARGEST_FOR_ACTIVE_SET = 500
@@ -91,12 +84,19 @@ def solve_qp(
         check_positive("smoothing", smoothing)
         if method._takes_plan:
             check_fits(
-                "Smoothing, which is dense,", 4 * (qp.n + _rows(qp)) ** 2 * qp.dtype.itemsize
+                "Smoothing, which is dense,", 4 * (qp.n + count_rows(qp)) ** 2 * qp.dtype.itemsize
             )
         elif method._matrix_free:
             raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
     limits, start = method._limits(qp, tol, max_steps), checked_warm_start(qp, warm_start)
     kept = prepared.kept_for(method) if prepared else None
+    data = qp, kept, limits, start
+    is_plain = is_concrete(data)
+    if not progress:
+        found = search_eagerly(method, *(data if is_plain else jax.lax.stop_gradient(data)))
+        if found is not None:
+            is_final = is_plain and not has_soft_rows(qp)  # whose violations the derivative adds
+            return found if is_final else _differentiable(qp, method, found, smoothing)
     return _solve(qp, kept, method, limits, start, smoothing, progress)
 
 
@@ -141,7 +141,7 @@ def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
         shared = all(M is None or M.ndim == 2 for M in (qp.P, qp.A))
         entries += method._own_entries(n, m) if shared else method._dense_entries(n, m)
         entries += 3 * (n + m) ** 2 // 2 * (qp.quadratic_penalty is not None) * method._factors_P
-        entries += 2 * _rows(qp) ** 2 * _has_shortcut(qp, method)
+        entries += 2 * count_rows(qp) ** 2 * has_shortcut(qp, method)
         entries += 2 * plan_of(qp).entries if method._takes_plan else 0
         entries += (50 if method._matrix_free else 15) * (n + m)
     return entries * qp.dtype.itemsize
@@ -170,14 +170,6 @@ def suits_interior_point(qp: QP) -> bool:
     return qp.n <= (_LARGEST_FOR_INTERIOR_POINT if is_double else _LARGEST_FOR_ACTIVE_SET)
 
 
-class _Rest(NamedTuple):
-    """All of a solve's data but P and A."""
-
-    vectors: Any
-    limits: Any
-    warm_start: Any
-
-
 @functools.partial(jax.jit, static_argnames="progress")
 @full_precision
 def _solve(
@@ -187,84 +179,12 @@ def _solve(
     solution = search(method, bar, *jax.lax.stop_gradient((qp, kept, limits, warm_start)))
     if bar:
         bar.close(solution)
+    return _differentiable(qp, method, solution, smoothing)
+
+
+@functools.partial(jax.jit, inline=True)
+@full_precision
+def _differentiable(qp: QP, method: Any, solution: Solution, smoothing: Any) -> Solution:
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
     differentiable = functools.partial(with_derivative, by_products=method._matrix_free)
     return automatically(differentiable, qp, solution, smoothing, like=solution)
-
-
-def search(
-    method: Any, bar: Any, qp: QP, kept: Any, limits: Limits, warm_start: Any, cones: Any = None
-) -> Solution:
-    """Solve the batch, with no derivative. With `cones`, the rows are those of a cone program."""
-    n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
-    P, A = matrices_of(qp)
-    vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
-
-    def prepare(given: tuple[Matrix, Matrix, Kept | None], attempt: Array) -> Matrices:
-        (P, A, kept), retry = given, attempt > 0
-        return (
-            kept.for_attempt(method, P, A, retry) if kept else method._prepare(P, A, bounded, retry)
-        )
-
-    def prepare_shortcut(given: tuple[Matrix, Matrix, Kept | None]) -> Matrices:
-        P, A, kept = given
-        return kept.for_shortcut(P, A) if kept else factored_if_definite(P, A, bounded)
-
-    task = Task(
-        prepare=prepare,
-        solve=functools.partial(_attempt, method, cones),
-        empty=lambda: empty_solution(n, m, dtype, cones is not None),
-        attempts=1 + (method._factors_P or method._takes_plan),
-        workload=workload(P, A, bounded, method._suits_kernel()),
-        bar=bar,
-        shortcut=Shortcut(prepare_shortcut, _by_tableau) if _has_shortcut(qp, method) else None,
-    )
-    rest = _Rest(vectors, limits, warm_start)
-    axes = _Rest({k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), WARM_RANKS)
-    axes = axes if warm_start else axes._replace(warm_start=None)
-    return solve_batch(
-        task, ((P, A, kept), rest), ((ranks(P), ranks(A), kept and kept.ranks()), axes)
-    )
-
-
-def _has_shortcut(qp: QP, method: QPMethod[Any]) -> bool:
-    is_dual = isinstance(method, ActiveSet) and not method.primal
-    is_dual &= qp.quadratic_penalty is None
-    return is_dual and qp.P is not None and suits_tableau(qp.n, _rows(qp))
-
-
-def _rows(qp: QP) -> int:
-    return qp.m + qp.n * has_bounds(qp)
-
-
-def _by_tableau(matrices: Matrices, rest: _Rest, shared: bool) -> tuple[Solution, Array]:
-    return solve_by_tableau(assemble(matrices, rest.vectors), rest.limits, rest.warm_start, shared)
-
-
-def _attempt(
-    method: Any,
-    cones: Any,
-    matrices: Matrices,
-    rest: _Rest,
-    attempt: Array,
-    previous: Solution,
-    **bar: Bar,
-) -> tuple[Solution, Array]:
-    """One attempt at one problem. The second has another scaling, and drops the warm start."""
-    problem, (tol, max_steps) = assemble(matrices, rest.vectors, cones), rest.limits
-    start, first = rest.warm_start, attempt == 0
-    if start is not None:
-        start = start._replace(status=jnp.where(first, start.status, Status.DIVERGED))
-    allowed = jnp.where(first | _failed(previous), max_steps - previous.steps, 0)
-    cut = jnp.where(first, jnp.minimum(method._patience(problem), allowed), allowed)
-    found = method._run(problem, Limits(tol, cut), start, **bar).solution
-    gave_up = (found.status == Status.MAX_STEPS) & (found.steps >= cut) & (cut < allowed)
-    found = with_status(found, gave_up, Status.STALLED)
-    better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
-    solution = select(better, found, previous).replace(steps=previous.steps + found.steps)
-    return solution, _failed(solution) & (solution.steps < max_steps)
-
-
-def _failed(solution: Solution) -> Array:
-    """Whether rounding defeated the method, so that another scaling might do better."""
-    return (solution.status == Status.STALLED) | (solution.status == Status.DIVERGED)

@@ -73,7 +73,7 @@ def test_only_open_problems_get_further_attempts(shared):
         solve_one,
         lambda: np.zeros(()),
         attempts=3,
-        workload=Workload(1, 1, 1, vector_operations_only=True),
+        workload=Workload(1, 1, 1, vector_operations_only=True, itemsize=8),
     )
     wanted = np.random.default_rng(0).integers(1, 5, 50)
     matrix = np.array(2.0) if shared else np.arange(50.0)

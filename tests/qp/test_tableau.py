@@ -14,6 +14,7 @@ from jaxcon.engine.driver import Limits
 from jaxcon.qp.setup.matrices import factored_if_definite
 from jaxcon.qp.setup.prepared import assemble
 from jaxcon.qp.tableau.shortcut import solve_by_tableau, solve_kkt_by_tableau
+from jaxcon.qp.tableau.storage import with_bases
 from tests.generators import BATCH, M, N, random_problem, random_problems, reference, stacked
 
 SEEDS = st.integers(0, 2**31)
@@ -24,7 +25,8 @@ def shortcut(data, platform="tpu"):
     axes = {key: 0 if a.ndim > RANKS[key] else None for key, a in data.items()}
 
     def one(data):
-        problem = assemble(factored_if_definite(data["P"], data["A"], "x_lower" in data), data)
+        matrices = factored_if_definite(data["P"], data["A"], "x_lower" in data)
+        problem = assemble(with_bases(matrices, shared=axes["P"] is None), data)
         limits = Limits(np.asarray(1e-4, problem.q.dtype), np.int32(1000))
         return solve_by_tableau(problem, limits, None, shared=axes["P"] is None)
 
@@ -73,7 +75,8 @@ def test_the_system_of_a_derivative_stands_only_on_independent_rows():
     r, s = rng.standard_normal(N), rng.standard_normal(M)
 
     def solve(active):
-        return solve_kkt_by_tableau(factored_if_definite(P, A, False), (active, r, s), False)
+        matrices = with_bases(factored_if_definite(P, A, False), shared=False)
+        return solve_kkt_by_tableau(matrices, (active, r, s), False)
 
     P, A = jax.device_put((P, A))
     with targeting("tpu"):

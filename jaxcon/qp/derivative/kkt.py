@@ -33,6 +33,7 @@ from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.setup.softness import Softness
 from jaxcon.qp.setup.sparse_kkt import plan_for
 from jaxcon.qp.tableau.shortcut import solve_kkt_by_tableau, suits_tableau
+from jaxcon.qp.tableau.storage import with_bases
 
 _PROXIMAL_STEPS = 8
 
@@ -82,7 +83,7 @@ def _solve_batch(
         return (*found, None), failed
 
     shortcut = Shortcut(
-        prepare=lambda PA: factored_if_definite(PA[0], PA[1], k > m),
+        prepare=lambda PA, shared: with_bases(factored_if_definite(PA[0], PA[1], k > m), shared),
         solve=by_tableau,
     )
     task = Task(
@@ -90,7 +91,7 @@ def _solve_batch(
         solve=solve,
         empty=lambda: (np.zeros(n, dtype), np.zeros(k, dtype), np.False_ if may_doubt else None),
         attempts=1,
-        workload=workload(P, A, k > m, suits_kernel=not by_products),
+        workload=workload(P, A, (n, m, k), dtype, suits_kernel=not by_products),
         shortcut=shortcut if suits_tableau(n, k) and not by_products and h is None else None,
     )
     rest = active, r, s, h

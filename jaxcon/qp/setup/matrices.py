@@ -49,6 +49,7 @@ class Matrices(NamedTuple):
     T: Any = None  # (n, n) the inverse of L
     N: Any = None  # (n, k) the rows' normals in those coordinates, T C', scaled to unit length
     length: Any = None  # (k,) their lengths before that
+    bases: Any = None  # the tableaus from which a shortcut starts, as in `tableau/storage.py`
 
     plan: Any = None  # that of a sparse factorisation, for a method that takes one
     retry: Any = None  # with a plan, whether this is a second attempt
@@ -75,13 +76,18 @@ class Matrices(NamedTuple):
         return self._replace(P=self.sizes[0], A=self.sizes[1])
 
 
-def workload(P: Matrix, A: Matrix, has_bounds: bool, suits_kernel: bool) -> Workload:
-    """The footprint is that of the pivots: J, some vectors, and the normals unless shared."""
-    m, n = A.shape[-2:]
-    own_rows = (m + n * has_bounds) * (P.ndim + A.ndim > 4)
-    footprint = A.dtype.itemsize * (n * (n + own_rows) + 16 * (n + m))
-    plain = all(isinstance(M, Array | Diagonal) for M in (P, A))
-    return Workload(n, m + 2 * n, footprint, vector_operations_only=suits_kernel and plain)
+def workload(
+    P: Any, A: Any, sizes: tuple[int, int, int], dtype: Any, suits_kernel: bool
+) -> Workload:
+    """For the sizes n, m and k. P and A may be None.
+
+    The footprint is that of the pivots: J, some vectors, and the normals unless shared.
+    """
+    (n, m, k), given = sizes, [M for M in (P, A) if M is not None]
+    own_rows = k * any(M.ndim > 2 for M in given)
+    footprint = dtype.itemsize * (n * (n + own_rows) + 16 * (n + m))
+    plain = all(isinstance(M, Array | Diagonal) for M in given)
+    return Workload(n, m + 2 * n, footprint, suits_kernel and plain, dtype.itemsize)
 
 
 @full_precision

@@ -81,7 +81,7 @@ def _finish(problem: Prepared, stages: list[Stage], tableau: Tableau, state: Rou
         return tableau, next_round(problem, tableau, state.given_up(state.basis.busy))
 
     if not later:
-        start = tableau.flushed(), state
+        start = tableau.flushed() if stage.flushes else tableau.with_room(stage.room), state
         return optimum(while_any(lambda carry: carry[1].is_open, last_stage_round, start)[1])
 
     def has_room(tableau: Tableau, state: Round) -> Array:

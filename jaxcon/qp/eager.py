@@ -1,0 +1,48 @@
+"""`solve_qp` outside `jit` on a CPU. It compiles only what the data needs, and uses every core."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.eager import Compiler, eager_size, in_parts, outermost_jit, plan_for
+from jaxcon.backend.lockstep import batch_max
+from jaxcon.core.arrays import is_concrete
+from jaxcon.core.precision import full_precision
+from jaxcon.core.solution import Solution
+from jaxcon.qp.problem import QP
+from jaxcon.qp.search import has_shortcut_on_cpu, search, work_of
+
+
+def search_eagerly(method: Any, qp: QP, *rest: Any) -> Solution | None:
+    """As `search`, or None if the call is not eager or its work is not for a kernel."""
+    work, shape = work_of(method, qp), qp.batch_shape
+    mapped = eager_size((qp, rest)) if work.suits_kernel else 0
+    if not mapped or not math.prod(shape):
+        return None
+    shared = all(M is None or M.ndim == 2 for M in (qp.P, qp.A))
+    shared &= mapped == 1 or eager_size((qp.P, qp.A)) == 1
+    most = shape[0] if shape and is_concrete((qp, rest)) else 1
+    plan = plan_for(work, mapped * math.prod(shape), shared, has_shortcut_on_cpu(qp, method), most)
+
+    def solve(length: int | None, first: Any) -> Solution:
+        given, earlier = (length, first, method, qp, rest), None
+        if plan.shortcut:
+            earlier, is_open = outermost_jit(_by_shortcut, plan.shortcut)(*given)
+            if not is_open:
+                return earlier
+        return outermost_jit(_in_full, Compiler())(*given, earlier)
+
+    return solve(None, None) if plan.parts == 1 else in_parts(solve, shape[0], plan.parts)
+
+
+@full_precision
+def _by_shortcut(length: Any, first: Any, method: Any, qp: QP, rest: Any) -> tuple[Solution, Array]:
+    found = search(method, None, qp, *rest, part=length and (first, length), only_shortcut=True)
+    return found, batch_max(jnp.any(~found.ok))
+
+
+@full_precision
+def _in_full(length: Any, first: Any, method: Any, qp: QP, rest: Any, earlier: Any) -> Solution:
+    return search(method, None, qp, *rest, part=length and (first, length), earlier=earlier)
