@@ -37,19 +37,22 @@ def over_lanes(function: Callable[..., Tree], varies: Tree, *arguments: Tree) ->
     """`function` of `LANES` problems, along the first axis of each leaf for which `varies`."""
     (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(varies)
     pairs = list(zip(leaves, flags, strict=True))
-    one = tree.unflatten(jax.ShapeDtypeStruct(a.shape[flag:], a.dtype) for a, flag in pairs)
+    one = [jax.ShapeDtypeStruct(a.shape[flag:], a.dtype) for a, flag in pairs]
     with side_by_side():
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(
+            *jax.tree.unflatten(tree, one)
+        )
     inputs = (computed_once(jnp.moveaxis(a, 0, -1)[..., None]) if flag else a for a, flag in pairs)
     results = map(_in_each_lane, _run(program, *inputs), program.jaxpr.outvars)
-    return jax.tree.structure(shapes).unflatten(jnp.moveaxis(a[..., 0], -1, 0) for a in results)
+    batch_first = [jnp.moveaxis(a[..., 0], -1, 0) for a in results]
+    return jax.tree.unflatten(jax.tree.structure(shapes), batch_first)
 
 
 def _run(program: Any, *inputs: Any) -> list[Any]:
     return jaxprs.run(program, inputs, lambda equation: functools.partial(_apply, equation))
 
 
-def _apply(equation: Any, *operands: Any) -> Sequence[Any]:
+def _apply(equation: Any, *operands: Any) -> list[Any]:
     name = equation.primitive.name
     if (inner := _called(equation)) is not None:
         return _run(inner, *operands)
@@ -58,7 +61,7 @@ def _apply(equation: Any, *operands: Any) -> Sequence[Any]:
         results = rule(equation, *operands)
     else:
         results = jaxprs.applied(equation, *operands)
-    return results if isinstance(results, list | tuple) else [results]
+    return list(results) if isinstance(results, list | tuple) else [results]
 
 
 def _called(equation: Any) -> Any:
@@ -121,7 +124,7 @@ def _folded(combine: Callable[[Tree, Tree], Tree], term: Callable[[Any], Tree], 
         terms = (term(carry[0] + i) for i in range(TERMS_AT_ONCE))
         return carry[0] + TERMS_AT_ONCE, functools.reduce(combine, terms, carry[1])
 
-    start = np.int32(first), functools.reduce(combine, map(term, range(first)))
+    start: Any = np.int32(first), functools.reduce(combine, map(term, range(first)))
     return start[1] if first == count else lax.while_loop(lambda c: c[0] < count, more, start)[1]
 
 

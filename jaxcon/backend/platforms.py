@@ -34,29 +34,27 @@ Schedule = Callable[[Task, tuple[int, ...], Tree], Tree]
 
 
 def for_cpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
-    """In kernels, or else in chunks that fit the cache."""
+    """In a single kernel, or else in chunks that fit the cache."""
     with targeting(CPU):
         work, size = task.workload, math.prod(shape)
         if work.suits_kernel and not task.bar and kernel_enabled():
-            return whole_on_each_device(functools.partial(_in_kernels, task, shape), data)
+            solve = functools.partial(_in_kernel, task, shape)
+            return whole_on_each_device(functools.partial(as_one_kernel, solve), data)
         most = min(max(CHUNK_BYTES // work.footprint, 1), LARGEST_CHUNK)
         # The chunks are evened out, so that the last is full too.
         return in_lockstep(task, shape, math.ceil(size / math.ceil(size / most)), data)
 
 
-def _in_kernels(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
+def _in_kernel(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     """Many small problems take the shortcut in lanes. All that are open go one after another."""
-    side_by_side = task.shortcut is not None and task.shortcut.on_cpu
-    side_by_side &= suits_lanes(task.workload, math.prod(shape), shares_matrices(shape, data))
-    so_far = None
+    size, shared, so_far = math.prod(shape), shares_matrices(shape, data), None
     if task.earlier:
         so_far = jax.tree.map(lambda a: lax.collapse(a, 0, len(shape)), task.earlier(data[1]))
-    elif side_by_side or not task.attempts:
-        way = in_lanes if side_by_side else each_alone
-        so_far = as_one_kernel(functools.partial(way, task, shape), data)
-        if not task.attempts:
-            return so_far[0]
-    return as_one_kernel(lambda given: one_by_one(task, shape, *given), (data, so_far))
+    elif task.shortcut and task.shortcut.on_cpu and suits_lanes(task.workload, size, shared):
+        so_far = in_lanes(task, shape, data)
+    if not task.attempts:
+        return (so_far or each_alone(task, shape, data))[0]
+    return one_by_one(task, shape, data, so_far)
 
 
 def suits_lanes(work: Workload, size: int, shared: bool) -> bool:

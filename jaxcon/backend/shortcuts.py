@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.backend.indexing import pick_rows
+from jaxcon.backend.indexing import put_rows
 from jaxcon.backend.lanes import over_lanes
 from jaxcon.backend.lockstep import for_range, select
 from jaxcon.backend.schedules import Task, empty_results, is_shared, one_by_one, taken
@@ -40,25 +40,16 @@ def each_alone(task: Task, shape: tuple[int, ...], data: Tree) -> tuple[Tree, Ar
 def in_lanes(task: Task, shape: tuple[int, ...], data: Tree) -> tuple[Tree, Array]:
     """`LANES` problems at a time in a CPU's kernel. The last group overlaps the one before."""
     size, shared = math.prod(shape), shares_matrices(shape, data)
-    short, (matrices, rest) = _as_task(task, shared), taken(data, shape, None)
-    varies = jax.tree.map(lambda a: not is_shared(a, shape), data)
+    short, varies = _as_task(task, shared), jax.tree.map(lambda a: not is_shared(a, shape), data)
     if shared:
-        matrices = short.prepare(matrices, jnp.int32(0))
-        short = short._replace(prepare=lambda prepared, _: prepared)
-        varies = jax.tree.map(lambda _: False, matrices), varies[1]
+        prepared = short.prepare(taken(data[0], shape, None), jnp.int32(0))
+        short = short._replace(prepare=lambda *_: prepared)
 
     def one_group(i: Array, outcome: Tree) -> Tree:
-        def cut(array: Array, is_own: bool) -> Array:
-            return pick_rows(array, i * LANES, LANES) if is_own else array
-
-        def stored(array: Array, new: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(
-                array, new, i * LANES, 0, allow_negative_indices=False
-            )
-
-        group = jax.tree.map(cut, (matrices, rest), varies)
+        first = jnp.minimum(i * LANES, size - LANES)
+        group = taken(data, shape, first + lax.iota(jnp.int32, LANES))
         new = over_lanes(functools.partial(_whole, short), varies, *group)
-        return jax.tree.map(stored, outcome, new)
+        return jax.tree.map(lambda array, rows: put_rows(array, first, rows), outcome, new)
 
     return for_range(math.ceil(size / LANES), one_group, empty_results(short, size))
 

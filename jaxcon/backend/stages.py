@@ -1,8 +1,9 @@
-"""How much work an accelerator does between two tests, and before it updates a tableau.
+"""How much work a platform does between two tests, and before it updates a tableau.
 
 A pivot reads the whole file of updates, and applying those reads and writes k rows. So a problem
 with its own matrices applies them after about sqrt(2k) pivots. Problems that share a tableau never
-copy it while their pivots are few, and move to a longer file whenever one is full.
+copy it while their pivots are few, and move to a longer file whenever one is full. A CPU has
+one file, and leaves a problem that fills it to the full method.
 """
 
 from typing import NamedTuple

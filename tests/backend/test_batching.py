@@ -17,11 +17,12 @@ def test_vmap_equals_leading_axes_and_new_values_do_not_compile():
     first, second = (stacked(random_problems("definite", seed)) for seed in (0, 1))
     solve_one = chex.assert_max_traces(lambda data: jc.solve_qp(jc.QP(**data)), n=1)
     outer = jax.jit(jax.vmap(solve_one))
+    whole = jax.jit(lambda data: jc.solve_qp(jc.QP(**data)))
     with compilations() as seen:
-        outer(first), jc.solve_qp(jc.QP(**first))
+        outer(first), whole(first)
     assert seen
     with compilations() as seen:
-        mapped, direct = outer(second), jc.solve_qp(jc.QP(**second))
+        mapped, direct = outer(second), whole(second)
     assert not seen
     chex.assert_trees_all_equal(mapped, direct)
 

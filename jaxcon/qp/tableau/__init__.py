@@ -1,1 +1,1 @@
-"""The active-set method as an accelerator runs it first: on a tableau, and then refined."""
+"""The active-set method as a shortcut for easy problems: on a tableau, and then refined."""

@@ -1,4 +1,4 @@
-"""An accelerator's first attempt at a QP with a definite P, and at the system of its derivative.
+"""A short first attempt at a QP with a definite P, and at the system of its derivative.
 
 An answer stands only if its refinement has settled. All else, and so every status but SOLVED, is
 left to the active-set method. So is a problem in which a soft row has to give way.

@@ -9,6 +9,7 @@ p is the symmetric sweep (J. Goodnight, The American Statistician 33, 1979):
 
 That leaves the diagonal of each active row 2 too high, which is cheaper to allow for than to mend.
 A pivot needs only one column, so the etas are kept in a file and applied many at a time.
+A CPU never applies them, and starts the file with the rows of N unless a batch shares G.
 """
 
 from collections.abc import Callable
@@ -17,10 +18,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.idioms import gram, minus_rows, minus_squares
 from jaxcon.backend.indexing import indices, pick, pick_by_mask, pick_row, put_rows
 from jaxcon.backend.stages import forms_tableau
 from jaxcon.backend.target import CPU, target
+from jaxcon.core.precision import full_precision
 from jaxcon.linalg.vectors import Pair
 from jaxcon.qp.setup.matrices import Matrices
 
@@ -92,6 +95,8 @@ class Tableau(NamedTuple):
         return jnp.where(self.start > 0, by_base[1], by_base[0]) if len(by_base) > 1 else by_base[0]
 
 
+@full_precision
+@fuse_reductions
 def with_bases(matrices: Matrices, shared: bool) -> Matrices:
     """With G, and the tableau at a corner if one may start there. `shared` is as in `Shortcut`."""
     if matrices.L is None and not forms_tableau(shared):
