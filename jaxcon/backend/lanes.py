@@ -117,12 +117,12 @@ def _in_each_lane(value: Any, atom: Any) -> Array:
     return _stretched(value, atom, atom.aval.shape, range(atom.aval.ndim))
 
 
-def _folded(combine: Callable[[Tree, Tree], Tree], term: Callable[[Any], Tree], count: int) -> Tree:
-    first = (count - 1) % TERMS_AT_ONCE + 1
+def _folded(combine: Any, term: Callable[[Any], Tree], count: int, at_once: int = 1) -> Tree:
+    first = (count - 1) % at_once + 1
 
     def more(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        terms = (term(carry[0] + i) for i in range(TERMS_AT_ONCE))
-        return carry[0] + TERMS_AT_ONCE, functools.reduce(combine, terms, carry[1])
+        terms = (term(carry[0] + i) for i in range(at_once))
+        return carry[0] + at_once, functools.reduce(combine, terms, carry[1])
 
     start: Any = np.int32(first), functools.reduce(combine, map(term, range(first)))
     return start[1] if first == count else lax.while_loop(lambda c: c[0] < count, more, start)[1]
@@ -196,7 +196,7 @@ def _product(equation: Any, *operands: Any) -> Any:
         )
         return lax.mul(*factors)
 
-    return _folded(lax.add, term, atoms[0].aval.shape[inner[0][0]])
+    return _folded(lax.add, term, atoms[0].aval.shape[inner[0][0]], TERMS_AT_ONCE)
 
 
 def _while(equation: Any, *operands: Any) -> Any:
