@@ -8,8 +8,9 @@ OPTIMIZED := tests/backend/test_kernel.py tests/backend/test_reductions.py tests
 	tests/linalg/test_refinement.py
 KERNEL := tests/qp/test_real_batches.py tests/qp/test_properties.py tests/backend/test_kernel.py
 # These depend most on JAX's and CVXPY's interfaces.
-QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/core/test_solution.py \
-	tests/engine tests/linalg/test_multifrontal.py tests/qp/test_solve.py tests/qp/test_derivative.py \
+QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/backend/test_lanes.py \
+	tests/core/test_solution.py tests/engine tests/linalg/test_multifrontal.py \
+	tests/qp/test_solve.py tests/qp/test_eager.py tests/qp/test_derivative.py \
 	tests/test_minimize.py tests/nonlinear/test_diagnosis.py tests/optim/test_optimizers.py \
 	tests/io/test_native.py tests/cvxpy tests/test_devices.py tests/test_versions.py
 QUICK_CASES := not (float32 and (ADMM or InteriorPoint or primal))

@@ -7,6 +7,7 @@ import sys
 SUITES = {
     "qp": "bench.qp.race",
     "sweep": "bench.qp.sweep",
+    "first": "bench.qp.first_call",
     "situations": "bench.qp.situations",
     "control": "bench.qp.control",
     "cones": "bench.cones.run",

@@ -17,6 +17,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxcon.backend.closure import Closure
 from jaxcon.backend.kernel import kernel_enabled
 from jaxcon.backend.platforms import holds_whole_batch, suits_lanes
 from jaxcon.backend.schedules import Workload
@@ -38,6 +39,8 @@ def eager_size(tree: Tree) -> int:
     """
     if holds_whole_batch() or not kernel_enabled() or mesh_of(tree) is not None:
         return 0
+    if jax.debug_nans.value or jax.debug_infs.value:  # which an open problem's result would trip
+        return 0
     size = _mapped_size_p.bind(*(a for a in jax.tree.leaves(tree) if not is_concrete(a)))
     return int(size) if is_concrete(size) else 0
 
@@ -56,7 +59,7 @@ batching.primitive_batchers[_mapped_size_p] = _one_more_axis
 
 
 class Compiler(NamedTuple):
-    """Options for a kernel that no other `jit` encloses.
+    """Options for a program that no other `jit` encloses.
 
     LLVM's first level compiles a kernel sooner than its third, and to faster code, as it unrolls
     fewer of the loops that it could vectorise.
@@ -68,6 +71,7 @@ class Compiler(NamedTuple):
 
 class Plan(NamedTuple):
     shortcut: Compiler | None  # if that is a program of its own, which runs first
+    in_full: Compiler
     parts: int  # of the batch, each for one core
 
 
@@ -75,11 +79,19 @@ def plan_for(work: Workload, size: int, shared: bool, has_shortcut: bool, most_p
     """For a batch of this size, which may share its matrices."""
     entries = size * work.n * work.longest
     parts = max(min(most_parts, _count_cores(), entries // FEWEST_FOR_A_CORE), 1)
+    usual = Compiler(level=int(entries > MOST_UNOPTIMIZED))
     if has_shortcut and suits_lanes(work, size, shared):
-        return Plan(Compiler(register_bits=512), min(parts, size // FEWEST_FOR_LANES))
-    if has_shortcut and entries <= MOST_UNTUNED:
-        return Plan(Compiler(level=int(entries > MOST_UNOPTIMIZED)), parts)
-    return Plan(None, parts)
+        return Plan(Compiler(register_bits=512), usual, min(parts, size // FEWEST_FOR_LANES))
+    return Plan(usual if has_shortcut and entries <= MOST_UNTUNED else None, usual, parts)
+
+
+def is_tiny(tree: Tree) -> bool:
+    """Whether an eager call on these arrays and functions does too little to be optimised."""
+    if not is_concrete(tree) or sum(map(np.size, jax.tree.leaves(tree))) > MOST_UNOPTIMIZED:
+        return False
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
+    sizes = (node.most_entries for node in nodes if isinstance(node, Closure))
+    return max(sizes, default=0) <= MOST_UNOPTIMIZED and eager_size(tree) == 1
 
 
 @functools.cache

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.eager import Compiler, eager_size, in_parts, outermost_jit, plan_for
+from jaxcon.backend.eager import eager_size, in_parts, outermost_jit, plan_for
 from jaxcon.backend.lockstep import batch_max
 from jaxcon.core.arrays import is_concrete
 from jaxcon.core.precision import full_precision
@@ -32,7 +32,7 @@ def search_eagerly(method: Any, qp: QP, *rest: Any) -> Solution | None:
             earlier, is_open = outermost_jit(_by_shortcut, plan.shortcut)(*given)
             if not is_open:
                 return earlier
-        return outermost_jit(_in_full, Compiler())(*given, earlier)
+        return outermost_jit(_in_full, plan.in_full)(*given, earlier)
 
     return solve(None, None) if plan.parts == 1 else in_parts(solve, shape[0], plan.parts)
 

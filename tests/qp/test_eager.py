@@ -81,6 +81,11 @@ def test_lanes_are_one_kernel_that_calls_no_library():
     assert not re.search(r" (scatter|sort|custom-call)\(|\[\d+,\d+[\d,]*\]\S* dot\(", text)
 
 
+def test_an_open_problem_does_not_trip_the_check_for_nan():
+    with jax.debug_nans(True):
+        assert jc.solve_qp(jc.QP(**stacked(random_problems("rank_deficient", 0)))).ok.all()
+
+
 def test_threads_keep_the_callers_width(two_cores):
     """float64 is enabled for all tests, so here the caller turns it off for itself."""
     q = np.random.default_rng(0).standard_normal((5, 3))

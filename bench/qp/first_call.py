@@ -1,0 +1,67 @@
+"""Seconds until the first call on a new shape returns, each in a new process with no cache."""
+
+import argparse
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bench.qp import measure, workloads
+from bench.timing import describe, timed
+
+N, M, BATCH = 10, 20, 4096
+
+
+def calls() -> dict[str, Callable[[], Any]]:
+    import jax
+    import jax.numpy as jnp
+
+    import jaxcon as jc
+
+    data = {k: a.astype(np.float32) for k, a in workloads.generate(BATCH, N, 2, M - 2).items()}
+    batch, one = jc.QP(**data), jc.QP(**{k: a[0] for k, a in data.items()})
+    few = jc.QP(**{k: a[:256] for k, a in data.items()})
+    singular, x0 = one.replace(P=np.diag(np.arange(N, dtype=np.float32))), np.zeros(N, np.float32)
+
+    def gradient(qp: jc.QP) -> Any:
+        return jax.grad(lambda q: jc.solve_qp(qp.replace(q=q)).x.sum())(qp.q)
+
+    def cost(x: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.logaddexp(0, one.A @ x)) + x @ one.q
+
+    return {
+        "one QP": lambda: jc.solve_qp(one),
+        "one QP with a singular P": lambda: jc.solve_qp(singular),
+        "one QP under jit": lambda: jax.jit(jc.solve_qp)(one),
+        "its gradient": lambda: gradient(one),
+        "256 QPs": lambda: jc.solve_qp(few),
+        f"{BATCH:,} QPs": lambda: jc.solve_qp(batch),
+        f"{BATCH:,} QPs under jit": lambda: jax.jit(jc.solve_qp)(batch),
+        "their gradient": lambda: gradient(batch),
+        "minimize": lambda: jc.minimize(cost, x0, jc.sets.L2Ball()),
+        "minimize by SQP": lambda: jc.minimize(cost, x0, ineq=lambda x: x @ x - 1, method=jc.SQP()),
+    }
+
+
+def names() -> list[str]:
+    return list(calls())
+
+
+def first_call(name: str) -> float:
+    import jax
+
+    call = calls()[name]
+    return timed(lambda: jax.block_until_ready(call()))[0]
+
+
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench first", description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3)
+    rounds = parser.parse_args(arguments).rounds
+    print(measure.apart(describe), f"\nn = {N} and m = {M}, in float32; the least and the median")
+    times: dict[str, list[float]] = {name: [] for name in measure.apart(names)}
+    for name in list(times) * rounds:
+        times[name].append(measure.apart(first_call, name))
+    for name, each in times.items():
+        print(f"{name:<26} {min(each):5.1f} {statistics.median(each):5.1f}")
