@@ -1,7 +1,9 @@
 """Timing that a drifting machine cannot bias."""
 
 import multiprocessing
+import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -39,6 +41,20 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = run()
     return result if isinstance(result, SelfTimed) else (time.perf_counter() - start, result)
+
+
+def with_one_core(run: Callable[[], Any]) -> Callable[[], Any]:
+    """`run`, in which jaxcon sees one core, and so starts no thread. That needs Linux."""
+
+    def confined() -> Any:
+        cores = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, {sorted(cores)[threading.get_native_id() % len(cores)]})
+        try:
+            return run()
+        finally:
+            os.sched_setaffinity(0, cores)
+
+    return confined if hasattr(os, "sched_setaffinity") else run
 
 
 def best_times(

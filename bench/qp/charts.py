@@ -51,7 +51,7 @@ def sweep(
         for ax in row:
             _ratio_axis(ax, "y", min(values) / 1.2, max(values) * 1.2)
     figure.suptitle(title)
-    figure.supylabel("speed over the faster native solver, from Python", fontsize="medium")
+    figure.supylabel("speed over the faster native solver's C code", fontsize="medium")
     figure.savefig(file, dpi=DPI)
 
 

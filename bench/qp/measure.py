@@ -97,7 +97,6 @@ def _set_up(workload: str, solver: str, cache: str) -> solvers.Run:
 
         jax.config.update("jax_enable_x64", dtype == "float64")
         jax.config.update("jax_compilation_cache_dir", cache)  # empty until `cold` has run
-        jax.config.update("jax_num_cpu_devices", multiprocessing.cpu_count())
         jax.devices()
     return solvers.SOLVERS[solver](share_of(solver, problem), dtype)
 

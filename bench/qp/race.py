@@ -11,6 +11,7 @@ from bench.timing import describe
 Times = dict[str, dict[str, float]]  # by workload and solver, of those that were right
 
 SLOW_RUN = 1.5  # seconds; a solver that takes longer is timed once and does not join the race
+OUTLIER = "portfolio_225"  # whose ratio would flatter any mean
 ROW = "{:<14} {:<13} {:>8} {:>11} {:>12} {:>12} {:>10} {:>8}"
 
 
@@ -32,7 +33,7 @@ def run_workload(workload: str, names: list[str]) -> dict[str, float]:
             workload,
             name,
             f"{len(result.x):,}",
-            f"{seconds * 1e6:,.1f}",
+            f"{seconds * 1e6:,.2f}",
             f"{right:.1%}",
             f"{workloads.errors(result.x, reference).max():.0e}",
             "-" if name in measure.NATIVE else f"{compiling:.1f}",
@@ -58,6 +59,8 @@ def summarise(times: Times, names: list[str]) -> None:
             if set(peers) <= set(names) and (found := ratios(times, ours, peers)):
                 mean = statistics.geometric_mean(found.values())
                 print(f"\nSpeed of {ours} against {label}: geometric mean {mean:.2f}x")
+                if others := [ratio for w, ratio in found.items() if w != OUTLIER]:
+                    print(f"  without {OUTLIER}: {statistics.geometric_mean(others):.2f}x")
                 print("  " + ", ".join(f"{w} {ratio:.2f}x" for w, ratio in found.items()))
                 if wrong := [workload for workload in times if workload not in found]:
                     print(f"  left out for wrong answers: {', '.join(wrong)}")

@@ -1,7 +1,6 @@
-"""How far each workload is from this machine's limit, and where its time goes."""
+"""How far each workload is from this machine's limit."""
 
 import argparse
-import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +11,7 @@ import jaxcon as jc
 from bench.qp import workloads
 from bench.timing import best_times, describe
 
-ROW = "{:<14} {:>8} {:>8} {:>9} {:>9} {:>8} {:>9} {:>8} {:>7} {:>7}"
+ROW = "{:<14} {:>8} {:>8} {:>9} {:>9} {:>8} {:>9}"
 
 
 def peak_rate(dtype: str) -> float:
@@ -43,25 +42,22 @@ def row(name: str, rates: dict[str, float], bytes_per_second: float) -> str:
     workload = workloads.WORKLOADS[name]
     qp = jc.QP(**{k: a.astype(workload.dtype) for k, a in workloads.load(name)[0].items()})
 
-    def solve(max_steps: int | None) -> jc.Solution:
-        return jax.block_until_ready(jc.solve_qp(qp, max_steps=max_steps))
+    def solve() -> jc.Solution:
+        return jax.block_until_ready(jc.solve_qp(qp))
 
-    solution = solve(None)
+    solution = solve()
     work = flops(qp, solution)
     moved = sum(a.nbytes for a in jax.tree.leaves((qp, solution))) / workload.size
     limit = max(work / rates[workload.dtype], moved / bytes_per_second)
-    # With no step, a solve only prepares. With one, it also starts and tests, but does not pivot.
-    best = best_times({str(steps): functools.partial(solve, steps) for steps in (0, 1, None)})
-    whole, shares = best["None"] / workload.size, np.diff([0, *best.values()]) / best["None"]
+    whole = best_times({"solve": solve})["solve"] / workload.size
     return ROW.format(
         name,
         f"{work / 1e3:,.1f}",
         f"{moved / 1e3:,.1f}",
         f"{limit * 1e6:,.3f}",
-        f"{whole * 1e6:,.1f}",
+        f"{whole * 1e6:,.2f}",
         f"{whole / limit:.0f}x",
         "flops" if limit > moved / bytes_per_second else "bytes",
-        *(f"{share:.0%}" for share in shares),
     )
 
 
@@ -75,6 +71,6 @@ def main(arguments: list[str]) -> None:
     peaks = ", ".join(f"{rate / 1e9:.0f} Gflop/s in {dtype}" for dtype, rate in rates.items())
     print(f"{describe()}: {peaks}, {speed / 1e9:.0f} GB/s")
     header = "kflop", "kB", "limit us", "jaxcon us", "distance", "bound by"
-    print(ROW.format("workload", *header, "prepare", "test", "pivot"))
+    print(ROW.format("workload", *header))
     for name in names:
         print(row(name, rates, speed), flush=True)

@@ -1,18 +1,21 @@
 """Each solver, set up for a batch. Converting the data is not timed; factoring it is."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from bench.qp.workloads import Problem, batch_size, is_batched
-from bench.timing import SelfTimed
+from bench.timing import SelfTimed, with_one_core
 
 Run = Callable[[], Any]  # solves the batch and returns x
 
 
 def jaxcon(problem: Problem, dtype: str) -> Run:
+    return with_one_core(jaxcon_cores(problem, dtype))
+
+
+def jaxcon_cores(problem: Problem, dtype: str) -> Run:
     import jaxcon as jc
 
     qp = jc.QP(**{k: a.astype(dtype) for k, a in problem.items()})
@@ -24,24 +27,6 @@ def jaxcon_vmap(problem: Problem, dtype: str) -> Run:
 
     axes = {k: 0 if is_batched(problem, k) else None for k in problem}
     return _vmapped(lambda **data: jc.solve_qp(jc.QP(**data)).x, problem, axes, dtype)
-
-
-def jaxcon_cores(problem: Problem, dtype: str) -> Run:
-    """With the batch split over all devices. `measure` makes one of each core of a CPU."""
-    import jax
-
-    import jaxcon as jc
-
-    mesh = jax.make_mesh((math.gcd(jax.device_count(), batch_size(problem)),), ("batch",))
-    data = {
-        k: jax.device_put(
-            a.astype(dtype),
-            jax.NamedSharding(mesh, jax.P("batch") if is_batched(problem, k) else jax.P()),
-        )
-        for k, a in problem.items()
-    }
-    qp = jc.QP(**data)
-    return lambda: jc.solve_qp(qp).x.block_until_ready()
 
 
 def daqp(problem: Problem, dtype: str, **settings: float) -> Run:

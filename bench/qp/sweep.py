@@ -1,17 +1,15 @@
 """The ratio to the faster native solver over shapes, batch sizes, dtypes and sharing."""
 
 import argparse
-import functools
 import itertools
 import os
 import statistics
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-import jaxcon as jc
 from bench.qp import charts, solvers, workloads
 from bench.timing import best_times, describe, timed
 
@@ -51,23 +49,15 @@ def batches(shared: bool) -> list[list[Case]]:
     ]
 
 
-def as_qp(problem: workloads.Problem, dtype: str) -> jc.QP:
-    return jc.QP(**{k: a.astype(dtype) for k, a in problem.items()})
+def compile_for(case: Case) -> None:
+    for dtype in DTYPES:
+        solvers.jaxcon(case.problem(), dtype)()
 
 
-def compiled(case: Case) -> list[Any]:
-    problem = case.problem()
-    solve = jax.jit(lambda qp: jc.solve_qp(qp).x)
-    return [solve.lower(as_qp(problem, dtype)).compile() for dtype in DTYPES]
-
-
-def race(case: Case, programs: list[Any]) -> dict[str, dict[str, float]]:
+def race(case: Case) -> dict[str, dict[str, float]]:
     """Print the case's row, and return the ratios by the natives' timing and by our dtype."""
     problem = case.problem()
-    runs = {
-        dtype: functools.partial(_finished, program, as_qp(problem, dtype))
-        for dtype, program in zip(DTYPES, programs, strict=True)
-    }
+    runs = {dtype: solvers.jaxcon(problem, dtype) for dtype in DTYPES}
     runs |= {peer: solvers.SOLVERS[peer](problem, "float64") for peer in PEERS}
     reference = np.array(runs["daqp"]())
     right = {name: workloads.share_right(timed(run)[1], reference) for name, run in runs.items()}
@@ -105,10 +95,10 @@ def main(arguments: list[str]) -> None:
         of_shapes = {s: [case for case in each if case.n in only] for s, each in of_shapes.items()}
         cases = of_shapes[False] + of_shapes[True]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        programs = list(pool.map(compiled, cases))
+        list(pool.map(compile_for, cases))
     times = (f"{name} us" for name in (*DTYPES, *PEERS))
     print(ROW.format("n", "m", "batch", "shared", *times, "to Python", "to C", "within 1e-3"))
-    ratios = dict(zip(cases, map(race, cases, programs), strict=True))
+    ratios = dict(zip(cases, map(race, cases), strict=True))
 
     for label in solvers.NATIVE:
         print(f"\nOver the shapes, against the faster native solver, {label}")
@@ -119,9 +109,5 @@ def main(arguments: list[str]) -> None:
                 f"{statistics.geometric_mean(found):.2f}x, {min(found):.2f}x to {max(found):.2f}x"
             )
     if chart:
-        drawn = {case: found["called from Python"] for case, found in ratios.items()}
+        drawn = {case: found["C code alone"] for case, found in ratios.items()}
         charts.sweep(chart, describe(), shapes, batches, drawn)
-
-
-def _finished(program: Any, qp: jc.QP) -> jax.Array:
-    return program(qp).block_until_ready()

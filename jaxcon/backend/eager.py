@@ -33,9 +33,9 @@ from jaxcon.core.arrays import Tree, is_concrete
 
 
 def eager_size(tree: Tree) -> int:
-    """How many problems the enclosing `vmap`s make of these arrays, or 0 if the call is not eager.
+    """How many problems the enclosing `vmap`s make of these arrays, which have no derivative.
 
-    That is, under `jit` or in a loop, over a mesh, or on an accelerator. They carry no derivative.
+    It is 0 under `jit` or in a loop, over a mesh, and on an accelerator.
     """
     if holds_whole_batch() or not kernel_enabled() or mesh_of(tree) is not None:
         return 0
@@ -119,9 +119,8 @@ def in_parts(function: Callable[[int, Any], Tree], size: int, count: int) -> Tre
         with enable_x64(x64):
             return jax.block_until_ready(function(length, np.int32(min(first, size - length))))
 
-    others = [
-        _threads(os.getpid()).submit(finished, first) for first in range(length, size, length)
-    ]
+    pool = _threads(os.getpid())
+    others = [pool.submit(finished, first) for first in range(length, size, length)]
     return _joined([finished(0), *(other.result() for other in others)], size)
 
 

@@ -86,6 +86,14 @@ def test_an_open_problem_does_not_trip_the_check_for_nan():
         assert jc.solve_qp(jc.QP(**stacked(random_problems("rank_deficient", 0)))).ok.all()
 
 
+def test_parts_follow_a_warm_start_with_more_axes(two_cores):
+    q = np.random.default_rng(0).standard_normal((5, 3))
+    start = jc.Solution(np.zeros((4, 5, 3)), 0.0, np.int32(0), 0, 0.0, 0.0, 0.0)
+    start = start.replace(dual=np.zeros(0), bound_dual=np.zeros(3))
+    found = jc.solve_qp(jc.QP(np.eye(3), q, x_lower=0), warm_start=start)
+    np.testing.assert_allclose(found.x, np.tile(np.maximum(-q, 0), (4, 1, 1)), atol=1e-12)
+
+
 def test_threads_keep_the_callers_width(two_cores):
     """float64 is enabled for all tests, so here the caller turns it off for itself."""
     q = np.random.default_rng(0).standard_normal((5, 3))
