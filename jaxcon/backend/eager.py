@@ -5,6 +5,8 @@ run a program on several threads.
 """
 
 import functools
+import itertools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +29,7 @@ from jaxcon.backend.tuning import (
     FEWEST_FOR_LANES,
     MOST_UNOPTIMIZED,
     MOST_UNTUNED,
+    PART_BYTES,
 )
 from jaxcon.backend.versions import enable_x64
 from jaxcon.core.arrays import Tree, is_concrete
@@ -72,13 +75,15 @@ class Compiler(NamedTuple):
 class Plan(NamedTuple):
     shortcut: Compiler | None  # if that is a program of its own, which runs first
     in_full: Compiler
-    parts: int  # of the batch, each for one core
+    parts: int  # of the batch, which the cores share out
 
 
 def plan_for(work: Workload, size: int, shared: bool, has_shortcut: bool, most_parts: int) -> Plan:
     """For a batch of this size, which may share its matrices."""
     entries = size * work.n * work.longest
-    parts = max(min(most_parts, _count_cores(), entries // FEWEST_FOR_A_CORE), 1)
+    cores = max(min(_count_cores(), entries // FEWEST_FOR_A_CORE), 1)
+    rounds = math.ceil(size * work.footprint / (cores * PART_BYTES)) if cores > 1 else 1
+    parts = min(most_parts, cores * rounds)
     usual = Compiler(level=int(entries > MOST_UNOPTIMIZED))
     if has_shortcut and suits_lanes(work, size, shared):
         return Plan(Compiler(register_bits=512), usual, min(parts, size // FEWEST_FOR_LANES))
@@ -109,19 +114,20 @@ def _count_cores() -> int:
 
 
 def in_parts(function: Callable[[int, Any], Tree], size: int, count: int) -> Tree:
-    """`function(length, first)` for `count` parts of a batch, in as many threads, and joined.
+    """`function(length, first)` for `count` parts of a batch, by a thread for each core, joined.
 
     XLA runs one thread's programs in order. All parts have one length, and so share their code.
     """
     length, x64 = -(-size // count), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    firsts = np.minimum(np.arange(0, size, length, dtype=np.int32), size - length)
+    own, *others = np.array_split(firsts, min(_count_cores(), len(firsts)))
 
-    def finished(first: int) -> Tree:
+    def finished(firsts: np.ndarray) -> list[Tree]:
         with enable_x64(x64):
-            return jax.block_until_ready(function(length, np.int32(min(first, size - length))))
+            return [jax.block_until_ready(function(length, first)) for first in firsts]
 
-    pool = _threads(os.getpid())
-    others = [pool.submit(finished, first) for first in range(length, size, length)]
-    return _joined([finished(0), *(other.result() for other in others)], size)
+    pending = _threads(os.getpid()).map(finished, others)
+    return _joined([*finished(own), *itertools.chain(*pending)], size)
 
 
 @functools.cache

@@ -18,6 +18,7 @@ FEWEST_FOR_LANES, MOST_IN_LANES, MOST_SHARED_IN_LANES = 500, 12_000, 2**18
 # takes about a millisecond; the most at which that, unoptimised, costs less than the call from
 # Python; and the least that repays a thread.
 MOST_UNTUNED, MOST_UNOPTIMIZED, FEWEST_FOR_A_CORE = 2**15, 2**10, 2**16
+PART_BYTES = 2**24  # a core's part of a batch is a copy
 # What a chunk's inner loop touches should fit a core's L2 cache. Beyond a certain count, waiting
 # for the chunk's slowest problem costs more than is saved in overhead for each operation.
 CHUNK_BYTES, LARGEST_CHUNK = 2**19, 128

@@ -94,8 +94,9 @@ def test_parts_follow_a_warm_start_with_more_axes(two_cores):
     np.testing.assert_allclose(found.x, np.tile(np.maximum(-q, 0), (4, 1, 1)), atol=1e-12)
 
 
-def test_threads_keep_the_callers_width(two_cores):
+def test_threads_keep_the_callers_width_and_the_order_of_many_parts(two_cores, monkeypatch):
     """float64 is enabled for all tests, so here the caller turns it off for itself."""
+    monkeypatch.setattr(eager, "PART_BYTES", 300)
     q = np.random.default_rng(0).standard_normal((5, 3))
     with eager.enable_x64(False):
         found = jc.solve_qp(jc.QP(np.eye(3), q, x_lower=0))
