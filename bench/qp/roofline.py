@@ -29,13 +29,15 @@ def bandwidth() -> float:
 
 
 def flops(qp: jc.QP, solution: jc.Solution) -> float:
-    """The mean work of the method on one problem, in its products with matrices."""
-    n, m, size = qp.n, qp.m, len(solution.x)
+    """The mean work on one problem in products with matrices, by the cheaper form of pivot."""
+    n, m, shared = qp.n, qp.m, qp.P.ndim == qp.A.ndim == 2
     k = m + n * (qp.x_lower is not None)
-    factoring = (2 * n**3 / 3 + m * n**2) / (size if qp.P.ndim == qp.A.ndim == 2 else 1)
+    factoring = (2 * n**3 / 3 + m * n**2) / (len(solution.x) if shared else 1)
     starting_and_testing = 8 * n**2 + 2 * n * k + 12 * m * n
     pivots = np.mean(solution.steps) - 1 + np.mean(np.sum(qp.lower == qp.upper, axis=-1))
-    return float(factoring + starting_and_testing + pivots * (8 * n**2 + 2 * n * k))
+    on_the_factor = 8 * n**2 + 2 * n * k
+    on_the_tableau = 2 * k * (1 + pivots / 2 + (0 if shared else n))
+    return float(factoring + starting_and_testing + pivots * min(on_the_factor, on_the_tableau))
 
 
 def row(name: str, rates: dict[str, float], bytes_per_second: float) -> str:
