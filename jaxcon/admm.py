@@ -17,9 +17,9 @@ class ADMM(QuadraticADMM):
         x <- argmin L(x, z, y),    z <- argmin L(x, z, y),    y <- y + rho (Ax + Bz - c)
 
     `solve_qp` splits the objective from the bounds on the rows, as OSQP does, and `solve_conic` and
-    `solve_sdp` do so with projections on their cones. `minimize` gives each
-    set of an `Intersection` its own copy of x. `minimize_sum` and `consensus` take it too.
-    Only QPs and cone programs use `finish` and `linearized`, and the others warn if those are set.
+    `solve_sdp` do so with projections on their cones. `minimize` gives each set of an
+    `Intersection` its own copy of x. `minimize_sum` and `consensus` take it too. Only QPs and cone
+    programs use `finish` and `linearized`, and the others warn if those are set.
 
     Args:
         finish: Polish the answer: hand the rows that look active to the active-set method. Without

@@ -47,9 +47,8 @@ def _in_place(K: Array) -> Pair:
         return put_rows(R, k, (jnp.where(index == k, 1, row) * lax.rsqrt(pick(row, k)))[None])
 
     R = for_range(len(K), next_row, jnp.zeros_like(K))
-    return jnp.where(index == index[:, None], 1 / R, jnp.where(lower, R.T, 0)), jnp.where(
-        lower, R, 0
-    )
+    L = jnp.where(index == index[:, None], 1 / R, jnp.where(lower, R.T, 0))
+    return L, jnp.where(lower, R, 0)
 
 
 @one_at_a_time

@@ -119,10 +119,8 @@ def unpacked(matrix: Sparse) -> Entries:
     head, tail, owners, _ = stored
 
     def listed(table: Table, rows: np.ndarray) -> list[np.ndarray]:
-        arrays, shape = (
-            (table.values, rows[..., None, :], table.columns),
-            table.values.shape[-rank:],
-        )
+        arrays = table.values, rows[..., None, :], table.columns
+        shape = table.values.shape[-rank:]
         full = (np.broadcast_to(a, (*batch, *shape)) for a in arrays)
         return [a.reshape(*batch, math.prod(shape)) for a in full]
 

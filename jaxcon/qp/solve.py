@@ -53,8 +53,7 @@ def solve_qp(
             and so does `jax.vmap`.
         method: `ActiveSet()`, `InteriorPoint()` or `ADMM()`. By default small problems go to the
             first. Larger ones go to the second if they are float64 and can be factored, and else to
-            the last.
-            `Direct()` is for problems with only equalities.
+            the last. `Direct()` is for problems with only equalities.
         tol: The relative residuals and gap that count as solved: by default 1e-4 in float32 and
             1e-8 in float64. The active-set method goes on to rounding level.
         max_steps: The most steps for one problem, over all attempts.

@@ -9,6 +9,7 @@ more than that rounding. The factor is then that of a nearby matrix, and refinem
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.indexing import IN_RANGE, indices, pick
+from jaxcon.backend.indexing import IN_RANGE, indices, pick, pick_rows
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.tuning import NARROW_FRONT
 from jaxcon.core.precision import epsilon
@@ -44,9 +45,7 @@ class Plan:
     shapes: list[Fronts]
     slots: Any  # (n,) where each pivot is in a vector
     pivots: Any  # the pivot in each slot, or n for padding
-    targets: (
-        Any  # where each entry of the matrix is in the workspace, and then each slot's diagonal
-    )
+    targets: Any  # where in the workspace each entry is, and then each slot's diagonal
     entries: int  # of the workspace
 
 
@@ -182,8 +181,7 @@ def _product(A: Array, B: Array) -> Array:
 
 
 def _block(flat: Array, first: Array, *shape: int) -> Array:
-    size = functools.reduce(int.__mul__, shape)
-    return lax.dynamic_slice_in_dim(flat, first, size, allow_negative_indices=False).reshape(shape)
+    return pick_rows(flat, first, math.prod(shape)).reshape(shape)
 
 
 def _with_block(flat: Array, first: Array, block: Array) -> Array:
@@ -191,9 +189,7 @@ def _with_block(flat: Array, first: Array, block: Array) -> Array:
 
 
 def _rows(tables: Any, first: Array, own: Fronts) -> list[Array]:
-    return [
-        lax.dynamic_slice_in_dim(a, first, own.chunk, allow_negative_indices=False) for a in tables
-    ]
+    return [pick_rows(table, first, own.chunk) for table in tables]
 
 
 def _constants(*tables: Any) -> Any:

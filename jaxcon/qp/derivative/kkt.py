@@ -71,16 +71,13 @@ def _solve_batch(
         return factored(*PA, k > m, retry=jnp.bool_(False))
 
     def solve(matrices: Matrices, rest: Any, *_: Any) -> Any:
-        x, y = (solve_by_factor if plan else solve_by_products if by_products else _solve)(
-            matrices, *rest
-        )
-        return (x, y, matrices.singular & jnp.any(rest[3] > 0) if may_doubt else None), jnp.bool_(
-            False
-        )
+        solver = solve_by_factor if plan else solve_by_products if by_products else _solve
+        doubtful = matrices.singular & jnp.any(rest[3] > 0) if may_doubt else None
+        return (*solver(matrices, *rest), doubtful), jnp.bool_(False)
 
     def by_tableau(matrices: Matrices, rest: Any, shared: Any) -> Any:
-        found, failed = solve_kkt_by_tableau(matrices, rest[:3], shared)
-        return (*found, None), failed
+        found, stands = solve_kkt_by_tableau(matrices, rest[:3], shared)
+        return (*found, None), stands
 
     shortcut = Shortcut(
         prepare=lambda PA, shared: with_bases(factored_if_definite(PA[0], PA[1], k > m), shared),

@@ -222,13 +222,11 @@ def _check_termination(
     monitor = state.monitor.after(errors, share, progressed=progressed)
     may_guess = (phase == Phase.FIRST) | (phase == Phase.PATH)
     retry = problem.matrices.retry
+    patience = _PATIENCE if retry is None else _PATIENCE * (1 + 2 * retry)
     status = first_that_holds(
         (best.ok & may_guess & (best.steps < max_steps), RUNNING),
         (decided(best), best.status),
-        (
-            monitor.stalled(_PATIENCE if retry is None else _PATIENCE * (1 + 2 * retry)),
-            Status.STALLED,
-        ),
+        (monitor.stalled(patience), Status.STALLED),
     )
     following = jnp.where(may_guess & (best.ok | near), Phase.GUESS, jnp.int32(Phase.PATH))
     found_ray = ray.holds & ~state.ray.holds

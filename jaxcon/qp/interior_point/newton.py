@@ -119,10 +119,8 @@ def complementarity(sides: Sides, point: Iterate) -> Array:
 def magnitudes(problem: Prepared, point: Iterate) -> Pair:
     """The sizes of x and y in equilibrated units, with floors from the data."""
     matrices, (x_scale, y_scale) = problem.matrices, problem.scales()
-    x_size, y_size = (
-        vectors.rms(point.x / matrices.column_scale),
-        vectors.rms(point.y * matrices.row_size),
-    )
+    x_size = vectors.rms(point.x / matrices.column_scale)
+    y_size = vectors.rms(point.y * matrices.row_size)
     return x_size + x_scale / 1000, y_size + y_scale
 
 

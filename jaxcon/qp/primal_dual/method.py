@@ -105,11 +105,8 @@ class LinearizedADMM(QPMethod[LinearizedState]):
         problem, bounds, sizes = state.problem, state.bounds, state.sizes
         steps, stepped = state.solution.steps, problem.without_cost(state.ray.holds)
         sizes = cond_any(running(state) & sizes.stale, lambda: refit(problem, bounds, sizes), sizes)
-        count = jnp.where(
-            state.warm,
-            1,
-            steps_between_tests(jnp.clip(steps // 12, _SHORTEST_BLOCK, _LONGEST_BLOCK)),
-        )
+        block = steps_between_tests(jnp.clip(steps // 12, _SHORTEST_BLOCK, _LONGEST_BLOCK))
+        count = jnp.where(state.warm, 1, block)
         count = jnp.where(running(state), jnp.minimum(count, state.limits.max_steps - steps), 0)
         step = functools.partial(primal_dual_step, stepped, bounds, sizes)
         iterate = self._halpern(step, state, count)
