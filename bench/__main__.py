@@ -27,13 +27,14 @@ SUITES = {
     "optimizers": "bench.optimizers",
     "training": "bench.training.run",
     "counts": "bench.counts.run",
+    "device": "bench.device.run",
 }
 
 
 def main(arguments: list[str]) -> None:
     if not arguments:
         # A process that has started JAX keeps a TPU, or most of a GPU's memory, from all others.
-        timed = [name for name in SUITES if name != "counts"]
+        timed = [name for name in SUITES if name not in ("counts", "device")]
         failed = [name for name in timed if subprocess.call([sys.executable, "-m", "bench", name])]
         sys.exit(f"These failed: {', '.join(failed)}" if failed else 0)
     if arguments[0] not in SUITES:
