@@ -9,12 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxcon.admm import ADMM, as_splitting
 from jaxcon.backend.closure import trace
-from jaxcon.backend.eager import Compiler, is_tiny, outermost_jit
 from jaxcon.backend.layout import Layout, working_shapes
 from jaxcon.core.arrays import Tree, as_floating, is_concrete
 from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Constrained, Solution
-from jaxcon.engine.driver import DEFAULT_STEPS
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.method import FirstOrder
 from jaxcon.first_order.mirror_descent import MirrorDescent
@@ -111,12 +109,6 @@ def minimize(
     length = int(steps) + 1 if history else 0
     padding = "inf" if length and jax.debug_nans.value else "nan"
     data, options = (problem, limits, *start), (length, history == "x", padding, progress)
-    is_brief = is_concrete(steps) and steps <= DEFAULT_STEPS and is_tiny((method, data))
-    solve = outermost_jit(_solve, Compiler(level=0)) if is_brief else _solve
-    return solve(options, method, data)
-
-
-def _solve(options: tuple[Any, ...], method: FirstOrder[Any], data: Any) -> Solution:
     return method._solve(data, *options)
 
 

@@ -19,7 +19,9 @@ def case(name: str, sizes: tuple[int, int]) -> Any:
         best = seconds(ours=lambda: ours(x), optax=lambda: optax(x))
         row = {"jaxcon, us": best["ours"] * 1e6, "optax, us": best["optax"] * 1e6}
         row |= {"speed over optax": best["optax"] / best["ours"]}
-        return row | from_limit(best["ours"], 2 * x.nbytes) | judged(error=(ours(x), optax(x), 1e-3))
+        return (
+            row | from_limit(best["ours"], 2 * x.nbytes) | judged(error=(ours(x), optax(x), 1e-3))
+        )
 
     return measure
 

@@ -26,7 +26,9 @@ def case(n: int, size: int, shared: bool) -> Any:
 
     def whole(data: Any) -> Any:
         def repeated(a: Any) -> Any:
-            return jnp.concatenate([a] * max(size // DISTINCT, 1)) if len(a) == len(ours["q"]) else a
+            return (
+                jnp.concatenate([a] * max(size // DISTINCT, 1)) if len(a) == len(ours["q"]) else a
+            )
 
         return jax.tree.map(repeated, data)
 
@@ -50,7 +52,9 @@ def case(n: int, size: int, shared: bool) -> Any:
 
 def cases() -> dict[str, Any]:
     size = 65536 if on_accelerator() else 256
-    shapes = [(8, False), (16, False), (32, False), (32, True)] if on_accelerator() else [(8, False)]
+    shapes = (
+        [(8, False), (16, False), (32, False), (32, True)] if on_accelerator() else [(8, False)]
+    )
     return {
         f"{size:,} of n = {n}{', shared' * shared}": functools.partial(case, n, size, shared)
         for n, shared in shapes

@@ -54,7 +54,15 @@ def catalogue(dtype: str) -> dict[str, tuple[Any, tuple[int, ...]]]:
     return {type(region).__name__: (region, shape) for region, shape in regions}
 
 
-UNBOUNDED = "AffineSet Halfspace Hyperplane Intersection Monotone NonNegative PSDCone".split()
+UNBOUNDED = [
+    "AffineSet",
+    "Halfspace",
+    "Hyperplane",
+    "Intersection",
+    "Monotone",
+    "NonNegative",
+    "PSDCone",
+]
 UNBOUNDED += ["SecondOrderCone"]
 
 

@@ -83,7 +83,8 @@ def by_working_sets(q: Any, method: Any) -> jc.Solution:
     """With many more variables, which are too dear to use."""
     extra = 1000
     fit = jc.objectives.Quadratic(
-        scipy.linalg.block_diag(P, np.eye(extra, dtype="f4")), jnp.append(q, np.full(extra, 9, "f4"))
+        scipy.linalg.block_diag(P, np.eye(extra, dtype="f4")),
+        jnp.append(q, np.full(extra, 9, "f4")),
     )
     found = jc.minimize(fit, np.zeros(N + extra, "f4"), SIMPLEX, method=method)
     return found.replace(x=found.x[:N])

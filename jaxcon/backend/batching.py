@@ -17,25 +17,19 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcon.backend.devices import batch_type, on_each_device, unvarying
-from jaxcon.backend.indexing import pick_rows
 from jaxcon.backend.platforms import SCHEDULES, all_at_once
 from jaxcon.backend.schedules import Task, empty_results
 from jaxcon.backend.versions import enable_x64
 from jaxcon.core.arrays import Tree
 
 
-def solve_batch(
-    task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree], part: Any = None
-) -> Tree:
+def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -> Tree:
     """Solve each problem in `data = (matrices, rest)`.
 
     `ranks` gives each leaf's number of axes in one problem. Any axes before those broadcast.
-    A `part` is (first, length) along the first of those. Leaves of that length are already cut.
     """
     depth = max(jax.tree.leaves(jax.tree.map(lambda a, rank: a.ndim - rank, data, ranks)))
     data = jax.tree.map(lambda a, rank: a[(None,) * (depth + rank - a.ndim)], data, ranks)
-    if part:
-        data = jax.tree.map(lambda a: pick_rows(a, *part) if len(a) > part[1] else a, data)
     leaves, tree = jax.tree.flatten(data)
     results = _batch_p.bind(*leaves, task=task, tree=tree, depth=depth)
     return jax.tree.unflatten(jax.tree.structure(task.empty()), results)
@@ -77,13 +71,24 @@ def _spread(*leaves: Array, depth: int, **options: Any) -> list[Array]:
 
 
 def _lower(platform: str | None, context: Any, *operands: Any, **params: Any) -> Any:
-    lower = mlir.lower_fun(functools.partial(_spread, schedule=SCHEDULES[platform]))
+    # What is exported has to run where jaxcon is not installed, and so calls no kernel of ours.
+    is_exported = context.module_context.lowering_parameters.for_export
+    schedule = SCHEDULES.get(platform, SCHEDULES[None])
+    options = {"schedule": schedule, "platform": None if is_exported else platform}
+    lower = mlir.lower_fun(functools.partial(_spread, **options))
     # Inside a user's shard_map, no loop here needs to know what varies between devices.
     types = {k: list(map(unvarying, getattr(context, k))) for k in ("avals_in", "avals_out")}
     return lower(context.replace(**types), *operands, **params)
 
 
-def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, schedule: Any) -> list[Array]:
+def _solve(
+    leaves: list[Array],
+    task: Task,
+    tree: Tree,
+    depth: int,
+    schedule: Any,
+    platform: str | None = None,
+) -> list[Array]:
     shape = jnp.broadcast_shapes(*(a.shape[:depth] for a in leaves))
     size, data = math.prod(shape), jax.tree.unflatten(tree, leaves)
     # With 64 bits enabled, even Python's scalars would put float64 into float32 code.
@@ -91,6 +96,10 @@ def _solve(leaves: list[Array], task: Task, tree: Tree, depth: int, schedule: An
     with enable_x64(wide), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         if jax.export.is_symbolic_dim(size):
             schedule = all_at_once
+        elif size and platform and task.native:
+            results = task.native(platform, shape, data)
+            if results is not None:
+                return jax.tree.leaves(results)
         results = empty_results(task, 0) if size == 0 else schedule(task, shape, data)
         return [a.reshape(shape + a.shape[1:]) for a in jax.tree.leaves(results)]
 
@@ -100,5 +109,5 @@ _batch_p.multiple_results = True
 _batch_p.def_impl(functools.partial(_spread, schedule=all_at_once))
 _batch_p.def_abstract_eval(_result_types)
 batching.primitive_batchers[_batch_p] = _add_axis
-for _platform in SCHEDULES:
+for _platform in (*SCHEDULES, "cuda"):
     mlir.register_lowering(_batch_p, functools.partial(_lower, _platform), _platform)

@@ -12,7 +12,6 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-import math
 import weakref
 from typing import Any
 
@@ -62,14 +61,6 @@ class Closure(Record):
     def takes_log(self) -> bool:
         """Whether it takes the logarithm of entries of x, as an entropy does."""
         return jaxprs.takes_log(self.program.jaxpr.jaxpr, len(self.values))
-
-    @property
-    def most_entries(self) -> float:
-        """Of any array that it makes. With a loop, its work has no such bound."""
-        found = list(jaxprs.equations(self.program.jaxpr.jaxpr))
-        if any(equation.primitive.name in ("while", "scan") for equation in found):
-            return math.inf
-        return max((getattr(v.aval, "size", 0) for e in found for v in e.outvars), default=0)
 
     def __call__(self, *args: Tree) -> Tree:
         jaxpr = self.program.jaxpr

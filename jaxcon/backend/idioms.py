@@ -1,14 +1,14 @@
 """Operations that XLA compiles well only if they are written in a certain way."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.backend.indexing import IN_RANGE, pick, pick_rows, put
+from jaxcon.backend.indexing import IN_RANGE, pick, put
 from jaxcon.backend.kernel import in_kernel, materialize
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.sharding import mesh_of
@@ -17,27 +17,12 @@ from jaxcon.backend.tuning import (
     LARGEST_ON_THE_RIGHT,
     MOST_OUTER_PRODUCTS,
     ROWS_AT_ONCE,
-    TERMS_AT_ONCE,
     TPU_TILE,
 )
 
 T = TypeVar("T")
 
 _REGISTER = 32  # bytes
-_SHORT = 24  # entries; LLVM unrolls a loop up to about this long
-
-
-def inner(X: Array, Y: Array) -> Array:
-    """XY'."""
-    if not in_kernel() or not len(Y):
-        return jnp.inner(X, Y)
-    Yt, zeros = materialize(Y.T), jnp.zeros((len(X), len(Y)), X.dtype)
-    return for_range(len(X), lambda i, Z: put(Z, i, pick(X, i) @ Yt), zeros)
-
-
-def gram(X: Array) -> Array:
-    """X'X."""
-    return inner(X.T, X.T) if in_kernel() else X.T @ X
 
 
 def weighted_gram(X: Array, weights: Array) -> Array:
@@ -63,76 +48,21 @@ def matmul(X: Array, Y: Array) -> Array:
     return lax.platform_dependent(X, Y, tpu=by_tiles, default=jnp.matmul)
 
 
-def entrywise(function: Callable[[Array], Array], matrix: Array) -> Array:
-    """`function(matrix)`, as one long loop, where a loop for each row might not be vectorised."""
-    if not in_kernel():
-        return function(matrix)
-    return materialize(function(matrix.ravel())).reshape(matrix.shape)
-
-
-def minus_outer_products(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
-    """`matrix` less ab' for each pair. A kernel uses vector registers even if rows are short."""
-    for a, b in pairs:
-        matrix -= jnp.outer(a, b)
-    return materialize(matrix) if matrix.shape[-1] <= _SHORT else matrix
-
-
 def minus_squares(matrix: Array, rows: Array, weights: Array) -> Array:
     """`matrix` less weight row row' for each row. A few of those fuse into one pass, in place."""
     if len(rows) > MOST_OUTER_PRODUCTS:
         return matrix - (rows.T * weights) @ rows
-    return minus_outer_products(
-        matrix, *((w * row, row) for w, row in zip(weights, rows, strict=True))
-    )
+    for weight, row in zip(weights, rows, strict=True):
+        matrix -= jnp.outer(weight * row, row)
+    return matrix
 
 
-def minus_rows(
-    vector: Array, rows: Array, weights: Array, used: Array, share: Callable[[Array], Array]
-) -> Array:
-    """`vector` less each row, times its weight and its `share`. Only the first are `used`.
-
-    A CPU skips the others, in groups that must divide their number. It subtracts row by row, so
-    that those of no weight change no rounding.
-    """
-    if not len(rows):
-        return vector
-    if target() != CPU:
-        return vector - jnp.sum((weights * share(rows))[:, None] * rows, axis=0)
-
-    def group(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        first, vector = carry
-        some, factors = (pick_rows(a, first, TERMS_AT_ONCE) for a in (rows, weights))
-        for factor, row in zip(factors * share(some), some, strict=True):
-            vector -= factor * row
-        return first + TERMS_AT_ONCE, vector
-
-    return lax.while_loop(lambda carry: carry[0] < used, group, (jnp.int32(0), vector))[1]
-
-
-def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = None) -> T:
-    """`compute()`. Unless it is `needed`, `otherwise` (by default zeros) must do as well."""
+def if_needed(needed: Array, compute: Callable[[], T]) -> T:
+    """`compute()`. Unless it is `needed`, zeros must do as well."""
     if not in_kernel():
         return compute()
-    if otherwise is None:
-        otherwise = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-    return lax.cond(needed, compute, lambda: otherwise)
-
-
-def on_whole_registers(function: Callable[..., T], state: T, *constants: Any) -> T:
-    """The next state, from a function on which zeros at the end of each axis have no effect.
-
-    A kernel does the remainder of a loop one entry at a time, which can take longer than the rest.
-    """
-    if not in_kernel():
-        return function(state, *constants)
-    lanes = _REGISTER // max(a.dtype.itemsize for a in jax.tree.leaves(state))
-
-    def padded(array: Array) -> Array:
-        shape = [size + -size % lanes for size in array.shape]
-        return lax.dynamic_update_slice(jnp.zeros(shape, array.dtype), array, [0] * array.ndim)
-
-    new = function(*jax.tree.map(padded, (state, *constants)))
-    return jax.tree.map(lambda a, old: lax.slice(a, [0] * a.ndim, old.shape), new, state)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+    return lax.cond(needed, compute, lambda: zeros)
 
 
 def dot_batch_first(matrix: Array, vector: Array) -> Array:

@@ -1,7 +1,6 @@
 """Indexing by a traced index.
 
-Under `vmap` an index differs between problems, so a mask over the whole vector beats a gather. In a
-kernel an index is an address.
+Under `vmap` an index differs between problems, so a mask over the whole vector beats a gather.
 """
 
 from typing import Any
@@ -10,8 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.kernel import in_kernel
-from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.reductions import entry, fused_reduce
 from jaxcon.backend.target import TPU, target
 from jaxcon.backend.tuning import WIDEST_MASKED
@@ -77,25 +74,9 @@ def put_rows(array: Array, first: Array, rows: Array, axis: int = 0) -> Array:
 
 def entries_at(index: Array, *vectors: Array) -> list[Array]:
     """Each vector's entry at this index. They mean nothing if it is out of range."""
-    if in_kernel():
-        return [pick(v, index) for v in vectors]
     return fused_reduce(*(entry(v, indices(v) == index) for v in vectors))
 
 
 def with_entry(vector: Array, index: Array, value: Array, condition: Array) -> Array:
     """`vector`, with this value at `index` if the condition holds."""
-    if in_kernel():
-        return put(vector, index, jnp.where(condition, value, pick(vector, index)))
     return jnp.where((indices(vector) == index) & condition, value, vector)
-
-
-def add_at(size: int, index: Array, values: Array) -> Array:
-    """A vector of this size that holds the sum of the values with each index."""
-    zeros = jnp.zeros(size, values.dtype)
-    if not in_kernel():
-        return zeros.at[index].add(values, **IN_RANGE)
-
-    def add(i: Array, sums: Array) -> Array:
-        return put(sums, pick(index, i), pick(sums, pick(index, i)) + pick(values, i))
-
-    return for_range(len(values), add, zeros)

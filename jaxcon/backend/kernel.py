@@ -1,4 +1,4 @@
-"""Compiling a whole batch of solves, with their loops and branches, as one CPU kernel.
+"""Compiling a whole batch of cone programs, with their loops and branches, as one CPU kernel.
 
 XLA's CPU runtime calls a kernel for each operation, which takes longer than the operation itself
 on a small problem. It does compile very small loops whole, by marking them as a "small call". The
@@ -11,7 +11,6 @@ compile those, and JAX 0.12 goes back to a kernel for each operation.
 
 import functools
 import operator
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,11 +18,11 @@ import jax
 from jax import Array, lax
 
 from jaxcon.backend import versions
+from jaxcon.backend.switches import switch
 
 T = TypeVar("T")
 
 LONGEST = 4096
-_SWITCH = {"0": False, "false": False, "off": False, "1": True, "true": True, "on": True}
 
 _inside = jax.make_user_context(False)
 
@@ -35,20 +34,14 @@ def kernel_enabled() -> bool:
     way could refuse to compile, or abort the process, which no trial here could survive. So by
     default only a tested XLA is shown the mark.
     """
-    choice = os.environ.get("JAXCON_CPU_KERNEL", "").strip().lower()
-    if choice not in ("", *_SWITCH):
-        raise ValueError(f"JAXCON_CPU_KERNEL must be 0 or 1, got {choice!r}.")
-    return _SWITCH.get(choice, versions.is_tested()) and versions.set_xla_metadata is not None
+    choice = switch("JAXCON_CPU_KERNEL")
+    is_on = versions.is_tested() if choice is None else choice
+    return is_on and versions.set_xla_metadata is not None
 
 
 def in_kernel() -> bool:
     """Whether the code being traced is inside `as_one_kernel`, where a problem is alone."""
     return _inside.value
-
-
-def side_by_side() -> Any:
-    """A context for tracing a problem that is not alone in its kernel, but has one lane of it."""
-    return _inside(False)
 
 
 def as_one_kernel(function: Callable[[Any], T], data: Any) -> T:
@@ -73,9 +66,5 @@ def materialize(array: Array) -> Array:
     """
     if not in_kernel() or not array.size:
         return array
-    return computed_once(array[..., None])[..., 0]
-
-
-def computed_once(array: Array) -> Array:
-    """`materialize`, with no extra axis."""
-    return versions.set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
+    once = jax.jit(lax.optimization_barrier)(array[..., None])
+    return versions.set_xla_metadata(once, inlineable="false")[..., 0]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxcon.backend.fusion import fuse_scalars
 from jaxcon.backend.indexing import IN_RANGE, pick, put
 from jaxcon.backend.kernel import LONGEST, materialize
-from jaxcon.backend.lockstep import for_range, select
+from jaxcon.backend.lockstep import select
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.tuning import LARGEST_FOR_KERNEL
 from jaxcon.core.arrays import Tree
@@ -28,8 +28,8 @@ class Workload(NamedTuple):
     n: int  # the side of the square matrices that it factors
     longest: int  # the length of its longest vector
     footprint: int  # the bytes that its inner loop touches
-    vector_operations_only: bool  # no product of two matrices, decomposition, scatter or sort
-    itemsize: int
+    # No product of two matrices, decomposition, scatter or sort, as `kernel.py` requires.
+    vector_operations_only: bool = False
 
     @property
     def suits_kernel(self) -> bool:
@@ -41,14 +41,12 @@ class Shortcut(NamedTuple):
     """A way to solve most problems with no branch. Those that it leaves start afresh.
 
     Attributes:
-        prepare: `(matrices, does the batch share them?) -> prepared`.
-        solve: `(prepared, rest, does it share them?) -> (result, does it stand?)`.
-        on_cpu: Whether it may repay the time to compile it on a CPU too.
+        prepare: `matrices -> prepared`.
+        solve: `(prepared, rest, does the batch share its matrices?) -> (result, does it stand?)`.
     """
 
-    prepare: Callable[[Tree, bool], Tree]
+    prepare: Callable[[Tree], Tree]
     solve: Callable[[Tree, Tree, bool], tuple[Tree, Array]]
-    on_cpu: bool = False
 
 
 class Task(NamedTuple):
@@ -58,12 +56,13 @@ class Task(NamedTuple):
         prepare: `(matrices, attempt) -> prepared`. Attempts count from 0.
         solve: `(prepared, rest, attempt, previous result) -> (result, try again?)`.
         empty: Makes the result before the first attempt.
-        attempts: The most attempts that one problem gets. With none, a CPU takes only the shortcut.
+        attempts: The most attempts that one problem gets.
         workload: The size and kind of the work.
         bar: It counts the problems of a batch in chunks. Any other batch passes it on to `solve`,
             by that name, to count steps.
         shortcut: An attempt before all others, which an accelerator always makes.
-        earlier: `rest -> (result, is it open?)`, if a CPU has already taken the shortcut.
+        native: `(platform, the batch's shape, data) -> results`, for the whole batch by a C++
+            kernel in place of all the above. It gives None where there is no such kernel.
     """
 
     prepare: Callable[[Tree, Array], Tree]
@@ -73,10 +72,10 @@ class Task(NamedTuple):
     workload: Workload
     bar: Bar | None = None
     shortcut: Shortcut | None = None
-    earlier: Callable[[Tree], tuple[Tree, Array]] | None = None
+    native: Callable[[str, tuple[int, ...], Tree], Tree] | None = None
 
 
-def one_by_one(task: Task, shape: tuple[int, ...], data: Tree, so_far: Tree = None) -> Tree:
+def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     """Solve each problem alone, so that it takes its own steps and branches and no others."""
     size = math.prod(shape)
     all_shared = all(is_shared(a, shape) for a in jax.tree.leaves(data[0]))
@@ -99,23 +98,10 @@ def one_by_one(task: Task, shape: tuple[int, ...], data: Tree, so_far: Tree = No
         zero = jnp.int32(0)
         return attempt + 1, *lax.fori_loop(zero, count, one_problem, (zero, queue, results))
 
-    results, is_open = so_far or (empty_results(task, size), None)
-    start = jnp.int32(0), *_queue(size, is_open), results
+    start = jnp.int32(0), jnp.int32(size), lax.iota(jnp.int32, size), empty_results(task, size)
     if task.attempts == 1:
         return one_pass(start)[-1]
     return lax.while_loop(lambda c: (c[0] < task.attempts) & (c[1] > 0), one_pass, start)[-1]
-
-
-def _queue(size: int, is_open: Array | None) -> tuple[Array, Array]:
-    """How many problems are open (None: all), and their positions. A kernel cannot sort."""
-    queue = lax.iota(jnp.int32, size)
-    if is_open is None:
-        return jnp.int32(size), queue
-
-    def join(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return carry[0] + pick(is_open, i), put(carry[1], carry[0], i)
-
-    return for_range(size, join, (jnp.int32(0), queue))
 
 
 def in_lockstep(

@@ -1,9 +1,8 @@
-"""How much work a platform does between two tests, and before it updates a tableau.
+"""How much work an accelerator does between two tests, and before it updates a tableau.
 
 A pivot reads the whole file of updates, and applying those reads and writes k rows. So a problem
 with its own matrices applies them after about sqrt(2k) pivots. Problems that share a tableau never
-copy it while their pivots are few, and move to a longer file whenever one is full. A CPU has
-one file, and leaves a problem that fills it to the full method.
+copy it while their pivots are few, and move to a longer file whenever one is full.
 """
 
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.target import CPU, GPU, target
+from jaxcon.backend.target import GPU, target
 from jaxcon.backend.tuning import (
     LONGEST_UNROLLED,
     SHARED_BLOCK,
@@ -29,9 +28,7 @@ class Stage(NamedTuple):
 
 
 def stages_of_pivots(n: int, k: int, shared: bool) -> list[Stage]:
-    """For n variables and k rows. An accelerator's last one flushes."""
-    if target() == CPU:
-        return [Stage(4 * (n + 4), block=1, flushes=False, unrolled=True)]
+    """For n variables and k rows. The last one flushes."""
     block, on_gpu = max(round((2 * k) ** 0.5), 4), target() == GPU
     if on_gpu and not shared:
         block = min(block, LONGEST_UNROLLED)
@@ -39,11 +36,6 @@ def stages_of_pivots(n: int, k: int, shared: bool) -> list[Stage]:
     files = [room for room in SHARED_FILES[target()] if shared and room <= k]
     first = [Stage(room, SHARED_BLOCK, False, on_gpu) for room in files]
     return [*first, last]
-
-
-def forms_tableau(shared: bool) -> bool:
-    """Whether to form all columns at the start. A CPU does only if many problems will use them."""
-    return shared or target() != CPU
 
 
 def steps_between_tests(usual: Array) -> Array:

@@ -36,3 +36,9 @@ def on_gpu(there: Callable[..., T], elsewhere: Callable[..., T], *operands: Any)
 
     gpu, other = branch(GPU, there), branch(CPU, elsewhere)
     return lax.platform_dependent(*operands, cuda=gpu, rocm=gpu, default=other)
+
+
+def platform_of(device: Any) -> str:
+    """Its name in a lowering, which tells NVIDIA's GPUs from others."""
+    is_cuda = device.platform == GPU and "cuda" in device.client.platform_version
+    return "cuda" if is_cuda else device.platform

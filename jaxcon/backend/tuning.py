@@ -9,16 +9,6 @@ LARGEST_ON_THE_RIGHT = 2**16
 
 # Beyond this many variables, the libraries' factorisation and products outrun a kernel's own.
 LARGEST_FOR_KERNEL = 256
-# Problems side by side in a kernel, and the terms that a pass over them adds to a sum.
-LANES, TERMS_AT_ONCE = 64, 4
-# Lanes repay their time to compile from this size of batch. They win up to these bytes of a square
-# of side m + 2n: the second if P and A are shared and m is at most 2n, so that pivots are few.
-FEWEST_FOR_LANES, MOST_IN_LANES, MOST_SHARED_IN_LANES = 500, 12_000, 2**18
-# Outside jit, by batch x n x (m + 2n): the most that is left to the smallest program, which then
-# takes about a millisecond; the most at which that, unoptimised, costs less than the call from
-# Python; and the least that repays a thread.
-MOST_UNTUNED, MOST_UNOPTIMIZED, FEWEST_FOR_A_CORE = 2**15, 2**10, 2**16
-PART_BYTES = 2**24  # a core's part of a batch is a copy
 # What a chunk's inner loop touches should fit a core's L2 cache. Beyond a certain count, waiting
 # for the chunk's slowest problem costs more than is saved in overhead for each operation.
 CHUNK_BYTES, LARGEST_CHUNK = 2**19, 128

@@ -10,6 +10,7 @@ import jaxlib.version
 
 OLDEST = (0, 7, 2)
 NEWEST = (0, 12)  # with any patch number
+JAXLIB = jaxlib.version.__version_info__
 
 if jax.__version_info__ < OLDEST:
     raise ImportError(
@@ -35,12 +36,12 @@ set_xla_metadata: Any = _find("set_xla_metadata", "jax.experimental.xla_metadata
 _ManualAxisType = _find("ManualAxisType", "jax.sharding")
 # On a CPU, 0.10's maximum of 4,096 floats or more skips NaN, even if those are a whole batch's.
 # 0.7.2's and 0.12's do not.
-MAX_LOSES_NAN = (0, 8) <= jaxlib.version.__version_info__ < (0, 12)
+MAX_LOSES_NAN = (0, 8) <= JAXLIB < (0, 12)
 
 
 def is_tested() -> bool:
     """Whether jaxcon has been tested with this release of XLA, which comes with jaxlib."""
-    return jaxlib.version.__version_info__[:2] <= NEWEST
+    return JAXLIB[:2] <= NEWEST
 
 
 def default_width(bits: int) -> Any:

@@ -5,6 +5,7 @@ import functools
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -12,21 +13,29 @@ _ALWAYS_FITS = 2**28
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_fits(what: str, size: int) -> None:
-    """Raise `MemoryError` unless a device has room for this many bytes."""
-    if size > _ALWAYS_FITS and size > capacity():
+def check_fits(what: str, size: int, device: Any = None) -> None:
+    """Raise `MemoryError` unless this device, or the default one, has room for this many bytes."""
+    if size > _ALWAYS_FITS and size > (room := capacity(device or device_of(None))):
         raise MemoryError(
-            f"{what} would take {size / 1e9:,.1f} GB, and the device has {capacity() / 1e9:,.1f} "
+            f"{what} would take {size / 1e9:,.1f} GB, and the device has {room / 1e9:,.1f} "
             "GB. For a large problem, give P and A as sparse matrices or functions and use ADMM. "
             "For a large batch, use jaxcon.stream_qp."
         )
 
 
-@functools.cache
-def capacity() -> float:
-    """The bytes of the first device."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
-    return min(limit, host_capacity()) if jax.default_backend() == "cpu" else limit
+def device_of(data: Any) -> Any:
+    """One of the devices that these arrays were put on. If none was chosen, the default one."""
+    for leaf in jax.tree.leaves(data):
+        if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
+            return next(iter(leaf.sharding.addressable_devices))
+    default = jax.default_device.value
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
+def capacity(device: Any) -> float:
+    """Its bytes."""
+    limit = (device.memory_stats() or {}).get("bytes_limit", math.inf)
+    return min(limit, host_capacity()) if device.platform == "cpu" else limit
 
 
 @functools.cache

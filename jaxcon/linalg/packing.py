@@ -12,6 +12,7 @@ from jax import Array
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.tuning import MOST_GATHERED_GROUPS, SCATTER_COST, SLOT_COST, WIDEST_TABLE
 from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest
+from jaxcon.core.memory import device_of
 from jaxcon.linalg.operators import Operator
 from jaxcon.linalg.outline import MOST_DENSE, MOST_ENTRIES, Outline
 from jaxcon.linalg.sparse import Rows, Sparse, Table
@@ -90,7 +91,7 @@ def outlined(entries: Entries, symmetric: bool) -> Sparse:
     if not is_concrete(rows) or rows.ndim > 1 or n <= MOST_DENSE:
         return packed(entries, symmetric)
     if len(rows) > MOST_ENTRIES:
-        return packed(entries, symmetric, for_products=jax.default_backend() == "cpu")
+        return packed(entries, symmetric, for_products=device_of(entries.values).platform == "cpu")
     matrix, (_, rows, columns, _) = packed(entries, symmetric), _padded_with_zeros(entries)
     # Packing the entries' numbers shows where each lands.
     with jax.ensure_compile_time_eval():

@@ -9,10 +9,13 @@ from jax import Array
 
 from jaxcon.backend.batching import over_batch
 from jaxcon.backend.lockstep import cond_any
+from jaxcon.core.memory import device_of
 from jaxcon.core.precision import full_precision
 from jaxcon.core.record import Record
 from jaxcon.core.status import Status
 from jaxcon.linalg.operators import Matrix, ranks
+from jaxcon.qp import native
+from jaxcon.qp.active_set.method import is_dual_active_set
 from jaxcon.qp.method import QPMethod, resolve_method
 from jaxcon.qp.problem import QP, RANKS
 from jaxcon.qp.setup.matrices import Matrices
@@ -55,7 +58,7 @@ class PreparedQP(Record):
 
     qp: QP
     method: QPMethod[Any]
-    kept: Kept
+    kept: Any  # a `Kept`, or the kernel's factor
     meets: tuple[bool, ...]  # as from `_needs`
 
     _static = ("meets",)
@@ -76,14 +79,28 @@ class PreparedQP(Record):
     def __repr__(self) -> str:
         return f"prepare_qp({self.qp!r})"
 
-    def kept_for(self, method: QPMethod[Any]) -> Kept | None:
+    def kept_for(self, method: QPMethod[Any]) -> Kept | Array | None:
         """The prepared matrices, unless this method needs others."""
         return self.kept if _needs(method) == self.meets else None
 
 
+def has_kernel(qp: QP, method: QPMethod[Any]) -> bool:
+    """Whether the C++ kernel takes this problem, on a platform that has it."""
+    has_slacks = qp.quadratic_penalty is not None
+    return is_dual_active_set(method) and native.suits_kernel(qp.P, qp.A, qp.n, has_slacks)
+
+
 def prepared_for(qp: QP, method: QPMethod[Any]) -> PreparedQP:
     chosen = resolve_method(method, qp)
-    return PreparedQP(qp, method, _kept(matrices_of(qp), chosen, has_bounds(qp)), _needs(chosen))
+    by_kernel = has_kernel(qp, chosen) and native.is_on(device_of(qp))
+    kept = _factor(qp) if by_kernel else _kept(matrices_of(qp), chosen, has_bounds(qp))
+    return PreparedQP(qp, method, kept, _needs(chosen))
+
+
+@jax.jit
+def _factor(qp: QP) -> Array:
+    qp = jax.lax.stop_gradient(qp)
+    return native.factor_of(qp, *matrices_of(qp))
 
 
 def _needs(method: QPMethod[Any]) -> tuple[bool, ...]:

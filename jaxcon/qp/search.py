@@ -1,25 +1,26 @@
-"""A batch of QPs as a task for the platform's schedule: the shortcut, and two attempts."""
+"""A batch of QPs as a task for the platform's schedule: the kernel, or two attempts in JAX."""
 
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcon.backend.batching import solve_batch
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.progress import Bar
-from jaxcon.backend.schedules import Shortcut, Task, Workload
+from jaxcon.backend.schedules import Shortcut, Task
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits
-from jaxcon.linalg.operators import Matrix, ranks
-from jaxcon.qp.active_set.method import ActiveSet
+from jaxcon.linalg.operators import ranks
+from jaxcon.qp import native
+from jaxcon.qp.active_set.method import is_dual_active_set
+from jaxcon.qp.derivative.rule import violation_of
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.problem import QP, RANKS, has_soft_rows
-from jaxcon.qp.reuse import Kept
+from jaxcon.qp.reuse import has_kernel
 from jaxcon.qp.setup.matrices import Matrices, factored_if_definite, workload
 from jaxcon.qp.setup.prepared import assemble, empty_solution, has_bounds, matrices_of
 from jaxcon.qp.setup.warm_start import WARM_RANKS
@@ -34,7 +35,6 @@ class _Rest(NamedTuple):
     vectors: Any
     limits: Any
     warm_start: Any
-    earlier: Any
 
 
 def search(
@@ -45,64 +45,54 @@ def search(
     limits: Limits,
     warm_start: Any,
     cones: Any = None,
-    *,
-    part: Any = None,
-    only_shortcut: bool = False,
-    earlier: Solution | None = None,
 ) -> Solution:
-    """Solve the batch, with no derivative. With `cones`, the rows are those of a cone program.
-
-    An eager call may ask for one `part` of the batch, and take the shortcut in an `earlier` call.
-    """
+    """Solve the batch, with no derivative. With `cones`, the rows are those of a cone program."""
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = matrices_of(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
 
-    def prepare(given: tuple[Matrix, Matrix, Kept | None], attempt: Array) -> Matrices:
-        (P, A, kept), retry = given, attempt > 0
+    factor, kept = (kept, None) if isinstance(kept, Array) else (None, kept)
+
+    def prepare(given: Any, attempt: Array) -> Matrices:
+        (P, A, kept, _), retry = given, attempt > 0
         return (
             kept.for_attempt(method, P, A, retry) if kept else method._prepare(P, A, bounded, retry)
         )
 
-    def prepare_shortcut(given: tuple[Matrix, Matrix, Kept | None], shared: bool) -> Matrices:
-        P, A, kept = given
-        matrices = kept.for_shortcut(P, A) if kept else factored_if_definite(P, A, bounded)
-        return with_bases(matrices, shared)
+    def prepare_shortcut(given: Any) -> Matrices:
+        P, A, kept, _ = given
+        return with_bases(kept.for_shortcut(P, A) if kept else factored_if_definite(P, A, bounded))
 
-    shortcut = Shortcut(prepare_shortcut, _by_tableau, has_shortcut_on_cpu(qp, method))
+    def empty() -> Solution:
+        nothing = empty_solution(n, m, dtype, cones is not None)
+        return nothing.replace(violation=nothing.dual if has_soft_rows(qp) else None)
+
+    def by_kernel(platform: str, shape: tuple[int, ...], data: Any) -> Solution | None:
+        (P, A, _, factor), (vectors, limits, start) = data
+        arrays = {"P": P, "A": A, "factor": factor} | vectors | limits._asdict()
+        return native.solve(arrays | (start._asdict() if start else {}), empty(), platform, shape)
+
     task = Task(
         prepare=prepare,
         solve=functools.partial(_attempt, method, cones),
-        empty=lambda: empty_solution(n, m, dtype, cones is not None),
-        attempts=0 if only_shortcut else 1 + (method._factors_P or method._takes_plan),
-        workload=work_of(method, qp),
+        empty=empty,
+        attempts=1 + (method._factors_P or method._takes_plan),
+        workload=workload(qp.P, qp.A, (n, m, count_rows(qp)), dtype, method._suits_kernel()),
         bar=bar,
-        shortcut=shortcut if has_shortcut(qp, method) else None,
-        earlier=None if earlier is None else lambda rest: (rest.earlier, ~rest.earlier.ok),
+        shortcut=Shortcut(prepare_shortcut, _by_tableau) if has_shortcut(qp, method) else None,
+        native=by_kernel if has_kernel(qp, method) and not bar else None,
     )
-    rest = _Rest(vectors, limits, warm_start, earlier)
     axes = _Rest(
-        vectors={k: RANKS[k] for k in vectors},
-        limits=jax.tree.map(lambda _: 0, limits),
-        warm_start=warm_start and WARM_RANKS,
-        earlier=None if earlier is None else jax.tree.map(np.ndim, task.empty()),
+        {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS
     )
-    of_matrices = ranks(P), ranks(A), kept and kept.ranks()
-    return solve_batch(task, ((P, A, kept), rest), (of_matrices, axes), part)
-
-
-def work_of(method: QPMethod[Any], qp: QP) -> Workload:
-    return workload(qp.P, qp.A, (qp.n, qp.m, count_rows(qp)), qp.dtype, method._suits_kernel())
+    of_matrices = ranks(P), ranks(A), kept and kept.ranks(), None if factor is None else 1
+    data = (P, A, kept, factor), _Rest(vectors, limits, warm_start)
+    return solve_batch(task, data, (of_matrices, axes))
 
 
 def has_shortcut(qp: QP, method: QPMethod[Any]) -> bool:
-    is_dual = isinstance(method, ActiveSet) and not method.primal
-    is_dual &= qp.quadratic_penalty is None
+    is_dual = is_dual_active_set(method) and qp.quadratic_penalty is None
     return is_dual and qp.P is not None and suits_tableau(qp.n, count_rows(qp))
-
-
-def has_shortcut_on_cpu(qp: QP, method: QPMethod[Any]) -> bool:
-    return has_shortcut(qp, method) and not has_soft_rows(qp)
 
 
 def count_rows(qp: QP) -> int:
@@ -110,7 +100,10 @@ def count_rows(qp: QP) -> int:
 
 
 def _by_tableau(matrices: Matrices, rest: _Rest, shared: bool) -> tuple[Solution, Array]:
-    return solve_by_tableau(assemble(matrices, rest.vectors), rest.limits, rest.warm_start, shared)
+    problem = assemble(matrices, rest.vectors)
+    found, stands = solve_by_tableau(problem, rest.limits, rest.warm_start, shared)
+    is_soft = problem.softness is not None  # and it stands only if no row gave way
+    return found.replace(violation=jnp.zeros_like(found.dual) if is_soft else None), stands
 
 
 def _attempt(
@@ -132,6 +125,9 @@ def _attempt(
     found = method._run(problem, Limits(tol, cut), start, **bar).solution
     gave_up = (found.status == Status.MAX_STEPS) & (found.steps >= cut) & (cut < allowed)
     found = with_status(found, gave_up, Status.STALLED)
+    if problem.softness is not None:
+        qp = QP.tree_unflatten(None, map(({"A": matrices.A} | rest.vectors).get, RANKS))
+        found = found.replace(violation=violation_of(qp, found))
     better = first | decided(found) | (worst_residual(found) < worst_residual(previous))
     solution = select(better, found, previous).replace(steps=previous.steps + found.steps)
     return solution, _failed(solution) & (solution.steps < max_steps)

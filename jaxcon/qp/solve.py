@@ -9,23 +9,21 @@ import jax.export
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxcon.backend.platforms import holds_whole_batch
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.sharding import automatically, mesh_of
-from jaxcon.core.arrays import is_concrete
-from jaxcon.core.memory import check_fits
+from jaxcon.core.memory import check_fits, device_of
 from jaxcon.core.options import check_flag, check_positive
 from jaxcon.core.precision import full_precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits
+from jaxcon.qp import native
 from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.admm.method import QuadraticADMM
 from jaxcon.qp.derivative.rule import with_derivative
-from jaxcon.qp.eager import search_eagerly
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.method import QPMethod, resolve_method
-from jaxcon.qp.problem import QP, checked_qp, has_operators, has_soft_rows
-from jaxcon.qp.reuse import PreparedQP, prepared_for
+from jaxcon.qp.problem import QP, checked_qp, has_operators
+from jaxcon.qp.reuse import PreparedQP, has_kernel, prepared_for
 from jaxcon.qp.search import count_rows, has_shortcut, search
 from jaxcon.qp.setup.sparse_kkt import plan_of
 from jaxcon.qp.setup.warm_start import checked_warm_start
@@ -89,13 +87,6 @@ def solve_qp(
             raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
     limits, start = method._limits(qp, tol, max_steps), checked_warm_start(qp, warm_start)
     kept = prepared.kept_for(method) if prepared else None
-    data = qp, kept, limits, start
-    is_plain = is_concrete(data)
-    if not progress:
-        found = search_eagerly(method, *(data if is_plain else jax.lax.stop_gradient(data)))
-        if found is not None:
-            is_final = is_plain and not has_soft_rows(qp)  # whose violations the derivative adds
-            return found if is_final else _differentiable(qp, method, found, smoothing)
     return _solve(qp, kept, method, limits, start, smoothing, progress)
 
 
@@ -126,17 +117,19 @@ def checked_method(qp: QP, method: Any) -> QPMethod[Any]:
     method, mesh, count = _chosen(qp, method), mesh_of(qp), math.prod(qp.batch_shape)
     if not jax.export.is_symbolic_dim(count):
         size = count * bytes_per_problem(qp, method) // (mesh.size if mesh else 1)
-        check_fits(f"Solving {count:,} QPs at once", size)
+        check_fits(f"Solving {count:,} QPs at once", size, device_of(qp))
     return method
 
 
 def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
     """About how much memory each problem of a batch takes, besides its data.
 
-    That is its solution, and on an accelerator the work on it. Shared matrices count for nothing.
+    That is its solution, and the work on it if an accelerator does that in plain JAX. Shared matrices
+    count for nothing.
     """
     method, (n, m), entries = _chosen(qp, method), (qp.n, qp.m), 3 * qp.n + qp.m + 5
-    if holds_whole_batch():
+    device = device_of(qp)
+    if device.platform != "cpu" and not (has_kernel(qp, method) and native.is_on(device)):
         shared = all(M is None or M.ndim == 2 for M in (qp.P, qp.A))
         entries += method._own_entries(n, m) if shared else method._dense_entries(n, m)
         entries += 3 * (n + m) ** 2 // 2 * (qp.quadratic_penalty is not None) * method._factors_P
@@ -178,12 +171,6 @@ def _solve(
     solution = search(method, bar, *jax.lax.stop_gradient((qp, kept, limits, warm_start)))
     if bar:
         bar.close(solution)
-    return _differentiable(qp, method, solution, smoothing)
-
-
-@functools.partial(jax.jit, inline=True)
-@full_precision
-def _differentiable(qp: QP, method: Any, solution: Solution, smoothing: Any) -> Solution:
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
     differentiable = functools.partial(with_derivative, by_products=method._matrix_free)
     return automatically(differentiable, qp, solution, smoothing, like=solution)

@@ -7,7 +7,6 @@ import pytest
 
 import jaxcon as jc
 from jaxcon.backend.closure import trace
-from jaxcon.backend.eager import is_tiny
 
 
 def plain(x, target):
@@ -120,15 +119,3 @@ def test_a_matrix_as_a_function():
     for scale in (1.0, 4.0):
         products.append(jax.jit(lambda x, d=jnp.full(2, scale): d * x))  # noqa: B008
         np.testing.assert_allclose(jc.solve_qp(jc.QP(P, [-1.0, -1.0])).check().x, 1 / scale)
-
-
-@pytest.mark.parametrize(
-    ("function", "expected"),
-    [
-        (lambda x: x @ x, True),
-        (lambda x: jnp.sum(x[:, None] * jnp.arange(5000)), False),
-        (lambda x: jax.lax.fori_loop(0, 10**6, lambda _, x: jnp.sin(x), x).sum(), False),
-    ],
-)
-def test_only_a_function_that_does_little_goes_unoptimised(function, expected):
-    assert is_tiny(trace(function, jnp.ones(3))[0]) == expected

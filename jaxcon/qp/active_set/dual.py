@@ -22,17 +22,13 @@ so this ends too.
 A soft row's multiplier also has an upper limit, which ends a step as zero does (`knots.py`).
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions, materialized
-from jaxcon.backend.idioms import if_needed, on_whole_registers
 from jaxcon.backend.indexing import entries_at, indices, pick, with_entry
-from jaxcon.backend.kernel import materialize
-from jaxcon.backend.lockstep import in_loop, select, while_any
+from jaxcon.backend.lockstep import select, while_any
 from jaxcon.backend.reductions import argmax_where
 from jaxcon.core.precision import precision
 from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide, signed
@@ -105,7 +101,6 @@ class _Step(NamedTuple):
     saturates: Any  # whether row p's multiplier has reached its next knot
 
 
-@fuse_reductions
 def dual_pivots(
     rows: Rows,
     working: WorkingSet,
@@ -121,19 +116,16 @@ def dual_pivots(
     def busy(state: Iterate) -> Array:
         return (state.phase < Phase.CHOOSE) & (state.steps - (state.phase < Phase.ADD) < max_steps)
 
-    def pivot(rows: Rows, state: Iterate) -> Iterate:
-        acts = in_loop(busy(state))  # in its phase CHOOSE, step 2 changes nothing
+    def pivot(state: Iterate) -> Iterate:
+        acts = busy(state)  # in its phase CHOOSE, step 2 changes nothing
         phase = jnp.where(acts, state.phase, Phase.CHOOSE)
         new = _step_2(rows.at(state.levels), state._replace(phase=phase))
         return _step_1(rows, new._replace(phase=jnp.where(acts, new.phase, state.phase)))
 
-    def loop(state: Iterate, rows: Rows) -> Iterate:
-        return while_any(busy, functools.partial(pivot, rows), state)
-
     role, zero = jnp.where(role == Role.IMPLIED, Role.OPEN, role), jnp.zeros((), w.dtype)
     rest = steps, jnp.int32(Phase.CHOOSE), jnp.int32(0), zero, norm_inf(w), levels
     start = _step_1(rows, Iterate(working, role, w, w[: len(rows.N)] @ rows.N, u, *rest))
-    return if_needed(busy(start), lambda: on_whole_registers(loop, start, rows), start)
+    return while_any(busy, pivot, start)
 
 
 def entering(rows: Rows, state: Iterate) -> Array:
@@ -147,14 +139,10 @@ def _step_1(rows: Rows, state: Iterate) -> Iterate:
 
 
 def _step_2(rows: Rows, state: Iterate) -> Iterate:
-    working, enters = state.working, (state.phase == Phase.ADD) | (state.phase == Phase.LOAD)
+    working, normal = state.working, pick(rows.N, state.p, axis=1)
     segment = None if state.levels is None else _segment(rows, state)
-
-    def normal() -> Array:
-        a = pick(rows.N, state.p, axis=1)
-        return a if segment is None else segment.normal(a, len(state.w))
-
-    direction = if_needed(enters, lambda: working.step_direction(normal()))
+    normal = normal if segment is None else segment.normal(normal, len(state.w))
+    direction = working.step_direction(normal)
     step = _step_length(rows, state, direction, segment)
     u = state.u - step.t * direction.r
     slot = working.slot(step.change, direction, u)
@@ -167,8 +155,6 @@ def _step_2(rows: Rows, state: Iterate) -> Iterate:
     return state._replace(working=working, role=role, phase=step.next_phase, **moved)
 
 
-@materialized
-@fuse_reductions
 def _choose(rows: Rows, state: Iterate) -> Pair:
     """The first of these choices that is open, unless row p is still entering."""
     kind, role, u = state.working.kind, state.role, state.u
@@ -190,7 +176,6 @@ def _choose(rows: Rows, state: Iterate) -> Pair:
     return select(state.phase == Phase.CHOOSE, (phase, p), (state.phase, state.p))
 
 
-@materialized
 def _row_p(rows: Rows, state: Iterate) -> tuple[Array, Array, Array, Array]:
     """The side at which it enters, its violation there, its size, and its kind."""
     of_row = state.Nw - rows.upper, rows.lower - state.Nw, rows.size, rows.guess
@@ -201,7 +186,6 @@ def _row_p(rows: Rows, state: Iterate) -> tuple[Array, Array, Array, Array]:
     return signed(upward, jnp.ones_like(over)), jnp.where(upward, over, under), size, kind
 
 
-@materialized
 def _segment(rows: Rows, state: Iterate) -> Segment:
     return rows.knots.segment(state.levels, state.p, _row_p(rows, state)[0])
 
@@ -221,8 +205,6 @@ def _ratio_test(rows: Rows, state: Iterate, r: Array, keep_guesses: Array) -> Pa
     return t1, jnp.where(first >= 0, first, guess)
 
 
-@materialized
-@fuse_reductions
 def _step_length(rows: Rows, state: Iterate, direction: Direction, segment: Any) -> _Step:
     """Step 2(b): how far row p's multiplier can rise, and what ends that."""
     phase, thresholds = state.phase, precision(state.u.dtype)
@@ -264,7 +246,6 @@ def _step_length(rows: Rows, state: Iterate, direction: Direction, segment: Any)
     return _Step(t, jnp.where(independent, t, 0), change, role, next_phase, saturates)
 
 
-@materialized
 def _passing_knots(
     rows: Rows, state: Iterate, step: _Step, slot: Slot, segment: Segment
 ) -> tuple[Slot, Levels]:
@@ -283,13 +264,12 @@ def _passing_knots(
     return slot._replace(u=left), levels
 
 
-@materialized
 def _take_step(rows: Rows, state: Iterate, direction: Direction, step: _Step, slot: Slot) -> Any:
     """Step 2(c): the row that enters or leaves, and the fields of the iterate that move."""
     add, drop, u_p = step.change.add, step.change.drop, state.u_p + step.t
     # A row that leaves with some multiplier left lets w slide along its slot.
     slide = jnp.where(drop, slot.u / slot.vv, 0)
-    dw = materialize(slide * slot.v - step.t_primal * direction.z)
+    dw = slide * slot.v - step.t_primal * direction.z
     lengths = jnp.abs(step.t_primal) * jnp.sqrt(direction.zz), jnp.abs(slide) * jnp.sqrt(slot.vv)
     counts = add | drop if step.saturates is None else add | drop | step.saturates
     return jnp.where(drop, slot.row, state.p), {

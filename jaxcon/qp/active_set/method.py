@@ -14,13 +14,12 @@ The primal form spends its first round on finding a feasible point (phase one), 
 pivots and no objective. Its later rounds pivot from feasible point to feasible point (`primal.py`).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_scalars
-from jaxcon.backend.lockstep import cond_any, in_loop, select
+from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
@@ -87,9 +86,6 @@ class ActiveSet(QPMethod[ActiveSetState]):
     def _default_steps(self, n: int, m: int) -> int:
         return 200 + 20 * (n + m)
 
-    def _suits_kernel(self) -> bool:
-        return True
-
     def _own_entries(self, n: int, m: int) -> int:
         return 3 * n * n // 2  # J, which is updated in place
 
@@ -114,7 +110,7 @@ class ActiveSet(QPMethod[ActiveSetState]):
 
     def _step(self, state: ActiveSetState) -> ActiveSetState:
         """One round, of as many pivots as it takes."""
-        problem, ray, active = state.problem, state.ray, in_loop(running(state))
+        problem, ray, active = state.problem, state.ray, running(state)
         rows = rounds.rows_around(problem, state.point, state.start.guess, state.gain)
         steps = state.solution.steps + (state.rounds != 1)  # refining once is no new step
         pivots = self._pivots(state, rows, steps, active)
@@ -174,5 +170,8 @@ class ActiveSet(QPMethod[ActiveSetState]):
         )
         found = found.replace(status=status)
         found = found if self.primal else best_of(state.solution, found)
-        solution, count, monitor = fuse_scalars((found, state.rounds + 1, monitor))
-        return state._replace(solution=solution, rounds=count, monitor=monitor)
+        return state._replace(solution=found, rounds=state.rounds + 1, monitor=monitor)
+
+
+def is_dual_active_set(method: QPMethod[Any]) -> bool:
+    return isinstance(method, ActiveSet) and not method.primal

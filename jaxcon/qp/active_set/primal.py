@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.indexing import indices, pick
 from jaxcon.backend.lockstep import while_each
 from jaxcon.backend.reductions import argmax_where
@@ -46,7 +45,6 @@ def primal_pivots(
     return found._replace(steps=jnp.minimum(found.steps, max_steps))
 
 
-@fuse_reductions
 def _step(rows: Rows, walk: _Walk) -> _Walk:
     state, offset, gradient, idle = walk
     working, role, w, Nw = state.working, state.role, state.w, state.Nw

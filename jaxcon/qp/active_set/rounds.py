@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.indexing import pick, with_entry
 from jaxcon.backend.lockstep import for_range, select
 from jaxcon.backend.reductions import argmax_where
@@ -29,7 +28,6 @@ def first_gain(problem: Prepared) -> Array:
     return jnp.where(problem.matrices.linear & (problem.cost > 0), reach / problem.cost, 1)
 
 
-@fuse_reductions
 def next_gain(problem: Prepared, point: Point) -> Array:
     """The gain for an LP's next round, now that it shows how large x is, and which costs count."""
     matrices, D = problem.matrices, problem.matrices.column_scale
@@ -72,7 +70,6 @@ def rows_around(problem: Prepared, point: Point, guess: Array, gain: Array) -> R
     return Rows(problem.matrices.N, lower, upper, size / length, guess, knots_of(problem, gain))
 
 
-@fuse_reductions
 def after_conflict(problem: Prepared, point: Point, rows: Rows, pivots: Iterate) -> tuple[Any, ...]:
     """A proof of infeasibility if there is one, and the slots' kinds and rows' roles to go on with.
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import select
 from jaxcon.linalg.vectors import matvec, signed
@@ -27,7 +26,6 @@ class Start(NamedTuple):
     levels: Any  # as in `knots.py`
 
 
-@fuse_reductions
 def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
     """Start with no active row, or at a corner of the bounds: neither needs a factorisation.
 

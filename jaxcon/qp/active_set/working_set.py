@@ -15,9 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcon.backend.fusion import fuse_reductions, materialized
-from jaxcon.backend.idioms import if_needed, minus_outer_products
-from jaxcon.backend.indexing import IN_RANGE, add_at, entries_at, indices, pick, with_entry
+from jaxcon.backend.indexing import IN_RANGE, entries_at, indices, pick, with_entry
 from jaxcon.linalg.vectors import Pair, signed
 
 
@@ -85,7 +83,8 @@ class WorkingSet(NamedTuple):
 
     def by_row(self, values: Array, rows: int) -> Array:
         """From a value for each slot to one for each row, with 0 in the inactive rows."""
-        return add_at(rows, self.row, jnp.where(self.free, 0, values))
+        values = jnp.where(self.free, 0, values)
+        return jnp.zeros(rows, values.dtype).at[self.row].add(values, **IN_RANGE)
 
     def bounds(self, lower: Array, upper: Array) -> Array:
         """The bound at which each slot's row is held."""
@@ -96,29 +95,23 @@ class WorkingSet(NamedTuple):
         right = (self.kind == Kind.EQUALITY) | (self.side * u > 0)
         return self.by_row(jnp.where(right, u, 0), rows)
 
-    @fuse_reductions
     def solve_kkt(self, gradient: Array, target: Array) -> Pair:
         """The w that minimizes w'w/2 + gradient'w with each slot's row at `target`.
 
         Also the multiplier of each slot.
         """
+        Jg = self.J @ gradient
+        w = jnp.where(self.free, -Jg, target) @ self.J
+        return w, -Jg - self.J @ w
 
-        def solve() -> Pair:
-            Jg = self.J @ gradient
-            w = jnp.where(self.free, -Jg, target) @ self.J
-            return w, -Jg - self.J @ w
-
-        return if_needed(~jnp.all(self.free), solve, (-gradient, jnp.zeros_like(gradient)))
-
-    @fuse_reductions
     def step_direction(self, a: Array) -> Direction:
         d = self.J @ a
-        d_free, r = _split(d, self.free)
+        d_free, r = jnp.where(self.free, d, 0), jnp.where(self.free, 0, d)
         return Direction(d, d_free @ self.J, r, jnp.sum(d_free * d_free), 1 + jnp.sum(r * r))
 
     def slot(self, change: Exchange, direction: Direction, u: Array) -> Slot:
-        v = materialized(pick)(self.J, change.slot)
-        Jv = if_needed(change.drop, lambda: self.J @ v)
+        v = pick(self.J, change.slot)
+        Jv = self.J @ v
         entries = entries_at(change.slot, Jv, direction.d, u, self.row)
         return Slot(indices(u) == change.slot, v, Jv, *entries)
 
@@ -126,25 +119,18 @@ class WorkingSet(NamedTuple):
         """After row p is added in the slot, or the slot is freed, or neither."""
         a, b, z = _rank_two(self.free, change, slot, direction)
         return WorkingSet(
-            minus_outer_products(self.J, (a, slot.v), (b, z)),
+            self.J - jnp.outer(a, slot.v) - jnp.outer(b, z),
             with_entry(self.kind, change.slot, change.kind, change.add | change.drop),
             with_entry(self.row, change.slot, p, change.add),
             with_entry(self.side, change.slot, change.side, change.add),
         )
 
 
-@materialized
-def _split(d: Array, free: Array) -> Pair:
-    return jnp.where(free, d, 0), jnp.where(free, 0, d)
-
-
-@materialized
 def _householder(add: Array, slot: Slot, zz: Array) -> Pair:
     sigma = signed(slot.d >= 0, jnp.sqrt(jnp.where(add, zz, slot.vv)))
     return sigma, zz + sigma * slot.d
 
 
-@materialized
 def _rank_two(free: Array, change: Exchange, slot: Slot, direction: Direction) -> list[Array]:
     """a, b and z, such that the new J is J - av' - bz'.
 

@@ -22,6 +22,7 @@ from jaxcon.core.precision import full_precision
 from jaxcon.core.status import RUNNING
 from jaxcon.linalg.operators import Matrix, ranks
 from jaxcon.linalg.vectors import Pair, matvec, random_probe, reciprocal
+from jaxcon.qp import native
 from jaxcon.qp.active_set.dual import Rows, dual_pivots
 from jaxcon.qp.active_set.knots import knots_of
 from jaxcon.qp.active_set.start import first_working_set
@@ -46,24 +47,9 @@ def solve_kkt_batch(
 
     h is zero where a row holds, or None if all do.
     """
-    x, y, doubtful = _solve_batch(P, A, active, r, s, h, by_products)
-    if h is None or by_products:
-        return x, y
-
-    def again() -> Pair:
-        dx, dy, _ = _solve_batch(P, A, active, r, s, h, by_products=True)
-        return jnp.where(doubtful[..., None], dx, x), jnp.where(doubtful[..., None], dy, y)
-
-    return cond_any(jnp.any(doubtful), again, (x, y))
-
-
-def _solve_batch(
-    P: Matrix, A: Matrix, active: Array, r: Array, s: Array, h: Any, by_products: bool
-) -> tuple[Array, Array, Any]:
-    """Also whether the shift of a singular P may have hidden the curvature of rows that give."""
     (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
     plan = plan_for(P, A) if by_products and dtype == jnp.float64 else None
-    may_doubt = h is not None and not by_products
+    empty = np.zeros(n, dtype), np.zeros(k, dtype)
 
     def prepare(PA: tuple[Matrix, Matrix], attempt: Array) -> Matrices:
         if by_products:
@@ -72,24 +58,34 @@ def _solve_batch(
 
     def solve(matrices: Matrices, rest: Any, *_: Any) -> Any:
         solver = solve_by_factor if plan else solve_by_products if by_products else _solve
-        doubtful = matrices.singular & jnp.any(rest[3] > 0) if may_doubt else None
-        return (*solver(matrices, *rest), doubtful), jnp.bool_(False)
+        found = solver(matrices, *rest)
+        if h is not None and not by_products:
+            # The shift of a singular P may have hidden the curvature of the rows that give.
+            def again() -> Pair:
+                return solve_by_products(unfactored(matrices.P, matrices.A, k > m, True), *rest)
 
-    def by_tableau(matrices: Matrices, rest: Any, shared: Any) -> Any:
-        found, stands = solve_kkt_by_tableau(matrices, rest[:3], shared)
-        return (*found, None), stands
+            found = cond_any(matrices.singular & jnp.any(rest[3] > 0), again, found)
+        return found, jnp.bool_(False)
+
+    def by_kernel(platform: str, shape: tuple[int, ...], data: Any) -> Pair | None:
+        (P, A), (active, r, s, h) = data
+        arrays = {"P": P, "A": A, "active": active, "q": r, "targets": s}
+        arrays["quadratic_penalty"] = None if h is None else h[..., :m]
+        return native.solve_kkt(arrays, empty, platform, shape)
 
     shortcut = Shortcut(
-        prepare=lambda PA, shared: with_bases(factored_if_definite(PA[0], PA[1], k > m), shared),
-        solve=by_tableau,
+        prepare=lambda PA: with_bases(factored_if_definite(PA[0], PA[1], k > m)),
+        solve=lambda matrices, rest, shared: solve_kkt_by_tableau(matrices, rest[:3], shared),
     )
+    has_kernel = not by_products and native.suits_kernel(P, A, n, h is not None)
     task = Task(
         prepare=prepare,
         solve=solve,
-        empty=lambda: (np.zeros(n, dtype), np.zeros(k, dtype), np.False_ if may_doubt else None),
+        empty=lambda: empty,
         attempts=1,
-        workload=workload(P, A, (n, m, k), dtype, suits_kernel=not by_products),
+        workload=workload(P, A, (n, m, k), dtype),
         shortcut=shortcut if suits_tableau(n, k) and not by_products and h is None else None,
+        native=by_kernel if has_kernel else None,
     )
     rest = active, r, s, h
     axes = (ranks(P), ranks(A)), jax.tree.map(lambda _: 1, rest)

@@ -54,20 +54,14 @@ def with_derivative(
     qp: QP, solution: Solution, smoothing: Array | None = None, by_products: bool = False
 ) -> Solution:
     """The same solution, as a differentiable function of `qp`. `by_products` forms no matrix."""
-    alive = solution.ok | (solution.status == Status.STALLED)
-    y = jnp.append(solution.dual, solution.bound_dual, -1) if has_bounds(qp) else solution.dual
-    x, y = (jnp.where(alive[..., None], v, jnp.zeros_like(v)) for v in (solution.x, y))
-    lower, upper = _bounds(jax.lax.stop_gradient(qp))
-    side = jnp.where(y != 0, jnp.sign(y), (lower == upper) & alive[..., None]).astype(jnp.int8)
-    data, unknown, is_soft = _Data(qp, side, alive), y, has_soft_rows(qp)
-    if is_soft:
-        data, unknown = _beyond_penalties(x, y, data)
-
+    data, x, y, unknown = _at_solution(qp, solution)
+    alive = data.alive
     solvers = functools.partial(_solvers, by_products)
     exact = jnp.split(root(_residual, solvers, jnp.append(x, unknown, -1), data, None), [qp.n], -1)
     objective = as_if(_lagrangian, solution.objective, data, exact, None)
-    if is_soft:
-        solution = solution.replace(violation=_violation(exact[0], exact[1], data)[..., : qp.m])
+    if has_soft_rows(qp):
+        violation = as_if(_violation, solution.violation, (*exact, data), None, None)
+        solution = solution.replace(violation=violation)
         exact[1] = _whole(exact[0], exact[1], data)
     if smoothing is not None:
         held = jax.lax.stop_gradient((x, y, alive, smoothing))
@@ -78,6 +72,24 @@ def with_derivative(
         found["bound_dual"] = y[..., qp.m :]
     values = {name: getattr(solution, name) for name in found}
     return solution.replace(objective=objective, **as_if(where_alive, values, found, alive, None))
+
+
+def violation_of(qp: QP, solution: Solution) -> Array:
+    """How far each soft row gave way."""
+    data, x, _, unknown = _at_solution(qp, solution)
+    return _violation((x, unknown, data), None)
+
+
+def _at_solution(qp: QP, solution: Solution) -> tuple[_Data, Array, Array, Array]:
+    """The active rows, x, y, and the part of y that the KKT equations decide."""
+    alive = solution.ok | (solution.status == Status.STALLED)
+    y = jnp.append(solution.dual, solution.bound_dual, -1) if has_bounds(qp) else solution.dual
+    x, y = (jnp.where(alive[..., None], v, jnp.zeros_like(v)) for v in (solution.x, y))
+    lower, upper = _bounds(jax.lax.stop_gradient(qp))
+    side = jnp.where(y != 0, jnp.sign(y), (lower == upper) & alive[..., None]).astype(jnp.int8)
+    data = _Data(qp, side, alive)
+    data, unknown = _beyond_penalties(x, y, data) if has_soft_rows(qp) else (data, y)
+    return data, x, y, unknown
 
 
 def where_alive(vectors: dict[str, Array], alive: Array) -> dict[str, Array]:
@@ -146,11 +158,12 @@ def _is_yielding(weights: _Weights, Cx: Array, excess: Array) -> Array:
     return weights.saturated | (weights.h * (abs(Cx) + abs(excess)) < abs(weights.pull))
 
 
-def _violation(x: Array, y: Array, data: _Data) -> Array:
+def _violation(at: tuple[Array, Array, _Data], _: None) -> Array:
+    x, y, data = at
     x, y = (jnp.where(data.alive[..., None], v, 0) for v in (x, y))
     weights, excess = _weights(data), _excess(x, data)
     v = jnp.where(_is_yielding(weights, _rows(x, data.qp), excess), excess, weights.missed(y))
-    return jnp.where(data.side * v > 0, data.side * v, 0)
+    return jnp.where(data.side * v > 0, data.side * v, 0)[..., : data.qp.m]
 
 
 def _whole(x: Array, y: Array, data: _Data) -> Array:

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.fusion import fuse_reductions, materialized
-from jaxcon.backend.idioms import entrywise, inner
+from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.indexing import pick
 from jaxcon.backend.lockstep import while_any
 from jaxcon.backend.schedules import Workload
@@ -77,7 +76,7 @@ class Matrices(NamedTuple):
 
 
 def workload(
-    P: Any, A: Any, sizes: tuple[int, int, int], dtype: Any, suits_kernel: bool
+    P: Any, A: Any, sizes: tuple[int, int, int], dtype: Any, suits_kernel: bool = False
 ) -> Workload:
     """For the sizes n, m and k. P and A may be None.
 
@@ -87,7 +86,7 @@ def workload(
     own_rows = k * any(M.ndim > 2 for M in given)
     footprint = dtype.itemsize * (n * (n + own_rows) + 16 * (n + m))
     plain = all(isinstance(M, Array | Diagonal) for M in given)
-    return Workload(n, m + 2 * n, footprint, suits_kernel and plain, dtype.itemsize)
+    return Workload(n, m + 2 * n, footprint, suits_kernel and plain)
 
 
 @full_precision
@@ -120,12 +119,10 @@ def factored_if_definite(P: Matrix, A: Matrix, has_bounds: bool) -> Matrices:
 
 def _with_normals(matrices: Matrices, L: Array, T: Array, shift: Array) -> Matrices:
     A, has_bounds = matrices.A, matrices.has_bounds
-    N = jnp.hstack([inner(T, A), T]) if has_bounds else inner(T, A)
+    N = jnp.hstack([T @ A.T, T]) if has_bounds else T @ A.T
     length = or_one(jnp.sqrt(_column_squares(N)))
     kept = L if has_bounds and len(A) <= _FEW_ROWS * len(T) else None
-    return matrices._replace(
-        shift=shift, L=kept, T=T, N=_with_unit_columns(N, length), length=length
-    )
+    return matrices._replace(shift=shift, L=kept, T=T, N=N / length, length=length)
 
 
 @full_precision
@@ -163,29 +160,15 @@ def _worst(valid: Array, status: Array, convex: Array) -> Array:
 def _measured(
     P: Matrix, A: Any, has_bounds: bool, curvature: Array, D: Array, linear: Array, status: Array
 ) -> Matrices:
-    sizes = _absolute(P), _absolute(A)
+    sizes = abs(P), abs(A)
     row_size = matvec(sizes[1], D)
     presence = reciprocal(row_size) @ sizes[1]
     row_size = jnp.append(row_size, D) if has_bounds else row_size
     return Matrices(P, A, sizes, curvature, D, row_size, presence, linear, status)
 
 
-def _absolute(M: Matrix) -> Any:
-    return entrywise(jnp.abs, M) if isinstance(M, Array) else abs(M)
-
-
-@materialized
-def _symmetric_part(P: Array) -> Array:
-    return (P + P.T) / 2
-
-
-@materialized
-def _with_unit_columns(N: Array, length: Array) -> Array:
-    return N * (1 / length)
-
-
 def _column_squares(M: Array) -> Array:
-    return jnp.ones(len(M), M.dtype) @ entrywise(jnp.square, M)
+    return jnp.ones(len(M), M.dtype) @ jnp.square(M)
 
 
 def _inverse_trace(T: Array, D: Array) -> Array:
@@ -200,7 +183,7 @@ def _checked(P: Array, given: Precision) -> tuple[Array, Array, Array]:
     finite, symmetric, plausible = _inspect(P, most, given)
     faults = (~finite, Cause.P_NOT_FINITE), (~symmetric, Cause.P_NOT_SYMMETRIC)
     status = invalid_input(*faults, otherwise=first_that_holds((~plausible, Status.NONCONVEX)))
-    return _symmetric_part(P), most == 0, status
+    return (P + P.T) / 2, most == 0, status
 
 
 @fuse_reductions

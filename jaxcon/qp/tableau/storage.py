@@ -9,20 +9,16 @@ p is the symmetric sweep (J. Goodnight, The American Statistician 33, 1979):
 
 That leaves the diagonal of each active row 2 too high, which is cheaper to allow for than to mend.
 A pivot needs only one column, so the etas are kept in a file and applied many at a time.
-A CPU never applies them, and starts the file with the rows of N unless a batch shares G.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.fusion import fuse_reductions
-from jaxcon.backend.idioms import gram, minus_rows, minus_squares
+from jaxcon.backend.idioms import minus_squares
 from jaxcon.backend.indexing import indices, pick, pick_by_mask, pick_row, put_rows
-from jaxcon.backend.stages import forms_tableau
-from jaxcon.backend.target import CPU, target
 from jaxcon.core.precision import full_precision
 from jaxcon.linalg.vectors import Pair
 from jaxcon.qp.setup.matrices import Matrices
@@ -31,7 +27,7 @@ from jaxcon.qp.setup.matrices import Matrices
 class Tableau(NamedTuple):
     """bases[start], less weight eta eta' for each pivot since."""
 
-    bases: Array  # (0 to 2, k, k)
+    bases: Array  # (1 or 2, k, k)
     start: Array
     etas: Array  # (room, k)
     weights: Array  # (room,) zero beyond those in use
@@ -41,29 +37,23 @@ class Tableau(NamedTuple):
     @classmethod
     def first(cls, matrices: Matrices, at_corner: Array) -> "Tableau":
         """With no row active, or with all bounds. A batch that shares P and A shares both."""
-        N, (n, k) = matrices.N, matrices.N.shape
-        if matrices.bases is None:  # G is then n updates of zero
-            none, weights = jnp.zeros((0, k, k), N.dtype), jnp.full(n, -1, N.dtype)
-            return cls(none, jnp.int32(0), N, weights, jnp.int32(n))
-        none = jnp.zeros((0, k), N.dtype)
+        none = jnp.zeros((0, matrices.N.shape[1]), matrices.N.dtype)
         return cls(matrices.bases, at_corner.astype(jnp.int32), none, none[:, 0], jnp.int32(0))
 
     def column(self, p: Array, active: Array) -> Array:
         count, k, _ = self.bases.shape
         row = p + k * self.start if count > 1 else p
-        column = (
-            pick_row(self.bases.reshape(-1, k), row) if count else jnp.zeros(k, self.etas.dtype)
-        )
-        column = self._less_filed(column, lambda etas: pick_by_mask(etas, p, axis=1))
+        column = pick_row(self.bases.reshape(-1, k), row)
+        if len(self.etas):
+            shares = self.weights * pick_by_mask(self.etas, p, axis=1)
+            column -= jnp.sum(shares[:, None] * self.etas, axis=0)
         for eta, weight in self.fresh:
             column -= weight * pick(eta, p) * eta
         return jnp.where(active & (indices(column) == p), column - 2, column)
 
     def times(self, z: Array) -> Array:
         """Mz, for a z that is zero in the inactive rows. All pivots must be filed."""
-        based = self._at_start([z @ base for base in self.bases] or [jnp.zeros_like(z)])
-        if target() == CPU:
-            return self._less_filed(based, lambda etas: etas @ z) - 2 * z
+        based = self._at_start([z @ base for base in self.bases])
         return based - (self.weights * (self.etas @ z)) @ self.etas - 2 * z
 
     def swept(self, eta: Array, weight: Array) -> "Tableau":
@@ -88,21 +78,16 @@ class Tableau(NamedTuple):
             base -= jnp.outer(weight * eta, eta)
         return Tableau(base[None], self.start, self.etas[:0], self.weights[:0], jnp.int32(0))
 
-    def _less_filed(self, vector: Array, share: Callable[[Array], Array]) -> Array:
-        return minus_rows(vector, self.etas, self.weights, self.used, share)
-
     def _at_start(self, by_base: list[Array]) -> Array:
         return jnp.where(self.start > 0, by_base[1], by_base[0]) if len(by_base) > 1 else by_base[0]
 
 
 @full_precision
 @fuse_reductions
-def with_bases(matrices: Matrices, shared: bool) -> Matrices:
-    """With G, and the tableau at a corner if one may start there. `shared` is as in `Shortcut`."""
-    if matrices.L is None and not forms_tableau(shared):
-        return matrices
+def with_bases(matrices: Matrices) -> Matrices:
+    """With G, and the tableau at a corner if one may start there."""
     corner = [] if matrices.L is None else [_at_corner(matrices)]
-    return matrices._replace(bases=jnp.stack([gram(matrices.N), *corner]))
+    return matrices._replace(bases=jnp.stack([matrices.N.T @ matrices.N, *corner]))
 
 
 def _at_corner(matrices: Matrices) -> Array:

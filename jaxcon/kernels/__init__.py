@@ -1,0 +1,1 @@
+"""C++ kernels for sequential inner loops, and the modules that call them."""

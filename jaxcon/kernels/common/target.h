@@ -1,0 +1,22 @@
+// The same source is compiled for several instruction sets, and for a GPU's lanes.
+#pragma once
+
+// Each instruction set has a namespace of its own, so that the linker never mixes their code.
+#ifndef JAXCON_TARGET
+#define JAXCON_TARGET baseline
+#endif
+
+#ifdef __CUDACC__
+#define JAXCON_LANES
+#define JAXCON_INLINE __device__ __forceinline__
+#define JAXCON_STEP __device__ __forceinline__
+#define JAXCON_SHARED __device__ __noinline__ inline
+#define JAXCON_ANYWHERE __host__ __device__ __forceinline__
+#define JAXCON_UNROLL _Pragma("unroll 4")
+#else
+#define JAXCON_INLINE inline __attribute__((always_inline))
+#define JAXCON_STEP inline
+#define JAXCON_SHARED inline
+#define JAXCON_ANYWHERE inline
+#define JAXCON_UNROLL
+#endif

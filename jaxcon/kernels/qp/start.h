@@ -1,0 +1,106 @@
+// The first working set: a warm start's active rows, or a corner of the bounds.
+#pragma once
+
+#include "qp/dependence.h"
+
+namespace jaxcon {
+inline namespace JAXCON_TARGET {
+
+// With this share of the variables at their bounds, it is cheaper to free the others.
+constexpr double kManyFixed = 0.4;
+
+// The rows to hold are marked in `low`: 1 for the upper bound, and -1 for the lower.
+JAXCON_INLINE Vector wanted_sides(const Workspace& work) { return work.low; }
+
+// With all variables fixed, the basis is the identity, and so needs no work at all.
+JAXCON_STEP void fix_all_variables(Team team, Workspace& work) {
+  WorkingSet& set = work.set;
+  const Vector side = wanted_sides(work);
+  set.basis = set.own;
+  set.count = work.n;
+  set.free_count = 0;
+  fill(team, work.n, set.u, 0);
+  team.each(work.n, [&](int j) {
+    const int row = work.bounds + j;
+    set_slot(work, j, row, allowed_multipliers(work, row, side[row] > 0));
+  });
+  for (int j = work.n - 1; j >= 0; --j) {
+    if (side[work.bounds + j] == 0) {
+      drop_slot(team, work, j);
+    }
+  }
+}
+
+// Rows that depend on earlier ones are left out.
+JAXCON_STEP void load_working_set(Team team, Workspace& work, bool is_corner) {
+  const Vector side = wanted_sides(work);
+  const double fixed = sum_of(team, work.given_n, [&](int j) {
+    return places(j) < work.given_n ? magnitude(side.pack(work.bounds + j)) : Pack{};
+  });
+  // A slack is nearly always fixed, and freeing all the others costs about as much as a factor.
+  const bool by_freeing = is_corner || fixed >= kManyFixed * work.given_n || work.n > work.given_n;
+  if (by_freeing) {
+    fix_all_variables(team, work);
+  } else {
+    empty_working_set(team, work);
+  }
+  // The bounds come first, as they make the later steps cheaper.
+  for (int i = by_freeing ? work.n : 0; i < work.n + work.m; ++i) {
+    const int row = i < work.n ? work.bounds + i : i - work.n;
+    if (side[row] != 0 && is_independent(team, work, row, rounding_of(work.type).entry)) {
+      add_row(team, work, row, allowed_multipliers(work, row, side[row] > 0));
+    }
+  }
+}
+
+// Leaves the earlier multipliers in y, and returns whether they can be used.
+JAXCON_STEP bool read_warm_start(Team team, const Workspace& work, const Arrays& arrays) {
+  const Entries status = arrays[kWarmStatus];
+  if (!status || *status.as<std::int32_t>() < kSolved || *status.as<std::int32_t>() > kStalled) {
+    return false;
+  }
+  const Point& point = work.point;
+  read(team, work.given_n, arrays[kWarmX], point.x);
+  read(team, work.m, arrays[kWarmDual], point.y);
+  read(team, work.given_n, arrays[kWarmBoundDual], point.y.from(work.bounds));
+  return sum_of(team, work.k, [&](int i) { return 0 * point.y.pack(i) + 0 * point.Cx.pack(i); }) == 0;
+}
+
+// Marks the rows that the multipliers in y hold. Only those of the rows that gave way stay in y.
+JAXCON_STEP void mark_active_rows(Team team, const Workspace& work) {
+  const Vectors& vectors = work.vectors;
+  const Vector y = work.point.y;
+  const int first_slack = work.bounds + work.given_n;
+  team.each(work.n - work.given_n, [&](int i) {
+    y[first_slack + i] = work.matrices.At(work.given_n + i, i) != 0 ? y[i] : 0;
+  });
+  team.each_pack(work.k, [&](int i) {
+    const Pack sign = y.pack(i) > 0 ? all(1) : (y.pack(i) < 0 ? all(-1) : Pack{});
+    const Pack bound = sign > 0 ? vectors.upper.pack(i) : vectors.lower.pack(i);
+    const Pack side = magnitude(bound) < kInfinity ? sign : Pack{};
+    const Pack yielded = magnitude(y.pack(i)) >= vectors.penalty.pack(i) ? side : Pack{};
+    const Pack idle_slack = places(i) >= first_slack ? (bound == 0 ? all(1) : Pack{}) : Pack{};
+    wanted_sides(work).pack(i) = sign == 0 ? idle_slack : side - yielded;
+    y.pack(i) = yielded != 0 ? yielded * vectors.penalty.pack(i) : Pack{};
+  });
+}
+
+// If many variables of this unconstrained minimum are at or beyond a bound, marks the nearest corner.
+// With more rows, freeing its bounds sets off so many other pivots that it is never the faster start.
+JAXCON_STEP bool mark_corner(Team team, const Workspace& work) {
+  if (4 * work.m > work.given_n) {
+    return false;
+  }
+  const Vector side = wanted_sides(work);
+  fill(team, work.m, side, 0);
+  const double outside = sum_of(team, work.n, [&](int j) {
+    const Pack above = work.point.x.pack(j) - work.vectors.lower.pack(work.bounds + j);
+    const Pack below = work.vectors.upper.pack(work.bounds + j) - work.point.x.pack(j);
+    side.pack(work.bounds + j) = below < above ? all(1) : (above < kInfinity ? all(-1) : Pack{});
+    return smaller(above, below) <= 0 ? (places(j) < work.given_n ? all(1) : Pack{}) : Pack{};
+  });
+  return outside >= kManyFixed * work.given_n;
+}
+
+}  // namespace JAXCON_TARGET
+}  // namespace jaxcon

@@ -1,0 +1,88 @@
+"""The active-set method by the C++ kernel, which takes a whole batch in one call.
+
+A task's `native` function is called once the platform is known. Where it gives None, plain JAX runs.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcon.backend.batching import over_batch, solve_batch
+from jaxcon.backend.schedules import Task, Workload
+from jaxcon.backend.target import platform_of
+from jaxcon.core.solution import Solution
+from jaxcon.kernels import dense_qp
+from jaxcon.kernels.dense_qp import Job
+from jaxcon.kernels.library import plain_jax, use_on
+from jaxcon.linalg.matrix_free import Matvec
+from jaxcon.linalg.operators import Diagonal, Matrix, dense, ranks
+from jaxcon.linalg.vectors import Pair
+from jaxcon.qp.problem import QP, WEIGHTS
+
+_MOST_FORMED = 2**25  # entries of the batch's operators, which the kernel needs as arrays
+
+
+def suits_kernel(P: Matrix | None, A: Matrix | None, n: int, has_slacks: bool) -> bool:
+    """By the form and size of the data. A function has to be tested for being linear."""
+    parts = jax.tree.leaves((P, A), lambda node: isinstance(node, Matvec))
+    if plain_jax.value or any(isinstance(part, Matvec) for part in parts):
+        return False
+    m = 0 if A is None else A.shape[-2]
+    return isinstance(n * m, int) and dense_qp.takes(n, m, has_slacks)
+
+
+def is_on(device: Any) -> bool:
+    return use_on(platform_of(device)).is_on
+
+
+def solve(
+    data: dict[str, Any], empty: Solution, platform: str, shape: tuple[int, ...]
+) -> Solution | None:
+    names = [name for name in dense_qp.OUTPUTS if getattr(empty, name) is not None]
+    found = _run(Job.SOLVE, data, [getattr(empty, name) for name in names], platform, shape)
+    return found and Solution(**dict(zip(names, found, strict=True)))
+
+
+def solve_kkt(
+    data: dict[str, Any], empty: Pair, platform: str, shape: tuple[int, ...]
+) -> Pair | None:
+    return _run(Job.DIFFERENTIATE, data, empty, platform, shape)
+
+
+def factor_of(qp: QP, P: Matrix, A: Matrix) -> Array:
+    """What the kernel keeps of a prepared problem. Plain JAX gives zeros, which it ignores."""
+    has_slacks = qp.quadratic_penalty is not None
+    weights = {k: a for k in WEIGHTS if has_slacks and (a := getattr(qp, k)) is not None}
+    zeros = np.zeros(dense_qp.factor_words(qp.n, qp.m, has_slacks), np.int32)
+
+    def native(platform: str, shape: tuple[int, ...], data: Any) -> Any:
+        found = _run(Job.PREPARE, data[0], [zeros], platform, shape)
+        return found and found[0]
+
+    task = Task(
+        prepare=lambda *_: None,
+        solve=lambda _, __, attempt, previous: (previous, attempt < 0),
+        empty=functools.partial(np.zeros_like, zeros),
+        attempts=1,
+        workload=Workload(qp.n, qp.n, zeros.nbytes),
+        native=native,
+    )
+    axes = {"P": ranks(P), "A": ranks(A)} | dict.fromkeys(weights, 1)
+    return solve_batch(task, ({"P": P, "A": A} | weights, None), (axes, None))
+
+
+def _run(job: Job, data: dict[str, Any], like: Any, platform: str, shape: tuple[int, ...]) -> Any:
+    P, A = data["P"], data["A"]
+    matrices = {"P": None, "diagonal": P.entries} if isinstance(P, Diagonal) else {"P": P}
+    matrices["A"] = A if A.shape[-2] else None
+    operators = {k: M for k, M in matrices.items() if not isinstance(M, Array | None)}
+    if sum(math.prod(M.shape) for M in operators.values()) > _MOST_FORMED:
+        return None
+    if not use_on(platform).is_on:
+        return None
+    matrices |= {k: over_batch(dense, (M,), (ranks(M),)) for k, M in operators.items()}
+    return dense_qp.run(job, A.shape[-1], A.shape[-2], shape, data | matrices, like)
