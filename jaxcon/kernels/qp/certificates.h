@@ -84,7 +84,7 @@ JAXCON_STEP Outlook look_along(Team team, const Workspace& work, Vector d, Type 
   const Rounding of_P = rounding_of(type_of_P);
   const double per_norm = 1 / work.norm(team, d);
   team.each_pack(work.n, [=](int j) { z.pack(j) = per_norm * d.pack(j); });
-  measure_z(team, work, rounding.ray);
+  measure_z(team, work, rounding.conflict / 10);
 
   const double bend = max_of(team, work.n, [&](int j) {
     return magnitude(Pz.pack(j)) - of_P.tol * work.spare[1].pack(j);
@@ -97,7 +97,7 @@ JAXCON_STEP Outlook look_along(Team team, const Workspace& work, Vector d, Type 
   const double resistance = sum_of(team, work.k, [&](int i) {
     const Pack bound = Cz.pack(i) > 0 ? vectors.upper.pack(i) : -vectors.lower.pack(i);
     const Pack speed = bound < kInfinity ? magnitude(Cz.pack(i)) : Pack{};
-    return speed > rounding.ray * work.proof.pack(i) ? speed * vectors.penalty.pack(i) : Pack{};
+    return speed > rounding.conflict * work.proof.pack(i) ? speed * vectors.penalty.pack(i) : Pack{};
   });
   const double slope = sum_of(team, work.n, [&](int j) { return z.pack(j) * vectors.q.pack(j); });
   const double terms = sum_of(team, work.n, [&](int j) {
@@ -114,6 +114,25 @@ JAXCON_STEP Outlook look_along(Team team, const Workspace& work, Vector d, Type 
   const double lead = curvature < -noise ? 0 : resistance;
   const bool is_level = magnitude(slope + lead) <= rounding.conflict * terms;
   return is_level && curvature <= noise ? Outlook::kLevel : Outlook::kLimited;
+}
+
+// The same, but a ray may also lie near d. A step of inverse iteration that keeps the active rows
+// removes the parts of d along which P curves.
+JAXCON_STEP Outlook look_near(Team team, Workspace& work, Vector d, Type type_of_P) {
+  const Vector z = work.direction.z;
+  const Vector per_unit = work.matrices.per_unit;
+  for (bool is_raw = work.is_linear() || work.set.count == work.n;; is_raw = true) {
+    if (!is_raw) {
+      team.each_pack(work.n, [=](int j) {
+        z.pack(j) = d.pack(j) * per_unit.pack(j) * per_unit.pack(j);
+      });
+      project_z(team, work);
+    }
+    const Outlook outlook = look_along(team, work, is_raw ? d : z, type_of_P);
+    if (is_raw || outlook == Outlook::kEndless) {
+      return outlook;
+    }
+  }
 }
 
 }  // namespace JAXCON_TARGET

@@ -53,6 +53,7 @@ JAXCON_STEP void balance_units(Team team, Workspace& work, bool for_all) {
     for (int i = 0; i < work.m && (for_all || matrices.P(j, j) == 0); ++i) {
       wanted[j] += matrices.At(j, i) != 0 ? per_nonzero[i] : 0;
     }
+    matrices.is_alone[j] = wanted[j] == 0 && matrices.P(j, j) == 0 ? 1 : 0;
   });
   bool is_changing = true;
   for (int sweep = 0; sweep < kMostSweeps && is_changing; ++sweep) {
@@ -83,6 +84,7 @@ JAXCON_STEP void find_units(Team team, Workspace& work, bool cautious) {
     return places(j) < work.n ? (curvature > 0 ? Pack{} : all(1)) : Pack{};
   });
   matrices.stiffest = 1;
+  fill(team, work.n, matrices.is_alone, 0);
   if (flat > 0 || cautious) {
     const double usual = typical(team, work.n, [=](int j) { return unit[j]; });
     team.each(work.n, [=](int j) { unit[j] = unit[j] > 0 && !cautious ? unit[j] : usual; });
@@ -206,6 +208,7 @@ class KeptFactor {
 };
 
 JAXCON_STEP void prepare_matrices(Team team, Workspace& work, const Arrays& arrays, bool cautious) {
+  work.matrices.shift = 0;
   load_matrices(team, work, arrays);
   find_units(team, work, cautious);
   if (work.matrices.status != kRunning || work.matrices.cause != kNoCause) {

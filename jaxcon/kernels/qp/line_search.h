@@ -14,7 +14,14 @@ inline namespace JAXCON_TARGET {
 
 constexpr int kMostGradientSteps = 40;
 
-enum class Descent : std::uint8_t { kNone, kMoved, kLevel, kEndless };
+enum class Descent : std::uint8_t {
+  kNone,
+  kSlight,  // x moved, down a slope that is within the tolerance
+  kTilt,    // one that rounding the data could have caused
+  kSteep,
+  kLevel,  // as in Outlook
+  kEndless,
+};
 
 // The step along z at which an open row is past its bound, by enough for the pivots to notice.
 JAXCON_INLINE double longest_step(Team team, const Workspace& work) {
@@ -30,7 +37,7 @@ JAXCON_INLINE double longest_step(Team team, const Workspace& work) {
 }
 
 // It changes x, Cx and the residual, but not their terms.
-JAXCON_STEP Descent descend(Team team, Workspace& work, Type type_of_P) {
+JAXCON_STEP Descent descend(Team team, Workspace& work, Type type_of_P, double tol) {
   const Point& point = work.point;
   const Vector z = work.direction.z;
   const Vector Pz = work.spare[0];
@@ -43,9 +50,11 @@ JAXCON_STEP Descent descend(Team team, Workspace& work, Type type_of_P) {
       const Pack g = point.residual.pack(j);
       z.pack(j) = magnitude(g) > kNoise * point.residual_terms.pack(j) ? g : Pack{};
     });
-    coordinates(team, work, z, work.n, work.spare[0]);
-    split_coordinates(team, work, work.spare[0]);
-    combine_slots(team, work, work.direction.w, work.set.count);
+    const double noise_in_w = 16 * kNoise * work.matrices.reach * work.dual_norm(team, z);
+    project_z(team, work);
+    if (work.direction.ww <= noise_in_w * noise_in_w) {
+      break;
+    }
     const double beta = work.direction.ww / last_ww;
     last_ww = work.direction.ww;
     const double slope = sum_of(team, work.n, [&](int j) {
@@ -59,12 +68,12 @@ JAXCON_STEP Descent descend(Team team, Workspace& work, Type type_of_P) {
     if (!(slope < -4 * kNoise * terms - 1e-5 * floor)) {
       break;
     }
-    const Outlook outlook = look_along(team, work, d, type_of_P);
+    const Outlook outlook = look_near(team, work, d, type_of_P);
     if (outlook == Outlook::kEndless) {
       return Descent::kEndless;
     }
     if (outlook == Outlook::kLevel) {
-      return descent == Descent::kNone ? Descent::kLevel : descent;
+      return descent <= Descent::kTilt ? Descent::kLevel : descent;
     }
 
     copy(team, work.n, d, z);
@@ -80,7 +89,9 @@ JAXCON_STEP Descent descend(Team team, Workspace& work, Type type_of_P) {
     }
     team.each_pack(work.k, [&](int i) { point.Cx.pack(i) += t * work.direction.Cz.pack(i); });
     team.each_pack(work.n, [&](int j) { point.residual.pack(j) += t * Pz.pack(j); });
-    descent = Descent::kMoved;
+    const double steepness = (-slope - floor) / terms;
+    const Descent clear = steepness > rounding_of(work.type).noise ? Descent::kSteep : Descent::kTilt;
+    descent = larger(descent, steepness > tol ? clear : Descent::kSlight);
     if (t == to_row) {
       break;
     }

@@ -167,6 +167,19 @@ JAXCON_STEP void open_zero_rows(Team team, Workspace& work) {
   });
 }
 
+// Such a variable has no unit in common with the others, so it goes straight to its bound.
+JAXCON_STEP void fix_lone_variables(Team team, const Workspace& work) {
+  const Vector lower = work.vectors.lower.from(work.bounds);
+  const Vector upper = work.vectors.upper.from(work.bounds);
+  team.each(work.n, [&](int j) {
+    const double bound = work.vectors.q[j] > 0 ? lower[j] : upper[j];
+    if (work.matrices.is_alone[j] != 0 && work.vectors.q[j] != 0 && is_finite(bound)) {
+      lower[j] = bound;
+      upper[j] = bound;
+    }
+  });
+}
+
 JAXCON_INLINE void clear_vectors(Team team, Workspace& work) {
   fill(team, work.n, work.vectors.q, 0);
   team.each_pack(work.k, [&](int i) {
@@ -204,6 +217,10 @@ JAXCON_STEP Cause load_vectors(Team team, Workspace& work, const Arrays& arrays)
   vectors.has_equalities = finding > 0;
   if (finding == 2) {
     open_zero_rows(team, work);
+  }
+  if (work.is_singular() && finding <= 2) {
+    fix_lone_variables(team, work);
+    vectors.has_equalities = true;
   }
   if (sum_of(team, work.n, [&](int j) { return 0 * vectors.q.pack(j); }) != 0) {
     return kQNotFinite;

@@ -33,6 +33,7 @@ struct Progress {
   bool may_widen;    // whether x is near enough to the answer to judge a small conflict
   double widened;    // the most by which that has moved a bound, against its row's terms,
   double widened_at;  // and the norm of x then
+  bool is_crowded;  // whether inequalities have been found to conflict by rounding
 };
 
 class Pivots {
@@ -209,7 +210,14 @@ class Pivots {
     while (true) {
       const double violation = sign * (work_.point.Cx[p] - bound);
       bool independent = is_independent(team_, work_, p, error);
+      if (independent && !is_step && !is_clearly_independent(work_, p)) {
+        return;  // it would make the basis nearly singular, so it waits until it is needed
+      }
       if (!independent && violation <= inherited_error(p)) {
+        return set_aside(p, y, range);
+      }
+      // To exchange two rows that differ only by rounding would gain nothing, and could cycle.
+      if (!independent && is_rounded_copy(p) && excuse_conflict(p, sign * violation, 4 * error)) {
         return set_aside(p, y, range);
       }
       Blocker blocker = ratio_test(sign, !independent);
@@ -271,47 +279,71 @@ class Pivots {
                clear_share(work_) * combined(team_, work_, p, size);
   }
 
+  // For a dependent row: whether it would be independent if the data were exact.
+  JAXCON_INLINE bool is_rounded_copy(int p) const {
+    const double least = 1e-12 * work_.matrices.size[p];
+    return work_.direction.ww > least * least;
+  }
+
   // Nothing can give way to the violated row p. Returns whether that is explained: by rounding in
   // the data, or by a proof of infeasibility.
   JAXCON_STEP bool settle_conflict(int p, double sign, double violation) {
+    if (excuse_conflict(p, sign * violation, rounding_of(work_.type).conflict)) {
+      progress_.is_crowded |= work_.vectors.lower[p] < work_.vectors.upper[p];
+      return true;
+    }
+    const bool is_proved = proves_infeasible(team_, work_, p, sign);
+    ending_ = is_proved ? Ending::kInconsistent : ending_;
+    return is_proved;
+  }
+
+  // Whether the dependent row p is violated by no more than this share of the rows' terms.
+  JAXCON_STEP bool excuse_conflict(int p, double excess, double allowed) {
     const Point& point = work_.point;
     const Vector terms = work_.proof;
     combine_rows(team_, work_.matrices.At, work_.variables(), {0, work_.m}, point.x,
                  work_.direction.Cz, terms);
-    const Vector share = work_.spare[0];  // bounds on x hold exactly
-    fill(team_, work_.set.count, share, 0);
-    team_.each(work_.set.count, [&](int slot) {
-      const int i = work_.set.row[slot];
-      share[slot] = i < work_.bounds ? magnitude(work_.direction.r[slot]) * terms[i] : 0;
+    const WorkingSet& set = work_.set;
+    const Vector share = work_.spare[0];  // of the rows that could help by moving outwards
+    fill(team_, set.count, share, 0);
+    team_.each(set.count, [&](int slot) {
+      const double r = work_.direction.r[slot];
+      const bool helps = excess * r < 0 ? set.most[slot] > 0 : set.least[slot] < 0;
+      const bool is_general = set.row[slot] < work_.bounds;  // bounds on x hold exactly
+      share[slot] = helps && is_general ? magnitude(r) * terms[set.row[slot]] : 0;
     });
     const double own = p < work_.bounds ? terms[p] : 0;
-    const int slot = argmax(team_, work_.set.count, 2 * own, [=](int i) { return share.pack(i); });
-    const double largest = slot < 0 ? own : share[slot];
-    const double total = own + sum_of(team_, work_.set.count, [=](int i) { return share.pack(i); });
-    if (violation > rounding_of(work_.type).conflict * smaller(total, 4 * largest)) {
-      const bool is_proved = proves_infeasible(team_, work_, p, sign);
-      ending_ = is_proved ? Ending::kInconsistent : ending_;
-      return is_proved;
+    const int heaviest = argmax(team_, set.count, own, [=](int i) { return share.pack(i); });
+    const double largest = heaviest < 0 ? own : share[heaviest];
+    const double total = own + sum_of(team_, set.count, [=](int i) { return share.pack(i); });
+    if (!(magnitude(excess) <= allowed * smaller(total, 4 * largest))) {
+      return false;
     }
+    // Row p takes the error if it can, as that moves nothing. It gets room to spare.
+    const Rounding rounding = rounding_of(work_.type);
+    const int slot = magnitude(excess) <= rounding.conflict * own ? -1 : heaviest;
     if (progress_.may_widen) {
-      widen(p, slot, 1.25 * sign * violation);
-      progress_.widened = larger(progress_.widened, 1.25 * violation / largest);
+      const double amount = 1.25 * magnitude(excess) + (slot < 0 ? rounding.entry * own : 0);
+      widen(p, slot, excess > 0 ? amount : -amount);
+      progress_.widened = larger(progress_.widened, amount / (slot < 0 ? own : largest));
       progress_.widened_at = larger(progress_.widened_at, work_.norm(team_, point.x));
       has_changed_ = true;
     }
     return true;
   }
 
-  // The row with the largest terms made most of the error, so it is the one whose bound moves.
+  // Moves row p's bound, or that of a slot. Bounds only move outwards, so conflicts never return.
   JAXCON_INLINE void widen(int p, int slot, double excess) const {
     const int row = slot < 0 ? p : work_.set.row[slot];
     const double move = slot < 0 ? excess : -excess / work_.direction.r[slot];
+    const WorkingSet& set = work_.set;
     team_.once([&] {
+      const bool was_equality = work_.vectors.lower[row] == work_.vectors.upper[row];
       (move > 0 ? work_.vectors.upper : work_.vectors.lower)[row] += move;
-      if (slot >= 0) {
-        const Interval<double> range = allowed_multipliers(work_, row, move > 0);
-        work_.set.least[slot] = range.least;
-        work_.set.most[slot] = range.most;
+      if (slot >= 0 && was_equality) {
+        const Interval<double> range = allowed_multipliers(work_, row, set.u[slot] > 0);
+        set.least[slot] = range.least;
+        set.most[slot] = range.most;
       }
     });
   }

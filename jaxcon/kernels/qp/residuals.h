@@ -65,8 +65,10 @@ JAXCON_STEP void evaluate(Team team, Workspace& work) {
   } else {
     work.transposed_product(team, point.y, Cty, Cty_terms);
   }
+  Pack xPx_terms{};
   point.x_norm = max_of(team, work.n, [&](int j) {
     const Pack q = work.vectors.q.pack(j);
+    xPx_terms += magnitude(point.x.pack(j)) * point.residual_terms.pack(j);
     point.residual.pack(j) = point.Px.pack(j) + q + Cty.pack(j);
     point.residual_terms.pack(j) += magnitude(q) + Cty_terms.pack(j);
     point.parts.pack(j) =
@@ -74,6 +76,7 @@ JAXCON_STEP void evaluate(Team team, Workspace& work) {
     point.Cx_terms.pack(work.bounds + j) = magnitude(point.x.pack(j));
     return magnitude(point.x.pack(j)) * matrices.per_unit.pack(j);
   });
+  point.xPx_terms = team.sum(xPx_terms);
 }
 
 // `share` is that of a norm which an entry counts as, and that of its terms which a sum does.
@@ -111,12 +114,14 @@ JAXCON_STEP Residuals measure_residuals(Team team, const Workspace& work, double
   Pack terms{};
   const double dual = max_of(team, work.n, [&](int j) {
     const Pack x = point.x.pack(j);
-    const Pack own_floor = floor * matrices.per_unit.pack(j);
+    // However small its cost is beside the others, a tolerance for rounded data must not hide it.
+    const Pack cost = magnitude(vectors.q.pack(j));
+    const Pack most = share > kNegligible ? (cost > 0 ? 100 * cost : all(kInfinity)) : all(kInfinity);
+    const Pack own_floor = smaller(most, floor * matrices.per_unit.pack(j));
     stationarity += x * point.residual.pack(j);
     curvature += x * point.Px.pack(j);
     linear += x * vectors.q.pack(j);
-    terms += (magnitude(x) + share * point.x_norm * matrices.unit.pack(j)) *
-             (point.residual_terms.pack(j) + own_floor);
+    terms += magnitude(x) * point.residual_terms.pack(j);
     return magnitude(point.residual.pack(j)) /
            (point.parts.pack(j) + share * point.residual_terms.pack(j) + own_floor);
   });
@@ -126,9 +131,11 @@ JAXCON_STEP Residuals measure_residuals(Team team, const Workspace& work, double
   const double xPx = team.sum(curvature);
   const double qx = team.sum(linear);
   const double all_terms = team.sum(terms);
-  const double size = larger(magnitude(xPx), magnitude(qx)) + share * all_terms;
+  const double size = larger(magnitude(xPx), magnitude(qx)) + share * (all_terms + floor * point.x_norm);
   const double objective = xPx / 2 + qx + vectors.offset + team.sum(penalties);
-  return {primal, dual, gap == 0 ? 0 : gap / size, objective, xPx, all_terms};
+  // Far out on a ray, x can be held by the rounding of Px alone.
+  const bool is_adrift = qx < 0 && 100 * kNoise * point.xPx_terms > magnitude(xPx) - qx;
+  return {primal, dual, is_adrift ? 1 : (gap == 0 ? 0 : gap / larger(size, gap)), objective, xPx, all_terms};
 }
 
 }  // namespace JAXCON_TARGET

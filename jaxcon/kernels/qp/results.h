@@ -19,7 +19,8 @@ JAXCON_STEP void store_violations(Team team, const Workspace& work, Entries viol
   const Point& point = work.point;
   team.each(work.m, [&](int i) {
     const double excess = larger(point.Cx[i] - vectors.upper[i], vectors.lower[i] - point.Cx[i]);
-    const double slack = work.n > work.given_n ? magnitude(point.x[work.given_n + i]) : 0;
+    const bool has_slack = work.n > work.given_n && point.y[i] != 0;
+    const double slack = has_slack ? magnitude(point.x[work.given_n + i]) : 0;
     violation.set(i, magnitude(point.y[i]) >= vectors.penalty[i] ? larger(0.0, excess) : slack);
   });
 }

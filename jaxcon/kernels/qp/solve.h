@@ -23,6 +23,21 @@ constexpr int kPatience = 6;  // rounds without progress
 // and short enough that coming back from there costs only two digits.
 constexpr double kFirstStep = 100;
 
+// Counts the rounds in which neither the error has halved, nor the objective fallen.
+struct Monitor {
+  int idle = 0;
+  double least_error = kInfinity;
+  double lowest = kInfinity;
+
+  JAXCON_INLINE void observe(const Residuals& residuals) {
+    const double rounding = 64 * kNoise * residuals.terms;
+    const bool falls = residuals.primal <= 1e-4 && residuals.objective < lowest - rounding;
+    idle = falls || residuals.worst() < least_error / 2 ? 0 : idle + 1;
+    lowest = falls ? residuals.objective : lowest;
+    least_error = smaller(least_error, residuals.worst());
+  }
+};
+
 class Solver {
  public:
   JAXCON_INLINE Solver(Team team, Workspace& work, const Arrays& arrays)
@@ -30,7 +45,7 @@ class Solver {
         work_(work),
         arrays_(arrays),
         tol_(arrays[kTol].get(0)),
-        progress_{0, *arrays[kMaxSteps].as<std::int32_t>(), 1, false, 0, 0} {}
+        progress_{0, *arrays[kMaxSteps].as<std::int32_t>(), 1, false, 0, 0, false} {}
 
   // Returns whether the workspace still has the first attempt's matrices.
   JAXCON_STEP bool solve(bool has_matrices) {
@@ -105,13 +120,10 @@ class Solver {
 
   JAXCON_STEP Status run_rounds(bool is_first_attempt) {
     progress_.gain = first_gain();
-    progress_.widened = 0;
-    progress_.widened_at = 0;
+    forget_widening();
+    Monitor monitor;
     bool has_ray = false;
-    double least_error = kInfinity;
-    double lowest = kInfinity;
-    int idle = 0;
-    for (int round = 0; idle < kPatience; ++round) {
+    for (int round = 0; monitor.idle < kPatience; ++round) {
       if (round != 1) {  // refining once is no new step
         if (progress_.steps >= progress_.max_steps) {
           return kOutOfSteps;
@@ -127,15 +139,14 @@ class Solver {
       if (ending == Ending::kInconsistent) {
         return kInfeasible;
       }
-      // No relative test can pass on pure rounding, so where x is that, it becomes zero.
-      if (work_.norm(team_, work_.point.x) <= 64 * kNoise * pivots.travel()) {
-        fill(team_, work_.n, work_.point.x, 0);
-      }
+      snap_to_zero(pivots.travel(), round);
       evaluate(team_, work_);
-      Residuals residuals = measure(kNegligible);
-      const double error = residuals.worst();
+
       const bool is_stale = work_.point.x_norm < progress_.widened_at / 4;
-      const bool passes = error <= strict_tol() && progress_.widened <= tol_ && !is_stale;
+      const Residuals residuals = measure(kNegligible);
+      const double error = residuals.worst();
+      const bool is_feasible = residuals.primal <= strict_tol() && progress_.widened <= tol_;
+      const bool passes = is_feasible && error <= strict_tol() && !is_stale;
       if (has_ray && residuals.primal <= kTolerance && !is_stale) {
         keep(residuals);
         return kUnbounded;
@@ -143,44 +154,72 @@ class Solver {
       if (error == kInfinity) {
         return kDiverged;
       }
-      if (passes || error < best_) {
-        keep(residuals);
-      }
+      const bool is_level = !has_level_ && keep_if_best(residuals, is_feasible && !is_stale, passes);
       if (ending == Ending::kCutShort) {
         return kOutOfSteps;
       }
 
-      const bool falls = residuals.primal <= 1e-4 &&
-                         residuals.objective < lowest - 64 * kNoise * residuals.terms;
-      idle = falls || error < least_error / 2 ? 0 : idle + 1;
-      lowest = falls ? residuals.objective : lowest;
-      least_error = smaller(least_error, error);
-      const bool is_refined = is_exact(error) || (round > 0 && !pivots.has_changed());
-      const bool is_level = work_.type == Type::kFloat32 && !passes && !is_stale &&
-                            work_.is_singular() && passes_as_level(residuals);
+      monitor.observe(residuals);
       const Descent descent = has_ray ? Descent::kNone : look_further(residuals);
-      if (descent == Descent::kLevel && is_level && is_refined) {
-        evaluate(team_, work_);
-        keep(measure(1e-2));
+      const bool is_refined = is_exact(error) || (round > 0 && !pivots.has_changed());
+      const bool may_gain = (descent == Descent::kSlight || !is_refined) && monitor.idle == 0 &&
+                            progress_.steps < progress_.max_steps;
+      const bool is_minimum = descent <= Descent::kSlight || descent == Descent::kLevel;
+      if (passes && is_minimum && !may_gain) {
+        if (has_level_) {
+          evaluate(team_, work_);
+          keep(residuals);
+        }
         return kSolved;
       }
-      const bool improves = (descent == Descent::kMoved || !is_refined) && idle == 0 &&
-                            progress_.steps < progress_.max_steps;
-      if (passes && !improves && descent != Descent::kEndless) {
+      has_level_ = (has_level_ || (is_level && round > 0)) && descent != Descent::kSteep;
+      if (has_level_ && descent == Descent::kLevel) {
         return kSolved;
       }
 
+      if ((descent == Descent::kSteep || descent == Descent::kLevel) && work_.is_linear()) {
+        lengthen_steps();
+      }
+      if (progress_.is_crowded && round > 0 && !has_room_) {
+        make_room();
+      }
       has_ray |= descent == Descent::kEndless;
       if (is_stale || descent == Descent::kEndless) {
         reload_vectors(has_ray);
-        least_error = kInfinity;
-        lowest = kInfinity;
+        monitor = Monitor{monitor.idle};
       }
       if (is_stale || descent != Descent::kNone) {
         evaluate(team_, work_);
       }
     }
     return kStalled;
+  }
+
+  // No relative test can pass on pure rounding, so where x is that, it becomes zero. If that was
+  // wrong, the next round starts from there, and resolves x however small it is.
+  JAXCON_INLINE void snap_to_zero(double travel, int round) {
+    longest_travel_ = round == 0 ? travel : larger(longest_travel_, travel);
+    const double last = round == 0 ? 0 : work_.point.x_norm;
+    const double vanishing = smaller(1e-3 * last, 64 * kNoise * longest_travel_);
+    if (work_.norm(team_, work_.point.x) <= larger(64 * kNoise * travel, vanishing)) {
+      fill(team_, work_.n, work_.point.x, 0);
+    }
+  }
+
+  // Rounding the data to float32 can tilt a face of minima that has no end. The exact problem then
+  // has no answer, and the first point that is right but for that tilt is the best there is.
+  // Returns whether this is such a point.
+  JAXCON_INLINE bool keep_if_best(Residuals residuals, bool is_feasible, bool passes) {
+    bool is_level = false;
+    if (is_feasible && !passes && work_.is_singular() && work_.type == Type::kFloat32) {
+      const Residuals coarse = measure(1e-2);
+      is_level = coarse.worst() <= tol_;
+      residuals = is_level ? coarse : residuals;
+    }
+    if (passes || is_level || residuals.worst() < best_) {
+      keep(residuals);
+    }
+    return is_level;
   }
 
   JAXCON_INLINE Residuals measure(double share) const {
@@ -194,34 +233,59 @@ class Solver {
     return error <= 1e-11 && error * reach * reach <= kTolerance;
   }
 
-  // Rounding the data can tilt a face of minima that has no end. The dual residual is then that tilt.
-  JAXCON_INLINE bool passes_as_level(const Residuals& residuals) const {
-    return residuals.primal <= strict_tol() && measure(1e-2).worst() <= tol_;
-  }
-
   JAXCON_INLINE void keep(Residuals residuals) {
     best_ = residuals.worst();
     residuals.primal = larger(residuals.primal, progress_.widened);
     store_point(team_, work_, arrays_, residuals);
   }
 
+  // The first steps of an LP suit its largest costs. These suit the costs that are left.
+  JAXCON_INLINE void lengthen_steps() {
+    const double left = work_.dual_norm(team_, work_.point.residual);
+    const double gain = progress_.gain;
+    progress_.gain = clamped(work_.point.x_norm / left, gain, 1000 * gain);
+  }
+
+  // Where many rows meet, rounding leaves no point that meets all. Each now gets its own rounding
+  // as room, so that the pivots need not find the conflicts one by one.
+  JAXCON_INLINE void make_room() {
+    const Vectors& vectors = work_.vectors;
+    const double error = rounding_of(work_.type).entry;
+    team_.each_pack(work_.m, [&](int i) {
+      const Pack room = error * work_.point.Cx_terms.pack(i);
+      const Pack own = vectors.lower.pack(i) < vectors.upper.pack(i) ? room : Pack{};
+      vectors.lower.pack(i) -= own;
+      vectors.upper.pack(i) += own;
+    });
+    has_room_ = true;
+    progress_.widened += error;
+    progress_.widened_at = larger(progress_.widened_at, work_.point.x_norm);
+  }
+
+  JAXCON_INLINE void forget_widening() {
+    has_room_ = false;
+    has_level_ = false;
+    progress_.is_crowded = false;
+    progress_.widened = 0;
+    progress_.widened_at = 0;
+  }
+
   // x may itself be far out on a ray, and held there only by the rounding of the data.
   JAXCON_STEP Descent look_further(const Residuals& residuals) const {
     const Type type = type_of_P(arrays_);
-    const bool may_be_adrift = residuals.curvature <= rounding_of(type).ray * residuals.terms &&
+    const bool may_be_adrift = residuals.curvature <= rounding_of(type).conflict * work_.point.xPx_terms &&
                                residuals.objective < work_.vectors.offset;
-    if (may_be_adrift && look_along(team_, work_, work_.point.x, type) == Outlook::kEndless) {
+    if (may_be_adrift && look_near(team_, work_, work_.point.x, type) == Outlook::kEndless) {
       return Descent::kEndless;
     }
-    return work_.is_singular() ? descend(team_, work_, type) : Descent::kNone;
+    return work_.is_singular() ? descend(team_, work_, type, strict_tol()) : Descent::kNone;
   }
 
   // With the bounds as given. Far out on a ray, rounding would hide an infeasibility. So once there
   // is one, the search for a feasible point starts from the origin, with no cost.
   JAXCON_STEP void reload_vectors(bool has_ray) {
     load_vectors(team_, work_, arrays_);
-    progress_.widened = 0;
-    progress_.widened_at = 0;
+    forget_widening();
     if (has_ray) {
       fill(team_, work_.n, work_.vectors.q, 0);
       evaluate_origin(team_, work_);
@@ -234,6 +298,9 @@ class Solver {
   const Arrays& arrays_;
   double tol_;
   Progress progress_;
+  bool has_room_ = false;
+  bool has_level_ = false;  // whether the stored point is such a one as in `keep_if_best`
+  double longest_travel_ = 0;
   double best_ = kInfinity;  // the worst residual of the point that has been stored
 };
 

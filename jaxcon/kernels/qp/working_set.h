@@ -104,6 +104,13 @@ JAXCON_INLINE void split_coordinates(Team team, Workspace& work, Vector both) {
   });
 }
 
+// w = Z'z, and then z = Zw.
+JAXCON_STEP void project_z(Team team, Workspace& work) {
+  coordinates(team, work, work.direction.z, work.n, work.spare[0]);
+  split_coordinates(team, work, work.spare[0]);
+  combine_slots(team, work, work.direction.w, work.set.count);
+}
+
 // r and w for a row that is not active.
 JAXCON_STEP void find_direction(Team team, Workspace& work, int row) {
   if (row < work.bounds) {
@@ -227,7 +234,8 @@ JAXCON_STEP double correct_point(Team team, Workspace& work, double gain, double
   coordinates(team, work, g, work.n, c);
   team.each_pack(work.n, [=](int i) { c.pack(i) *= -gain; });
   team.each(set.count, [&](int slot) {
-    c[slot] = bound_of_slot(work, slot) - point.Cx[set.row[slot]];
+    const double error = bound_of_slot(work, slot) - point.Cx[set.row[slot]];
+    c[slot] = magnitude(error) > kNoise / 2 * point.Cx_terms[set.row[slot]] ? error : 0;
   });
   combine_slots(team, work, c, 0);
   move_along_z(team, work, 1);

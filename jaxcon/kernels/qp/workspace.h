@@ -21,13 +21,12 @@ struct Rounding {
   double tol;       // the default, and so that of a certificate or of an asymmetry
   double entry;     // of one number
   double noise;     // of a short sum
-  double conflict;  // between dependent rows
-  double ray;       // the angle by which a ray may leave the set
+  double conflict;  // between dependent rows, or between a ray and a row
 };
 
 JAXCON_INLINE Rounding rounding_of(Type type) {
-  return type == Type::kFloat32 ? Rounding{1e-4, 0x1p-23, 0x1p-21, 1e-5, 2e-6}
-                                : Rounding{kTolerance, 0x1p-46, kNoise, 1e-9, 1e-11};
+  return type == Type::kFloat32 ? Rounding{1e-4, 0x1p-23, 0x1p-21, 1e-5}
+                                : Rounding{kTolerance, 0x1p-46, kNoise, 1e-9};
 }
 
 // What depends only on P and A.
@@ -39,6 +38,7 @@ struct Matrices {
   Vector weight;      // (k,) its reciprocal
   Vector unit;        // (n,) the natural size of each variable: the end of `size`
   Vector per_unit;    // (n,) the end of `weight`
+  Vector is_alone;    // (n,) for a singular P, 1 if a variable is in no row and has no curvature
   double shift;       // zero if P is definite
   double reach;       // at least the length, in those units, of a direction with d'Hd = 1
   double stiffest;    // the largest curvature in those units; zero for an LP
@@ -65,6 +65,7 @@ struct Point {
   Vector residual_terms;  // (n,)
   Vector parts;           // (n,) the largest of |Px|, |q| and |C'y|
   double x_norm;          // in the natural units
+  double xPx_terms;
 };
 
 // The active rows have the first slots. working_set.h describes the basis.
@@ -118,7 +119,8 @@ struct Workspace {
         bounds(padded(m)),
         k(bounds + n),
         type(batch.outputs[kX].type),
-        matrices{cold.matrix(n, n), hot.matrix(n, m), {}, hot.vector(k), hot.vector(k)},
+        matrices{cold.matrix(n, n), hot.matrix(n, m), {}, hot.vector(k), hot.vector(k), {}, {},
+                 cold.vector(n)},
         vectors{cold.vector(n), hot.vector(k), hot.vector(k), hot.vector(k)},
         point{hot.vector(k), {}, hot.vector(k), hot.vector(k), cold.vector(n), hot.vector(n),
               hot.vector(n), cold.vector(n)},
