@@ -17,6 +17,7 @@ SUITES = {
     "structured": "bench.sparse.structured",
     "large": "bench.sparse.large",
     "processes": "bench.sparse.processes",
+    "untidy": "bench.qp.untidy",
     "stress": "bench.stress.run",
     "projections": "bench.projections",
     "minimize": "bench.minimize.race",

@@ -1,8 +1,7 @@
-"""Batches of small QPs in float32, beside qpax."""
+"""Batches of small QPs in float32: by the kernel, by plain JAX and by qpax."""
 
 import functools
 import importlib.util
-import time
 from typing import Any
 
 import jax
@@ -12,50 +11,56 @@ import numpy as np
 import jaxcon as jc
 from bench.device.measures import compiled, from_limit, seconds
 from bench.qp import solvers, workloads
-from bench.timing import on_accelerator
+from bench.timing import on_accelerator, timed
+from jaxcon.kernels.library import plain_jax
 
-DISTINCT = 1024  # problems, which the batch repeats
+DISTINCT = 1021  # problems, which a batch repeats
 
 
-def case(n: int, size: int, shared: bool) -> Any:
-    problem = workloads.generate(min(size, DISTINCT), n, n // 4, 3 * n // 2, shared)
+def solve(data: workloads.Problem) -> jax.Array:
+    return jc.solve_qp(jc.QP(**data)).x
+
+
+def case(n: int, size: int, shared: bool, with_peers: bool) -> Any:
+    problem = workloads.generate(DISTINCT, n, n // 4, 3 * n // 2, shared)
     ours = {key: a.astype("f4") for key, a in problem.items()}
-    calls = {"plain JAX": (lambda data: jc.solve_qp(jc.QP(**data)).x, ours)}
-    if importlib.util.find_spec("qpax"):
+    calls = {"kernel": (solve, ours)}
+    calls["with gradient"] = jax.grad(lambda data: jnp.sum(solve(data) ** 2)), ours
+    if with_peers:
+        calls["plain JAX"] = solve, ours
+    if with_peers and importlib.util.find_spec("qpax"):
         calls["qpax"] = solvers.qpax_call(problem, "float32")
 
     def whole(data: Any) -> Any:
-        def repeated(a: Any) -> Any:
-            return (
-                jnp.concatenate([a] * max(size // DISTINCT, 1)) if len(a) == len(ours["q"]) else a
-            )
+        index = jnp.arange(size) % DISTINCT
+        return {k: jnp.asarray(a)[index if len(a) == DISTINCT else ...] for k, a in data.items()}
 
-        return jax.tree.map(repeated, data)
+    def build(name: str) -> Any:
+        with plain_jax(name == "plain JAX"):
+            return compiled(calls[name][0], jax.eval_shape(whole, calls[name][1]))
 
-    programs, row = {}, {}
-    for name, (function, data) in calls.items():
-        began = time.perf_counter()
-        programs[name] = compiled(function, jax.eval_shape(whole, data))
-        row[f"{name}, compile s"] = time.perf_counter() - began
+    programs = {name: timed(functools.partial(build, name)) for name in calls}
 
     def measure() -> dict[str, Any]:
-        runs = {k: functools.partial(programs[k], whole(data)) for k, (_, data) in calls.items()}
-        best = seconds(**runs)
-        x = {k: np.asarray(run()[:DISTINCT]) for k, run in runs.items()}
-        row.update({f"{k}, ms": t * 1e3 for k, t in best.items()})
-        row.update({f"{k}, right": workloads.share_right(x[k], x["plain JAX"]) for k in best})
-        size = sum(a.nbytes for a in runs["plain JAX"].args[0].values())
-        return row | from_limit(best["plain JAX"], size)
+        runs = {k: functools.partial(programs[k][1], whole(data)) for k, (_, data) in calls.items()}
+        best, x = seconds(**runs), np.asarray(runs["kernel"]()[:DISTINCT])
+        row: dict[str, Any] = {f"{name}, ms": time * 1e3 for name, time in best.items()}
+        for peer in list(runs)[2:]:
+            row[f"speed over {peer}"] = best[peer] / best["kernel"]
+            row[f"{peer} within 1e-3"] = workloads.share_right(runs[peer]()[:DISTINCT], x)
+        row["compile s"] = " / ".join(f"{time:.1f}" for time, _ in programs.values())
+        data = runs["kernel"].args[0]
+        return row | from_limit(best["kernel"], sum(a.nbytes for a in data.values()))
 
     return measure
 
 
 def cases() -> dict[str, Any]:
-    size = 65536 if on_accelerator() else 256
-    shapes = (
-        [(8, False), (16, False), (32, False), (32, True)] if on_accelerator() else [(8, False)]
-    )
+    batches = [(8, 256, False, True)]
+    if on_accelerator():
+        batches = [(n, 65536, False, True) for n in (8, 16, 32)] + [(32, 65536, True, True)]
+        batches += [(64, 4096, False, True), (128, 1024, False, False), (16, 1, False, False)]
     return {
-        f"{size:,} of n = {n}{', shared' * shared}": functools.partial(case, n, size, shared)
-        for n, shared in shapes
+        f"{size:,} of n = {n}{', shared' * shared}": functools.partial(case, n, size, shared, peers)
+        for n, size, shared, peers in batches
     }

@@ -1,8 +1,10 @@
 """Check jaxcon on the device that JAX has, and time it there. With none, run small on the CPU."""
 
 import argparse
+import importlib.util
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,10 +15,10 @@ from typing import Any
 
 ROOT = Path(__file__).parents[2]
 # Each part's share of the time. A check's cases are spread over processes, as they mostly compile.
-CHECKS = {"solvers": 6, "sets": 3, "optimizers": 1}
+CHECKS = {"kernel": 2, "solvers": 6, "sets": 3, "optimizers": 1}
 TIMINGS = {"qp": 3, "steps": 4, "projections": 1, "training": 1}
 PARTS = CHECKS | TIMINGS
-MOST_PROCESSES = 12
+MOST_PROCESSES = 16
 
 
 def main(arguments: list[str]) -> None:
@@ -32,28 +34,47 @@ def main(arguments: list[str]) -> None:
     results.write_text("")
     passed = True
     with tempfile.TemporaryDirectory() as site, (options.out / "log.txt").open("w") as log:
+        report.write_text(_build(site, log, (end - time.monotonic()) / 3))
         for i, part in enumerate(options.parts):
             # A part may take up to twice its share, and what it leaves goes to the later ones.
             share = PARTS[part] / sum(PARTS[later] for later in options.parts[i:])
             seconds = (end - time.monotonic()) * min(2 * share, 1)
             began = time.monotonic()
-            _run(part, options.only, results, Path(site), log, seconds)
+            _run(part, options.only, results, site, log, seconds)
             text, ok = _section(part, _rows(results, part), time.monotonic() - began)
             passed &= ok
             print(text, flush=True)
-            with report.open("a" if i else "w") as file:
+            with report.open("a") as file:
                 print(text, file=file)
     sys.exit(0 if passed else f"Some cases failed or gave no result; see {options.out}/log.txt.")
 
 
-def _run(part: str, only: str, results: Path, site: Path, log: Any, seconds: float) -> None:
-    count = min(os.cpu_count() or 1, MOST_PROCESSES, 4 * CHECKS[part]) if part in CHECKS else 1
-    path = os.pathsep.join([str(site), str(ROOT), *os.environ.get("PYTHONPATH", "").split(":")])
-    environment = os.environ | {"PYTHONPATH": path, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+def _build(site: str, log: Any, seconds: float) -> str:
+    """Build this checkout into `site`, with no network. Without the tools, jaxcon is as installed."""
+    if not importlib.util.find_spec("scikit_build_core"):
+        return "jaxcon is as installed.\n\n"
+    began, flags = (
+        time.monotonic(),
+        ["--no-build-isolation", "--no-deps", "--no-index", "--verbose"],
+    )
+    command = [sys.executable, "-m", "pip", "install", *flags, "--target", site, str(ROOT)]
+    environment = {"JAXCON_CUDA": "native" if shutil.which("nvidia-smi") else "OFF"} | os.environ
+    subprocess.run(command, env=environment, stdout=log, stderr=log, timeout=seconds, check=True)
+    return f"jaxcon was built in {time.monotonic() - began:.0f} s.\n\n"
+
+
+def _run(part: str, only: str, results: Path, site: str, log: Any, seconds: float) -> None:
+    count = min(os.cpu_count() or 1, MOST_PROCESSES, 6 * CHECKS[part]) if part in CHECKS else 1
+    environment = (
+        {"JAXCON_GPU_KERNEL": "1"} | os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    )
+    # The checkout comes last, as its own jaxcon has no kernels.
+    start = f"import sys; sys.path = [{site!r}, *sys.path, {str(ROOT)!r}]"
+    start += "; from bench.device.worker import main; main(*sys.argv[1:])"
 
     def one_process(index: int) -> None:
         given = [part, only, str(index), str(count), str(results)]
-        command = [sys.executable, "-P", "-m", "bench.device.worker", *given]
+        command = [sys.executable, "-P", "-c", start, *given]
         try:
             subprocess.run(command, env=environment, stdout=log, stderr=log, timeout=seconds)
         except subprocess.TimeoutExpired:

@@ -8,11 +8,9 @@ import importlib
 import json
 import os
 import re
-import sys
 import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 from bench.timing import describe
@@ -21,17 +19,17 @@ Row = dict[str, Any]
 Case = Callable[[], Callable[[], Row]]
 
 
-def main(part: str, only: str, index: int, count: int, results: Path) -> None:
+def main(part: str, only: str, index: str, count: str, results: str) -> None:
     def write(row: Row) -> None:
-        with results.open("a") as file:
+        with open(results, "a") as file:
             file.write(json.dumps({"part": part} | row) + "\n")
 
     every: dict[str, Case] = importlib.import_module(f"bench.device.{part}").cases()
     names = [name for name in every if re.search(only, name)]
     write({"machine": describe(), "cases": names})
-    own = names[index::count]
+    own = names[int(index) :: int(count)]
     compiled: Any = (every[name] for name in own)
-    if count == 1:
+    if count == "1":
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             compiled = [pool.submit(every[name]).result for name in own]
     for name, measure in zip(own, compiled, strict=True):
@@ -41,7 +39,3 @@ def main(part: str, only: str, index: int, count: int, results: Path) -> None:
             traceback.print_exc()
             row = {"fault": f"{type(error).__name__}: {str(error).splitlines()[0][:120]}"}
         write({"case": name} | row)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4]), Path(sys.argv[5]))

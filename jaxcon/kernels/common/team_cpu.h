@@ -77,6 +77,9 @@ class Team {
   template <bool kWithTerms>
   JAXCON_INLINE void combine_rows(Matrix M, Rows rows, Range columns, Strided weights, Vector out,
                                   Vector terms) const {
+    if (!kWithTerms && columns.end - columns.begin > 8 * kPackSize && rows.end - rows.begin >= 8) {
+      return stream_rows(M, rows, columns, weights, out);
+    }
     in_blocks<kWithTerms ? 4 : 8>(columns, [=](int first, auto block) {
       Pack sums[block.kPacks] = {};
       Pack sizes[block.kPacks] = {};
@@ -156,6 +159,33 @@ class Team {
   struct Block {
     static constexpr int kPacks = kCount;
   };
+
+  // Long rows come from the outer caches, which deliver a few at a time fastest, from end to end.
+  JAXCON_INLINE static void stream_rows(Matrix M, Rows rows, Range columns, Strided weights,
+                                        Vector out) {
+    constexpr int kRows = 4;
+    const int first = columns.begin & -kPackSize;
+    for (int j = first; j < columns.end; j += kPackSize) {
+      out.pack(j) = Pack{};
+    }
+    for (int i = rows.begin; i < rows.end; i += kRows) {
+      Vector row[kRows];
+      Pack weight[kRows];
+#pragma GCC unroll 8
+      for (int p = 0; p < kRows; ++p) {
+        row[p] = M.row(rows[smaller(i + p, rows.end - 1)]);
+        weight[p] = all(i + p < rows.end ? weights[rows[i + p]] : 0);
+      }
+      for (int j = first; j < columns.end; j += kPackSize) {
+        Pack total = out.pack(j);
+#pragma GCC unroll 8
+        for (int p = 0; p < kRows; ++p) {
+          total += weight[p] * row[p].pack(j);
+        }
+        out.pack(j) = total;
+      }
+    }
+  }
 
   // Covers the columns with blocks of packs, each of which stays in registers for all rows.
   template <int kPacks, typename Body>
