@@ -16,7 +16,11 @@
 #else
 #define JAXCON_INLINE inline __attribute__((always_inline))
 #define JAXCON_STEP inline
+#ifdef JAXCON_MOST_VARIABLES
+#define JAXCON_SHARED JAXCON_INLINE
+#else
 #define JAXCON_SHARED inline
-#define JAXCON_ANYWHERE inline
+#endif
+#define JAXCON_ANYWHERE JAXCON_INLINE
 #define JAXCON_UNROLL
 #endif

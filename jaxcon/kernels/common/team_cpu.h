@@ -77,9 +77,6 @@ class Team {
   template <bool kWithTerms>
   JAXCON_INLINE void combine_rows(Matrix M, Rows rows, Range columns, Strided weights, Vector out,
                                   Vector terms) const {
-    if (!kWithTerms && columns.end - columns.begin > 8 * kPackSize && rows.end - rows.begin >= 8) {
-      return stream_rows(M, rows, columns, weights, out);
-    }
     in_blocks<kWithTerms ? 4 : 8>(columns, [=](int first, auto block) {
       Pack sums[block.kPacks] = {};
       Pack sizes[block.kPacks] = {};
@@ -135,6 +132,35 @@ class Team {
     }
   }
 
+  // As `combine_rows`, from a matrix whose packs each hold two of floats. It reads half the bytes.
+  JAXCON_INLINE void combine_rounded_rows(Matrix M, Rows rows, int columns, Vector weights,
+                                          Vector out) const {
+    using Floats = float __attribute__((vector_size(sizeof(Pack)), may_alias));
+    using Half = float __attribute__((vector_size(sizeof(Pack) / 2)));
+    in_blocks<8>({0, (columns + 1) / 2}, [=](int first, auto block) {
+      Floats sums[block.kPacks] = {};
+      for (int i = rows.begin; i < rows.end; ++i) {
+        const auto* row = reinterpret_cast<const Floats*>(M.row(rows[i]).from(first).data);
+        const auto weight = static_cast<float>(weights[rows[i]]);
+#pragma GCC unroll 8
+        for (int p = 0; p < block.kPacks; ++p) {
+          sums[p] += weight * row[p];
+        }
+      }
+      Half halves[2 * block.kPacks];
+      __builtin_memcpy(halves, sums, sizeof(sums));
+      for (int p = 0; p < 2 * block.kPacks && 2 * first + p * kPackSize < columns; ++p) {
+        out.pack(2 * first + p * kPackSize) = __builtin_convertvector(halves[p], Pack);
+      }
+    });
+  }
+
+  // Writes a pack into such a matrix.
+  JAXCON_INLINE static void store_rounded(Vector row, int first, Pack values) {
+    using Half = float __attribute__((vector_size(sizeof(Pack) / 2), may_alias));
+    *reinterpret_cast<Half*>(row.data + first / 2) = __builtin_convertvector(values, Half);
+  }
+
   JAXCON_INLINE void subtract_outer(Matrix M, Rows rows, Range columns, Vector left,
                                     Vector right) const {
     in_blocks<8>(columns, [=](int first, auto block) {
@@ -159,33 +185,6 @@ class Team {
   struct Block {
     static constexpr int kPacks = kCount;
   };
-
-  // Long rows come from the outer caches, which deliver a few at a time fastest, from end to end.
-  JAXCON_INLINE static void stream_rows(Matrix M, Rows rows, Range columns, Strided weights,
-                                        Vector out) {
-    constexpr int kRows = 4;
-    const int first = columns.begin & -kPackSize;
-    for (int j = first; j < columns.end; j += kPackSize) {
-      out.pack(j) = Pack{};
-    }
-    for (int i = rows.begin; i < rows.end; i += kRows) {
-      Vector row[kRows];
-      Pack weight[kRows];
-#pragma GCC unroll 8
-      for (int p = 0; p < kRows; ++p) {
-        row[p] = M.row(rows[smaller(i + p, rows.end - 1)]);
-        weight[p] = all(i + p < rows.end ? weights[rows[i + p]] : 0);
-      }
-      for (int j = first; j < columns.end; j += kPackSize) {
-        Pack total = out.pack(j);
-#pragma GCC unroll 8
-        for (int p = 0; p < kRows; ++p) {
-          total += weight[p] * row[p].pack(j);
-        }
-        out.pack(j) = total;
-      }
-    }
-  }
 
   // Covers the columns with blocks of packs, each of which stays in registers for all rows.
   template <int kPacks, typename Body>

@@ -75,6 +75,25 @@ struct Matrix {
   JAXCON_INLINE Strided column(int j) const { return {data + j, stride}; }
 };
 
+// A number of variables. Where it is known to be small, the compiler unrolls the loops over it.
+template <int kLeast>
+class Count {
+ public:
+  JAXCON_ANYWHERE Count(int value = kLeast) : value_(value) {}
+
+  JAXCON_ANYWHERE operator int() const {
+#ifdef JAXCON_MOST_VARIABLES
+    if (value_ < kLeast || value_ > JAXCON_MOST_VARIABLES) {
+      __builtin_unreachable();
+    }
+#endif
+    return value_;
+  }
+
+ private:
+  int value_;
+};
+
 struct Range {
   int begin;
   int end;

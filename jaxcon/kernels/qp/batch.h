@@ -88,6 +88,7 @@ struct Batch {
   Task task = kSolve;
   int n = 0;
   int m = 0;
+  int variables = 0;  // with quadratic weights, also a slack for each row
   std::int64_t count = 1;
   int depth = 0;                        // the batch axes that are longer than 1,
   std::int64_t extent[kMostAxes] = {};  // from the last

@@ -8,8 +8,7 @@
 
 namespace jaxcon {
 
-template <>
-void work_through<Instructions::JAXCON_TARGET>(const Batch& batch, Claim claim, void* queue) {
+void compiled::JAXCON_TARGET(const Batch& batch, Claim claim, void* queue) {
   const Needs needs = needs_of(batch);
   const std::size_t bytes = sizeof(double) * (std::size_t{0} + needs.hot + needs.cold);
   auto* block = static_cast<double*>(std::aligned_alloc(sizeof(Pack), bytes));

@@ -10,18 +10,13 @@ namespace jaxcon {
 // Gives the next problems to take, from `first` to `end`, or returns false if none is left.
 using Claim = bool (*)(void* queue, std::int64_t& first, std::int64_t& end);
 
-// Takes problems until none is left, or none at all if it can get no memory. cpu.cc is compiled once
-// for each instruction set.
-enum class Instructions : std::uint8_t { baseline, avx2, avx512 };
+// Takes problems until none is left, or none at all if it can get no memory.
+using WorkThrough = void(const Batch& batch, Claim claim, void* queue);
 
-template <Instructions kInstructions>
-void work_through(const Batch& batch, Claim claim, void* queue);
-
-template <>
-void work_through<Instructions::baseline>(const Batch& batch, Claim claim, void* queue);
-template <>
-void work_through<Instructions::avx2>(const Batch& batch, Claim claim, void* queue);
-template <>
-void work_through<Instructions::avx512>(const Batch& batch, Claim claim, void* queue);
+// cpu.cc is compiled once for each of these. The narrow ones take so many variables at most.
+constexpr int kNarrow = 8;
+namespace compiled {
+WorkThrough baseline, avx2, avx2_narrow, avx512, avx512_narrow;
+}
 
 }  // namespace jaxcon

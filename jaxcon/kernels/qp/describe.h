@@ -51,6 +51,7 @@ Batch describe(Task task, int n, int m, int depth, std::uint32_t given, Inputs i
     batch.outputs[name] = described(output(name));
   }
   const Array* inputs = batch.inputs;
+  batch.variables = n + (inputs[kQuadraticPenalty].type == Type::kAbsent ? 0 : m);
   batch.matrix_axes = inputs[kP].axes | inputs[kDiagonalOfP].axes | inputs[kA].axes;
   if (inputs[kQuadraticPenalty].type != Type::kAbsent) {  // both weights decide on a row's slack
     batch.matrix_axes |= inputs[kQuadraticPenalty].axes | inputs[kPenalty].axes;

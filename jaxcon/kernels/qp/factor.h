@@ -4,6 +4,7 @@
 #include <cstdint>
 
 #include "qp/load.h"
+#include "qp/pricing.h"
 
 namespace jaxcon {
 inline namespace JAXCON_TARGET {
@@ -81,7 +82,7 @@ JAXCON_STEP void find_units(Team team, Workspace& work, bool cautious) {
   const double flat = max_of(team, work.n, [&](int j) {
     const Pack curvature = unit.pack(j);
     unit.pack(j) = curvature > 0 ? 1 / root(curvature) : Pack{};
-    return places(j) < work.n ? (curvature > 0 ? Pack{} : all(1)) : Pack{};
+    return places(j) < int{work.n} ? (curvature > 0 ? Pack{} : all(1)) : Pack{};
   });
   matrices.stiffest = 1;
   fill(team, work.n, matrices.is_alone, 0);
@@ -93,7 +94,7 @@ JAXCON_STEP void find_units(Team team, Workspace& work, bool cautious) {
     team.each(work.n, [&](int j) { most = larger(most, matrices.P(j, j) * unit[j] * unit[j]); });
     most = team.max(most);
     matrices.stiffest = most > 0 ? 1 : 0;
-    team.each(most > 0 ? work.n : 0, [=](int j) { unit[j] /= root(most); });
+    team.each(most > 0 ? int{work.n} : 0, [=](int j) { unit[j] /= root(most); });
   }
   measure_rows(team, work);
   const double zero = sum_of(team, work.m, [&](int i) { return 0 * matrices.size.pack(i); });
@@ -213,6 +214,9 @@ JAXCON_STEP void prepare_matrices(Team team, Workspace& work, const Arrays& arra
   find_units(team, work, cautious);
   if (work.matrices.status != kRunning || work.matrices.cause != kNoCause) {
     return;
+  }
+  if (work.prices_roughly()) {
+    round_rows(team, work);
   }
   const bool is_kept = !cautious && arrays.size(kFactor) == KeptFactor::words(work.n);
   if (!is_kept || !KeptFactor(arrays[kFactor], work.n).load(team, work)) {

@@ -30,7 +30,7 @@ struct Launch {
 
 inline Launch launch_for(const Batch& batch, std::int64_t most_shared_bytes) {
   int size = 8;
-  while (size < kLargestTeam && size < larger(batch.n, batch.m / 4)) {
+  while (size < kLargestTeam && size < larger(batch.variables, batch.m / 4)) {
     size *= 2;
   }
   Launch launch{size, larger(size, kWarpSize), needs_of(batch), true, nullptr};

@@ -19,6 +19,7 @@
 #include <cstdint>
 
 #include "qp/certificates.h"
+#include "qp/pricing.h"
 
 namespace jaxcon {
 inline namespace JAXCON_TARGET {
@@ -47,6 +48,7 @@ class Pivots {
 
   JAXCON_STEP Ending run() {
     open_rows();
+    int entered = 0;
     int next_equality = work_.vectors.has_equalities ? 0 : work_.k;
     while (ending_ == Ending::kOptimal) {
       int slot = may_be_wrong_ ? most_wrong_slot(1) : -1;
@@ -59,6 +61,8 @@ class Pivots {
       }
       if (p >= 0) {
         enter(p, is_step);
+        // A problem that needs few pivots would lose more by the extra pass at the end.
+        is_rough_ |= ++entered == 2 && work_.prices_roughly();
       } else if (slot < 0) {
         break;
       } else if (count_step()) {
@@ -128,12 +132,25 @@ class Pivots {
     return -1;
   }
 
-  JAXCON_INLINE int most_violated_row() const {
-    return argmax(team_, work_.k, kNoise * travel_, [&](int i) {
-      const Pack value = work_.point.Cx.pack(i);
-      const Pack violation = larger(value - work_.high.pack(i), work_.low.pack(i) - value);
-      return violation * work_.matrices.weight.pack(i);
-    });
+  // Rough values serve while some row is violated by more than their error.
+  JAXCON_INLINE int most_violated_row() {
+    while (true) {
+      double error = kNoise * travel_;
+      if (is_rough_) {
+        error += price_roughly(team_, work_);
+      } else {
+        price_rows(team_, work_);
+      }
+      const int p = argmax(team_, work_.k, error, [&](int i) {
+        const Pack value = work_.point.Cx.pack(i);
+        const Pack violation = larger(value - work_.high.pack(i), work_.low.pack(i) - value);
+        return violation * work_.matrices.weight.pack(i);
+      });
+      if (p >= 0 || !is_rough_) {
+        return p;
+      }
+      is_rough_ = false;
+    }
   }
 
   // The multiplier that is furthest outside its range, among the firm slots or else the guesses.
@@ -199,16 +216,17 @@ class Pivots {
   // Step 2, until row p is met or gives way.
   JAXCON_STEP void enter(int p, bool is_step) {
     const Vectors& vectors = work_.vectors;
-    const double sign = work_.point.Cx[p] > work_.high[p] ? 1 : -1;
+    const double value = is_step && !is_rough_ ? work_.point.Cx[p] : value_of_row(team_, work_, p);
+    const double sign = value - work_.high[p] > work_.low[p] - value ? 1 : -1;
     double y = work_.point.y[p];
     const bool at_upper = y > 0 || (y == 0 && sign > 0);
     const double bound = at_upper ? vectors.upper[p] : vectors.lower[p];
     const Interval<double> range = allowed_multipliers(work_, p, at_upper);
     const double last_y = sign > 0 ? range.most : range.least;
+    double violation = sign * (value - bound);
     double error = rounding_of(work_.type).entry;
 
     while (true) {
-      const double violation = sign * (work_.point.Cx[p] - bound);
       bool independent = is_independent(team_, work_, p, error);
       if (independent && !is_step && !is_clearly_independent(work_, p)) {
         return;  // it would make the basis nearly singular, so it waits until it is needed
@@ -244,6 +262,7 @@ class Pivots {
       move_multipliers(sign * t);
       if (independent) {
         move_along_z(team_, work_, -sign * t * progress_.gain);
+        violation -= t * progress_.gain * work_.direction.ww;
         travel_ += magnitude(t) * progress_.gain * root(work_.direction.ww) * work_.matrices.reach;
       }
       if (t == full_step || t == own_step) {
@@ -353,6 +372,7 @@ class Pivots {
   Progress& progress_;
   double travel_;
   Ending ending_ = Ending::kOptimal;
+  bool is_rough_ = false;
   bool may_be_wrong_ = false;
   bool has_guesses_ = false;
   bool has_changed_ = false;

@@ -44,22 +44,22 @@ JAXCON_STEP void evaluate(Team team, Workspace& work) {
   const Matrices& matrices = work.matrices;
   const WorkingSet& set = work.set;
   Point& point = work.point;
-  bool fixed_matter = false;
+  bool fixes_nonzero = false;
   team.each(set.count, [&](int slot) {
     const int row = set.row[slot];
     point.y[row] = clamped(set.u[slot], set.least[slot], set.most[slot]);
     if (row >= work.bounds) {
       point.Cx[row] = bound_of_slot(work, slot);
-      fixed_matter |= point.Cx[row] != 0;
+      fixes_nonzero |= point.Cx[row] != 0;
     }
   });
-  const Rows nonzero = team.any(fixed_matter) ? work.variables() : work.free_variables();
+  work.set.fixes_nonzero = team.any(fixes_nonzero);
+  const Rows nonzero = work.nonzero_variables();
   const Vector Cty = work.spare[0];
   const Vector Cty_terms = work.spare[1];
   combine_rows(team, matrices.P, nonzero, {0, work.n}, point.x, point.Px, point.residual_terms);
   combine_rows(team, matrices.At, nonzero, {0, work.m}, point.x, point.Cx, point.Cx_terms);
-  if (set.count == 0 && work.set.free_count == work.n &&
-      max_of(team, work.k, [&](int i) { return magnitude(point.y.pack(i)); }) == 0) {
+  if (set.count == 0 && max_of(team, work.k, [&](int i) { return magnitude(point.y.pack(i)); }) == 0) {
     fill(team, work.n, Cty, 0);
     fill(team, work.n, Cty_terms, 0);
   } else {

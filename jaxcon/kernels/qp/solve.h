@@ -105,7 +105,7 @@ class Solver {
     for (bool is_corner = false;; is_corner = true) {
       if (has_rows || is_corner) {
         load_working_set(team_, work_, is_corner);
-        team_.each(is_corner ? work_.set.count : 0, [&](int slot) {
+        team_.each(is_corner ? int{work_.set.count} : 0, [&](int slot) {
           work_.set.firm[slot] = work_.set.least[slot] < 0 && work_.set.most[slot] > 0 ? 1 : 0;
         });
         evaluate(team_, work_);

@@ -17,7 +17,7 @@ JAXCON_STEP void fix_all_variables(Team team, Workspace& work) {
   WorkingSet& set = work.set;
   const Vector side = wanted_sides(work);
   set.basis = set.own;
-  set.count = work.n;
+  set.count = int{work.n};
   set.free_count = 0;
   fill(team, work.n, set.u, 0);
   team.each(work.n, [&](int j) {
@@ -35,7 +35,7 @@ JAXCON_STEP void fix_all_variables(Team team, Workspace& work) {
 JAXCON_STEP void load_working_set(Team team, Workspace& work, bool is_corner) {
   const Vector side = wanted_sides(work);
   const double fixed = sum_of(team, work.given_n, [&](int j) {
-    return places(j) < work.given_n ? magnitude(side.pack(work.bounds + j)) : Pack{};
+    return places(j) < int{work.given_n} ? magnitude(side.pack(work.bounds + j)) : Pack{};
   });
   // A slack is nearly always fixed, and freeing all the others costs about as much as a factor.
   const bool by_freeing = is_corner || fixed >= kManyFixed * work.given_n || work.n > work.given_n;
@@ -45,7 +45,7 @@ JAXCON_STEP void load_working_set(Team team, Workspace& work, bool is_corner) {
     empty_working_set(team, work);
   }
   // The bounds come first, as they make the later steps cheaper.
-  for (int i = by_freeing ? work.n : 0; i < work.n + work.m; ++i) {
+  for (int i = by_freeing ? int{work.n} : 0; i < work.n + work.m; ++i) {
     const int row = i < work.n ? work.bounds + i : i - work.n;
     if (side[row] != 0 && is_independent(team, work, row, rounding_of(work.type).entry)) {
       add_row(team, work, row, allowed_multipliers(work, row, side[row] > 0));
@@ -97,7 +97,7 @@ JAXCON_STEP bool mark_corner(Team team, const Workspace& work) {
     const Pack above = work.point.x.pack(j) - work.vectors.lower.pack(work.bounds + j);
     const Pack below = work.vectors.upper.pack(work.bounds + j) - work.point.x.pack(j);
     side.pack(work.bounds + j) = below < above ? all(1) : (above < kInfinity ? all(-1) : Pack{});
-    return smaller(above, below) <= 0 ? (places(j) < work.given_n ? all(1) : Pack{}) : Pack{};
+    return smaller(above, below) <= 0 ? (places(j) < int{work.given_n} ? all(1) : Pack{}) : Pack{};
   });
   return outside >= kManyFixed * work.given_n;
 }

@@ -38,7 +38,8 @@ JAXCON_STEP void empty_working_set(Team team, Workspace& work) {
   WorkingSet& set = work.set;
   set.basis = work.matrices.T;
   set.count = 0;
-  set.free_count = work.n;
+  set.fixes_nonzero = false;
+  set.free_count = int{work.n};
   team.each(work.n, [&](int j) { set.free[j] = j; });
   fill(team, work.n, set.u, 0);
 }
@@ -70,15 +71,14 @@ JAXCON_INLINE void combine_slots(Team team, const Workspace& work, Vector c, int
   dot_rows(team, work.set.basis, work.free_variables(), {begin, work.n}, c, work.direction.z);
 }
 
-// Cx += t Cz, from a z that is zero on the fixed variables.
+// x += tz. The values of the rows of A fall behind.
 JAXCON_INLINE void move_along_z(Team team, const Workspace& work, double t) {
-  const Vector Cz = work.direction.Cz;
-  const Vector Cx = work.point.Cx;
-  combine_rows(team, work.matrices.At, work.free_variables(), {0, work.m}, work.direction.z, Cz);
-  team.each_pack(work.k, [=](int i) { Cx.pack(i) += t * Cz.pack(i); });
+  const Vector z = work.direction.z;
+  const Vector x = work.point.x;
+  team.each_pack(work.n, [=](int j) { x.pack(j) += t * z.pack(j); });
 }
 
-// Hz, for the same.
+// Hz, for a z that is zero on the fixed variables.
 JAXCON_INLINE void curvature_along_z(Team team, const Workspace& work, double shift, Vector Hz) {
   const Vector per_unit = work.matrices.per_unit;
   const Vector z = work.direction.z;
@@ -130,9 +130,10 @@ JAXCON_INLINE void swap_columns(Team team, const Workspace& work, int first, int
 JAXCON_INLINE void occupy_slot(Team team, Workspace& work, int row, Interval<double> range) {
   WorkingSet& set = work.set;
   team.once([&] { set_slot(work, set.count, row, range); });
-  set.count += 1;
+  set.count = set.count + 1;
   if (row >= work.bounds) {
-    set.free_count -= 1;
+    set.fixes_nonzero |= bound_of_slot(work, set.count - 1) != 0;
+    set.free_count = set.free_count - 1;
     const int last = set.free[set.free_count];
     team.each(set.free_count, [&](int i) {
       set.free[i] = set.free[i] == row - work.bounds ? last : set.free[i];
@@ -185,7 +186,7 @@ JAXCON_STEP void drop_slot(Team team, Workspace& work, int slot) {
     const Vector unit_row = basis.row(row - work.bounds);
     team.each_pack(work.n, [=](int i) { unit_row.pack(i) = places(i) == slot ? all(1) : Pack{}; });
     team.once([&] { set.free[set.free_count] = row - work.bounds; });
-    set.free_count += 1;
+    set.free_count = set.free_count + 1;
   }
   const Rows free = work.free_variables();
   fill(team, work.n, v, 0);

@@ -38,6 +38,7 @@ struct Matrices {
   Vector weight;      // (k,) its reciprocal
   Vector unit;        // (n,) the natural size of each variable: the end of `size`
   Vector per_unit;    // (n,) the end of `weight`
+  Matrix rounded_At;  // for a CPU and a large A: At in the natural units, as floats
   Vector is_alone;    // (n,) for a singular P, 1 if a variable is in no row and has no curvature
   double shift;       // zero if P is definite
   double reach;       // at least the length, in those units, of a direction with d'Hd = 1
@@ -78,8 +79,9 @@ struct WorkingSet {
   Vector least;  // (n,) and the range that it must stay in
   Vector most;
   Vector firm;   // (n,) 0 for a bound that is only a guess, and else 1
-  int count;
-  int free_count;
+  Count<0> count;
+  Count<0> free_count;
+  bool fixes_nonzero;  // whether a fixed variable may be other than zero
 };
 
 // How the point changes with the multiplier of a row whose normal is a.
@@ -92,8 +94,8 @@ struct Direction {
 };
 
 struct Workspace {
-  int given_n;  // without the slacks
-  int n;
+  Count<1> given_n;  // without the slacks
+  Count<1> n;
   int m;
   int bounds;  // the row of the first variable's bounds, which starts a pack
   int k;
@@ -114,13 +116,13 @@ struct Workspace {
   // What the pivots use is `hot`. On a GPU, that goes to shared memory.
   JAXCON_ANYWHERE Workspace(const Batch& batch, Arena& hot, Arena& cold)
       : given_n(batch.n),
-        n(batch.n + (batch.inputs[kQuadraticPenalty].type == Type::kAbsent ? 0 : batch.m)),
+        n(batch.variables),
         m(batch.m),
         bounds(padded(m)),
         k(bounds + n),
         type(batch.outputs[kX].type),
         matrices{cold.matrix(n, n), hot.matrix(n, m), {}, hot.vector(k), hot.vector(k), {}, {},
-                 cold.vector(n)},
+                 hot.matrix(prices_roughly() ? int{n} : 0, (m + 1) / 2), cold.vector(n)},
         vectors{cold.vector(n), hot.vector(k), hot.vector(k), hot.vector(k)},
         point{hot.vector(k), {}, hot.vector(k), hot.vector(k), cold.vector(n), hot.vector(n),
               hot.vector(n), cold.vector(n)},
@@ -142,6 +144,14 @@ struct Workspace {
     matrices.per_unit = matrices.weight.from(bounds);
     point.x = point.Cx.from(bounds);
     direction.z = direction.Cz.from(bounds);
+  }
+
+  // Once A outgrows a CPU's first cache, reading it is most of a pivot.
+  JAXCON_ANYWHERE bool prices_roughly() const { return kPackSize > 1 && n > 8 && n * m > 1500; }
+
+  // Those that may not be zero.
+  JAXCON_INLINE Rows nonzero_variables() const {
+    return set.fixes_nonzero ? variables() : free_variables();
   }
 
   JAXCON_INLINE Rows variables() const { return {0, n}; }

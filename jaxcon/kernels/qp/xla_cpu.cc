@@ -16,17 +16,33 @@ namespace {
 constexpr double kWorkForThread = 4e5;
 constexpr double kWorkForClaim = 5e4;
 
+enum class Instructions : std::uint8_t { kBaseline, kAvx2, kAvx512 };
+
 Instructions best_instructions() {
 #ifdef JAXCON_X86
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512vl")) {
-    return Instructions::avx512;
+    return Instructions::kAvx512;
   }
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    return Instructions::avx2;
+    return Instructions::kAvx2;
   }
 #endif
-  return Instructions::baseline;
+  return Instructions::kBaseline;
+}
+
+WorkThrough* compiled_for([[maybe_unused]] const Batch& batch) {
+#ifdef JAXCON_X86
+  const bool is_narrow = batch.variables <= kNarrow;
+  const Instructions best = best_instructions();
+  if (best == Instructions::kAvx512) {
+    return is_narrow ? &compiled::avx512_narrow : &compiled::avx512;
+  }
+  if (best == Instructions::kAvx2) {
+    return is_narrow ? &compiled::avx2_narrow : &compiled::avx2;
+  }
+#endif
+  return &compiled::baseline;
 }
 
 // The caller works too, and waits only for the threads that have begun. So a busy pool delays nothing.
@@ -42,7 +58,7 @@ class Queue {
       }
       ++working_;
     }
-    chosen()(batch_, &Queue::claim, this);
+    compiled_for(batch_)(batch_, &Queue::claim, this);
     const std::lock_guard lock(mutex_);
     --working_;
     idle_.notify_one();
@@ -64,19 +80,6 @@ class Queue {
   }
 
   bool is_empty() const { return next_ >= batch_.count; }
-
-  decltype(&work_through<Instructions::baseline>) chosen() const {
-#ifdef JAXCON_X86
-    const Instructions best = best_instructions();
-    if (best == Instructions::avx512 && (batch_.n > 4 || batch_.m > 4)) {
-      return &work_through<Instructions::avx512>;
-    }
-    if (best != Instructions::baseline) {
-      return &work_through<Instructions::avx2>;
-    }
-#endif
-    return &work_through<Instructions::baseline>;
-  }
 
   const Batch batch_;
   const std::int64_t step_;
