@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxcon.core.memory import device_of
 from jaxcon.core.options import check_count, check_flag
 from jaxcon.core.solution import Solution
 from jaxcon.qp.method import QPMethod
@@ -57,7 +58,7 @@ def stream_qp(
     first = QP(**{"P": None, **data, **{name: a[:1] for name, a in long.items()}})
     if piece_size is None:
         read = sum(a.nbytes // len(a) for a in long.values() if len(a))
-        working = bytes_per_problem(first, method) * int(np.prod(shape[1:]))
+        working = bytes_per_problem(first, method, device_of(first)) * int(np.prod(shape[1:]))
         piece_size = max(_PIECE_BYTES // max(read + working, 1), 1)
     check_count("piece_size", piece_size, 1)
     size = min(piece_size, shape[0])

@@ -26,8 +26,16 @@ def widest(arrays: Iterable[Any]) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
+def with_dtype(value: Any, dtype: Any) -> Array:
+    """`jnp.asarray`, which takes as long as a small solve even if it has nothing to do."""
+    is_ready = not getattr(value, "weak_type", True) and value.dtype == dtype
+    return value if is_ready else jnp.asarray(value, dtype)
+
+
 def as_real(name: str, value: Any) -> Array | np.ndarray:
     """One dense array of real numbers, or an error that names it."""
+    if isinstance(value, Array) and value.dtype in (np.float32, np.float64):
+        return value
     if hasattr(value, "todense"):
         raise TypeError(f"{name} must be dense, but is sparse; convert it first.")
     on_device = isinstance(value, Array) or not is_concrete(value)

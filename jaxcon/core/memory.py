@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,18 @@ def check_fits(what: str, size: int, device: Any = None) -> None:
         )
 
 
+def placed_on(arrays: Iterable[Any]) -> Any:
+    """One of the devices that the user put these arrays on, or None."""
+    for array in arrays:
+        if not isinstance(array, jax.core.Tracer) and getattr(array, "committed", False):
+            return next(iter(array.sharding.addressable_devices), None)
+    return None
+
+
 def device_of(data: Any) -> Any:
-    """One of the devices that these arrays were put on. If none was chosen, the default one."""
-    for leaf in jax.tree.leaves(data):
-        if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
-            return next(iter(leaf.sharding.addressable_devices))
+    """The device on which a call with this pytree would run."""
+    if placed := placed_on(jax.tree.leaves(data)):
+        return placed
     default = jax.default_device.value
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 

@@ -26,6 +26,10 @@ class Limits(NamedTuple):
     tol: Array
     max_steps: Array
 
+    def with_default(self, steps: int) -> "Limits":
+        """For limits that were checked before the method, and so its default, was known."""
+        return Limits(self.tol, jnp.where(self.max_steps < 0, np.int32(steps), self.max_steps))
+
 
 class State(Protocol):
     """A method's state: a NamedTuple that holds the problem and the iterates."""
@@ -97,15 +101,22 @@ def drive_recording(
 
 
 def checked_limits(tol: Any, max_steps: Any, dtype: np.dtype, default: Any = None) -> Limits:
-    """A user's `tol` and `max_steps`, or their defaults, refused by name unless fit for use."""
+    """A user's `tol` and `max_steps`, or their defaults, refused by name unless fit for use.
+
+    A default of None for the steps is left to `Limits.with_default`.
+    """
     default = default or (precision(dtype).tol, DEFAULT_STEPS)
     tol = default[0] if tol is None else tol
     max_steps = default[1] if max_steps is None else max_steps
     check_positive("tol", tol)
-    if is_known_number("max_steps", max_steps, whole=True):
+    if max_steps is None:
+        max_steps = -1
+    elif is_known_number("max_steps", max_steps, whole=True):
         max_steps = min(int(max_steps), _MOST_STEPS)
         if max_steps < 0:
             raise ValueError(f"max_steps must not be negative, got {max_steps}.")
+    else:
+        max_steps = jnp.maximum(max_steps, 0)
     return Limits(_as_type(tol, dtype), _as_type(max_steps, np.int32))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcon.backend.sharding import split_of_last_axis
-from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest
+from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest, with_dtype
 from jaxcon.core.memory import check_fits
 from jaxcon.linalg.distributed import distributed
 from jaxcon.linalg.matrix_free import traced
@@ -51,7 +51,7 @@ def converted(given: dict[str, Any]) -> dict[str, Any]:
                 entries = lists[name]._replace(values=a.astype(dtypes[name], copy=False))
                 result[name] = _sparse(entries, name == "P", arrays["q"])
             else:
-                result[name] = jnp.asarray(a, dtypes[name])
+                result[name] = with_dtype(a, dtypes[name])
     for name, function in functions.items():
         result[name] = traced(name, function, arrays["q"].shape[-1], common, name == "P")
     return result

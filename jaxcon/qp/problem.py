@@ -184,6 +184,9 @@ class QP:
         fields = (f"{k}={_summary(a)}" for k, a in vars(self).items() if a is not None)
         return f"QP({', '.join(fields)})"
 
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return tuple(vars(self).values()), None
+
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in RANKS], None
 
@@ -253,4 +256,5 @@ def _check_bounds(arrays: dict[str, Any], count: int, each: str, *names: str) ->
                 f"{name} must be a scalar or have shape (..., {count}), one entry for each "
                 f"{each}, got {shape}."
             )
-        arrays[name] = jnp.broadcast_to(arrays[name], (*shape[:-1], count))
+        if not shape:
+            arrays[name] = jnp.broadcast_to(arrays[name], (count,))

@@ -59,7 +59,7 @@ class PreparedQP(Record):
     qp: QP
     method: QPMethod[Any]
     kept: Any  # a `Kept`, or the kernel's factor
-    meets: tuple[bool, ...]  # as from `_needs`
+    meets: tuple[bool, ...]  # as from `needs`
 
     _static = ("meets",)
 
@@ -79,10 +79,6 @@ class PreparedQP(Record):
     def __repr__(self) -> str:
         return f"prepare_qp({self.qp!r})"
 
-    def kept_for(self, method: QPMethod[Any]) -> Kept | Array | None:
-        """The prepared matrices, unless this method needs others."""
-        return self.kept if _needs(method) == self.meets else None
-
 
 def has_kernel(qp: QP, method: QPMethod[Any]) -> bool:
     """Whether the C++ kernel takes this problem, on a platform that has it."""
@@ -94,7 +90,7 @@ def prepared_for(qp: QP, method: QPMethod[Any]) -> PreparedQP:
     chosen = resolve_method(method, qp)
     by_kernel = has_kernel(qp, chosen) and native.is_on(device_of(qp))
     kept = _factor(qp) if by_kernel else _kept(matrices_of(qp), chosen, has_bounds(qp))
-    return PreparedQP(qp, method, kept, _needs(chosen))
+    return PreparedQP(qp, method, kept, needs(chosen))
 
 
 @jax.jit
@@ -103,7 +99,8 @@ def _factor(qp: QP) -> Array:
     return native.factor_of(qp, *matrices_of(qp))
 
 
-def _needs(method: QPMethod[Any]) -> tuple[bool, ...]:
+def needs(method: QPMethod[Any]) -> tuple[bool, ...]:
+    """Methods with the same needs can use the same prepared matrices."""
     return method._factors_P, method._matrix_free, method._takes_plan
 
 

@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.sharding import automatically, mesh_of
-from jaxcon.core.memory import check_fits, device_of
+from jaxcon.core.memory import check_fits, device_of, placed_on
 from jaxcon.core.options import check_flag, check_positive
-from jaxcon.core.precision import full_precision
+from jaxcon.core.precision import full_precision, precision
 from jaxcon.core.solution import Solution
-from jaxcon.engine.driver import Limits
+from jaxcon.engine.driver import Limits, checked_limits
 from jaxcon.qp import native
 from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.admm.method import QuadraticADMM
@@ -23,10 +23,10 @@ from jaxcon.qp.derivative.rule import with_derivative
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.method import QPMethod, resolve_method
 from jaxcon.qp.problem import QP, checked_qp, has_operators
-from jaxcon.qp.reuse import PreparedQP, has_kernel, prepared_for
+from jaxcon.qp.reuse import PreparedQP, has_kernel, needs, prepared_for
 from jaxcon.qp.search import count_rows, has_shortcut, search
 from jaxcon.qp.setup.sparse_kkt import plan_of
-from jaxcon.qp.setup.warm_start import checked_warm_start
+from jaxcon.qp.setup.warm_start import check_fit, warm_arrays
 
 # The active-set method takes a step for each active row, and the other methods catch up about here.
 _LARGEST_FOR_ACTIVE_SET = 500
@@ -76,18 +76,14 @@ def solve_qp(
     qp = checked_qp(prepared.qp if prepared else qp)
     if not isinstance(progress, Bar):  # the command brings its own
         check_flag("progress", progress)
-    method = checked_method(qp, prepared.method if prepared and method is None else method)
+    method = _checked_type(prepared.method if prepared and method is None else method)
     if smoothing is not None:
         check_positive("smoothing", smoothing)
-        if method._takes_plan:
-            check_fits(
-                "Smoothing, which is dense,", 4 * (qp.n + count_rows(qp)) ** 2 * qp.dtype.itemsize
-            )
-        elif method._matrix_free:
-            raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
-    limits, start = method._limits(qp, tol, max_steps), checked_warm_start(qp, warm_start)
-    kept = prepared.kept_for(method) if prepared else None
-    return _solve(qp, kept, method, limits, start, smoothing, progress)
+    # A call from Python costs more than a small solve, so all that depends on shapes is traced.
+    dtype, kept = qp.dtype, prepared.kept if prepared else None
+    limits = checked_limits(tol, max_steps, dtype, (precision(dtype).tol, None))
+    options = progress, prepared and prepared.meets, placed_on((qp.q, qp.P, qp.A))
+    return _solve(qp, kept, method, limits, warm_arrays(warm_start, dtype), smoothing, options)
 
 
 def prepare_qp(qp: QP, method: QPMethod[Any] | None = None) -> PreparedQP:
@@ -112,23 +108,23 @@ def prepare_qp(qp: QP, method: QPMethod[Any] | None = None) -> PreparedQP:
     return prepared_for(qp, method or _default(qp))
 
 
-def checked_method(qp: QP, method: Any) -> QPMethod[Any]:
+def checked_method(qp: QP, method: Any, device: Any = None) -> QPMethod[Any]:
     """The form of a user's method that suits the problem, if the whole batch fits in memory."""
     method, mesh, count = _chosen(qp, method), mesh_of(qp), math.prod(qp.batch_shape)
     if not jax.export.is_symbolic_dim(count):
-        size = count * bytes_per_problem(qp, method) // (mesh.size if mesh else 1)
-        check_fits(f"Solving {count:,} QPs at once", size, device_of(qp))
+        device = device or device_of(qp)
+        size = count * bytes_per_problem(qp, method, device) // (mesh.size if mesh else 1)
+        check_fits(f"Solving {count:,} QPs at once", size, device)
     return method
 
 
-def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
+def bytes_per_problem(qp: QP, method: QPMethod[Any] | None, device: Any) -> int:
     """About how much memory each problem of a batch takes, besides its data.
 
-    That is its solution, and the work on it if an accelerator does that in plain JAX. Shared matrices
-    count for nothing.
+    That is its solution, and the work on it if an accelerator does that in plain JAX. Shared
+    matrices count for nothing.
     """
     method, (n, m), entries = _chosen(qp, method), (qp.n, qp.m), 3 * qp.n + qp.m + 5
-    device = device_of(qp)
     if device.platform != "cpu" and not (has_kernel(qp, method) and native.is_on(device)):
         shared = all(M is None or M.ndim == 2 for M in (qp.P, qp.A))
         entries += method._own_entries(n, m) if shared else method._dense_entries(n, m)
@@ -139,12 +135,16 @@ def bytes_per_problem(qp: QP, method: QPMethod[Any] | None) -> int:
     return entries * qp.dtype.itemsize
 
 
-def _chosen(qp: QP, method: Any) -> QPMethod[Any]:
+def _checked_type(method: Any) -> QPMethod[Any] | None:
     if not isinstance(method, QPMethod | None):
         raise TypeError(
             f"method must be None or a QP method, such as ActiveSet() or ADMM(); got {method!r}."
         )
-    return resolve_method(method or _default(qp), qp)
+    return method
+
+
+def _chosen(qp: QP, method: Any) -> QPMethod[Any]:
+    return resolve_method(_checked_type(method) or _default(qp), qp)
 
 
 def _default(qp: QP) -> QPMethod[Any]:
@@ -162,11 +162,26 @@ def suits_interior_point(qp: QP) -> bool:
     return qp.n <= (_LARGEST_FOR_INTERIOR_POINT if is_double else _LARGEST_FOR_ACTIVE_SET)
 
 
-@functools.partial(jax.jit, static_argnames="progress")
+def _check_smoothing(qp: QP, method: QPMethod[Any]) -> None:
+    if method._takes_plan:
+        size = 4 * (qp.n + count_rows(qp)) ** 2 * qp.dtype.itemsize
+        check_fits("Smoothing, which is dense,", size)
+    elif method._matrix_free:
+        raise ValueError("smoothing needs dense matrices, and linearised ADMM forms none.")
+
+
+@functools.partial(jax.jit, static_argnames="options")
 @full_precision
 def _solve(
-    qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, progress: Any
+    qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, options: Any
 ) -> Solution:
+    progress, kept_for, device = options
+    method = checked_method(qp, method, device)
+    if smoothing is not None:
+        _check_smoothing(qp, method)
+    check_fit(qp, warm_start)
+    kept = kept if kept_for == needs(method) else None
+    limits = limits.with_default(method._default_steps(qp.n, qp.m))
     bar = progress if isinstance(progress, Bar) else Bar("solve_qp") if progress else None
     solution = search(method, bar, *jax.lax.stop_gradient((qp, kept, limits, warm_start)))
     if bar:

@@ -114,7 +114,7 @@ JAXCON_STEP void solve_kkt(Team team, Workspace& work, const Arrays& arrays) {
   const Point& point = work.point;
   load_system(team, work, arrays);
   evaluate_origin(team, work);
-  if (work.matrices.status == kRunning && work.matrices.cause == kNoCause) {
+  if (work.matrices.is_valid()) {
     load_working_set(team, work, false);
     if (work.is_singular()) {
       remove_shift(team, work, type_of_P(arrays));

@@ -170,7 +170,7 @@ class KeptFactor {
 
   JAXCON_INLINE void store(Team team, const Workspace& work) const {
     const Matrices& matrices = work.matrices;
-    const bool is_valid = matrices.status == kRunning && matrices.cause == kNoCause;
+    const bool is_valid = matrices.is_valid();
     team.once([&] {
       scalars_[0] = is_valid ? matrices.shift : 0;
       scalars_[1] = is_valid ? matrices.reach : 0;
@@ -191,14 +191,13 @@ class KeptFactor {
       differs |= !(magnitude(unit_[j] * matrices.per_unit[j] - 1) < 1e-12);
     });
     fill(team, n * matrices.T.stride, matrices.T.row(0), 0);
-    std::int64_t changes = 0;
     team.each_entry(n, n, [&, P = matrices.P, T = matrices.T](int i, int j) {
-      changes += P(i, j) != P_(i, j) ? 1 : 0;
+      differs |= P(i, j) != P_(i, j);
       T(i, j) = T_(i, j);
     });
     matrices.shift = scalars_[0];
     matrices.reach = scalars_[1];
-    return !team.any(differs || changes > 0);
+    return !team.any(differs);
   }
 
  private:
@@ -210,17 +209,19 @@ class KeptFactor {
 
 JAXCON_STEP void prepare_matrices(Team team, Workspace& work, const Arrays& arrays, bool cautious) {
   work.matrices.shift = 0;
-  load_matrices(team, work, arrays);
+  const Matrices& matrices = work.matrices;
+  const bool is_symmetric = load_matrices(team, work, arrays);
   find_units(team, work, cautious);
-  if (work.matrices.status != kRunning || work.matrices.cause != kNoCause) {
-    return;
-  }
   if (work.prices_roughly()) {
     round_rows(team, work);
   }
-  const bool is_kept = !cautious && arrays.size(kFactor) == KeptFactor::words(work.n);
-  if (!is_kept || !KeptFactor(arrays[kFactor], work.n).load(team, work)) {
+  const bool is_kept = !cautious && arrays.size(kFactor) == KeptFactor::words(work.n) &&
+                       KeptFactor(arrays[kFactor], work.n).load(team, work);
+  if (matrices.is_valid() && !is_kept) {
     factor(team, work, type_of_P(arrays), cautious);
+  }
+  if (arrays[kP] && !(is_symmetric && matrices.is_valid() && !work.is_singular())) {
+    inspect_entries(team, work, arrays[kP]);
   }
 }
 

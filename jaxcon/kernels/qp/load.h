@@ -24,43 +24,55 @@ JAXCON_INLINE Weights weights_of(Entries penalty, Entries quadratic_penalty, int
   return is_hard ? Weights{kInfinity, 0} : Weights{w, h};
 }
 
-// Makes P exactly symmetric. An entry beside a diagonal of zero shows here that P is not convex,
-// as scaling would hide that from the factorisation.
-JAXCON_STEP void load_symmetric(Team team, Workspace& work, Entries given) {
+// The symmetric part of P. Returns whether that is P itself, which it is not if there is a NaN.
+JAXCON_INLINE bool load_symmetric(Team team, const Workspace& work, Entries given) {
   const int n = work.given_n;
   const Matrix P = work.matrices.P;
-  const Matrix transpose = work.set.own;
-  const Vector roots = work.spare[0];
-  const Rounding rounding = rounding_of(given.type);
-  given.visit([=](auto* values) {
-    team.each_entry(n, n, [=](int i, int j) {
+  bool differs = false;
+  given.visit([&](auto* values) {
+    team.each_entry(n, n, [&](int i, int j) {
       P(i, j) = values[i * n + j];
-      transpose(j, i) = values[i * n + j];
+      differs |= j <= i && values[i * n + j] != values[j * n + i];
     });
   });
+  if (!team.any(differs)) {
+    return true;
+  }
+  given.visit([&](auto* values) {
+    team.each_entry(n, n, [=](int i, int j) {
+      P(i, j) = 0.5 * values[i * n + j] + 0.5 * values[j * n + i];
+    });
+  });
+  return false;
+}
+
+// A symmetric P that factors with no shift needs none of these checks. An entry beside a diagonal of
+// zero shows here that P is not convex, as scaling would hide that from the factorisation.
+JAXCON_STEP void inspect_entries(Team team, Workspace& work, Entries given) {
+  const int n = work.given_n;
+  const Vector roots = work.spare[0];
+  const Rounding rounding = rounding_of(given.type);
   fill(team, n, roots, 0);
-  team.each(n, [=](int j) { roots[j] = magnitude(P(j, j)); });
+  team.each(n, [=](int j) { roots[j] = magnitude(given.get(j * n + j)); });
   const double noise = rounding.noise * max_of(team, n, [=](int j) { return roots.pack(j); });
   team.each_pack(n, [=](int j) { roots.pack(j) = root(roots.pack(j) + noise); });
-
-  Pack not_finite{};
-  Pack asymmetry{};
-  Pack excess{};
-  team.each_entry(n, padded(n) / kPackSize, [&](int i, int pack) {
-    const int j = pack * kPackSize;
-    const Pack entry = P.row(i).pack(j);
-    const Pack mirrored = places(j) < n ? transpose.row(i).pack(j) : entry;
-    const Pack most = roots[i] * roots.pack(j);
-    not_finite += places(j) < n ? 0 * entry : Pack{};
-    asymmetry = larger(asymmetry, magnitude(entry - mirrored) - rounding.tol * most);
-    excess = larger(excess, magnitude(entry) - 2 * most);
-    P.row(i).pack(j) = 0.5 * entry + 0.5 * mirrored;
+  bool not_finite = false;
+  bool not_symmetric = false;
+  bool not_convex = false;
+  given.visit([&](auto* values) {
+    team.each_entry(n, n, [&](int i, int j) {
+      const double entry = values[i * n + j];
+      const double most = roots[i] * roots[j];
+      not_finite |= !is_finite(entry);
+      not_symmetric |= magnitude(entry - values[j * n + i]) > rounding.tol * most + noise;
+      not_convex |= magnitude(entry) > 2 * most;
+    });
   });
-  if (team.sum(not_finite) != 0) {
+  if (team.any(not_finite)) {
     work.matrices.cause = kPNotFinite;
-  } else if (team.max(asymmetry) > noise) {
+  } else if (team.any(not_symmetric)) {
     work.matrices.cause = kPNotSymmetric;
-  } else if (team.max(excess) > 0) {
+  } else if (team.any(not_convex)) {
     work.matrices.status = kNonconvex;
   }
 }
@@ -101,15 +113,15 @@ JAXCON_STEP void load_slacks(Team team, Workspace& work, const Arrays& arrays) {
   });
 }
 
-JAXCON_STEP void load_matrices(Team team, Workspace& work, const Arrays& arrays) {
+// Returns whether P is exactly symmetric.
+JAXCON_STEP bool load_matrices(Team team, Workspace& work, const Arrays& arrays) {
   const int n = work.given_n;
   const Matrix P = work.matrices.P;
   const Matrix At = work.matrices.At;
   work.matrices.status = kRunning;
   work.matrices.cause = kNoCause;
-  if (arrays[kP]) {
-    load_symmetric(team, work, arrays[kP]);
-  } else {
+  const bool is_symmetric = !arrays[kP] || load_symmetric(team, work, arrays[kP]);
+  if (!arrays[kP]) {
     const Entries diagonal = arrays[kDiagonalOfP];
     team.each(n, [=](int j) { P(j, j) = diagonal.get(j); });
   }
@@ -120,6 +132,7 @@ JAXCON_STEP void load_matrices(Team team, Workspace& work, const Arrays& arrays)
   if (work.n > n) {
     load_slacks(team, work, arrays);
   }
+  return is_symmetric;
 }
 
 // Returns whether the weights are valid.

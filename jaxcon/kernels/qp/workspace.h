@@ -45,6 +45,8 @@ struct Matrices {
   double stiffest;    // the largest curvature in those units; zero for an LP
   Status status;
   Cause cause;
+
+  JAXCON_INLINE bool is_valid() const { return status == kRunning && cause == kNoCause; }
 };
 
 struct Vectors {

@@ -35,10 +35,10 @@ WorkThrough* compiled_for([[maybe_unused]] const Batch& batch) {
 #ifdef JAXCON_X86
   const bool is_narrow = batch.variables <= kNarrow;
   const Instructions best = best_instructions();
-  if (best == Instructions::kAvx512) {
+  if (best == Instructions::kAvx512 && std::max(batch.variables, batch.m) > 4) {
     return is_narrow ? &compiled::avx512_narrow : &compiled::avx512;
   }
-  if (best == Instructions::kAvx2) {
+  if (best != Instructions::kBaseline) {
     return is_narrow ? &compiled::avx2_narrow : &compiled::avx2;
   }
 #endif

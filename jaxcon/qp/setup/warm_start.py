@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcon.core.arrays import with_dtype
 from jaxcon.core.solution import Constrained
 from jaxcon.engine.warm_start import checked_solution, resume
 from jaxcon.qp.problem import QP
@@ -23,13 +25,23 @@ WARM_RANKS = WarmStart(x=1, dual=1, bound_dual=1, status=0)
 
 def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
     """A user's `warm_start`, refused by name unless it fits `qp`."""
+    start = warm_arrays(solution, qp.dtype)
+    check_fit(qp, start)
+    return start
+
+
+def warm_arrays(solution: Any, dtype: Any) -> WarmStart | None:
     if solution is None:
         return None
     if checked_solution(solution).bound_dual is None or isinstance(solution.dual, Constrained):
         raise TypeError("warm_start must come from solve_qp, but this has no multipliers of a QP.")
-    n, m = qp.n, qp.m
-    start = WarmStart(*(jnp.asarray(getattr(solution, name)) for name in WarmStart._fields))
-    for name, array, core in zip(start._fields, start, ((n,), (m,), (n,), ()), strict=True):
+    x, y, y_x = (with_dtype(a, dtype) for a in (solution.x, solution.dual, solution.bound_dual))
+    return WarmStart(x, y, y_x, with_dtype(solution.status, np.int32))
+
+
+def check_fit(qp: QP, start: WarmStart | None) -> None:
+    cores = (qp.n,), (qp.m,), (qp.n,), ()
+    for name, array, core in zip(WarmStart._fields, start or (), cores, strict=False):
         wanted = qp.batch_shape + core
         try:
             jnp.broadcast_shapes(array.shape, wanted)
@@ -40,8 +52,6 @@ def checked_warm_start(qp: QP, solution: Any) -> WarmStart | None:
             raise ValueError(
                 f"warm_start.{name} has shape {array.shape}, but this QP needs {wanted}."
             )
-    x, dual, bound_dual = (a.astype(qp.dtype) for a in start[:3])
-    return WarmStart(x, dual, bound_dual, start.status.astype(jnp.int32))
 
 
 def starting_point(problem: Prepared, start: WarmStart | None) -> tuple[Array, Array]:
