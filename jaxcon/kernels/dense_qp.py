@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxcon.kernels.library import TARGET
 
-# With each one's number of axes in a problem, in the order of qp/batch.h.
-INPUTS = {"P": 2, "diagonal": 1, "q": 1, "A": 2, "lower": 1, "upper": 1, "x_lower": 1, "x_upper": 1}
-INPUTS |= {"offset": 0, "penalty": 1, "quadratic_penalty": 1, "tol": 0, "max_steps": 0}
-INPUTS |= {"x": 1, "dual": 1, "bound_dual": 1, "status": 0, "factor": 1, "active": 1, "targets": 1}
-OUTPUTS = "x", "dual", "bound_dual", "ray", "objective", "status", "steps"
-OUTPUTS += "primal_residual", "dual_residual", "gap", "violation"  # type: ignore[assignment]
+# In the order of qp/batch.h.
+INPUTS = ["P", "diagonal", "q", "A", "lower", "upper", "x_lower", "x_upper", "offset", "penalty"]
+INPUTS += ["quadratic_penalty", "tol", "max_steps", "x", "dual", "bound_dual", "status", "factor"]
+INPUTS += ["active", "targets", "terms_of_bounds"]
+OUTPUTS = ["x", "dual", "bound_dual", "ray", "objective", "status", "steps"]
+OUTPUTS += ["primal_residual", "dual_residual", "gap", "violation"]  # and then the working set
 
 # Beyond these, the libraries' blocked products win, and a thread's copy of the data is large.
 _MOST_VARIABLES, _MOST_ENTRIES = 1024, 2**23

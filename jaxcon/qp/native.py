@@ -1,6 +1,6 @@
 """The active-set method by the C++ kernel, which takes a whole batch in one call.
 
-A task's `native` function is called once the platform is known. Where it gives None, plain JAX runs.
+These are called once the platform is known. Where one gives None, plain JAX runs.
 """
 
 import functools
@@ -45,6 +45,16 @@ def solve(
     names = [name for name in dense_qp.OUTPUTS if getattr(empty, name) is not None]
     found = _run(Job.SOLVE, data, [getattr(empty, name) for name in names], platform, shape)
     return found and Solution(**dict(zip(names, found, strict=True)))
+
+
+def solve_with_working_set(
+    data: dict[str, Any], empty: Solution, platform: str, shape: tuple[int, ...]
+) -> tuple[Solution, Array, Array] | None:
+    """Also the basis and the slots, as in qp/batch.h. x must have no bounds."""
+    empty, x = empty.replace(violation=empty.dual), empty.x
+    like = [*(getattr(empty, name) for name in dense_qp.OUTPUTS), np.outer(x, x), x]
+    found = _run(Job.SOLVE, data, like, platform, shape)
+    return found and (Solution(**dict(zip(dense_qp.OUTPUTS, found, strict=False))), *found[-2:])
 
 
 def solve_kkt(

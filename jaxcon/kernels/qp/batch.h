@@ -28,6 +28,7 @@ enum Input : std::uint8_t {
   kFactor,   // from kPrepare
   kActive,   // the rows of A, and then any bounds, that the derivative holds
   kTargets,  // its right-hand side for those
+  kTermsOfBounds,  // (m,) for bounds that were computed, the size of their terms
   kInputCount,
 };
 
@@ -44,6 +45,8 @@ enum Output : std::uint8_t {
   kDualResidual,
   kGap,
   kViolation,
+  kBasis,  // (n, n) for a QP with no bounds on x: a row for each slot of the working set,
+  kSlots,  // (n,) and 1 + its row of A, negative at a lower bound, or 0 if it is free
   kOutputCount,
 };
 

@@ -40,8 +40,8 @@ struct Progress {
 class Pivots {
  public:
   // `travel` is the length of the path to x, along which rounding errors have gathered.
-  JAXCON_INLINE Pivots(Team team, Workspace& work, Progress& progress, double travel)
-      : team_(team), work_(work), progress_(progress), travel_(travel) {}
+  JAXCON_INLINE Pivots(Team team, Workspace& work, Progress& progress, double travel, Entries terms_of_bounds)
+      : team_(team), work_(work), progress_(progress), travel_(travel), terms_of_bounds_(terms_of_bounds) {}
 
   JAXCON_INLINE double travel() const { return travel_; }
   JAXCON_INLINE bool has_changed() const { return has_changed_; }
@@ -322,6 +322,13 @@ class Pivots {
     const Vector terms = work_.proof;
     combine_rows(team_, work_.matrices.At, work_.variables(), {0, work_.m}, point.x,
                  work_.direction.Cz, terms);
+    // Real data have bounds such as 1e-16 where zero is meant, in rows whose terms are all zero.
+    const Rounding rounding = rounding_of(work_.type);
+    const double norm = work_.norm(team_, point.x);
+    team_.each(work_.m, [&](int i) {
+      terms[i] += 16 * kNoise / rounding.conflict * norm * work_.matrices.size[i];
+      terms[i] += terms_of_bounds_.get(i);
+    });
     const WorkingSet& set = work_.set;
     const Vector share = work_.spare[0];  // of the rows that could help by moving outwards
     fill(team_, set.count, share, 0);
@@ -339,13 +346,12 @@ class Pivots {
       return false;
     }
     // Row p takes the error if it can, as that moves nothing. It gets room to spare.
-    const Rounding rounding = rounding_of(work_.type);
     const int slot = magnitude(excess) <= rounding.conflict * own ? -1 : heaviest;
     if (progress_.may_widen) {
       const double amount = 1.25 * magnitude(excess) + (slot < 0 ? rounding.entry * own : 0);
       widen(p, slot, excess > 0 ? amount : -amount);
       progress_.widened = larger(progress_.widened, amount / (slot < 0 ? own : largest));
-      progress_.widened_at = larger(progress_.widened_at, work_.norm(team_, point.x));
+      progress_.widened_at = larger(progress_.widened_at, norm);
       has_changed_ = true;
     }
     return true;
@@ -371,6 +377,7 @@ class Pivots {
   Workspace& work_;
   Progress& progress_;
   double travel_;
+  Entries terms_of_bounds_;
   Ending ending_ = Ending::kOptimal;
   bool is_rough_ = false;
   bool may_be_wrong_ = false;

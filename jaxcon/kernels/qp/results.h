@@ -94,5 +94,18 @@ JAXCON_STEP void store_verdict(Team team, const Workspace& work, const Arrays& a
   });
 }
 
+JAXCON_STEP void store_working_set(Team team, const Workspace& work, const Arrays& arrays, bool exists) {
+  const WorkingSet& set = work.set;
+  const Entries basis = arrays[kBasis];
+  const Entries slots = arrays[kSlots];
+  team.each(work.n, [&](int slot) {
+    const bool is_active = exists && slot < set.count;
+    slots.set(slot, is_active ? (set.row[slot] + 1) * (set.most[slot] > 0 ? 1 : -1) : 0);
+    for (int j = 0; j < work.n; ++j) {
+      basis.set(slot * work.n + j, exists ? set.basis(j, slot) : 0);
+    }
+  });
+}
+
 }  // namespace JAXCON_TARGET
 }  // namespace jaxcon

@@ -67,6 +67,9 @@ class Solver {
       }
     }
     store_verdict(team_, work_, arrays_, status, progress_.steps);
+    if (arrays_[kBasis]) {
+      store_working_set(team_, work_, arrays_, has_started_);
+    }
     return attempt == 1;
   }
 
@@ -90,6 +93,7 @@ class Solver {
 
   // Makes x optimal for the first working set, and returns how far it went.
   JAXCON_STEP double start(bool may_be_warm) {
+    has_started_ = true;
     evaluate_origin(team_, work_);
     const bool is_warm = may_be_warm && read_warm_start(team_, work_, arrays_);
     if (arrays_[kWarmStatus]) {
@@ -134,7 +138,7 @@ class Solver {
       const double travel = round == 0
                                 ? start(is_first_attempt)
                                 : correct_point(team_, work_, progress_.gain, work_.matrices.shift);
-      Pivots pivots(team_, work_, progress_, travel);
+      Pivots pivots(team_, work_, progress_, travel, arrays_[kTermsOfBounds]);
       const Ending ending = pivots.run();
       if (ending == Ending::kInconsistent) {
         return kInfeasible;
@@ -161,7 +165,8 @@ class Solver {
 
       monitor.observe(residuals);
       const Descent descent = has_ray ? Descent::kNone : look_further(residuals);
-      const bool is_refined = is_exact(error) || (round > 0 && !pivots.has_changed());
+      const bool is_still = !pivots.has_changed() && travel <= kTolerance * work_.point.x_norm;
+      const bool is_refined = is_exact(error) || (round > 0 && is_still);
       const bool may_gain = (descent == Descent::kSlight || !is_refined) && monitor.idle == 0 &&
                             progress_.steps < progress_.max_steps;
       const bool is_minimum = descent <= Descent::kSlight || descent == Descent::kLevel;
@@ -298,6 +303,7 @@ class Solver {
   const Arrays& arrays_;
   double tol_;
   Progress progress_;
+  bool has_started_ = false;
   bool has_room_ = false;
   bool has_level_ = false;  // whether the stored point is such a one as in `keep_if_best`
   double longest_travel_ = 0;
