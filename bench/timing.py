@@ -1,5 +1,6 @@
 """Timing that a drifting machine cannot bias."""
 
+import contextlib
 import multiprocessing
 import os
 import sys
@@ -44,15 +45,20 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def with_one_core(run: Callable[[], Any]) -> Callable[[], Any]:
-    """`run`, in which jaxcon sees one core, and so starts no thread. That needs Linux."""
+    """`run`, with all threads of the process on one core. That needs Linux."""
 
-    def confined() -> Any:
+    def pin(cores: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):  # it has ended
+                os.sched_setaffinity(int(thread), cores)
+
+    def confined() -> SelfTimed:
         cores = os.sched_getaffinity(0)
-        os.sched_setaffinity(0, {sorted(cores)[threading.get_native_id() % len(cores)]})
+        pin({sorted(cores)[threading.get_native_id() % len(cores)]})
         try:
-            return run()
+            return SelfTimed(*timed(run))
         finally:
-            os.sched_setaffinity(0, cores)
+            pin(cores)
 
     return confined if hasattr(os, "sched_setaffinity") else run
 

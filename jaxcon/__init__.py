@@ -1,4 +1,4 @@
-"""Constrained solvers in pure JAX."""
+"""Constrained solvers for JAX."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -4,6 +4,7 @@ import argparse
 import importlib.metadata
 import math
 import os
+import platform
 import queue
 import sys
 import threading
@@ -16,8 +17,9 @@ import jax
 
 from jaxcon import ADMM, QP, ActiveSet, InteriorPoint, Solution, SolveError, demo, solve_qp
 from jaxcon.backend.deadline import Deadline
-from jaxcon.backend.versions import enable_x64
+from jaxcon.backend.versions import JAXLIB, enable_x64
 from jaxcon.io import files
+from jaxcon.kernels.library import use_on
 
 _METHODS: dict[str, Any] = {"active-set": ActiveSet, "interior-point": InteriorPoint, "admm": ADMM}
 _SOLVED, _NOT_SOLVED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
@@ -48,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="jaxcon", description="Constrained solvers in pure JAX.")
+    parser = argparse.ArgumentParser(prog="jaxcon", description="Constrained solvers for JAX.")
     parser.add_argument("--version", action="version", version=f"jaxcon {_version()}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
@@ -71,7 +73,20 @@ def _parser() -> argparse.ArgumentParser:
 
     show = commands.add_parser("demo", help="solve 4,096 control problems as one batch")
     show.set_defaults(run=lambda options: demo.main())
+    info = commands.add_parser("info", help="show versions, devices and the kernels in use")
+    info.set_defaults(run=_info)
     return parser
+
+
+def _info(_: argparse.Namespace) -> None:
+    lines = {"jaxcon": _version(), "python": platform.python_version(), "jax": jax.__version__}
+    lines["jaxlib"] = ".".join(map(str, JAXLIB))
+    lines["devices"] = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    with warnings.catch_warnings(action="ignore"):  # the lines say as much
+        for name, use in (("cpu", use_on("cpu")), ("gpu", use_on("cuda"))):
+            lines[f"{name} kernel"] = f"{'on, ' if use.is_on else 'off: '}{use.detail}"
+    for name, text in lines.items():
+        print(f"{name:<12}{text}")
 
 
 def _solve(options: argparse.Namespace) -> None:
@@ -112,7 +127,7 @@ def _watched(qp: QP, method: Any, options: argparse.Namespace) -> tuple[Solution
     seconds, shown = options.time_limit or math.inf, options.progress
     drawing: Any = {} if shown else {"disable": not sys.stderr.isatty(), "delay": _QUIET_SECONDS}
     deadline = Deadline("solve_qp", seconds, **drawing)
-    # Watching rules out the fast paths for small problems.
+    # Watching rules out the kernel.
     progress: Any = (shown or seconds < math.inf or qp.n > _SMALL) and deadline
     outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
 

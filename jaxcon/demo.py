@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from jaxcon import QP, Status, solve_qp
+from jaxcon.backend.target import platform_of
+from jaxcon.kernels.library import use_on
 
 _HORIZON, _TIME_STEP = 16, 0.2
 _TOP_SPEED, _TOP_FORCE = 1.5, 1.0
@@ -50,9 +52,11 @@ def main(count: int = 4096) -> None:
     worst = np.max([solution.primal_residual, solution.dual_residual, solution.gap])
     print(f"{count} MPC problems, each with {qp.n} variables and {qp.m} rows, in {qp.dtype}")
     print(f"device            {jax.devices()[0].device_kind}")
+    use = use_on(platform_of(jax.devices()[0]))
+    print(f"solved by         {'the C++ kernel, ' if use.is_on else 'plain JAX: '}{use.detail}")
     print(f"statuses          {statuses}")
     print(f"worst residual    {worst:.1e}")
-    print(f"compile time      {times[0] - min(times):.1f} s")
+    print(f"compile time      {times[0] - min(times):.2f} s")
     print(f"time per problem  {min(times) / count * 1e6:.1f} us")
     solution.check()
 

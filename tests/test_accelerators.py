@@ -10,6 +10,9 @@ import scipy.sparse
 from jax import export
 
 import jaxcon as jc
+from bench.device import optimizers as device_optimizers
+from bench.device import sets as device_sets
+from bench.device import solvers as device_solvers
 from jaxcon.backend.versions import enable_x64
 from tests.first_order.problems import BY_LMO, quadratic
 from tests.generators import quick
@@ -141,3 +144,42 @@ def test_sets(platform):
     # With 64 bits enabled, JAX's own SVD for TPUs keeps some float64 scalars.
     with enable_x64(platform != "tpu"):
         checked_code(ask_all, platform, [np.ones(case.shape, "f4") for case in cases])
+
+
+def rounded_products(function, *arguments):
+    """Those that a GPU would take in TF32, and a TPU in bfloat16."""
+    code = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    return [line for line in re.findall(r"stablehlo\.dot_general.*", code) if "HIGHEST" not in line]
+
+
+@pytest.mark.parametrize("name", quick(["Birkhoff", "Orthonormal"], device_sets.cases()))
+def test_no_product_of_a_set_is_rounded_under_vmap_and_grad(name):
+    function, *arguments = device_sets.oracles(name, "float32")
+    assert rounded_products(function, *arguments) == []
+
+
+@pytest.mark.parametrize("name", quick(["solve_qp, soft"], device_solvers.SOLVERS))
+def test_no_product_of_a_solver_is_rounded_under_vmap_and_grad(name):
+    assert rounded_products(device_solvers.batch_of(name), device_solvers.Q) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", device_optimizers.OPTIMIZERS)
+def test_no_product_of_an_optimizer_is_rounded_under_vmap_and_grad(name):
+    function, target = device_optimizers.training(name, "float32")
+    assert rounded_products(jax.vmap(function), np.stack([target] * 2)) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "term", [jc.prox.NuclearNorm(), jc.prox.GroupL1(), jc.prox.ElasticNet()], ids=str
+)
+def test_no_product_of_a_term_is_rounded_under_vmap_and_grad(term):
+    def fit(Y):
+        return jc.minimize(lambda X: ((X - Y) ** 2).sum(), Y, term).x.sum()
+
+    assert rounded_products(jax.vmap(jax.grad(fit)), np.ones((2, 40, 8), "f4")) == []
+
+
+def test_a_rounded_product_is_noticed():
+    assert len(rounded_products(lambda X: X @ X, np.ones((2, 2), "f4"))) == 1

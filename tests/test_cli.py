@@ -63,7 +63,15 @@ def test_bad_input_gets_one_line(arguments, message, capsys):
 
 def test_demo(capsys):
     assert main(["demo"]) == 0
-    assert "4096 SOLVED" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "4096 SOLVED" in printed and "the C++ kernel" in printed
+
+
+def test_info(capsys, monkeypatch):
+    monkeypatch.setenv("JAXCON_GPU_KERNEL", "0")
+    assert main(["info"]) == 0
+    printed = capsys.readouterr().out
+    assert "cpu kernel  on, with" in printed and "off: JAXCON_GPU_KERNEL turns it off" in printed
 
 
 def test_the_exit_code_reaches_the_shell():

@@ -18,7 +18,18 @@ from tests.generators import quick
 
 ROOT = Path(__file__).parents[1]
 # From the bottom up. All else, such as io/ and the top-level modules, lies above these.
-LAYERS = ["core", "backend", "linalg", "engine", "qp", "sets", "objectives", "prox", "conic"]
+LAYERS = [
+    "core",
+    "backend",
+    "kernels",
+    "linalg",
+    "engine",
+    "qp",
+    "sets",
+    "objectives",
+    "prox",
+    "conic",
+]
 LAYERS += ["first_order", "splitting", "nonlinear", "optim"]
 
 

@@ -7,7 +7,6 @@ import tomllib
 from pathlib import Path
 
 import jax
-import jaxlib.version
 import numpy as np
 import pytest
 from packaging.requirements import Requirement
@@ -60,31 +59,28 @@ def with_mark_renamed(value, **marks):
 
 LATER = {
     "switched off": lambda patch: patch.setenv("JAXCON_CPU_KERNEL", "0"),
-    "not tested": lambda patch: patch.setattr(jaxlib.version, "__version_info__", (0, 99, 0)),
+    "not tested": lambda patch: patch.setattr(versions, "JAXLIB", (0, 99, 0)),
     "marks removed": lambda patch: patch.setattr(versions, "set_xla_metadata", None),
     "marks ignored": lambda patch: patch.setattr(versions, "set_xla_metadata", with_mark_renamed),
 }
 
 
-def clipped(target):
-    qp = jc.QP(np.eye(3), -target, A=np.ones((1, 3)), upper=9.0, x_lower=0.0, x_upper=1.0)
-    solution = jc.solve_qp(qp)
-    return solution.x.sum(), solution
+def nearest_in_cone(target):
+    return jc.solve_conic(np.eye(3), -target, -np.eye(3), np.zeros(3), jc.Cones(second_order=(3,)))
 
 
 @pytest.mark.parametrize("change", quick(["switched off"], LATER))
-def test_without_the_kernel_answers_and_gradients_stay(change, changed):
+def test_without_the_mark_the_answers_stay(change, changed):
     LATER[change](changed)
-    target = np.random.default_rng(0).uniform(-1, 2, (5, 3))
-    lowered = jax.jit(jax.grad(clipped, has_aux=True)).lower(target)
+    target = np.array([[0.0, 2, 0], [3, 1, 1], [-3, 1, 1]])
+    lowered = jax.jit(nearest_in_cone).lower(target)
     assert MARK not in lowered.as_text()
-    gradient, solution = lowered.compile()(target)
-    np.testing.assert_allclose(solution.check().x, target.clip(0, 1), atol=1e-12)
-    np.testing.assert_allclose(gradient, (target > 0) & (target < 1), atol=1e-12)
+    found = lowered.compile()(target).check()
+    np.testing.assert_allclose(found.x, [[1, 1, 0], [3, 1, 1], [0, 0, 0]], atol=1e-7)
 
 
 def test_the_switch(changed):
-    assert MARK in jax.jit(clipped).lower(np.ones((5, 3))).as_text()
+    assert MARK in jax.jit(nearest_in_cone).lower(np.ones((5, 3))).as_text()
     LATER["not tested"](changed)
     changed.setenv("JAXCON_CPU_KERNEL", "1")
     assert kernel.kernel_enabled()

@@ -19,6 +19,10 @@ def float64_on_cpu() -> Iterator[None]:
         yield
 
 
+def evaluated(function: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.device_get(jax.jit(function)(*arguments))
+
+
 def judged(**pairs: tuple[Any, Any, float]) -> dict[str, Any]:
     """A row of relative errors, from what was found, what is right, and the error allowed."""
     row: dict[str, Any] = {}

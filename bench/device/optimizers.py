@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from bench.device.measures import float64_on_cpu, judged
+from bench.device.measures import evaluated, float64_on_cpu, judged
 from jaxcon import optim, sets
 
 COLUMNS, SPECTRAL = sets.L2Ball(axis=0), sets.SpectralBall(2.0)
@@ -22,8 +22,8 @@ OPTIMIZERS = {
 }
 
 
-def trained(name: str, dtype: str) -> Any:
-    """The weights, and the gradient of a function of them in the loss's target."""
+def training(name: str, dtype: str) -> Any:
+    """A function from the loss's target to a gradient in that and the weights, and its argument."""
     start, target = np.random.default_rng(0).standard_normal((2, 48, 32), "f4").astype(dtype)
     optimizer = OPTIMIZERS[name]()
 
@@ -36,13 +36,13 @@ def trained(name: str, dtype: str) -> Any:
         weights = jax.lax.scan(step, (first, optimizer.init(first)), length=10)[0][0]
         return jnp.sum(weights * start), weights
 
-    return jax.device_get(jax.jit(jax.grad(train, has_aux=True))(target))
+    return jax.grad(train, has_aux=True), target
 
 
 def check(name: str) -> dict[str, Any]:
-    slope, weights = trained(name, "float32")
+    slope, weights = evaluated(*training(name, "float32"))
     with float64_on_cpu():
-        right = trained(name, "float64")
+        right = evaluated(*training(name, "float64"))
     return judged(weights=(weights, right[1], 1e-4), gradient=(slope, right[0], 1e-2))
 
 

@@ -50,7 +50,7 @@ def main(arguments: list[str]) -> None:
 
 
 def _build(site: str, log: Any, seconds: float) -> str:
-    """Build this checkout into `site`, with no network. Without the tools, jaxcon is as installed."""
+    """Build this checkout into `site`, offline. Without the tools, jaxcon is as installed."""
     if not importlib.util.find_spec("scikit_build_core"):
         return "jaxcon is as installed.\n\n"
     began, flags = (

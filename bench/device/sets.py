@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bench.device.measures import float64_on_cpu, judged
+from bench.device.measures import evaluated, float64_on_cpu, judged
 from jaxcon import sets
 
 BATCH, N = 4, 40
@@ -54,19 +54,12 @@ def catalogue(dtype: str) -> dict[str, tuple[Any, tuple[int, ...]]]:
     return {type(region).__name__: (region, shape) for region, shape in regions}
 
 
-UNBOUNDED = [
-    "AffineSet",
-    "Halfspace",
-    "Hyperplane",
-    "Intersection",
-    "Monotone",
-    "NonNegative",
-    "PSDCone",
-]
-UNBOUNDED += ["SecondOrderCone"]
+UNBOUNDED = ["AffineSet", "Halfspace", "Hyperplane", "Intersection", "Monotone", "NonNegative"]
+UNBOUNDED += ["PSDCone", "SecondOrderCone"]
 
 
-def oracles(name: str, dtype: str) -> dict[str, Any]:
+def oracles(name: str, dtype: str) -> tuple[Any, ...]:
+    """A function that asks them all, and its arguments."""
     region, shape = catalogue(dtype)[name]
     x, weights = np.random.default_rng(1).standard_normal((2, BATCH, *shape), "f4").astype(dtype)
 
@@ -79,13 +72,13 @@ def oracles(name: str, dtype: str) -> dict[str, Any]:
             found["softmax"] = region.softmax(x)
         return found
 
-    return jax.device_get(jax.jit(jax.vmap(ask))(x, weights))
+    return jax.vmap(ask), x, weights
 
 
 def check(name: str) -> dict[str, Any]:
-    found = oracles(name, "float32")
+    found = evaluated(*oracles(name, "float32"))
     with float64_on_cpu():
-        right = oracles(name, "float64")
+        right = evaluated(*oracles(name, "float64"))
     return judged(**{key: (found[key], right[key], 1e-4) for key in right})
 
 

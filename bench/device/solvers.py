@@ -128,15 +128,18 @@ SOLVERS: dict[str, Callable[[Any], jc.Solution]] = {
 }
 
 
-def check(name: str) -> dict[str, Any]:
+def batch_of(name: str) -> Callable[[Any], Any]:
     def loss(q: Any) -> Any:
         found = SOLVERS[name](q)
         return jnp.sum(found.x * WEIGHTS), (found.x, found.ok)
 
-    differentiated = name not in WITHOUT_GRADIENT
-    slope, (x, ok) = jax.jit(jax.vmap(jax.grad(loss, has_aux=True) if differentiated else loss))(Q)
+    return jax.vmap(loss if name in WITHOUT_GRADIENT else jax.grad(loss, has_aux=True))
+
+
+def check(name: str) -> dict[str, Any]:
+    slope, (x, ok) = jax.jit(batch_of(name))(Q)
     pairs = {"status": (ok, np.ones(BATCH), 0), "answer": (x, _X, 3e-2 if name in ROUGH else 1e-3)}
-    if differentiated:
+    if name not in WITHOUT_GRADIENT:
         pairs["gradient"] = slope, np.tile(_GRADIENT, (BATCH, 1)), 1e-3
     return judged(**pairs)
 

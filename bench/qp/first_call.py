@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bench.qp import measure, workloads
-from bench.timing import describe, timed
+from bench.timing import best_times, describe, timed
 
 N, M, BATCH = 10, 20, 4096
 
@@ -55,6 +55,21 @@ def first_call(name: str) -> float:
     return timed(lambda: jax.block_until_ready(call()))[0]
 
 
+def later_calls() -> dict[str, float]:
+    import jax
+
+    import jaxcon as jc
+
+    qp = jc.QP(
+        **{k: a[0].astype(np.float32) for k, a in workloads.generate(1, N, 2, M - 2).items()}
+    )
+    trivial, solve, count = jax.jit(lambda x: x + 1), jax.jit(jc.solve_qp), 100
+    each = {"a trivial call": lambda: trivial(qp.q), "under jit": lambda: solve(qp).x}
+    each["without jit"] = lambda: jc.solve_qp(qp).x
+    runs = {k: lambda f=f: [f().block_until_ready() for _ in range(count)] for k, f in each.items()}
+    return {name: seconds / count for name, seconds in best_times(runs).items()}
+
+
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench first", description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
@@ -64,4 +79,8 @@ def main(arguments: list[str]) -> None:
     for name in list(times) * rounds:
         times[name].append(measure.apart(first_call, name))
     for name, each in times.items():
-        print(f"{name:<26} {min(each):5.1f} {statistics.median(each):5.1f}")
+        print(f"{name:<26} {min(each):5.2f} {statistics.median(each):5.2f}")
+    print("\nA later call on one QP: microseconds, and trivial jitted calls")
+    later = measure.apart(later_calls)
+    for name, seconds in later.items():
+        print(f"{name:<26} {seconds * 1e6:5.1f} {seconds / later['a trivial call']:5.1f}")

@@ -77,7 +77,7 @@ def generate(kind: str, size: int, n: int, m: int, seed: int = 0) -> Problem:
 
 
 def exact(problem: Problem, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """On the rows where y is not zero: x, the gradient of weights'x in q, and whether x is optimal."""
+    """With the rows that y holds: x, the gradient of weights'x in q, and whether x is optimal."""
     P, q, A, *bounds = (problem[key].astype(np.longdouble) for key in problem)
     (size, n), P = q.shape, (P + P.mT) / 2
     C = np.concatenate([A, np.broadcast_to(np.eye(n), (size, n, n))], axis=1)

@@ -21,6 +21,7 @@ from jaxcon.backend.platforms import SCHEDULES, all_at_once
 from jaxcon.backend.schedules import Task, empty_results
 from jaxcon.backend.versions import enable_x64
 from jaxcon.core.arrays import Tree
+from jaxcon.core.precision import full_precision
 
 
 def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -> Tree:
@@ -74,13 +75,14 @@ def _lower(platform: str | None, context: Any, *operands: Any, **params: Any) ->
     # What is exported has to run where jaxcon is not installed, and so calls no kernel of ours.
     is_exported = context.module_context.lowering_parameters.for_export
     schedule = SCHEDULES.get(platform, SCHEDULES[None])
-    options = {"schedule": schedule, "platform": None if is_exported else platform}
+    options: Any = {"schedule": schedule, "platform": None if is_exported else platform}
     lower = mlir.lower_fun(functools.partial(_spread, **options))
     # Inside a user's shard_map, no loop here needs to know what varies between devices.
     types = {k: list(map(unvarying, getattr(context, k))) for k in ("avals_in", "avals_out")}
     return lower(context.replace(**types), *operands, **params)
 
 
+@full_precision
 def _solve(
     leaves: list[Array],
     task: Task,
@@ -93,7 +95,7 @@ def _solve(
     size, data = math.prod(shape), jax.tree.unflatten(tree, leaves)
     # With 64 bits enabled, even Python's scalars would put float64 into float32 code.
     wide = any(a.dtype.itemsize == 8 for a in leaves)
-    with enable_x64(wide), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with enable_x64(wide):
         if jax.export.is_symbolic_dim(size):
             schedule = all_at_once
         elif size and platform and task.native:

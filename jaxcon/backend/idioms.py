@@ -57,12 +57,13 @@ def minus_squares(matrix: Array, rows: Array, weights: Array) -> Array:
     return matrix
 
 
-def if_needed(needed: Array, compute: Callable[[], T]) -> T:
-    """`compute()`. Unless it is `needed`, zeros must do as well."""
+def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = None) -> T:
+    """`compute()`. Unless it is `needed`, `otherwise` (by default zeros) must do as well."""
     if not in_kernel():
         return compute()
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-    return lax.cond(needed, compute, lambda: zeros)
+    if otherwise is None:
+        otherwise = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+    return lax.cond(needed, compute, lambda: otherwise)
 
 
 def dot_batch_first(matrix: Array, vector: Array) -> Array:

@@ -15,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxcon.backend.kernel import in_kernel
 from jaxcon.backend.lockstep import in_turn
 from jaxcon.backend.tuning import LARGEST_ELIMINATION
+from jaxcon.core.precision import full_precision
 
 
 def prefers_lapack(n: int) -> bool:
@@ -30,6 +31,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return differentiable
 
 
+@full_precision
 def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """The decomposition stays in the loop, and the products that make its tangent do not."""
     linearize = functools.partial(jax.linearize, function)

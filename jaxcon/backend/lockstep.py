@@ -17,6 +17,7 @@ from jax.interpreters import batching, mlir
 
 from jaxcon.backend.kernel import in_kernel
 from jaxcon.backend.sharding import with_fixed_types
+from jaxcon.core.precision import full_precision
 
 T = TypeVar("T")
 
@@ -38,6 +39,7 @@ def knowing_batch(function: Callable[..., T], size: int = 1) -> Callable[..., T]
     told = jax.custom_batching.custom_vmap(lambda *arrays: function(size, *arrays))
 
     @told.def_vmap
+    @full_precision
     def batch(more: int, batched: list[bool], *arrays: Array) -> tuple[T, bool]:
         axes = [0 if is_batched else None for is_batched in batched]
 
@@ -57,6 +59,7 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
     looped = jax.custom_batching.custom_vmap(function)
 
     @looped.def_vmap
+    @full_precision
     def batch(size: int, batched: list[Any], *arguments: Any) -> tuple[T, Any]:
         (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
         each = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}

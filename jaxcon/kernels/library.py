@@ -64,10 +64,14 @@ def _registered(platform: str) -> Use:
         return Use(False, str(error))
 
 
-def _register(platform: str) -> str:
+def file_of(platform: str) -> Path | None:
+    """In an editable install, the package has a second folder for what was built."""
     files = (Path(folder, f"libjaxcon_{platform}.so") for folder in jaxcon.kernels.__path__)
-    file = next((file for file in files if file.exists()), None)
-    if file is None:
+    return next((file for file in files if file.exists()), None)
+
+
+def _register(platform: str) -> str:
+    if not (file := file_of(platform)):
         raise OSError(f"it was not built. Install jaxcon again with {_COMPILERS[platform]}.")
     library = ctypes.CDLL(str(file))
     built_for = _text(library.jaxcon_jaxlib)

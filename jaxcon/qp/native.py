@@ -58,7 +58,7 @@ def solve_with_working_set(
 
 
 def solve_kkt(
-    data: dict[str, Any], empty: Pair, platform: str, shape: tuple[int, ...]
+    data: dict[str, Any], empty: Any, platform: str, shape: tuple[int, ...]
 ) -> Pair | None:
     return _run(Job.DIFFERENTIATE, data, empty, platform, shape)
 

@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxcon.backend.lapack import one_at_a_time
 from jaxcon.backend.lockstep import while_each
 from jaxcon.backend.versions import default_width
-from jaxcon.core.precision import epsilon
+from jaxcon.core.precision import epsilon, full_precision
 from jaxcon.linalg.decompositions import eigh
 from jaxcon.linalg.vectors import Pair, norm_inf, normalize_inf, reciprocal, safe_divide
 from jaxcon.sets.base import SHARED, excess
@@ -178,6 +178,7 @@ def _onto_transport(V: Array, rows: Array, columns: Array) -> Array:
 
 
 @_onto_transport.defjvp
+@full_precision
 def _onto_transport_jvp(primals: Any, tangents: Any) -> Pair:
     """On the support, the projection onto the marginals' equations."""
     X, (dV, drows, dcolumns) = _onto_transport(*primals), tangents

@@ -1,4 +1,4 @@
-"""A batch as one CPU kernel: its idioms, its queue, and the shapes that XLA treats specially."""
+"""A batch of cone programs as one of XLA's CPU kernels: its idioms, and its queue."""
 
 import re
 
@@ -11,23 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcon as jc
-from jaxcon.backend import idioms, indexing
+from jaxcon.backend import idioms
 from jaxcon.backend.batching import solve_batch
-from jaxcon.backend.kernel import LONGEST, as_one_kernel
+from jaxcon.backend.kernel import as_one_kernel
 from jaxcon.backend.schedules import Task, Workload
-from tests.generators import objective, quick, random_problem, reference, stacked
 
 
 def every_idiom(data):
     X, index, flag = data
     return (
-        indexing.entries_at(index[0], X[0], X[1]),
-        indexing.with_entry(X[0], index[0], X[1, 1], flag),
-        indexing.add_at(5, index, X[:, 0]),
-        idioms.inner(X, X[:2]),
-        idioms.entrywise(jnp.abs, X),
+        idioms.weighted_gram(X, X[:, 0] + index),
         idioms.if_needed(flag, lambda: flag * X[0]),
-        idioms.on_whole_registers(lambda v, X: (X @ v) @ X, X[0], X),
     )
 
 
@@ -39,15 +33,7 @@ WAYS = jax.jit(every_idiom), jax.jit(lambda data: as_one_kernel(every_idiom, dat
 def test_idioms_against_numpy(seed, flag):
     rng = np.random.default_rng(seed)
     X, index = rng.standard_normal((3, 5)), rng.integers(5, size=3)
-    expected = (
-        list(X[:2, index[0]]),
-        np.where((np.arange(5) == index[0]) & flag, X[1, 1], X[0]),
-        np.bincount(index, X[:, 0], 5),
-        X @ X[:2].T,
-        np.abs(X),
-        flag * X[0],
-        X.T @ X @ X[0],
-    )
+    expected = X.T * (X[:, 0] + index) @ X, flag * X[0]
     for way in WAYS:
         chex.assert_trees_all_close(way((X, index, flag)), expected, rtol=1e-7)
 
@@ -73,7 +59,7 @@ def test_only_open_problems_get_further_attempts(shared):
         solve_one,
         lambda: np.zeros(()),
         attempts=3,
-        workload=Workload(1, 1, 1, vector_operations_only=True, itemsize=8),
+        workload=Workload(1, 1, 1, vector_operations_only=True),
     )
     wanted = np.random.default_rng(0).integers(1, 5, 50)
     matrix = np.array(2.0) if shared else np.arange(50.0)
@@ -81,22 +67,10 @@ def test_only_open_problems_get_further_attempts(shared):
     np.testing.assert_array_equal(found, matrix * np.array([0, 1, 11, 111, 111])[wanted])
 
 
-SHAPES = [(2, 1), (2, 0), (9, 1), (65, 70), (256, 3), (257, 3), (3, LONGEST - 7), (3, LONGEST)]
-
-
-@pytest.mark.parametrize("shape", quick([(3, LONGEST - 7)], SHAPES), ids=str)
-def test_awkward_shapes(shape):
-    rng = np.random.default_rng(0)
-    problems = [random_problem("definite", rng, *shape) for _ in range(2)]
-    found = jc.solve_qp(jc.QP(**stacked(problems))).check()
-    for problem, value in zip(problems, found.objective, strict=True):
-        assert value == pytest.approx(objective(problem, reference(problem)[1]), rel=1e-7, abs=1e-9)
-
-
-def test_a_solve_and_its_gradient_are_kernels_that_call_no_library():
-    """JAX 0.12 would slow down without a word. P and A are constants, too large to be inlined."""
-    qp = jc.QP(**random_problem("definite", np.random.default_rng(0), 64, 64))
-    gradient = jax.jit(jax.grad(lambda q: jc.solve_qp(qp.replace(q=q)).x.sum()))
-    text = gradient.lower(np.zeros((2, 64))).compile().as_text()
-    assert len(re.findall(r' call\(.*inlineable="false",xla_cpu_small_call="true"', text)) == 2
+def test_a_batch_of_cone_programs_is_a_kernel_that_calls_no_library():
+    """JAX 0.12 would slow down without a word."""
+    cones = jc.Cones(second_order=(3,))
+    solve = jax.jit(lambda q: jc.solve_conic(np.eye(3), q, -np.eye(3), np.zeros(3), cones).x)
+    text = solve.lower(np.zeros((2, 3))).compile().as_text()
+    assert len(re.findall(r' call\(.*inlineable="false",xla_cpu_small_call="true"', text)) == 1
     assert not re.search(r" (scatter|sort|custom-call)\(|ynn_fusion", text)

@@ -1,5 +1,7 @@
 """What a GPU does in place of loops and branches, run on the CPU."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from jaxcon.backend.fusion import fuse_all_reductions
 from jaxcon.backend.launches import repeated, while_in_blocks
 from jaxcon.backend.lockstep import knowing_batch, select
 from jaxcon.backend.target import targeting
+from jaxcon.core.memory import device_of
 from jaxcon.linalg.decompositions import svd
 from jaxcon.linalg.vectors import norm2
 from jaxcon.sets.simplex_projection import onto_simplex
@@ -100,8 +103,9 @@ def test_a_thin_svd_by_qr(shape):
 
 
 def test_shared_matrices_count_once_in_the_memory_of_a_batch(monkeypatch):
-    monkeypatch.setattr("jaxcon.qp.solve.holds_whole_batch", lambda: True)
-    monkeypatch.setattr("jaxcon.core.memory.capacity", lambda: 2e9)
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2e9})
+    monkeypatch.setattr("jaxcon.qp.solve.device_of", lambda data: gpu)
+    monkeypatch.setattr("jaxcon.qp.native.is_on", lambda device: False)
 
     def solve(*batch):
         shapes = {"P": (100, 100), "q": (8192, 100), "A": (*batch, 1000, 100), "upper": (1000,)}
@@ -111,3 +115,22 @@ def test_shared_matrices_count_once_in_the_memory_of_a_batch(monkeypatch):
     assert solve().x.shape == (8192, 100)
     with pytest.raises(MemoryError, match="8,192 QPs"):
         solve(8192)
+
+
+def test_a_batch_on_the_cpu_need_not_fit_the_gpu(monkeypatch):
+    cpu, gpu = (
+        jax.devices()[0],
+        types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1}),
+    )
+    monkeypatch.setattr("jax.local_devices", lambda backend=None: [gpu])
+    monkeypatch.setattr("jaxcon.qp.native.is_on", lambda device: False)
+
+    def solve(q):
+        return jc.solve_qp(jc.QP(np.eye(64, dtype=np.float32), q, x_lower=0)).x
+
+    q = jax.ShapeDtypeStruct((600_000, 64), np.float32)
+    with pytest.raises(MemoryError):
+        jax.eval_shape(solve, q)
+    with jax.default_device(cpu):
+        assert jax.eval_shape(solve, q).shape == q.shape
+    assert device_of([np.ones(2), jax.device_put(1.0, cpu)]) == cpu

@@ -1,6 +1,4 @@
-"""Budgets for the counts of the real CUDA and TPU compilers. `make test-counts` runs them."""
-
-import importlib.util
+"""Budgets for the counts of the real CUDA compiler. `make test-counts` runs them."""
 
 import jax
 import numpy as np
@@ -9,8 +7,6 @@ import pytest
 import jaxcon as jc
 from bench.counts import calls, ledger
 from bench.counts.compilers import compiled
-
-needs_libtpu = pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="no libtpu")
 
 
 def test_a_batch_of_qps_against_qpax():
@@ -35,14 +31,6 @@ def test_least_squares_keeps_no_square_factor_of_a_tall_matrix():
 
     A = jax.ShapeDtypeStruct((20_000, 200), np.float32)
     assert compiled(lasso, A, target="A100").memory_analysis().temp_size_in_bytes < 5 * 4 * A.size
-
-
-@needs_libtpu
-def test_a_tpu_does_not_pad_a_batch_of_qps():
-    problem = calls.random_qps(1024, 6)
-    counts, solution = ledger.count("v5e", calls.solve, problem)
-    data = sum(array.nbytes for array in problem.values())
-    assert solution.ok.all() and data < counts.moved <= 400 * data
 
 
 def test_a_step_of_linearised_admm_on_a_gpu():
@@ -73,10 +61,3 @@ def test_a_gpu_never_waits_for_a_spectral_projection_by_products():
     ball = jc.sets.SpectralBall(1.0, "newton-schulz")
     counts, found = ledger.count("T4", ball.project, calls.normal(96, 128))
     assert counts.round_trips == 0 and abs(np.linalg.norm(found, 2) - 1) < 1e-3
-
-
-@needs_libtpu
-def test_a_tpu_gets_its_spectral_products_in_tiles():
-    ball = jc.sets.SpectralBall(1.0, "newton-schulz")
-    counts, found = ledger.count("v5e", ball.lmo, calls.normal(300, 260))
-    assert counts.round_trips > 30 and abs(np.linalg.norm(found, 2) - 1) < 1e-3

@@ -28,7 +28,7 @@ def test_another_solver_gets_the_published_value_from_what_we_read(name, judge):
         assert found == pytest.approx(float(published(judge, name)), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", quick(["afiro.mps.gz"], FILES))
+@pytest.mark.parametrize("name", quick(["afiro.mps.gz"], FILES or ["afiro.mps.gz"]))
 def test_we_get_the_published_value(name, judge):
     solution = jc.solve_qp(jc.io.load(DATA / "mps" / name))
     if published(judge, name) == "infeasible":

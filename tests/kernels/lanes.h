@@ -28,7 +28,11 @@ struct Barrier {
 
 struct Block {
   Block(int threads, int doubles)
-      : size(threads), shared(doubles, __builtin_nan("")), values(threads), syncs(threads + 1), trades(threads) {}
+      : size(threads),
+        shared(doubles, __builtin_nan("")),
+        values(threads),
+        syncs(threads + 1),
+        trades(threads) {}
 
   int size;
   std::vector<double> shared;
@@ -74,7 +78,8 @@ inline void __syncthreads() {
 }
 
 inline void __syncwarp(unsigned mask) {
-  lanes::block->syncs[lanes::first_of(mask)].wait(__builtin_popcount(mask), std::memory_order_seq_cst);
+  lanes::block->syncs[lanes::first_of(mask)].wait(__builtin_popcount(mask),
+                                                  std::memory_order_seq_cst);
 }
 
 inline int __syncthreads_or(bool flag) {
@@ -88,9 +93,10 @@ inline int __any_sync(unsigned mask, bool flag) {
 
 inline double __shfl_xor_sync(unsigned mask, double value, int distance) {
   const int first = lanes::first_of(mask);
-  return lanes::trade(first, __builtin_popcount(mask), lanes::block->trades[first], value,
-                      [=](std::atomic<double>* values) {
-                        return values[(lanes::thread ^ distance) - first].load(std::memory_order_relaxed);
-                      });
+  return lanes::trade(
+      first, __builtin_popcount(mask), lanes::block->trades[first], value,
+      [=](std::atomic<double>* values) {
+        return values[(lanes::thread ^ distance) - first].load(std::memory_order_relaxed);
+      });
 }
 // NOLINTEND

@@ -1,7 +1,7 @@
 // One call of the kernel as a program, for the sanitizers. With JAXCON_LANES it runs a GPU's code.
 //
-// It reads the call's sizes and then each array's type, shape and, for an input, bytes. It writes the
-// bytes of the results. Each array has an allocation of its own, so any access beyond it shows.
+// It reads the call's sizes and then each array's type, shape and, for an input, bytes. It writes
+// the bytes of the results. Each array has an allocation of its own, so any access beyond it shows.
 #include <cstdint>
 #include <iostream>
 #include <vector>
@@ -40,18 +40,22 @@ struct Stored {
     std::cin.read(bytes.data(), is_input ? static_cast<std::streamsize>(bytes.size()) : 0);
   }
 
-  jaxcon::Shaped shaped() { return {bytes.data(), type, shape.data(), static_cast<int>(shape.size())}; }
+  jaxcon::Shaped shaped() {
+    return {bytes.data(), type, shape.data(), static_cast<int>(shape.size())};
+  }
 };
 
 #ifdef JAXCON_LANES
 void run(const Batch& batch) {
   constexpr int kBlocks = 2;
   jaxcon::Launch launch = jaxcon::launch_for(batch, 64 * 1024);  // as on a T4
-  std::vector<double> scratch(launch.scratch_of_team() * launch.teams() * kBlocks, __builtin_nan(""));
+  std::vector<double> scratch(launch.scratch_of_team() * launch.teams() * kBlocks,
+                              __builtin_nan(""));
   launch.scratch = scratch.data();
-  auto* const run_thread = batch.task == jaxcon::kSolve     ? &jaxcon::run_thread<jaxcon::kSolve>
-                           : batch.task == jaxcon::kPrepare ? &jaxcon::run_thread<jaxcon::kPrepare>
-                                                            : &jaxcon::run_thread<jaxcon::kDifferentiate>;
+  auto* const run_thread = batch.task == jaxcon::kSolve ? &jaxcon::run_thread<jaxcon::kSolve>
+                           : batch.task == jaxcon::kPrepare
+                               ? &jaxcon::run_thread<jaxcon::kPrepare>
+                               : &jaxcon::run_thread<jaxcon::kDifferentiate>;
   for (int index = 0; index < kBlocks; ++index) {
     lanes::Block block(launch.block_size, static_cast<int>(launch.shared_bytes() / 8));
     std::vector<std::thread> threads;
@@ -95,7 +99,8 @@ int main() {
     arrays.emplace_back(i < input_count);
   }
   run(jaxcon::describe(
-      static_cast<jaxcon::Task>(task), n, m, depth, given, [&](int i) { return arrays[i].shaped(); },
+      static_cast<jaxcon::Task>(task), n, m, depth, given,
+      [&](int i) { return arrays[i].shaped(); },
       [&](int i) { return arrays[input_count + i].shaped(); }, output_count));
   for (int i = input_count; i < input_count + output_count; ++i) {
     std::cout.write(arrays[i].bytes.data(), static_cast<std::streamsize>(arrays[i].bytes.size()));

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import flax.linen as nn
 import jax
-from flax import nnx
+import pytest
 
 WIDTH = 8
 
@@ -24,16 +24,26 @@ class Linen(nn.Module):
         return nn.Dense(4, name="head")(nn.MultiHeadAttention(2)(tokens).mean(axis=0))
 
 
-class NNX(nnx.Module):
-    def __init__(self, rngs):
-        self.conv = nnx.Conv(2, WIDTH, (3, 3), rngs=rngs)
-        self.norm = nnx.LayerNorm(WIDTH, rngs=rngs)
-        self.attention = nnx.MultiHeadAttention(2, WIDTH, decode=False, rngs=rngs)
-        self.head = nnx.Linear(WIDTH, 4, rngs=rngs)
+def import_nnx():
+    """It uses JAX's private names, so the newest JAX may break it. CI also has Colab's."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
-    def __call__(self, image):
-        tokens = self.norm(self.conv(image).reshape(-1, WIDTH))
-        return self.head(self.attention(tokens).mean(axis=0))
+
+def nnx_model():
+    nnx = import_nnx()
+
+    class NNX(nnx.Module):
+        def __init__(self, rngs):
+            self.conv = nnx.Conv(2, WIDTH, (3, 3), rngs=rngs)
+            self.norm = nnx.LayerNorm(WIDTH, rngs=rngs)
+            self.attention = nnx.MultiHeadAttention(2, WIDTH, decode=False, rngs=rngs)
+            self.head = nnx.Linear(WIDTH, 4, rngs=rngs)
+
+        def __call__(self, image):
+            tokens = self.norm(self.conv(image).reshape(-1, WIDTH))
+            return self.head(self.attention(tokens).mean(axis=0))
+
+    return NNX(nnx.Rngs(0))
 
 
 class Equinox(eqx.Module):
@@ -63,7 +73,8 @@ def linen():
 
 
 def flax_nnx():
-    graph, params = nnx.split(NNX(nnx.Rngs(0)))
+    nnx = import_nnx()
+    graph, params = nnx.split(nnx_model())
     return Model(params, lambda params, image: nnx.merge(graph, params)(image), -1)
 
 

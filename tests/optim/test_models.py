@@ -9,12 +9,11 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from jax.tree_util import keystr
 
 from jaxcon import optim, sets
 from tests.generators import quick
-from tests.optim.models import MODELS, NNX, Equinox
+from tests.optim.models import MODELS, Equinox, import_nnx, nnx_model
 
 IMAGES = np.random.default_rng(0).standard_normal((8, 4, 4, 2), "f4")
 
@@ -114,7 +113,7 @@ OF_KERNELS = {
 
 @pytest.mark.parametrize("form", quick(["state"], OF_KERNELS))
 def test_nnx_shows_the_same_parameters_to_make_feasible_and_to_its_optimizer(form):
-    model = NNX(nnx.Rngs(0))
+    nnx, model = import_nnx(), nnx_model()
     constraints = OF_KERNELS[form](nnx.state(model))
     nnx.update(model, optim.make_feasible(nnx.state(model), constraints))
     assert np.abs(model.conv.kernel[...]).max() == np.float32(0.1) and model.norm.scale[0] == 1
@@ -128,7 +127,7 @@ def test_a_rule_may_name_the_value_of_an_nnx_variable():
     def rule(path):
         return BOX if path[-2].key == "kernel" else None
 
-    found = optim.violations(nnx.state(NNX(nnx.Rngs(0))), rule)
+    found = optim.violations(import_nnx().state(nnx_model()), rule)
     assert found["head"]["kernel"][...] > 0 and found["norm"]["scale"][...] == 0
 
 

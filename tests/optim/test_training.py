@@ -8,12 +8,12 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from sklearn import datasets, model_selection
 
 import jaxcon as jc
 from jaxcon import optim, sets
 from jaxcon.backend.versions import enable_x64
+from tests.optim.models import import_nnx
 
 DIGITS, LABELS = datasets.load_digits(return_X_y=True)
 X, X_TEST, Y, Y_TEST = model_selection.train_test_split(
@@ -74,8 +74,9 @@ def test_a_plain_pytree_on_digits(kind):
 
 @pytest.mark.parametrize("kind", ROWS)
 @pytest.mark.slow
-def test_a_flax_model_on_digits(kind):
+def test_an_nnx_model_on_digits(kind):
     region, excess, accuracy = ROWS[kind]
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(64, 64, rngs=rngs), nnx.relu, nnx.Linear(64, 10, rngs=rngs))
 

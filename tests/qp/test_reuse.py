@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import jaxcon as jc
+from jaxcon.kernels.library import plain_jax
 from tests.generators import objective, random_problem, random_problems, reference, stacked
 
 
@@ -37,10 +38,20 @@ def test_new_vectors_and_new_matrices():
 
 @pytest.mark.slow
 def test_the_kept_factor_is_the_one_used():
-    prepared = jc.prepare_qp(jc.QP(**problem_of(0)))
-    refused = prepared.kept.matrices._replace(status=jnp.int32(jc.Status.NONCONVEX))
-    found = jc.solve_qp(prepared._with(kept=prepared.kept._replace(matrices=refused)))
+    with plain_jax(True):
+        prepared = jc.prepare_qp(jc.QP(**problem_of(0)))
+        refused = prepared.kept.matrices._replace(status=jnp.int32(jc.Status.NONCONVEX))
+        found = jc.solve_qp(prepared._with(kept=prepared.kept._replace(matrices=refused)))
     assert found.status_name == "NONCONVEX"
+
+
+def test_the_kernel_uses_its_kept_factor_and_survives_a_wrong_one():
+    problem, other = problem_of(0), problem_of(1)
+    prepared, words = jc.prepare_qp(jc.QP(**problem)), 2 * problem["P"].size
+    factor = np.append(prepared.kept[:-words], jc.prepare_qp(jc.QP(**other)).kept[-words:])
+    found = jc.solve_qp(prepared._with(kept=jnp.asarray(factor)), max_steps=10_000)
+    assert found.steps > jc.solve_qp(prepared).steps == jc.solve_qp(prepared.qp).steps
+    assert_solves(found, problem)
 
 
 @pytest.mark.slow

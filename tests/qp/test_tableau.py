@@ -26,7 +26,7 @@ def shortcut(data, platform="tpu"):
 
     def one(data):
         matrices = factored_if_definite(data["P"], data["A"], "x_lower" in data)
-        problem = assemble(with_bases(matrices, shared=axes["P"] is None), data)
+        problem = assemble(with_bases(matrices), data)
         limits = Limits(np.asarray(1e-4, problem.q.dtype), np.int32(1000))
         return solve_by_tableau(problem, limits, None, shared=axes["P"] is None)
 
@@ -75,7 +75,7 @@ def test_the_system_of_a_derivative_stands_only_on_independent_rows():
     r, s = rng.standard_normal(N), rng.standard_normal(M)
 
     def solve(active):
-        matrices = with_bases(factored_if_definite(P, A, False), shared=False)
+        matrices = with_bases(factored_if_definite(P, A, False))
         return solve_kkt_by_tableau(matrices, (active, r, s), False)
 
     P, A = jax.device_put((P, A))

@@ -25,12 +25,12 @@ namespace jaxcon {
 inline namespace JAXCON_TARGET {
 
 JAXCON_SHARED void combine_rows(Team team, Matrix M, Rows rows, Range columns, Strided weights,
-                              Vector out) {
+                                Vector out) {
   team.combine_rows<false>(M, rows, columns, weights, out, out);
 }
 
 JAXCON_SHARED void combine_rows(Team team, Matrix M, Rows rows, Range columns, Strided weights,
-                              Vector out, Vector terms) {
+                                Vector out, Vector terms) {
   team.combine_rows<true>(M, rows, columns, weights, out, terms);
 }
 
@@ -39,12 +39,12 @@ JAXCON_SHARED void dot_rows(Team team, Matrix M, Rows rows, Range columns, Vecto
 }
 
 JAXCON_SHARED void dot_rows(Team team, Matrix M, Rows rows, Range columns, Vector v, Vector out,
-                          Vector terms) {
+                            Vector terms) {
   team.dot_rows<true>(M, rows, columns, v, out, terms);
 }
 
 JAXCON_SHARED void subtract_outer(Team team, Matrix M, Rows rows, Range columns, Vector left,
-                                Vector right) {
+                                  Vector right) {
   team.subtract_outer(M, rows, columns, left, right);
 }
 

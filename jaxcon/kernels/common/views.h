@@ -115,7 +115,9 @@ class Arena {
 
   JAXCON_ANYWHERE int used() const { return used_; }
   JAXCON_ANYWHERE Vector vector(int size) { return {take(padded(size))}; }
-  JAXCON_ANYWHERE int* indices(int size) { return reinterpret_cast<int*>(take(padded(size / 2 + 1))); }
+  JAXCON_ANYWHERE int* indices(int size) {
+    return reinterpret_cast<int*>(take(padded(size / 2 + 1)));
+  }
 
   // An odd number of packs to a row spreads a column over a cache's sets, and a GPU's banks.
   JAXCON_ANYWHERE Matrix matrix(int rows, int columns) {

@@ -39,7 +39,6 @@ struct Entries {
   JAXCON_INLINE void set(int i, double value) const {
     visit([=](auto* values) { values[i] = value; });
   }
-
 };
 
 JAXCON_SHARED void read(Team team, int count, Entries from, Vector to) {

@@ -25,9 +25,9 @@ enum Input : std::uint8_t {
   kWarmDual,
   kWarmBoundDual,
   kWarmStatus,
-  kFactor,   // from kPrepare
-  kActive,   // the rows of A, and then any bounds, that the derivative holds
-  kTargets,  // its right-hand side for those
+  kFactor,         // from kPrepare
+  kActive,         // the rows of A, and then any bounds, that the derivative holds
+  kTargets,        // its right-hand side for those
   kTermsOfBounds,  // (m,) for bounds that were computed, the size of their terms
   kInputCount,
 };

@@ -93,24 +93,25 @@ JAXCON_STEP Outlook look_along(Team team, const Workspace& work, Vector d, Type 
   if (bend > 0 || (curvature > 0 && is_curved(team, work, curvature, of_P.entry))) {
     return Outlook::kLimited;
   }
-  // In the end, each soft row that is passed adds its penalty to the slope. A hard one's is infinite.
+  // In the end, each soft row that is passed adds its penalty to the slope. A hard one's is
+  // infinite.
   const double resistance = sum_of(team, work.k, [&](int i) {
     const Pack bound = Cz.pack(i) > 0 ? vectors.upper.pack(i) : -vectors.lower.pack(i);
     const Pack speed = bound < kInfinity ? magnitude(Cz.pack(i)) : Pack{};
-    return speed > rounding.conflict * work.proof.pack(i) ? speed * vectors.penalty.pack(i) : Pack{};
+    return speed > rounding.conflict * work.proof.pack(i) ? speed * vectors.penalty.pack(i)
+                                                          : Pack{};
   });
   const double slope = sum_of(team, work.n, [&](int j) { return z.pack(j) * vectors.q.pack(j); });
-  const double terms = sum_of(team, work.n, [&](int j) {
-    return magnitude(z.pack(j) * vectors.q.pack(j));
-  });
+  const double terms =
+      sum_of(team, work.n, [&](int j) { return magnitude(z.pack(j) * vectors.q.pack(j)); });
   if (slope + resistance < -rounding.conflict * terms) {
     copy(team, work.n, z, work.ray);
     return Outlook::kEndless;
   }
   // A negative curvature counts as rounding, so it is no reason to go on to a row either.
   const double noise = kNoise * sum_of(team, work.n, [&](int j) {
-    return magnitude(z.pack(j)) * work.spare[1].pack(j);
-  });
+                         return magnitude(z.pack(j)) * work.spare[1].pack(j);
+                       });
   const double lead = curvature < -noise ? 0 : resistance;
   const bool is_level = magnitude(slope + lead) <= rounding.conflict * terms;
   return is_level && curvature <= noise ? Outlook::kLevel : Outlook::kLimited;
@@ -123,9 +124,8 @@ JAXCON_STEP Outlook look_near(Team team, Workspace& work, Vector d, Type type_of
   const Vector per_unit = work.matrices.per_unit;
   for (bool is_raw = work.is_linear() || work.set.count == work.n;; is_raw = true) {
     if (!is_raw) {
-      team.each_pack(work.n, [=](int j) {
-        z.pack(j) = d.pack(j) * per_unit.pack(j) * per_unit.pack(j);
-      });
+      team.each_pack(work.n,
+                     [=](int j) { z.pack(j) = d.pack(j) * per_unit.pack(j) * per_unit.pack(j); });
       project_z(team, work);
     }
     const Outlook outlook = look_along(team, work, is_raw ? d : z, type_of_P);

@@ -16,13 +16,12 @@ JAXCON_INLINE bool is_clearly_independent(const Workspace& work, int row) {
   return work.direction.ww > least * least;
 }
 
-// A row's `size`, and those of the active rows with their weights in it.
-JAXCON_INLINE double combined(Team team, const Workspace& work, int row, Vector size) {
-  double total = 0;
-  team.each(work.set.count, [&](int slot) {
-    total += magnitude(work.direction.r[slot]) * size[work.set.row[slot]];
-  });
-  return size[row] + team.sum(total);
+// A row's size, and those of the active rows with their weights in it.
+JAXCON_INLINE double spread_of(Team team, const Workspace& work, int row) {
+  return work.matrices.size[row] + sum_of(team, work.set.count, [&](int i) {
+           const Pack share = magnitude(work.direction.r.pack(i)) * work.set.size.pack(i);
+           return places(i) < int{work.set.count} ? share : Pack{};
+         });
 }
 
 // `proof` = sign (e_row - r), and what is left of those rows' sum, with its terms.
@@ -30,7 +29,8 @@ JAXCON_STEP void cancel_row(Team team, const Workspace& work, int row, double si
                             Vector terms) {
   const Vector y = work.proof;
   team.each_pack(work.k, [=](int i) { y.pack(i) = places(i) == row ? all(sign) : Pack{}; });
-  team.each(work.set.count, [&](int slot) { y[work.set.row[slot]] = -sign * work.direction.r[slot]; });
+  team.each(work.set.count,
+            [&](int slot) { y[work.set.row[slot]] = -sign * work.direction.r[slot]; });
   work.transposed_product(team, y, left, terms);
 }
 
@@ -49,9 +49,9 @@ JAXCON_STEP bool examine_row(Team team, Workspace& work, int row, double error) 
   split_coordinates(team, work, both);
   combine_slots(team, work, direction.w, set.count);
   const double doubt = error * sum_of(team, work.n, [&](int j) {
-    return terms.pack(j) * magnitude(direction.z.pack(j));
-  });
-  const double noise = 16 * kNoise * combined(team, work, row, work.matrices.size);
+                         return terms.pack(j) * magnitude(direction.z.pack(j));
+                       });
+  const double noise = 16 * kNoise * spread_of(team, work, row);
   if (direction.ww > doubt && direction.ww > noise * noise) {
     return true;
   }
@@ -61,7 +61,7 @@ JAXCON_STEP bool examine_row(Team team, Workspace& work, int row, double error) 
     const int active = set.row[slot];
     const double own = active >= work.bounds ? terms[active - work.bounds] : 0;
     const double size = magnitude(direction.r[slot]);
-    if (size <= error * (doubts[slot] + own) || size * work.matrices.size[active] <= noise) {
+    if (size <= error * (doubts[slot] + own) || size * set.size[slot] <= noise) {
       direction.r[slot] = 0;
     }
   });

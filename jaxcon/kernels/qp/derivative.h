@@ -22,7 +22,8 @@ JAXCON_INLINE void column_to_z(Team team, const Workspace& work, int slot) {
 
 // z is the column of this slot, and Mz its image in some metric. The other columns lose their parts
 // along z, and z is scaled to this length in that metric.
-JAXCON_STEP void orthogonalize(Team team, const Workspace& work, int slot, Vector Mz, double length) {
+JAXCON_STEP void orthogonalize(Team team, const Workspace& work, int slot, Vector Mz,
+                               double length) {
   const Vector z = work.direction.z;
   const Vector parts = work.spare[2];
   const Rows free = work.free_variables();
@@ -34,8 +35,9 @@ JAXCON_STEP void orthogonalize(Team team, const Workspace& work, int slot, Vecto
   team.each(free.end, [&](int i) { work.set.basis(free[i], slot) = scale * z[free[i]]; });
 }
 
-// Makes the basis that of P itself, with no shift, by Gram-Schmidt on Z. The most curved column goes
-// first. Those that are left are flat, and become zero once no other column has a part along them.
+// Makes the basis that of P itself, with no shift, by Gram-Schmidt on Z. The most curved column
+// goes first. Those that are left are flat, and become zero once no other column has a part along
+// them.
 JAXCON_STEP void remove_shift(Team team, Workspace& work, Type type_of_P) {
   const Matrices& matrices = work.matrices;
   const Vector z = work.direction.z;
@@ -61,9 +63,8 @@ JAXCON_STEP void remove_shift(Team team, Workspace& work, Type type_of_P) {
     combine_rows(team, matrices.P, work.free_variables(), {0, work.n}, z, Mz, work.spare[1]);
     const double found = sum_of(team, work.n, [=](int j) { return z.pack(j) * Mz.pack(j); });
     const double norm = work.norm(team, z);
-    const double terms = sum_of(team, work.n, [&](int j) {
-      return magnitude(z.pack(j)) * work.spare[1].pack(j);
-    });
+    const double terms =
+        sum_of(team, work.n, [&](int j) { return magnitude(z.pack(j)) * work.spare[1].pack(j); });
     if (!(found > rounding_of(type_of_P).entry / 2 * terms + 16 * kNoise * norm * norm)) {
       break;
     }
@@ -130,14 +131,14 @@ JAXCON_STEP void solve_kkt(Team team, Workspace& work, const Arrays& arrays) {
     // A result that refinement cannot settle is NaN, and so is that of data which are not finite.
     const double zero = sum_of(team, work.n, [&](int j) { return 0 * work.vectors.q.pack(j); });
     const double doubt = step > 1e-3 * size ? 0 * kInfinity : zero;
-    team.each(work.set.count, [&](int slot) { point.y[work.set.row[slot]] = work.set.u[slot] + doubt; });
+    team.each(work.set.count,
+              [&](int slot) { point.y[work.set.row[slot]] = work.set.u[slot] + doubt; });
     team.each(work.n, [&](int j) { point.x[j] += doubt; });
   }
   write(team, work.given_n, point.x, arrays[kX]);
   const Entries y = arrays[kDual];
-  team.each(arrays.size(kActive), [&](int i) {
-    y.set(i, point.y[i < work.m ? i : work.bounds + i - work.m]);
-  });
+  team.each(arrays.size(kActive),
+            [&](int i) { y.set(i, point.y[i < work.m ? i : work.bounds + i - work.m]); });
 }
 
 }  // namespace JAXCON_TARGET

@@ -17,8 +17,8 @@ struct Shaped {
 
 // `given` has a bit for each Input that is present. `input(i)` and `output(i)` give the arrays.
 template <typename Inputs, typename Outputs>
-Batch describe(Task task, int n, int m, int depth, std::uint32_t given, Inputs input, Outputs output,
-               int output_count) {
+Batch describe(Task task, int n, int m, int depth, std::uint32_t given, Inputs input,
+               Outputs output, int output_count) {
   Batch batch;
   batch.task = task;
   batch.n = n;

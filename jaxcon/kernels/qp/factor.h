@@ -187,9 +187,8 @@ class KeptFactor {
     Matrices& matrices = work.matrices;
     const int n = work.n;
     bool differs = !(scalars_[1] > 0);
-    team.each(scalars_[0] > 0 ? n : 0, [&](int j) {
-      differs |= !(magnitude(unit_[j] * matrices.per_unit[j] - 1) < 1e-12);
-    });
+    team.each(scalars_[0] > 0 ? n : 0,
+              [&](int j) { differs |= !(magnitude(unit_[j] * matrices.per_unit[j] - 1) < 1e-12); });
     fill(team, n * matrices.T.stride, matrices.T.row(0), 0);
     team.each_entry(n, n, [&, P = matrices.P, T = matrices.T](int i, int j) {
       differs |= P(i, j) != P_(i, j);

@@ -22,16 +22,15 @@ auto kernel_for(Task task) {
   if (task == kSolve) {
     return &kernel<kSolve>;
   }
-  return task == kPrepare ? &kernel<kPrepare>
-                          : &kernel<kDifferentiate>;
+  return task == kPrepare ? &kernel<kPrepare> : &kernel<kDifferentiate>;
 }
 
 }  // namespace
 
-#define JAXCON_TRY(call)                             \
+#define JAXCON_TRY(call)                              \
   if (const cudaError_t error = (call); error != 0) { \
-    cudaGetLastError();                              \
-    return cudaGetErrorString(error);                \
+    cudaGetLastError();                               \
+    return cudaGetErrorString(error);                 \
   }
 
 const char* launch_on_gpu(const Batch& batch, void* stream, const Allocate& allocate) {
@@ -44,7 +43,8 @@ const char* launch_on_gpu(const Batch& batch, void* stream, const Allocate& allo
   Launch launch = launch_for(batch, most_shared);
   const auto function = kernel_for(batch.task);
   int resident = 0;
-  JAXCON_TRY(cudaFuncSetAttribute(function, cudaFuncAttributeMaxDynamicSharedMemorySize, most_shared))
+  JAXCON_TRY(
+      cudaFuncSetAttribute(function, cudaFuncAttributeMaxDynamicSharedMemorySize, most_shared))
   JAXCON_TRY(cudaOccupancyMaxActiveBlocksPerMultiprocessor(&resident, function, launch.block_size,
                                                            launch.shared_bytes()))
   const std::int64_t scratch_of_block = launch.teams() * launch.scratch_of_team();

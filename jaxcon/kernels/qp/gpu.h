@@ -14,7 +14,8 @@ struct Launch {
   int block_size;
   Needs needs;
   bool is_in_shared_memory;
-  double* scratch;  // in global memory: each team's cold arena, and its hot one if that is too large
+  double*
+      scratch;  // in global memory: each team's cold arena, and its hot one if that is too large
 
   JAXCON_ANYWHERE int teams() const { return block_size / team_size; }
   JAXCON_ANYWHERE std::int64_t scratch_of_team() const {
@@ -39,14 +40,15 @@ inline Launch launch_for(const Batch& batch, std::int64_t most_shared_bytes) {
 }
 
 template <Task kTask>
-JAXCON_INLINE void run_thread(const Batch& batch, const Launch& launch, int thread,
-                              int block, int blocks) {
+JAXCON_INLINE void run_thread(const Batch& batch, const Launch& launch, int thread, int block,
+                              int blocks) {
   const Team team(thread, launch.team_size);
   const int in_block = thread / launch.team_size;
   const std::int64_t first = std::int64_t{block} * launch.teams() + in_block;
   double* cold = launch.scratch + first * launch.scratch_of_team();
-  double* hot = launch.is_in_shared_memory ? shared_memory() + Launch::kOfWarps + in_block * launch.needs.hot
-                                : cold + launch.needs.cold;
+  double* hot = launch.is_in_shared_memory
+                    ? shared_memory() + Launch::kOfWarps + in_block * launch.needs.hot
+                    : cold + launch.needs.cold;
   fill(team, launch.needs.hot, Vector{hot}, 0);
   fill(team, launch.needs.cold, Vector{cold}, 0);
   Worker worker(team, batch, Arena(hot), Arena(cold));

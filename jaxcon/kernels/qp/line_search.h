@@ -27,13 +27,14 @@ enum class Descent : std::uint8_t {
 JAXCON_INLINE double longest_step(Team team, const Workspace& work) {
   const Point& point = work.point;
   return 1 / max_of(team, work.k, [&](int i) {
-    const Pack Cz = work.direction.Cz.pack(i);
-    const Pack value = point.Cx.pack(i);
-    const Pack room = larger(Pack{}, Cz > 0 ? work.high.pack(i) - value : value - work.low.pack(i));
-    const Pack margin = 64 * kNoise * point.Cx_terms.pack(i);
-    const Pack speed = magnitude(Cz) > 1e-12 * work.proof.pack(i) ? magnitude(Cz) : Pack{};
-    return speed / (room + margin);
-  });
+           const Pack Cz = work.direction.Cz.pack(i);
+           const Pack value = point.Cx.pack(i);
+           const Pack room =
+               larger(Pack{}, Cz > 0 ? work.high.pack(i) - value : value - work.low.pack(i));
+           const Pack margin = 64 * kNoise * point.Cx_terms.pack(i);
+           const Pack speed = magnitude(Cz) > 1e-12 * work.proof.pack(i) ? magnitude(Cz) : Pack{};
+           return speed / (room + margin);
+         });
 }
 
 // It changes x, Cx and the residual, but not their terms.
@@ -61,9 +62,8 @@ JAXCON_STEP Descent descend(Team team, Workspace& work, Type type_of_P, double t
       d.pack(j) = beta * d.pack(j) - z.pack(j);
       return d.pack(j) * point.residual.pack(j);
     });
-    const double terms = sum_of(team, work.n, [&](int j) {
-      return magnitude(d.pack(j)) * point.residual_terms.pack(j);
-    });
+    const double terms = sum_of(
+        team, work.n, [&](int j) { return magnitude(d.pack(j)) * point.residual_terms.pack(j); });
     const double floor = kNoise * work.norm(team, d) * work.matrices.stiffest * point.x_norm;
     if (!(slope < -4 * kNoise * terms - 1e-5 * floor)) {
       break;
@@ -80,8 +80,8 @@ JAXCON_STEP Descent descend(Team team, Workspace& work, Type type_of_P, double t
     measure_z(team, work, 1e-14);
     const double curvature = sum_of(team, work.n, [=](int j) { return z.pack(j) * Pz.pack(j); });
     const double noise = kNoise * sum_of(team, work.n, [&](int j) {
-      return magnitude(z.pack(j)) * work.spare[1].pack(j);
-    });
+                           return magnitude(z.pack(j)) * work.spare[1].pack(j);
+                         });
     const double to_row = longest_step(team, work);
     const double t = curvature > noise ? smaller(to_row, -slope / curvature) : to_row;
     if (!is_finite(t)) {
@@ -90,7 +90,8 @@ JAXCON_STEP Descent descend(Team team, Workspace& work, Type type_of_P, double t
     team.each_pack(work.k, [&](int i) { point.Cx.pack(i) += t * work.direction.Cz.pack(i); });
     team.each_pack(work.n, [&](int j) { point.residual.pack(j) += t * Pz.pack(j); });
     const double steepness = (-slope - floor) / terms;
-    const Descent clear = steepness > rounding_of(work.type).noise ? Descent::kSteep : Descent::kTilt;
+    const Descent clear =
+        steepness > rounding_of(work.type).noise ? Descent::kSteep : Descent::kTilt;
     descent = larger(descent, steepness > tol ? clear : Descent::kSlight);
     if (t == to_row) {
       break;

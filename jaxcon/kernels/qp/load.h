@@ -39,15 +39,14 @@ JAXCON_INLINE bool load_symmetric(Team team, const Workspace& work, Entries give
     return true;
   }
   given.visit([&](auto* values) {
-    team.each_entry(n, n, [=](int i, int j) {
-      P(i, j) = 0.5 * values[i * n + j] + 0.5 * values[j * n + i];
-    });
+    team.each_entry(
+        n, n, [=](int i, int j) { P(i, j) = 0.5 * values[i * n + j] + 0.5 * values[j * n + i]; });
   });
   return false;
 }
 
-// A symmetric P that factors with no shift needs none of these checks. An entry beside a diagonal of
-// zero shows here that P is not convex, as scaling would hide that from the factorisation.
+// A symmetric P that factors with no shift needs none of these checks. An entry beside a diagonal
+// of zero shows here that P is not convex, as scaling would hide that from the factorisation.
 JAXCON_STEP void inspect_entries(Team team, Workspace& work, Entries given) {
   const int n = work.given_n;
   const Vector roots = work.spare[0];
@@ -162,13 +161,13 @@ JAXCON_STEP void open_zero_rows(Team team, Workspace& work) {
   const auto size_of_bound = [&](int i) {
     const Pack lower = magnitude(vectors.lower.pack(i));
     const Pack upper = magnitude(vectors.upper.pack(i));
-    const Pack size = larger(lower < kInfinity ? lower : Pack{}, upper < kInfinity ? upper : Pack{});
+    const Pack size =
+        larger(lower < kInfinity ? lower : Pack{}, upper < kInfinity ? upper : Pack{});
     return work.matrices.size.pack(i) > 0 ? size : Pack{};
   };
   const double most = max_of(team, work.k, size_of_bound);
-  const double per_least = max_of(team, work.k, [&](int i) {
-    return size_of_bound(i) > 0 ? 1 / size_of_bound(i) : Pack{};
-  });
+  const double per_least = max_of(
+      team, work.k, [&](int i) { return size_of_bound(i) > 0 ? 1 / size_of_bound(i) : Pack{}; });
   const double least = smaller(most, 1 / per_least);
   const double rounding = 16 * kNoise * most + rounding_of(work.type).noise * least;
   team.each(work.m, [&](int i) {

@@ -11,9 +11,9 @@
 //
 // A soft row's multiplier also ends at its penalty, where the row gives way.
 //
-// A start may have multipliers outside their ranges, and those rows are dropped first. A corner is a
-// far rougher guess, so its bounds are kept until all other rows are met. Then the most wrong one is
-// dropped, and so on. Each guess is dropped only once, so this ends too.
+// A start may have multipliers outside their ranges, and those rows are dropped first. A corner is
+// a far rougher guess, so its bounds are kept until all other rows are met. Then the most wrong one
+// is dropped, and so on. Each guess is dropped only once, so this ends too.
 #pragma once
 
 #include <cstdint>
@@ -30,18 +30,23 @@ enum class Ending : std::uint8_t { kOptimal, kInconsistent, kCutShort };
 struct Progress {
   int steps;
   int max_steps;
-  double gain;       // a factor on the objective, which sets the length of an LP's proximal steps
-  bool may_widen;    // whether x is near enough to the answer to judge a small conflict
-  double widened;    // the most by which that has moved a bound, against its row's terms,
+  double gain;        // a factor on the objective, which sets the length of an LP's proximal steps
+  bool may_widen;     // whether x is near enough to the answer to judge a small conflict
+  double widened;     // the most by which that has moved a bound, against its row's terms,
   double widened_at;  // and the norm of x then
-  bool is_crowded;  // whether inequalities have been found to conflict by rounding
+  bool is_crowded;    // whether inequalities have been found to conflict by rounding
 };
 
 class Pivots {
  public:
   // `travel` is the length of the path to x, along which rounding errors have gathered.
-  JAXCON_INLINE Pivots(Team team, Workspace& work, Progress& progress, double travel, Entries terms_of_bounds)
-      : team_(team), work_(work), progress_(progress), travel_(travel), terms_of_bounds_(terms_of_bounds) {}
+  JAXCON_INLINE Pivots(Team team, Workspace& work, Progress& progress, double travel,
+                       Entries terms_of_bounds)
+      : team_(team),
+        work_(work),
+        progress_(progress),
+        travel_(travel),
+        terms_of_bounds_(terms_of_bounds) {}
 
   JAXCON_INLINE double travel() const { return travel_; }
   JAXCON_INLINE bool has_changed() const { return has_changed_; }
@@ -156,12 +161,11 @@ class Pivots {
   // The multiplier that is furthest outside its range, among the firm slots or else the guesses.
   JAXCON_STEP int most_wrong_slot(double firm) const {
     const WorkingSet& set = work_.set;
-    const Vector size = work_.spare[0];
-    fill(team_, set.count, size, 0);
-    team_.each(set.count, [&](int slot) { size[slot] = work_.matrices.size[set.row[slot]]; });
     return argmax(team_, set.count, 0, [&](int i) {
-      const Pack excess = larger(set.u.pack(i) - set.most.pack(i), set.least.pack(i) - set.u.pack(i));
-      return set.firm.pack(i) == firm ? excess * size.pack(i) : Pack{};
+      const Pack excess =
+          larger(set.u.pack(i) - set.most.pack(i), set.least.pack(i) - set.u.pack(i));
+      const Pack score = set.firm.pack(i) == firm ? excess * set.size.pack(i) : Pack{};
+      return places(i) < int{set.count} ? score : Pack{};
     });
   }
 
@@ -191,9 +195,8 @@ class Pivots {
 
   // The direction's row changes its multiplier by t.
   JAXCON_INLINE void move_multipliers(double t) const {
-    team_.each_pack(work_.set.count, [&](int i) {
-      work_.set.u.pack(i) -= t * work_.direction.r.pack(i);
-    });
+    team_.each_pack(work_.set.count,
+                    [&](int i) { work_.set.u.pack(i) -= t * work_.direction.r.pack(i); });
   }
 
   // The row of a slot leaves with this multiplier. If it has another now, x must `slide`.
@@ -231,7 +234,7 @@ class Pivots {
       if (independent && !is_step && !is_clearly_independent(work_, p)) {
         return;  // it would make the basis nearly singular, so it waits until it is needed
       }
-      if (!independent && violation <= inherited_error(p)) {
+      if (!independent && is_inherited(p, violation)) {
         return set_aside(p, y, range);
       }
       // To exchange two rows that differ only by rounding would gain nothing, and could cycle.
@@ -286,16 +289,23 @@ class Pivots {
   }
 
   // A dependent row has the rounding errors of the active ones.
-  JAXCON_INLINE double inherited_error(int p) const {
-    return kNoise * (combined(team_, work_, p, work_.point.Cx_terms) +
-                     travel_ * combined(team_, work_, p, work_.matrices.size));
+  JAXCON_INLINE bool is_inherited(int p, double violation) const {
+    const double spread = spread_of(team_, work_, p);
+    if (violation > kNoise * spread * (travel_ + work_.point.x_norm)) {
+      return false;
+    }
+    const Vector terms = work_.point.Cx_terms;
+    double total = 0;
+    team_.each(work_.set.count, [&](int slot) {
+      total += magnitude(work_.direction.r[slot]) * terms[work_.set.row[slot]];
+    });
+    return violation <= kNoise * (terms[p] + team_.sum(total) + travel_ * spread);
   }
 
   JAXCON_INLINE bool is_clear(int p, Blocker blocker) const {
-    const Vector size = work_.matrices.size;
     return blocker.slot >= 0 &&
-           magnitude(work_.direction.r[blocker.slot]) * size[work_.set.row[blocker.slot]] >
-               clear_share(work_) * combined(team_, work_, p, size);
+           magnitude(work_.direction.r[blocker.slot]) * work_.set.size[blocker.slot] >
+               clear_share(work_) * spread_of(team_, work_, p);
   }
 
   // For a dependent row: whether it would be independent if the data were exact.

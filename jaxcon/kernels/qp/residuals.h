@@ -1,8 +1,8 @@
 // The test for SOLVED: three relative residuals on the user's own data, in float64.
 //
-// Each row and each entry of the gradient has its own scale, so the verdict does not change when the
-// objective, a row or a variable is rescaled. An entry that should be zero has no size of its own,
-// and counts as a small share of the largest, compared in the natural units.
+// Each row and each entry of the gradient has its own scale, so the verdict does not change when
+// the objective, a row or a variable is rescaled. An entry that should be zero has no size of its
+// own, and counts as a small share of the largest, compared in the natural units.
 #pragma once
 
 #include "qp/working_set.h"
@@ -26,8 +26,9 @@ struct Residuals {
 };
 
 // x = 0 and y = 0, which need no products.
-JAXCON_INLINE void evaluate_origin(Team team, const Workspace& work) {
-  const Point& point = work.point;
+JAXCON_INLINE void evaluate_origin(Team team, Workspace& work) {
+  Point& point = work.point;
+  point.x_norm = 0;
   team.each_pack(work.k, [&](int i) {
     point.Cx.pack(i) = Pack{};
     point.Cx_terms.pack(i) = Pack{};
@@ -59,7 +60,8 @@ JAXCON_STEP void evaluate(Team team, Workspace& work) {
   const Vector Cty_terms = work.spare[1];
   combine_rows(team, matrices.P, nonzero, {0, work.n}, point.x, point.Px, point.residual_terms);
   combine_rows(team, matrices.At, nonzero, {0, work.m}, point.x, point.Cx, point.Cx_terms);
-  if (set.count == 0 && max_of(team, work.k, [&](int i) { return magnitude(point.y.pack(i)); }) == 0) {
+  if (set.count == 0 &&
+      max_of(team, work.k, [&](int i) { return magnitude(point.y.pack(i)); }) == 0) {
     fill(team, work.n, Cty, 0);
     fill(team, work.n, Cty_terms, 0);
   } else {
@@ -116,7 +118,8 @@ JAXCON_STEP Residuals measure_residuals(Team team, const Workspace& work, double
     const Pack x = point.x.pack(j);
     // However small its cost is beside the others, a tolerance for rounded data must not hide it.
     const Pack cost = magnitude(vectors.q.pack(j));
-    const Pack most = share > kNegligible ? (cost > 0 ? 100 * cost : all(kInfinity)) : all(kInfinity);
+    const Pack most =
+        share > kNegligible ? (cost > 0 ? 100 * cost : all(kInfinity)) : all(kInfinity);
     const Pack own_floor = smaller(most, floor * matrices.per_unit.pack(j));
     stationarity += x * point.residual.pack(j);
     curvature += x * point.Px.pack(j);
@@ -131,11 +134,13 @@ JAXCON_STEP Residuals measure_residuals(Team team, const Workspace& work, double
   const double xPx = team.sum(curvature);
   const double qx = team.sum(linear);
   const double all_terms = team.sum(terms);
-  const double size = larger(magnitude(xPx), magnitude(qx)) + share * (all_terms + floor * point.x_norm);
+  const double size =
+      larger(magnitude(xPx), magnitude(qx)) + share * (all_terms + floor * point.x_norm);
   const double objective = xPx / 2 + qx + vectors.offset + team.sum(penalties);
   // Far out on a ray, x can be held by the rounding of Px alone.
   const bool is_adrift = qx < 0 && 100 * kNoise * point.xPx_terms > magnitude(xPx) - qx;
-  return {primal, dual, is_adrift ? 1 : (gap == 0 ? 0 : gap / larger(size, gap)), objective, xPx, all_terms};
+  return {primal,    dual, is_adrift ? 1 : (gap == 0 ? 0 : gap / larger(size, gap)),
+          objective, xPx,  all_terms};
 }
 
 }  // namespace JAXCON_TARGET

@@ -48,8 +48,7 @@ JAXCON_STEP void store_point(Team team, const Workspace& work, const Arrays& arr
 
 // The solution before the first step, or for good if the input is refused. As in core/causes.py,
 // the spare bits of the objective's NaN hold the cause.
-JAXCON_STEP void store_unsolved(Team team, const Workspace& work, const Arrays& arrays,
-                                Cause cause) {
+JAXCON_STEP void store_unsolved(Team team, Workspace& work, const Arrays& arrays, Cause cause) {
   evaluate_origin(team, work);
   store_point(team, work, arrays, {kInfinity, kInfinity, kInfinity, 0, 0, 0});
   const Entries objective = arrays[kObjective];
@@ -94,7 +93,8 @@ JAXCON_STEP void store_verdict(Team team, const Workspace& work, const Arrays& a
   });
 }
 
-JAXCON_STEP void store_working_set(Team team, const Workspace& work, const Arrays& arrays, bool exists) {
+JAXCON_STEP void store_working_set(Team team, const Workspace& work, const Arrays& arrays,
+                                   bool exists) {
   const WorkingSet& set = work.set;
   const Entries basis = arrays[kBasis];
   const Entries slots = arrays[kSlots];

@@ -75,7 +75,9 @@ class Solver {
 
  private:
   // The float64 point has to pass as much more than `tol` as float64's default asks.
-  JAXCON_INLINE double strict_tol() const { return tol_ * kTolerance / rounding_of(work_.type).tol; }
+  JAXCON_INLINE double strict_tol() const {
+    return tol_ * kTolerance / rounding_of(work_.type).tol;
+  }
 
   JAXCON_INLINE double first_gain() const {
     const double cost = work_.is_linear() ? work_.dual_norm(team_, work_.vectors.q) : 0;
@@ -158,7 +160,8 @@ class Solver {
       if (error == kInfinity) {
         return kDiverged;
       }
-      const bool is_level = !has_level_ && keep_if_best(residuals, is_feasible && !is_stale, passes);
+      const bool is_level =
+          !has_level_ && keep_if_best(residuals, is_feasible && !is_stale, passes);
       if (ending == Ending::kCutShort) {
         return kOutOfSteps;
       }
@@ -278,8 +281,9 @@ class Solver {
   // x may itself be far out on a ray, and held there only by the rounding of the data.
   JAXCON_STEP Descent look_further(const Residuals& residuals) const {
     const Type type = type_of_P(arrays_);
-    const bool may_be_adrift = residuals.curvature <= rounding_of(type).conflict * work_.point.xPx_terms &&
-                               residuals.objective < work_.vectors.offset;
+    const bool may_be_adrift =
+        residuals.curvature <= rounding_of(type).conflict * work_.point.xPx_terms &&
+        residuals.objective < work_.vectors.offset;
     if (may_be_adrift && look_near(team_, work_, work_.point.x, type) == Outlook::kEndless) {
       return Descent::kEndless;
     }

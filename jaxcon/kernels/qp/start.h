@@ -63,7 +63,8 @@ JAXCON_STEP bool read_warm_start(Team team, const Workspace& work, const Arrays&
   read(team, work.given_n, arrays[kWarmX], point.x);
   read(team, work.m, arrays[kWarmDual], point.y);
   read(team, work.given_n, arrays[kWarmBoundDual], point.y.from(work.bounds));
-  return sum_of(team, work.k, [&](int i) { return 0 * point.y.pack(i) + 0 * point.Cx.pack(i); }) == 0;
+  return sum_of(team, work.k, [&](int i) { return 0 * point.y.pack(i) + 0 * point.Cx.pack(i); }) ==
+         0;
 }
 
 // Marks the rows that the multipliers in y hold. Only those of the rows that gave way stay in y.
@@ -85,8 +86,9 @@ JAXCON_STEP void mark_active_rows(Team team, const Workspace& work) {
   });
 }
 
-// If many variables of this unconstrained minimum are at or beyond a bound, marks the nearest corner.
-// With more rows, freeing its bounds sets off so many other pivots that it is never the faster start.
+// If many variables of this unconstrained minimum are at or beyond a bound, marks the nearest
+// corner. With more rows, freeing its bounds sets off so many other pivots that it is never the
+// faster start.
 JAXCON_STEP bool mark_corner(Team team, const Workspace& work) {
   if (4 * work.m > work.given_n) {
     return false;

@@ -31,6 +31,7 @@ JAXCON_INLINE void set_slot(const Workspace& work, int slot, int row, Interval<d
   work.set.u[slot] = work.point.y[row];
   work.set.least[slot] = range.least;
   work.set.most[slot] = range.most;
+  work.set.size[slot] = work.matrices.size[row];
   work.set.firm[slot] = 1;
 }
 
@@ -135,9 +136,8 @@ JAXCON_INLINE void occupy_slot(Team team, Workspace& work, int row, Interval<dou
     set.fixes_nonzero |= bound_of_slot(work, set.count - 1) != 0;
     set.free_count = set.free_count - 1;
     const int last = set.free[set.free_count];
-    team.each(set.free_count, [&](int i) {
-      set.free[i] = set.free[i] == row - work.bounds ? last : set.free[i];
-    });
+    team.each(set.free_count,
+              [&](int i) { set.free[i] = set.free[i] == row - work.bounds ? last : set.free[i]; });
   }
 }
 
@@ -199,12 +199,14 @@ JAXCON_STEP void drop_slot(Team team, Workspace& work, int slot) {
     set.u[slot] = set.u[last];
     set.least[slot] = set.least[last];
     set.most[slot] = set.most[last];
+    set.size[slot] = set.size[last];
     set.firm[slot] = set.firm[last];
   });
   set.count = last;
 
   curvature_along_z(team, work, work.matrices.shift, Hv);
-  const double per_curvature = 1 / sum_of(team, work.n, [=](int j) { return v.pack(j) * Hv.pack(j); });
+  const double per_curvature =
+      1 / sum_of(team, work.n, [=](int j) { return v.pack(j) * Hv.pack(j); });
   coordinates(team, work, Hv, last, r);
   team.each_pack(work.n, [=](int i) {
     r.pack(i) = places(i) < last ? -per_curvature * r.pack(i) : Pack{};

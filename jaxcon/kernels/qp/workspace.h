@@ -80,7 +80,8 @@ struct WorkingSet {
   Vector u;      // (n,) each slot's multiplier,
   Vector least;  // (n,) and the range that it must stay in
   Vector most;
-  Vector firm;   // (n,) 0 for a bound that is only a guess, and else 1
+  Vector size;  // (n,) that of its row
+  Vector firm;  // (n,) 0 for a bound that is only a guess, and else 1
   Count<0> count;
   Count<0> free_count;
   bool fixes_nonzero;  // whether a fixed variable may be other than zero
@@ -108,11 +109,11 @@ struct Workspace {
   Point point;
   WorkingSet set;
   Direction direction;
-  Vector low;    // (k,) beyond these values an open row is violated
-  Vector high;   // (k,)
-  Vector proof;  // (k,) multipliers whose rows may cancel
-  Vector ray;    // (n,)
-  Vector search;  // (n,) a direction of conjugate gradients
+  Vector low;       // (k,) beyond these values an open row is violated
+  Vector high;      // (k,)
+  Vector proof;     // (k,) multipliers whose rows may cancel
+  Vector ray;       // (n,)
+  Vector search;    // (n,) a direction of conjugate gradients
   Vector spare[3];  // (n,) each within one function
 
   // What the pivots use is `hot`. On a GPU, that goes to shared memory.
@@ -123,13 +124,29 @@ struct Workspace {
         bounds(padded(m)),
         k(bounds + n),
         type(batch.outputs[kX].type),
-        matrices{cold.matrix(n, n), hot.matrix(n, m), {}, hot.vector(k), hot.vector(k), {}, {},
-                 hot.matrix(prices_roughly() ? int{n} : 0, (m + 1) / 2), cold.vector(n)},
+        matrices{cold.matrix(n, n),
+                 hot.matrix(n, m),
+                 {},
+                 hot.vector(k),
+                 hot.vector(k),
+                 {},
+                 {},
+                 hot.matrix(prices_roughly() ? int{n} : 0, (m + 1) / 2),
+                 cold.vector(n)},
         vectors{cold.vector(n), hot.vector(k), hot.vector(k), hot.vector(k)},
-        point{hot.vector(k), {}, hot.vector(k), hot.vector(k), cold.vector(n), hot.vector(n),
-              hot.vector(n), cold.vector(n)},
-        set{{}, hot.matrix(n, n), hot.indices(n), hot.indices(n), hot.vector(n), hot.vector(n),
-            hot.vector(n), hot.vector(n)},
+        point{hot.vector(k),  {},
+              hot.vector(k),  hot.vector(k),
+              cold.vector(n), hot.vector(n),
+              hot.vector(n),  cold.vector(n)},
+        set{{},
+            hot.matrix(n, n),
+            hot.indices(n),
+            hot.indices(n),
+            hot.vector(n),
+            hot.vector(n),
+            hot.vector(n),
+            hot.vector(n),
+            hot.vector(n)},
         direction{hot.vector(n), hot.vector(n), hot.vector(k)},
         low(hot.vector(k)),
         high(hot.vector(k)),

@@ -25,7 +25,8 @@ inline Shaped shaped(const ffi::AnyBuffer& buffer) {
   return {buffer.untyped_data(), type, dimensions.begin(), static_cast<int>(dimensions.size())};
 }
 
-// `sizes` holds the task, n, m, the number of batch axes, and the bits of the inputs that are given.
+// `sizes` holds the task, n, m, the number of batch axes, and the bits of the inputs that are
+// given.
 inline Batch batch_of(ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
                       ffi::Span<const std::int32_t> sizes) {
   return describe(

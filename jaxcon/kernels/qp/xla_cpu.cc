@@ -45,7 +45,8 @@ WorkThrough* compiled_for([[maybe_unused]] const Batch& batch) {
   return &compiled::baseline;
 }
 
-// The caller works too, and waits only for the threads that have begun. So a busy pool delays nothing.
+// The caller works too, and waits only for the threads that have begun. So a busy pool delays
+// nothing.
 class Queue {
  public:
   Queue(const Batch& batch, std::int64_t step) : batch_(batch), step_(step) {}

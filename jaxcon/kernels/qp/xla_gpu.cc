@@ -11,9 +11,9 @@ namespace {
 
 ffi::Error run(ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
                ffi::Span<const std::int32_t> sizes, void* stream, ffi::ScratchAllocator scratch) {
-  const char* error = launch_on_gpu(batch_of(inputs, outputs, sizes), stream, [&](std::size_t bytes) {
-    return scratch.Allocate(bytes, sizeof(double)).value_or(nullptr);
-  });
+  const char* error = launch_on_gpu(
+      batch_of(inputs, outputs, sizes), stream,
+      [&](std::size_t bytes) { return scratch.Allocate(bytes, sizeof(double)).value_or(nullptr); });
   if (error != nullptr) {
     return ffi::Error::Internal(std::string("jaxcon's QP kernel failed on the GPU: ") + error);
   }

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcon.backend.batching import solve_batch
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.schedules import Task, Workload
-from jaxcon.core.precision import full_precision, precision
+from jaxcon.core.precision import precision
 from jaxcon.core.status import Status
 from jaxcon.linalg.operators import Diagonal
 from jaxcon.linalg.vectors import matvec, or_one
@@ -52,11 +52,11 @@ def solve_definite_qp(
     most = jnp.where(needed, jnp.int32(20 + 5 * (n + k)), -1)
     data = N / length, (Tg, lower / length, upper / length, size / length, most)
     zeros, slots = np.zeros(n, g.dtype), np.zeros(n, np.int32)
-    nothing = WorkingSet(np.outer(zeros, zeros), slots, slots, zeros)
+    arrays: Any = np.outer(zeros, zeros), slots, slots, zeros
     task = Task(
         prepare=lambda N, _: N,
         solve=lambda N, rest, *_: (_by_pivots(N, *rest), jnp.bool_(False)),
-        empty=lambda: (zeros, np.zeros(k, g.dtype), np.False_, nothing),
+        empty=lambda: (zeros, np.zeros(k, g.dtype), np.False_, WorkingSet(*arrays)),
         attempts=1,
         workload=Workload(n, k, g.dtype.itemsize * n * (n + k)),
         native=_by_kernel if native.suits_kernel(None, C, n, has_slacks=False) else None,
@@ -84,7 +84,6 @@ def _by_kernel(platform: str, shape: tuple[int, ...], data: Any) -> Any:
     return solution.x, solution.dual, is_usable, working
 
 
-@full_precision
 def _by_pivots(N: Array, Tg: Array, lower: Array, upper: Array, size: Array, most: Array) -> Any:
     """w, y, whether they are optimal, and the working set."""
     (n, k), guess = N.shape, jnp.where(lower == upper, jnp.inf, jnp.zeros_like(lower))
