@@ -15,7 +15,7 @@ from tests.platforms import afresh
 
 HERE = Path(__file__).parent
 SOURCE = HERE.parents[1] / "jaxcon" / "kernels"
-TYPES = [None, np.float32, np.float64, np.int32, np.bool_]  # as in qp/batch.h
+TYPES = {"float32": 1, "float64": 2, "int32": 3, "bool": 4}  # as in qp/batch.h
 
 
 def build(folder, sanitizers, *flags, source=SOURCE):
@@ -29,9 +29,9 @@ def build(folder, sanitizers, *flags, source=SOURCE):
 
 def call(program, sizes, types, *inputs):
     def header(a):
-        return np.array([TYPES.index(a.dtype), a.ndim, *a.shape, a.size * a.dtype.itemsize])
+        return np.array([TYPES[a.dtype.name], a.ndim, *a.shape, a.size * a.dtype.itemsize])
 
-    parts = [np.append(sizes, len(types)).astype(np.int64)]
+    parts = [np.array([*sizes, len(types)], np.int64)]
     parts += [part for a in inputs for part in (header(a), np.asarray(a))]
     data = b"".join(part.tobytes() for part in [*parts, *map(header, types)])
     # The thread sanitizer of older compilers needs addresses that are not random.

@@ -44,7 +44,7 @@ def test_bad_data_never_crash_and_leave_the_last_problem_alone(on_cpu):
     @settings(max_examples=30)
     @given(
         seed=st.integers(0, 2**32),
-        n=st.sampled_from([1, 2, 3, 7, 8, 9, 17, 41]),
+        n=st.sampled_from([2, 3, 7, 8, 9, 17, 41]),
         m=st.sampled_from([0, 1, 4, 9, 16, 45]),
         absent=st.sets(st.sampled_from(["P", "lower", "x_lower", "x_upper", "penalty"])),
         is_quadratic=st.booleans(),
@@ -54,6 +54,9 @@ def test_bad_data_never_crash_and_leave_the_last_problem_alone(on_cpu):
         rng = np.random.default_rng(seed)
         kinds = list(STATUS) * 4 if n > 2 and m > 3 else ["definite", "linear"] * 16
         data = stacked([random_problem(kind, rng, n, m) for kind in kinds])
+        if n == 2:  # the generator needs two variables, and this leaves one
+            data = {k: a if k in ("lower", "upper") else a[..., :1] for k, a in data.items()}
+            data["P"] = data["P"][:, :1]
         weights = ["penalty", "quadratic_penalty"][: 1 + is_quadratic]
         data |= {key: rng.choice([0, 1, np.inf], (len(kinds), m)) for key in weights}
         data = {key: a for key, a in data.items() if key not in absent}
