@@ -34,6 +34,7 @@ nav:
       - training.md
   - Topics:
       - batching.md
+      - kernels.md
       - accelerators.md
       - scaling.md
       - differentiation.md

@@ -1,6 +1,6 @@
 """XLA's CUDA and TPU compilers, for a device that is only described.
 
-They need the extra `compilers`. Call `keep_offline` before JAX starts.
+They need the extra `gpu-compiler`, or libtpu. Call `keep_offline` before JAX starts.
 """
 
 import os

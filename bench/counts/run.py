@@ -13,7 +13,7 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("parts", nargs="*", help="the tables to print; by default all")
     options = parser.parse_args(arguments)
     if not importlib.util.find_spec("jax_cuda13_plugin" if options.target in GPUS else "libtpu"):
-        parser.error('the compiler is missing: pip install ".[compilers]", in a new environment')
+        parser.error("the compiler is missing: install the extra gpu-compiler, or jax[tpu]")
 
     from bench.counts import tables  # here, as it starts JAX
 

@@ -31,10 +31,9 @@ def takes(n: int, m: int, has_slacks: bool) -> bool:
     return variables <= _MOST_VARIABLES and variables * m <= _MOST_ENTRIES
 
 
-def factor_words(n: int, m: int, has_slacks: bool) -> int:
+def factor_words(n: int) -> int:
     """The 32-bit words of a prepared problem's factor, as in qp/factor.h."""
-    variables = n + m * has_slacks
-    return 2 * (2 + variables + 2 * variables**2)
+    return 2 * (2 + n + 2 * n**2)
 
 
 def run(

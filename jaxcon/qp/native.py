@@ -67,7 +67,7 @@ def factor_of(qp: QP, P: Matrix, A: Matrix) -> Array:
     """What the kernel keeps of a prepared problem. Plain JAX gives zeros, which it ignores."""
     has_slacks = qp.quadratic_penalty is not None
     weights = {k: a for k in WEIGHTS if has_slacks and (a := getattr(qp, k)) is not None}
-    zeros = np.zeros(dense_qp.factor_words(qp.n, qp.m, has_slacks), np.int32)
+    zeros = np.zeros(dense_qp.factor_words(qp.n), np.int32)
 
     def native(platform: str, shape: tuple[int, ...], data: Any) -> Any:
         found = _run(Job.PREPARE, data[0], [zeros], platform, shape)

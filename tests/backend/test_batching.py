@@ -71,7 +71,7 @@ def test_shared_data_is_prepared_once_and_only_open_problems_are_retried(through
         jax.debug.callback(lambda *a: calls["solve"].append([float(v) for v in a]), attempt, value)
         return previous + prepared * value, value % 100 == 7
 
-    task = Task(prepare, solve_one, lambda: np.zeros(()), 2, Workload(1, 1, 2**16, False, 8))
+    task = Task(prepare, solve_one, lambda: np.zeros(()), 2, Workload(1, 1, 2**16))
     values = jnp.arange(300.0)
     run = jax.jit(lambda v: batching.solve_batch(task, (jnp.array(1.0), v), (0, 0)))
     result = jax.vmap(run)(values) if through_vmap else run(values)

@@ -24,6 +24,12 @@ def test_untidy_answers_and_gradients_are_exact(kind, shape):
     assert found == untidy.Tally(40, 0, 0, 0, 0, 0)
 
 
+def test_a_corner_that_is_a_poor_start_is_given_up():
+    with enable_x64(False):
+        found = untidy.tally(untidy.generate("ill-conditioned", 4, 120, 30))
+    assert found == untidy.Tally(4, 0, 0, 0, 0, 0)
+
+
 def test_the_judge_refuses_a_wrong_set_of_active_rows():
     problem = untidy.generate("plain", 40, 6, 9)
     assert not untidy.exact(problem, np.zeros((40, 15)), problem["q"])[2].any()

@@ -106,7 +106,7 @@ JAXCON_STEP void find_units(Team team, Workspace& work, bool cautious) {
 // T = U^-1, where U'U = P + shift / unit^2. Returns the trace of TT' in the natural units, which is
 // not finite if there is no such U.
 JAXCON_STEP double invert_cholesky(Team team, Workspace& work, double shift) {
-  const int n = work.n;
+  const int n = work.given_n;
   const Matrix P = work.matrices.P;
   const Matrix T = work.matrices.T;
   const Vector per_unit = work.matrices.per_unit;
@@ -141,11 +141,12 @@ JAXCON_STEP void factor(Team team, Workspace& work, Type type_of_P, bool cautiou
   const bool is_single = type_of_P == Type::kFloat32;
   const double caution = cautious ? 100 : 1;
   const double small_shift = caution * (is_single ? 1e-6 : 1e-8);
-  const double last_shift = is_single ? caution * larger(3e-5, 0x1p-22 * work.n) : small_shift;
+  const double last_shift =
+      is_single ? caution * larger(3e-5, 0x1p-22 * work.given_n) : small_shift;
   matrices.shift = work.is_linear() ? 1 : 0;
   while (true) {
     const double trace = invert_cholesky(team, work, matrices.shift);
-    matrices.reach = root(trace);
+    matrices.reach = root(trace + (work.n - work.given_n));
     if (trace < (work.is_singular() ? kInfinity : kMostTrace / (caution * caution))) {
       return;
     }
@@ -175,8 +176,8 @@ class KeptFactor {
       scalars_[0] = is_valid ? matrices.shift : 0;
       scalars_[1] = is_valid ? matrices.reach : 0;
     });
-    team.each(work.n, [&](int j) { unit_[j] = is_valid ? matrices.unit[j] : 0; });
-    team.each_entry(work.n, work.n, [&](int i, int j) {
+    team.each(work.given_n, [&](int j) { unit_[j] = is_valid ? matrices.unit[j] : 0; });
+    team.each_entry(work.given_n, work.given_n, [&](int i, int j) {
       P_(i, j) = is_valid ? matrices.P(i, j) : 0;
       T_(i, j) = is_valid ? matrices.T(i, j) : 0;
     });
@@ -185,7 +186,7 @@ class KeptFactor {
   // Returns whether it is still the factor of this P, which an optimizer may have changed.
   JAXCON_INLINE bool load(Team team, Workspace& work) const {
     Matrices& matrices = work.matrices;
-    const int n = work.n;
+    const int n = work.given_n;
     bool differs = !(scalars_[1] > 0);
     team.each(scalars_[0] > 0 ? n : 0,
               [&](int j) { differs |= !(magnitude(unit_[j] * matrices.per_unit[j] - 1) < 1e-12); });
@@ -214,8 +215,8 @@ JAXCON_STEP void prepare_matrices(Team team, Workspace& work, const Arrays& arra
   if (work.prices_roughly()) {
     round_rows(team, work);
   }
-  const bool is_kept = !cautious && arrays.size(kFactor) == KeptFactor::words(work.n) &&
-                       KeptFactor(arrays[kFactor], work.n).load(team, work);
+  const bool is_kept = !cautious && arrays.size(kFactor) == KeptFactor::words(work.given_n) &&
+                       KeptFactor(arrays[kFactor], work.given_n).load(team, work);
   if (matrices.is_valid() && !is_kept) {
     factor(team, work, type_of_P(arrays), cautious);
   }

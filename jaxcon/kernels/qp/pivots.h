@@ -30,12 +30,19 @@ enum class Ending : std::uint8_t { kOptimal, kInconsistent, kCutShort };
 struct Progress {
   int steps;
   int max_steps;
-  double gain;        // a factor on the objective, which sets the length of an LP's proximal steps
-  bool may_widen;     // whether x is near enough to the answer to judge a small conflict
-  double widened;     // the most by which that has moved a bound, against its row's terms,
-  double widened_at;  // and the norm of x then
-  bool is_crowded;    // whether inequalities have been found to conflict by rounding
+  double gain;      // a factor on the objective, which sets the length of an LP's proximal steps
+  bool may_widen;   // whether x is near enough to the answer to judge a small conflict
+  double widened;   // the sum of the bounds' moves for those, each against its row's terms then
+  bool is_crowded;  // whether inequalities have been found to conflict by rounding
 };
+
+// What a row's rounding goes by, beyond its terms at an x of this norm. Real data have bounds such
+// as 1e-16 where zero is meant, in rows whose terms are all zero.
+JAXCON_INLINE double hidden_terms(const Workspace& work, Entries terms_of_bounds, int row,
+                                  double norm) {
+  const double share = 16 * kNoise / rounding_of(work.type).conflict;
+  return share * norm * work.matrices.size[row] + terms_of_bounds.get(row);
+}
 
 class Pivots {
  public:
@@ -51,7 +58,8 @@ class Pivots {
   JAXCON_INLINE double travel() const { return travel_; }
   JAXCON_INLINE bool has_changed() const { return has_changed_; }
 
-  JAXCON_STEP Ending run() {
+  JAXCON_STEP Ending run(int last_step) {
+    last_step_ = last_step;
     open_rows();
     int entered = 0;
     int next_equality = work_.vectors.has_equalities ? 0 : work_.k;
@@ -85,7 +93,7 @@ class Pivots {
   };
 
   JAXCON_INLINE bool count_step() {
-    if (progress_.steps >= progress_.max_steps) {
+    if (progress_.steps >= last_step_) {
       ending_ = Ending::kCutShort;
       return false;
     }
@@ -332,13 +340,9 @@ class Pivots {
     const Vector terms = work_.proof;
     combine_rows(team_, work_.matrices.At, work_.variables(), {0, work_.m}, point.x,
                  work_.direction.Cz, terms);
-    // Real data have bounds such as 1e-16 where zero is meant, in rows whose terms are all zero.
     const Rounding rounding = rounding_of(work_.type);
     const double norm = work_.norm(team_, point.x);
-    team_.each(work_.m, [&](int i) {
-      terms[i] += 16 * kNoise / rounding.conflict * norm * work_.matrices.size[i];
-      terms[i] += terms_of_bounds_.get(i);
-    });
+    team_.each(work_.m, [&](int i) { terms[i] += hidden_terms(work_, terms_of_bounds_, i, norm); });
     const WorkingSet& set = work_.set;
     const Vector share = work_.spare[0];  // of the rows that could help by moving outwards
     fill(team_, set.count, share, 0);
@@ -360,8 +364,7 @@ class Pivots {
     if (progress_.may_widen) {
       const double amount = 1.25 * magnitude(excess) + (slot < 0 ? rounding.entry * own : 0);
       widen(p, slot, excess > 0 ? amount : -amount);
-      progress_.widened = larger(progress_.widened, amount / (slot < 0 ? own : largest));
-      progress_.widened_at = larger(progress_.widened_at, norm);
+      progress_.widened += amount / (slot < 0 ? own : largest);
       has_changed_ = true;
     }
     return true;
@@ -388,6 +391,7 @@ class Pivots {
   Progress& progress_;
   double travel_;
   Entries terms_of_bounds_;
+  int last_step_ = 0;
   Ending ending_ = Ending::kOptimal;
   bool is_rough_ = false;
   bool may_be_wrong_ = false;

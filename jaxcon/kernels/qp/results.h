@@ -17,11 +17,13 @@ JAXCON_INLINE void store_multipliers(Team team, const Workspace& work, const Arr
 JAXCON_STEP void store_violations(Team team, const Workspace& work, Entries violation) {
   const Vectors& vectors = work.vectors;
   const Point& point = work.point;
-  team.each(work.m, [&](int i) {
+  const auto beyond = [&](int i) {
     const double excess = larger(point.Cx[i] - vectors.upper[i], vectors.lower[i] - point.Cx[i]);
+    return magnitude(point.y[i]) >= vectors.penalty[i] ? larger(0.0, excess) : 0;
+  };
+  team.each(work.m, [&](int i) {
     const bool has_slack = work.n > work.given_n && point.y[i] != 0;
-    const double slack = has_slack ? magnitude(point.x[work.given_n + i]) : 0;
-    violation.set(i, magnitude(point.y[i]) >= vectors.penalty[i] ? larger(0.0, excess) : slack);
+    violation.set(i, beyond(i) + (has_slack ? beyond(work.bounds + work.given_n + i) : 0));
   });
 }
 

@@ -45,35 +45,44 @@ class Solver {
         work_(work),
         arrays_(arrays),
         tol_(arrays[kTol].get(0)),
-        progress_{0, *arrays[kMaxSteps].as<std::int32_t>(), 1, false, 0, 0, false} {}
+        progress_{0, *arrays[kMaxSteps].as<std::int32_t>(), 1, false, 0, false} {}
 
   // Returns whether the workspace still has the first attempt's matrices.
   JAXCON_STEP bool solve(bool has_matrices) {
-    Status status = kStalled;
-    int attempt = 0;
-    for (; attempt < 2 && (status == kStalled || status == kDiverged); ++attempt) {
-      if (attempt > 0 || !has_matrices) {
-        prepare_matrices(team_, work_, arrays_, attempt > 0);
+    Status status = kRunning;
+    while (true) {
+      if (attempt_ != Attempt::kFirst || !has_matrices) {
+        prepare_matrices(team_, work_, arrays_, attempt_ == Attempt::kCautious);
       }
       const Cause of_vectors = load_vectors(team_, work_, arrays_);
       const Cause cause = work_.matrices.cause != kNoCause ? work_.matrices.cause : of_vectors;
-      if (cause == kNoCause && work_.matrices.status == kRunning) {
-        status = run_rounds(attempt == 0);
-      } else if (attempt == 0) {
+      if (cause == kNoCause && work_.matrices.is_valid()) {
+        status = run_rounds();
+      } else if (attempt_ == Attempt::kFirst) {
         status = cause == kNoCause ? work_.matrices.status : kInvalidInput;
       }
       if (best_ == kInfinity) {
         store_unsolved(team_, work_, arrays_, cause);
+      }
+      const bool has_failed = status == kStalled || status == kDiverged;
+      if (status == kRunning && attempt_ == Attempt::kFirst) {
+        attempt_ = Attempt::kWithoutCorner;
+      } else if (has_failed && attempt_ != Attempt::kCautious) {
+        attempt_ = Attempt::kCautious;
+      } else {
+        break;
       }
     }
     store_verdict(team_, work_, arrays_, status, progress_.steps);
     if (arrays_[kBasis]) {
       store_working_set(team_, work_, arrays_, has_started_);
     }
-    return attempt == 1;
+    return attempt_ != Attempt::kCautious;
   }
 
  private:
+  enum class Attempt : std::uint8_t { kFirst, kWithoutCorner, kCautious };
+
   // The float64 point has to pass as much more than `tol` as float64's default asks.
   JAXCON_INLINE double strict_tol() const {
     return tol_ * kTolerance / rounding_of(work_.type).tol;
@@ -94,10 +103,11 @@ class Solver {
   }
 
   // Makes x optimal for the first working set, and returns how far it went.
-  JAXCON_STEP double start(bool may_be_warm) {
+  JAXCON_STEP double start() {
+    const bool may_guess = attempt_ == Attempt::kFirst;
     has_started_ = true;
     evaluate_origin(team_, work_);
-    const bool is_warm = may_be_warm && read_warm_start(team_, work_, arrays_);
+    const bool is_warm = may_guess && read_warm_start(team_, work_, arrays_);
     if (arrays_[kWarmStatus]) {
       fill(team_, work_.k, is_warm ? work_.point.Cx : work_.point.y, 0);
       fill(team_, work_.n, work_.point.x, 0);
@@ -117,14 +127,16 @@ class Solver {
         evaluate(team_, work_);
       }
       const double travel = correct_point(team_, work_, progress_.gain, work_.matrices.shift);
-      if (is_warm || is_corner || !mark_corner(team_, work_)) {
+      is_at_corner_ = is_corner;
+      if (!may_guess || is_warm || is_corner || !mark_corner(team_, work_)) {
         return travel;
       }
       evaluate_origin(team_, work_);
     }
   }
 
-  JAXCON_STEP Status run_rounds(bool is_first_attempt) {
+  // Gives kRunning if a corner proves a poor start, from which the pivots would churn.
+  JAXCON_STEP Status run_rounds() {
     progress_.gain = first_gain();
     forget_widening();
     Monitor monitor;
@@ -137,21 +149,25 @@ class Solver {
         progress_.steps += 1;
       }
       progress_.may_widen = round > 0;
-      const double travel = round == 0
-                                ? start(is_first_attempt)
-                                : correct_point(team_, work_, progress_.gain, work_.matrices.shift);
+      const double travel =
+          round == 0 ? start() : correct_point(team_, work_, progress_.gain, work_.matrices.shift);
       Pivots pivots(team_, work_, progress_, travel, arrays_[kTermsOfBounds]);
-      const Ending ending = pivots.run();
+      const int patience = round == 0 && is_at_corner_ ? 20 + 3 * work_.n : progress_.max_steps;
+      const Ending ending = pivots.run(smaller(patience, progress_.max_steps));
+      if (ending == Ending::kCutShort && progress_.steps < progress_.max_steps) {
+        return kRunning;
+      }
       if (ending == Ending::kInconsistent) {
         return kInfeasible;
       }
       snap_to_zero(pivots.travel(), round);
       evaluate(team_, work_);
 
-      const bool is_stale = work_.point.x_norm < progress_.widened_at / 4;
+      widened_ = progress_.widened > 0 ? widening() : 0;
+      const bool is_stale = widened_ > 2 * progress_.widened;
       const Residuals residuals = measure(kNegligible);
       const double error = residuals.worst();
-      const bool is_feasible = residuals.primal <= strict_tol() && progress_.widened <= tol_;
+      const bool is_feasible = residuals.primal <= strict_tol() && widened_ <= tol_;
       const bool passes = is_feasible && error <= strict_tol() && !is_stale;
       if (has_ray && residuals.primal <= kTolerance && !is_stale) {
         keep(residuals);
@@ -243,7 +259,7 @@ class Solver {
 
   JAXCON_INLINE void keep(Residuals residuals) {
     best_ = residuals.worst();
-    residuals.primal = larger(residuals.primal, progress_.widened);
+    residuals.primal = larger(residuals.primal, widened_);
     store_point(team_, work_, arrays_, residuals);
   }
 
@@ -267,7 +283,22 @@ class Solver {
     });
     has_room_ = true;
     progress_.widened += error;
-    progress_.widened_at = larger(progress_.widened_at, work_.point.x_norm);
+  }
+
+  // How far the bounds have moved, against their rows' terms at x. That may have shrunk since.
+  JAXCON_STEP double widening() const {
+    const Vectors& vectors = work_.vectors;
+    const Entries lower = arrays_[kLower];
+    const Entries upper = arrays_[kUpper];
+    const Entries terms_of_bounds = arrays_[kTermsOfBounds];
+    double most = 0;
+    team_.each(work_.m, [&](int i) {
+      const double below = is_finite(vectors.lower[i]) ? lower.get(i) - vectors.lower[i] : 0;
+      const double above = is_finite(vectors.upper[i]) ? vectors.upper[i] - upper.get(i) : 0;
+      const double hidden = hidden_terms(work_, terms_of_bounds, i, work_.point.x_norm);
+      most = larger(most, larger(below, above) / (work_.point.Cx_terms[i] + hidden));
+    });
+    return team_.max(most);
   }
 
   JAXCON_INLINE void forget_widening() {
@@ -275,7 +306,6 @@ class Solver {
     has_level_ = false;
     progress_.is_crowded = false;
     progress_.widened = 0;
-    progress_.widened_at = 0;
   }
 
   // x may itself be far out on a ray, and held there only by the rounding of the data.
@@ -307,10 +337,13 @@ class Solver {
   const Arrays& arrays_;
   double tol_;
   Progress progress_;
+  Attempt attempt_ = Attempt::kFirst;
   bool has_started_ = false;
+  bool is_at_corner_ = false;
   bool has_room_ = false;
   bool has_level_ = false;  // whether the stored point is such a one as in `keep_if_best`
   double longest_travel_ = 0;
+  double widened_ = 0;
   double best_ = kInfinity;  // the worst residual of the point that has been stored
 };
 

@@ -12,21 +12,30 @@ constexpr double kManyFixed = 0.4;
 // The rows to hold are marked in `low`: 1 for the upper bound, and -1 for the lower.
 JAXCON_INLINE Vector wanted_sides(const Workspace& work) { return work.low; }
 
-// With all variables fixed, the basis is the identity, and so needs no work at all.
-JAXCON_STEP void fix_all_variables(Team team, Workspace& work) {
+// Fixes the variables from `first` on, and frees those that are not wanted. With all of them fixed
+// the basis is the identity, and with just the slacks it is T in the later slots. Neither needs any
+// work.
+JAXCON_STEP void fix_variables(Team team, Workspace& work, int first) {
   WorkingSet& set = work.set;
   const Vector side = wanted_sides(work);
+  const int count = work.n - first;
+  for (int j = 0; j < first; ++j) {
+    copy(team, first, work.matrices.T.row(j), work.spare[0]);
+    fill(team, work.n, set.own.row(j), 0);
+    team.each(first, [&](int slot) { set.own(j, count + slot) = work.spare[0][slot]; });
+  }
   set.basis = set.own;
-  set.count = int{work.n};
-  set.free_count = 0;
+  set.count = count;
+  set.free_count = first;
   fill(team, work.n, set.u, 0);
-  team.each(work.n, [&](int j) {
-    const int row = work.bounds + j;
-    set_slot(work, j, row, allowed_multipliers(work, row, side[row] > 0));
+  team.each(first, [&](int j) { set.free[j] = j; });
+  team.each(count, [&](int slot) {
+    const int row = work.bounds + first + slot;
+    set_slot(work, slot, row, allowed_multipliers(work, row, side[row] > 0));
   });
-  for (int j = work.n - 1; j >= 0; --j) {
-    if (side[work.bounds + j] == 0) {
-      drop_slot(team, work, j);
+  for (int slot = count - 1; slot >= 0; --slot) {
+    if (side[work.bounds + first + slot] == 0) {
+      drop_slot(team, work, slot);
     }
   }
 }
@@ -37,16 +46,15 @@ JAXCON_STEP void load_working_set(Team team, Workspace& work, bool is_corner) {
   const double fixed = sum_of(team, work.given_n, [&](int j) {
     return places(j) < int{work.given_n} ? magnitude(side.pack(work.bounds + j)) : Pack{};
   });
-  // A slack is nearly always fixed, and freeing all the others costs about as much as a factor.
-  const bool by_freeing = is_corner || fixed >= kManyFixed * work.given_n || work.n > work.given_n;
-  if (by_freeing) {
-    fix_all_variables(team, work);
+  const int first_fixed = is_corner || fixed >= kManyFixed * work.given_n ? 0 : int{work.given_n};
+  if (first_fixed < work.n) {
+    fix_variables(team, work, first_fixed);
   } else {
     empty_working_set(team, work);
   }
   // The bounds come first, as they make the later steps cheaper.
-  for (int i = by_freeing ? int{work.n} : 0; i < work.n + work.m; ++i) {
-    const int row = i < work.n ? work.bounds + i : i - work.n;
+  for (int i = 0; i < first_fixed + work.m; ++i) {
+    const int row = i < first_fixed ? work.bounds + i : i - first_fixed;
     if (side[row] != 0 && is_independent(team, work, row, rounding_of(work.type).entry)) {
       add_row(team, work, row, allowed_multipliers(work, row, side[row] > 0));
     }

@@ -43,7 +43,7 @@ class Worker {
         prepare_matrices(team_, work_, arrays, false);
       }
       if constexpr (kTask == kPrepare) {
-        KeptFactor(arrays[kX], work_.n).store(team_, work_);
+        KeptFactor(arrays[kX], work_.given_n).store(team_, work_);
       } else {
         solve_kkt(team_, work_, arrays);
       }

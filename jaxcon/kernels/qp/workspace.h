@@ -33,7 +33,7 @@ JAXCON_INLINE Rounding rounding_of(Type type) {
 struct Matrices {
   Matrix P;           // (n, n)
   Matrix At;          // (n, m) the transpose of A
-  Matrix T;           // (n, n) TT' is the inverse of H = P + shift / unit^2
+  Matrix T;           // TT' is the inverse of H = P + shift / unit^2, without the slacks
   Vector size;        // (k,) |C| unit
   Vector weight;      // (k,) its reciprocal
   Vector unit;        // (n,) the natural size of each variable: the end of `size`
@@ -154,7 +154,7 @@ struct Workspace {
         ray(cold.vector(n)),
         search(cold.vector(n)),
         spare{hot.vector(n), hot.vector(n), hot.vector(n)} {
-    matrices.T = batch.reuses_matrices ? cold.matrix(n, n) : set.own;
+    matrices.T = batch.reuses_matrices ? cold.matrix(given_n, n) : set.own;
   }
 
   // The views of the variables' ends, which need real memory.
