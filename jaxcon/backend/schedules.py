@@ -147,7 +147,8 @@ def in_lockstep(
         results, is_open = lax.fori_loop(jnp.int32(0), chunks, one_chunk, (results, is_open))
         return attempt + 1, results, is_open
 
-    start = jnp.int32(0), *(so_far or (empty_results(task, size), jnp.ones(size, bool)))
+    results, is_open = so_far or (empty_results(task, size), jnp.ones(size, bool))
+    start = jnp.int32(0), results, is_open
     if task.attempts == 1 and so_far is None:
         return one_pass(start)[1]
     return lax.while_loop(lambda c: (c[0] < task.attempts) & jnp.any(c[2]), one_pass, start)[1]

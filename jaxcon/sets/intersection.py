@@ -73,7 +73,11 @@ class Intersection(Set):
     def project(self, x: Tree) -> Tree:
         """The point of the set nearest to x."""
         nearest = super().project(x)
-        if is_concrete(nearest) and np.isnan(flat(nearest)).any() and not np.isnan(flat(x)).any():
+
+        def has_nan(tree: Tree) -> bool:
+            return bool(np.isnan(np.asarray(flat(tree))).any())
+
+        if is_concrete(nearest) and has_nan(nearest) and not has_nan(x):
             raise ValueError(
                 f"Intersection: no common point in {self.max_steps} sweeps. It is empty, or needs "
                 "a larger max_steps."

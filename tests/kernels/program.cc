@@ -59,6 +59,7 @@ void run(const Batch& batch) {
   for (int index = 0; index < kBlocks; ++index) {
     lanes::Block block(launch.block_size, static_cast<int>(launch.shared_bytes() / 8));
     std::vector<std::thread> threads;
+    threads.reserve(launch.block_size);
     for (int thread = 0; thread < launch.block_size; ++thread) {
       threads.emplace_back([&, thread] {
         lanes::thread = thread;

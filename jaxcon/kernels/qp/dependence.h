@@ -8,7 +8,7 @@ inline namespace JAXCON_TARGET {
 
 // Above this share of the most that it could be, a number is no rounding error of either dtype.
 JAXCON_INLINE double clear_share(const Workspace& work) {
-  return work.type == Type::kFloat32 ? 1e-4 : 1e-7;
+  return work.type == Type::kFloat32 ? 2e-5 : 1e-7;
 }
 
 JAXCON_INLINE bool is_clearly_independent(const Workspace& work, int row) {

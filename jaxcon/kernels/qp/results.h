@@ -22,8 +22,9 @@ JAXCON_STEP void store_violations(Team team, const Workspace& work, Entries viol
     return magnitude(point.y[i]) >= vectors.penalty[i] ? larger(0.0, excess) : 0;
   };
   team.each(work.m, [&](int i) {
-    const bool has_slack = work.n > work.given_n && point.y[i] != 0;
-    violation.set(i, beyond(i) + (has_slack ? beyond(work.bounds + work.given_n + i) : 0));
+    const double slack = work.n > work.given_n ? beyond(work.bounds + work.given_n + i) : 0;
+    const bool is_rounding = point.y[i] == 0 || slack <= kNoise * point.Cx_terms[i];
+    violation.set(i, beyond(i) + (is_rounding ? 0 : slack));
   });
 }
 

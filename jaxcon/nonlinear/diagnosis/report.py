@@ -68,7 +68,7 @@ class KKTReport:
         within = f"to within {float(self.tol):.0e}"
         if self.ok:
             return f"A KKT point, {within}."
-        if not np.isfinite(self.stationarity):
+        if not np.isfinite(np.asarray(self.stationarity)):
             return "Not a KKT point: a function or its gradient is not finite here."
         if self.feasibility > self.tol:
             return f"Not a KKT point: it is not feasible {within}."
