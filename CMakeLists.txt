@@ -3,7 +3,16 @@ cmake_minimum_required(VERSION 3.24)
 project(jaxcon LANGUAGES NONE)
 include(CheckLanguage)
 
-set(JAXCON_CUDA "75-real;80-real;90" CACHE STRING "The GPU architectures to build for, or OFF")
+# The GPU architectures to build for, or OFF. Each takes as long as all the CPU's code.
+set(JAXCON_CUDA "$ENV{JAXCON_CUDA}")
+if(JAXCON_CUDA STREQUAL "")
+  execute_process(COMMAND nvidia-smi --list-gpus RESULT_VARIABLE no_gpu OUTPUT_QUIET ERROR_QUIET)
+  if(no_gpu STREQUAL "0")
+    set(JAXCON_CUDA native)
+  else()
+    set(JAXCON_CUDA 75-real 80-real 90)
+  endif()
+endif()
 
 check_language(CXX)
 find_package(Python COMPONENTS Interpreter REQUIRED)

@@ -58,7 +58,7 @@ def _build(site: str, log: Any, seconds: float) -> str:
         ["--no-build-isolation", "--no-deps", "--no-index", "--verbose"],
     )
     command = [sys.executable, "-m", "pip", "install", *flags, "--target", site, str(ROOT)]
-    environment = {"JAXCON_CUDA": "native" if shutil.which("nvidia-smi") else "OFF"} | os.environ
+    environment = ({} if shutil.which("nvidia-smi") else {"JAXCON_CUDA": "OFF"}) | os.environ
     subprocess.run(command, env=environment, stdout=log, stderr=log, timeout=seconds, check=True)
     return f"jaxcon was built in {time.monotonic() - began:.0f} s.\n\n"
 

@@ -66,24 +66,19 @@ def race(workload: str, names: list[str], cache: str) -> dict[str, float]:
     return best_times({name: _set_up(workload, name, cache) for name in names})
 
 
-def scaling(small: int, large: int) -> tuple[float, float]:
-    """The ratio of the two times, and the peak memory beyond JAX's own per byte of data."""
+def spare_bytes(size: int) -> int:
+    """By how much a solve of this many small QPs raises the peak memory, beyond its answers."""
+    import jax
+
     import jaxcon as jc
 
-    def set_up(size: int) -> solvers.Run:
-        # Repeating a small batch keeps the generator's own arrays out of the peak.
-        data = {k: np.concatenate([a] * (size // small)) for k, a in base.items()}
-        qp = jc.QP(**data)
-        return lambda: jc.solve_qp(qp).x.block_until_ready()
-
-    base = {k: a.astype("float32") for k, a in workloads.generate(small, 8, 2, 12).items()}
-    runs = {"small": set_up(small)}
-    runs["small"]()
-    own = peak_bytes()
-    runs["large"] = set_up(large)
-    best = best_times(runs)
-    data_bytes = sum(a.nbytes for a in base.values()) * (large // small)
-    return best["large"] / best["small"], (peak_bytes() - own) / data_bytes
+    few = {k: a.astype("float32") for k, a in workloads.generate(100, 8, 2, 12).items()}
+    jc.solve_qp(jc.QP(**few))
+    tiled = jax.jit(lambda a: jax.numpy.tile(a, (size // 100, *[1] * (a.ndim - 1))))
+    qp = jax.block_until_ready(jc.QP(**{k: tiled(a) for k, a in few.items()}))
+    solve, before = jax.jit(jc.solve_qp).lower(qp).compile(), peak_bytes()
+    answers = sum(a.nbytes for a in jax.tree.leaves(jax.block_until_ready(solve(qp))))
+    return peak_bytes() - before - answers
 
 
 def _use_threads(count: int) -> None:

@@ -84,10 +84,13 @@ def main(arguments: list[str]) -> None:
     print(ROW.format("workload", "solver", *header))
     times = {workload: run_workload(workload, options.solvers) for workload in options.workloads}
     summarise(times, options.solvers)
+    if second := ratios(times, "jaxcon_cores", ("jaxcon",)):
+        print(f"\nAll cores over one: {statistics.geometric_mean(second.values()):.2f}x")
     if options.chart:
         found = {label: ratios(times, "jaxcon", peers) for label, peers in NATIVE.items()}
         charts.race(options.chart, machine, found)
 
-    longer, memory = measure.apart(measure.scaling, 10_000, 100_000)
-    print(f"\n100,000 problems of n = 8 take {longer:.1f}x the time of 10,000,")
-    print(f"and {memory:.1f}x their data in peak memory beyond JAX's own.")
+    print()
+    for size in (100_000, 1_000_000):
+        spare = measure.apart(measure.spare_bytes, size) / 2**20
+        print(f"{size:,} problems of n = 8 take {spare:.1f} MB beyond their data and answers.")

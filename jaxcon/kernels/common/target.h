@@ -6,6 +6,11 @@
 #define JAXCON_TARGET baseline
 #endif
 
+// How each kind of function is compiled:
+//   INLINE     a small helper
+//   STEP       a step of a method. On a GPU it is inlined too, so that the views stay in registers.
+//   SHARED     one that is called from many places, and takes few arguments
+//   ANYWHERE   one that the host calls too
 #ifdef __CUDACC__
 #define JAXCON_LANES
 #define JAXCON_INLINE __device__ __forceinline__

@@ -43,7 +43,7 @@ class Team {
   JAXCON_INLINE void each(int count, Body body) const {
     wait();
 #pragma unroll 1
-    for (int i = lane(); i < count; i += size_) {
+    for (int i = lane_; i < count; i += size_) {
       body(i);
     }
     wait();
@@ -58,7 +58,7 @@ class Team {
   JAXCON_INLINE void each_entry(int rows, int columns, Body body) const {
     wait();
     JAXCON_UNROLL
-    for (int i = lane(); i < rows * columns; i += size_) {
+    for (int i = lane_; i < rows * columns; i += size_) {
       body(i / columns, i % columns);
     }
     wait();
@@ -122,13 +122,6 @@ class Team {
   }
 
  private:
-  // Were this transparent, the compiler would keep each view's address for the lane in a register.
-  JAXCON_INLINE int lane() const {
-    int lane = lane_;
-    asm volatile("" : "+r"(lane));
-    return lane;
-  }
-
   JAXCON_INLINE void wait() const {
     if (size_ > kWarpSize) {
       __syncthreads();

@@ -20,6 +20,7 @@
 
 #include "qp/certificates.h"
 #include "qp/pricing.h"
+#include "qp/widening.h"
 
 namespace jaxcon {
 inline namespace JAXCON_TARGET {
@@ -30,30 +31,16 @@ enum class Ending : std::uint8_t { kOptimal, kInconsistent, kCutShort };
 struct Progress {
   int steps;
   int max_steps;
-  double gain;      // a factor on the objective, which sets the length of an LP's proximal steps
-  bool may_widen;   // whether x is near enough to the answer to judge a small conflict
-  double widened;   // the sum of the bounds' moves for those, each against its row's terms then
-  bool is_crowded;  // whether inequalities have been found to conflict by rounding
+  double gain;  // a factor on the objective, which sets the length of an LP's proximal steps
+  Widening widening;
 };
-
-// What a row's rounding goes by, beyond its terms at an x of this norm. Real data have bounds such
-// as 1e-16 where zero is meant, in rows whose terms are all zero.
-JAXCON_INLINE double hidden_terms(const Workspace& work, Entries terms_of_bounds, int row,
-                                  double norm) {
-  const double share = 16 * kNoise / rounding_of(work.type).conflict;
-  return share * norm * work.matrices.size[row] + terms_of_bounds.get(row);
-}
 
 class Pivots {
  public:
   // `travel` is the length of the path to x, along which rounding errors have gathered.
   JAXCON_INLINE Pivots(Team team, Workspace& work, Progress& progress, double travel,
-                       Entries terms_of_bounds)
-      : team_(team),
-        work_(work),
-        progress_(progress),
-        travel_(travel),
-        terms_of_bounds_(terms_of_bounds) {}
+                       const Arrays& arrays)
+      : team_(team), work_(work), progress_(progress), travel_(travel), arrays_(arrays) {}
 
   JAXCON_INLINE double travel() const { return travel_; }
   JAXCON_INLINE bool has_changed() const { return has_changed_; }
@@ -246,7 +233,7 @@ class Pivots {
         return set_aside(p, y, range);
       }
       // To exchange two rows that differ only by rounding would gain nothing, and could cycle.
-      if (!independent && is_rounded_copy(p) && excuse_conflict(p, sign * violation, 4 * error)) {
+      if (!independent && is_rounded_copy(p) && is_excused(p, sign * violation, 4 * error)) {
         return set_aside(p, y, range);
       }
       Blocker blocker = ratio_test(sign, !independent);
@@ -325,8 +312,8 @@ class Pivots {
   // Nothing can give way to the violated row p. Returns whether that is explained: by rounding in
   // the data, or by a proof of infeasibility.
   JAXCON_STEP bool settle_conflict(int p, double sign, double violation) {
-    if (excuse_conflict(p, sign * violation, rounding_of(work_.type).conflict)) {
-      progress_.is_crowded |= work_.vectors.lower[p] < work_.vectors.upper[p];
+    if (is_excused(p, sign * violation, rounding_of(work_.type).conflict)) {
+      progress_.widening.is_crowded |= work_.vectors.lower[p] < work_.vectors.upper[p];
       return true;
     }
     const bool is_proved = proves_infeasible(team_, work_, p, sign);
@@ -334,63 +321,19 @@ class Pivots {
     return is_proved;
   }
 
-  // Whether the dependent row p is violated by no more than this share of the rows' terms.
-  JAXCON_STEP bool excuse_conflict(int p, double excess, double allowed) {
-    const Point& point = work_.point;
-    const Vector terms = work_.proof;
-    combine_rows(team_, work_.matrices.At, work_.variables(), {0, work_.m}, point.x,
-                 work_.direction.Cz, terms);
-    const Rounding rounding = rounding_of(work_.type);
-    const double norm = work_.norm(team_, point.x);
-    team_.each(work_.m, [&](int i) { terms[i] += hidden_terms(work_, terms_of_bounds_, i, norm); });
-    const WorkingSet& set = work_.set;
-    const Vector share = work_.spare[0];  // of the rows that could help by moving outwards
-    fill(team_, set.count, share, 0);
-    team_.each(set.count, [&](int slot) {
-      const double r = work_.direction.r[slot];
-      const bool helps = excess * r < 0 ? set.most[slot] > 0 : set.least[slot] < 0;
-      const bool is_general = set.row[slot] < work_.bounds;  // bounds on x hold exactly
-      share[slot] = helps && is_general ? magnitude(r) * terms[set.row[slot]] : 0;
-    });
-    const double own = p < work_.bounds ? terms[p] : 0;
-    const int heaviest = argmax(team_, set.count, own, [=](int i) { return share.pack(i); });
-    const double largest = heaviest < 0 ? own : share[heaviest];
-    const double total = own + sum_of(team_, set.count, [=](int i) { return share.pack(i); });
-    if (!(magnitude(excess) <= allowed * smaller(total, 4 * largest))) {
-      return false;
-    }
-    // Row p takes the error if it can, as that moves nothing. It gets room to spare.
-    const int slot = magnitude(excess) <= rounding.conflict * own ? -1 : heaviest;
-    if (progress_.may_widen) {
-      const double amount = 1.25 * magnitude(excess) + (slot < 0 ? rounding.entry * own : 0);
-      widen(p, slot, excess > 0 ? amount : -amount);
-      progress_.widened += amount / (slot < 0 ? own : largest);
-      has_changed_ = true;
-    }
-    return true;
-  }
-
-  // Moves row p's bound, or that of a slot. Bounds only move outwards, so conflicts never return.
-  JAXCON_INLINE void widen(int p, int slot, double excess) const {
-    const int row = slot < 0 ? p : work_.set.row[slot];
-    const double move = slot < 0 ? excess : -excess / work_.direction.r[slot];
-    const WorkingSet& set = work_.set;
-    team_.once([&] {
-      const bool was_equality = work_.vectors.lower[row] == work_.vectors.upper[row];
-      (move > 0 ? work_.vectors.upper : work_.vectors.lower)[row] += move;
-      if (slot >= 0 && was_equality) {
-        const Interval<double> range = allowed_multipliers(work_, row, set.u[slot] > 0);
-        set.least[slot] = range.least;
-        set.most[slot] = range.most;
-      }
-    });
+  JAXCON_INLINE bool is_excused(int p, double excess, double allowed) {
+    Widening& widening = progress_.widening;
+    const bool found =
+        excuse_conflict(team_, work_, arrays_[kTermsOfBounds], p, excess, allowed, widening);
+    has_changed_ |= found && widening.is_allowed;
+    return found;
   }
 
   Team team_;
   Workspace& work_;
   Progress& progress_;
   double travel_;
-  Entries terms_of_bounds_;
+  const Arrays& arrays_;
   int last_step_ = 0;
   Ending ending_ = Ending::kOptimal;
   bool is_rough_ = false;

@@ -45,7 +45,7 @@ class Solver {
         work_(work),
         arrays_(arrays),
         tol_(arrays[kTol].get(0)),
-        progress_{0, *arrays[kMaxSteps].as<std::int32_t>(), 1, false, 0, false} {}
+        progress_{0, *arrays[kMaxSteps].as<std::int32_t>(), 1, {}} {}
 
   // Returns whether the workspace still has the first attempt's matrices.
   JAXCON_STEP bool solve(bool has_matrices) {
@@ -148,10 +148,10 @@ class Solver {
         }
         progress_.steps += 1;
       }
-      progress_.may_widen = round > 0;
+      progress_.widening.is_allowed = round > 0;
       const double travel =
           round == 0 ? start() : correct_point(team_, work_, progress_.gain, work_.matrices.shift);
-      Pivots pivots(team_, work_, progress_, travel, arrays_[kTermsOfBounds]);
+      Pivots pivots(team_, work_, progress_, travel, arrays_);
       const int patience = round == 0 && is_at_corner_ ? 20 + 3 * work_.n : progress_.max_steps;
       const Ending ending = pivots.run(smaller(patience, progress_.max_steps));
       if (ending == Ending::kCutShort && progress_.steps < progress_.max_steps) {
@@ -163,12 +163,12 @@ class Solver {
       snap_to_zero(pivots.travel(), round);
       evaluate(team_, work_);
 
-      widened_ = progress_.widened > 0 ? widening() : 0;
-      const bool is_stale = widened_ > 2 * progress_.widened;
+      widened_ = progress_.widening.total > 0 ? widest_move(team_, work_, arrays_) : 0;
+      const bool is_stale = widened_ > 2 * progress_.widening.total;
       const Residuals residuals = measure(kNegligible);
       const double error = residuals.worst();
-      const bool is_feasible = residuals.primal <= strict_tol() && widened_ <= tol_;
-      const bool passes = is_feasible && error <= strict_tol() && !is_stale;
+      const bool is_feasible = residuals.primal <= strict_tol() && widened_ <= tol_ && !is_stale;
+      const bool passes = is_feasible && error <= strict_tol() && !has_ray;
       if (has_ray && residuals.primal <= kTolerance && !is_stale) {
         keep(residuals);
         return kUnbounded;
@@ -176,8 +176,7 @@ class Solver {
       if (error == kInfinity) {
         return kDiverged;
       }
-      const bool is_level =
-          !has_level_ && keep_if_best(residuals, is_feasible && !is_stale, passes);
+      const bool is_level = !has_level_ && !has_ray && keep_if_best(residuals, is_feasible, passes);
       if (ending == Ending::kCutShort) {
         return kOutOfSteps;
       }
@@ -204,8 +203,8 @@ class Solver {
       if ((descent == Descent::kSteep || descent == Descent::kLevel) && work_.is_linear()) {
         lengthen_steps();
       }
-      if (progress_.is_crowded && round > 0 && !has_room_) {
-        make_room();
+      if (progress_.widening.is_crowded && round > 0 && !progress_.widening.has_room) {
+        make_room(team_, work_, progress_.widening);
       }
       has_ray |= descent == Descent::kEndless;
       if (is_stale || descent == Descent::kEndless) {
@@ -270,42 +269,9 @@ class Solver {
     progress_.gain = clamped(work_.point.x_norm / left, gain, 1000 * gain);
   }
 
-  // Where many rows meet, rounding leaves no point that meets all. Each now gets its own rounding
-  // as room, so that the pivots need not find the conflicts one by one.
-  JAXCON_INLINE void make_room() {
-    const Vectors& vectors = work_.vectors;
-    const double error = rounding_of(work_.type).entry;
-    team_.each_pack(work_.m, [&](int i) {
-      const Pack room = error * work_.point.Cx_terms.pack(i);
-      const Pack own = vectors.lower.pack(i) < vectors.upper.pack(i) ? room : Pack{};
-      vectors.lower.pack(i) -= own;
-      vectors.upper.pack(i) += own;
-    });
-    has_room_ = true;
-    progress_.widened += error;
-  }
-
-  // How far the bounds have moved, against their rows' terms at x. That may have shrunk since.
-  JAXCON_STEP double widening() const {
-    const Vectors& vectors = work_.vectors;
-    const Entries lower = arrays_[kLower];
-    const Entries upper = arrays_[kUpper];
-    const Entries terms_of_bounds = arrays_[kTermsOfBounds];
-    double most = 0;
-    team_.each(work_.m, [&](int i) {
-      const double below = is_finite(vectors.lower[i]) ? lower.get(i) - vectors.lower[i] : 0;
-      const double above = is_finite(vectors.upper[i]) ? vectors.upper[i] - upper.get(i) : 0;
-      const double hidden = hidden_terms(work_, terms_of_bounds, i, work_.point.x_norm);
-      most = larger(most, larger(below, above) / (work_.point.Cx_terms[i] + hidden));
-    });
-    return team_.max(most);
-  }
-
   JAXCON_INLINE void forget_widening() {
-    has_room_ = false;
+    progress_.widening = {};
     has_level_ = false;
-    progress_.is_crowded = false;
-    progress_.widened = 0;
   }
 
   // x may itself be far out on a ray, and held there only by the rounding of the data.
@@ -340,7 +306,6 @@ class Solver {
   Attempt attempt_ = Attempt::kFirst;
   bool has_started_ = false;
   bool is_at_corner_ = false;
-  bool has_room_ = false;
   bool has_level_ = false;  // whether the stored point is such a one as in `keep_if_best`
   double longest_travel_ = 0;
   double widened_ = 0;
