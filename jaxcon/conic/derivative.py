@@ -21,7 +21,7 @@ from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.engine.implicit import as_if, root
 from jaxcon.linalg.operators import Matrix, Operator, ranks
-from jaxcon.linalg.vectors import Pair, matvec, or_one
+from jaxcon.linalg.vectors import Pair, matvec, or_one, split_at
 from jaxcon.qp.derivative.iterative_kkt import solve_by_products
 from jaxcon.qp.derivative.rule import curvature_times, each_product, where_alive
 from jaxcon.qp.problem import QP
@@ -75,7 +75,7 @@ def with_derivative(qp: QP, solution: Solution, cones: Product) -> Solution:
     )
     data = _Data(qp, cones, alive, over_batch(_point, (cones, y, s), (cones, 1, 1)))
 
-    x, y = jnp.split(root(_residual, _solvers, jnp.append(x, y, -1), data, None), [qp.n], -1)
+    x, y = split_at(root(_residual, _solvers, jnp.append(x, y, -1), data, None), qp.n)
     objective = as_if(_lagrangian, solution.objective, data, (x, y), None)
     found = {"x": x, "dual": y, "slack": -_excess(jnp.where(alive[..., None], x, 0), qp)}
     values = {name: getattr(solution, name) for name in found}
@@ -93,7 +93,7 @@ def _point(cones: Product, y: Array, s: Array) -> _Point:
 
 
 def _residual(z: Array, data: _Data) -> Array:
-    (x, y), qp, alive = jnp.split(z, [data.qp.n], -1), data.qp, data.alive[..., None]
+    (x, y), qp, alive = split_at(z, data.qp.n), data.qp, data.alive[..., None]
     gradient = curvature_times(qp, x) + qp.q.astype(x.dtype)
     gradient += each_product(lambda A, y: y @ A, matrices_of(qp)[1], y)
     v = jnp.where(alive, y + data.point.rho * _excess(x, qp), 0)

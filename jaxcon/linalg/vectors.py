@@ -21,6 +21,11 @@ def matvec(matrix: Any, vector: Array) -> Array:
     return dot_batch_first(matrix, vector) if isinstance(matrix, Array) else matrix @ vector
 
 
+def split_at(z: Array, n: int) -> list[Array]:
+    """Slices, as JAX 0.7.2 cannot transpose `jnp.split` in a `shard_map` if a part is unused."""
+    return [z[..., :n], z[..., n:]]
+
+
 def reciprocal(sizes: Array) -> Array:
     """1 / sizes, with 0 for a size of 0."""
     return jnp.where(sizes > 0, 1 / sizes, 0)

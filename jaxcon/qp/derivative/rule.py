@@ -23,7 +23,7 @@ from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.engine.implicit import as_if, root
 from jaxcon.linalg.operators import Matrix, ranks, rmatvec
-from jaxcon.linalg.vectors import matvec, or_one
+from jaxcon.linalg.vectors import matvec, or_one, split_at
 from jaxcon.qp.derivative.kkt import solve_kkt_batch
 from jaxcon.qp.derivative.smoothing import smoothed
 from jaxcon.qp.problem import QP, has_soft_rows
@@ -57,7 +57,7 @@ def with_derivative(
     data, x, y, unknown = _at_solution(qp, solution)
     alive = data.alive
     solvers = functools.partial(_solvers, by_products)
-    exact = jnp.split(root(_residual, solvers, jnp.append(x, unknown, -1), data, None), [qp.n], -1)
+    exact = split_at(root(_residual, solvers, jnp.append(x, unknown, -1), data, None), qp.n)
     objective = as_if(_lagrangian, solution.objective, data, exact, None)
     if has_soft_rows(qp):
         violation = as_if(_violation, solution.violation, (*exact, data), None, None)
@@ -97,7 +97,7 @@ def where_alive(vectors: dict[str, Array], alive: Array) -> dict[str, Array]:
 
 
 def _residual(z: Array, data: _Data) -> Array:
-    (x, y), qp = jnp.split(z, [data.qp.n], -1), data.qp
+    (x, y), qp = split_at(z, data.qp.n), data.qp
     active, excess = _whole(x, y, data), _excess(x, data)
     excess -= 0 if data.gave_way is None else _weights(data).missed(y)
     gradient = curvature_times(qp, x) + qp.q.astype(x.dtype)
@@ -121,7 +121,7 @@ def _lagrangian(data: _Data, z: list[Array]) -> Array:
 
 def _solvers(by_products: bool, z: Array, data: _Data) -> tuple[Any, Any]:
     def solve(b: Array) -> Array:
-        r, s = jnp.split(b, [data.qp.n], -1)
+        r, s = split_at(b, data.qp.n)
         h = None if data.qp.quadratic_penalty is None else _weights(data).h
         dx, dy = solve_kkt_batch(*matrices_of(data.qp), _is_active(data), r, s, h, by_products)
         return jnp.where(_is_held(data), jnp.append(dx, dy, -1), b)
