@@ -25,7 +25,7 @@ def test_colab_meets_every_requirement_of_the_notebooks():
     colab = dict(line.split("==") for line in lines if not line.startswith("#"))
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    for text in project["dependencies"] + extras["plot"] + extras["mps"] + extras["notebooks"]:
+    for text in project["dependencies"] + extras["plot"] + extras["notebooks"]:
         wanted = Requirement(text)
         assert not wanted.specifier or colab[wanted.name] in wanted.specifier
 

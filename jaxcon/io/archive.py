@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxcon.io.errors import FileError, check_size
+from jaxcon.io.errors import SPARE_ARRAYS, FileError, check_size
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -24,14 +24,15 @@ _DAMAGE = (
 )
 
 
-def read_npz(file: IO[bytes]) -> dict[str, np.ndarray]:
+def read_npz(file: IO[bytes], stored: int) -> dict[str, np.ndarray]:
     """NumPy allocates what a header declares, so all headers are checked first."""
     try:
         with zipfile.ZipFile(file) as archive:
             members = {m.filename[:-4]: m for m in archive.infolist() if m.filename[-4:] == ".npy"}
             if not members:
                 raise FileError("this zip file holds no NumPy arrays; unpack it first.")
-            check_size("its arrays", sum(_declared(archive, k, m) for k, m in members.items()))
+            size = sum(_declared(archive, name, member) for name, member in members.items())
+            check_size("its arrays", size, stored, SPARE_ARRAYS)
             return {name: _array(archive, member) for name, member in members.items()}
     except FileError:
         raise

@@ -13,6 +13,7 @@ _OSQP = {"l": "lower", "u": "upper", "r": "offset"}
 _STANDARD = ("G", "h", "b", "lb", "ub")
 _COMMON = ("P", "q", "A")
 _SIZES = ("n", "m")
+NAMES = (*RANKS, *_OSQP, *_STANDARD)  # of all the arrays that a problem may use
 _INFINITE = 9e19  # some files write infinity as just under 1e20
 
 

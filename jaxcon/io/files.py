@@ -9,7 +9,7 @@ import tempfile
 import uuid
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 
 from jaxcon.core.solution import Solution
 from jaxcon.io import archive, conventions, mps, native
-from jaxcon.io.errors import FileError, check_size
+from jaxcon.io.errors import SPARE_DATA, SPARE_TEXT, FileError, check_size
 from jaxcon.io.matlab import read_mat
 from jaxcon.qp.problem import QP
 
@@ -125,8 +125,8 @@ def read(path: PathLike, dtype: DTypeLike | None) -> mps.Model | Solution:
     wanted = _checked_dtype(dtype)
     notes: list[str] = []
     try:
-        with _unpacked(Path(path)) as file:
-            found = _read(file, Path(path), wanted, notes)
+        with _unpacked(Path(path)) as (file, stored):
+            found = _read(file, stored, Path(path), wanted, notes)
     except FileError as error:
         raise FileError(f"{path}: {' '.join(str(error).split())}") from None
     for note in notes:
@@ -134,7 +134,9 @@ def read(path: PathLike, dtype: DTypeLike | None) -> mps.Model | Solution:
     return found
 
 
-def _read(file: IO[bytes], path: Path, dtype: Any, notes: list[str]) -> mps.Model | Solution:
+def _read(
+    file: IO[bytes], stored: int, path: Path, dtype: Any, notes: list[str]
+) -> mps.Model | Solution:
     start, suffixes = file.read(8), [suffix.lower() for suffix in path.suffixes[-2:]]
     file.seek(0)
     if not start:
@@ -143,11 +145,11 @@ def _read(file: IO[bytes], path: Path, dtype: Any, notes: list[str]) -> mps.Mode
         raise FileError("this is one array in .npy form, not a problem; use np.savez.")
     cast = functools.partial(conventions.in_precision, dtype=dtype, notes=notes)
     if start.startswith(_ZIP):
-        arrays = archive.read_npz(file)
+        arrays = archive.read_npz(file, stored)
     elif start.startswith(_MATLAB) or (".mat" in suffixes and b"\0" in start):  # version 4
-        arrays = read_mat(file)
+        arrays = read_mat(file, stored)
     else:
-        data, maximize, columns, rows = mps.read_text(file.read(), notes)
+        data, maximize, columns, rows = mps.read_text(file, notes)
         return mps.Model(conventions.build(cast(data)), maximize, columns, rows)
     if native.HEADER in arrays:
         found = native.decode(arrays, cast)
@@ -169,25 +171,41 @@ def _checked_dtype(dtype: Any) -> np.dtype | None:
 
 
 @contextlib.contextmanager
-def _unpacked(path: Path) -> Iterator[IO[bytes]]:
-    """The file's bytes, seekable. Those of a gzip file or a pipe go through a temporary file."""
+def _unpacked(path: Path) -> Iterator[tuple[IO[bytes], int]]:
+    """The file's bytes, seekable, and how many it stores.
+
+    Those of a gzip file or a pipe go through a temporary file.
+    """
     with contextlib.ExitStack() as stack:
-        given = stack.enter_context(path.open("rb"))
-        packed = given.peek(2).startswith(_GZIP)
-        if not packed and path.is_file():
-            check_size("the file", path.stat().st_size)
-            yield given
+        given: Any = stack.enter_context(path.open("rb"))
+        if not path.is_file():
+            given = _copied(stack, given, lambda size: check_size("the file", size, size, 0))
+        stored = os.fstat(given.fileno()).st_size
+        check_size("the file", stored, stored, 0)
+        if not given.peek(2).startswith(_GZIP):
+            yield given, stored
             return
-        source = stack.enter_context(gzip.GzipFile(fileobj=given)) if packed else given
-        copy = stack.enter_context(tempfile.TemporaryFile())
         try:
-            while block := source.read(2**24):
-                check_size("the unpacked file", copy.tell() + len(block))
-                copy.write(block)
+            source = stack.enter_context(gzip.GzipFile(fileobj=given))
+            spare = SPARE_DATA if source.peek(8).startswith((_ZIP, _MATLAB)) else SPARE_TEXT
+            copy = _copied(
+                stack,
+                source,
+                lambda size: check_size("the unpacked file", size, given.tell(), spare),
+            )
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise FileError(f"the gzip data is truncated or damaged ({error}).") from None
-        copy.seek(0)
-        yield copy
+        yield copy, stored
+
+
+def _copied(stack: contextlib.ExitStack, source: Any, check: Callable[[int], None]) -> IO[bytes]:
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    while block := source.read(2**22):
+        check(copy.tell() + len(block))
+        copy.write(block)
+    copy.flush()
+    copy.seek(0)
+    return copy
 
 
 @contextlib.contextmanager

@@ -2,13 +2,12 @@
 
 import array
 import math
-import re
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from jaxcon.io.errors import FileError
-from jaxcon.io.mps_lines import Line, LineError, as_number, decoded, is_number, lines
+from jaxcon.io.mps_lines import Line, LineError, as_number, is_number, lines, scanned
 from jaxcon.qp.problem import QP
 from jaxcon.qp.setup.prepared import INFINITE
 
@@ -54,15 +53,12 @@ class Model(NamedTuple):
     rows: Names
 
 
-def read_text(content: bytes, notes: list[str]) -> tuple[dict[str, Any], bool, Names, Names]:
+def read_text(file: IO[bytes], notes: list[str]) -> tuple[dict[str, Any], bool, Names, Names]:
     """The arguments of `QP`, and the other fields of a `Model`."""
-    text = decoded(content)
-    found = _read_in_either_format(text)
+    says_max, found = scanned(file), _read_in_either_format(file)
     found.check()
     notes += found.notes()
-    maximize = found.maximize
-    if maximize is None:  # PuLP states the sense only in a comment
-        maximize = bool(re.search(r"^[ \t]*\*SENSE:\s*MAX", text, re.MULTILINE | re.IGNORECASE))
+    maximize = says_max if found.maximize is None else found.maximize  # PuLP's is in a comment
     rows = tuple(name for name, kind in found.kinds.items() if kind != "N")
     return _arguments(found, rows, -1.0 if maximize else 1.0), maximize, tuple(found.columns), rows
 
@@ -114,6 +110,8 @@ class _Sections:
 
     def read(self, line: Line) -> None:
         section, fields = line.section, self._without_comment(line)
+        if not line.is_header and fields[0][0] == "*" and not self._states_a_value(fields):
+            return
         if line.is_header:
             self.headers.add(section)
         if section in ("OBJSENSE", "OBJSENCE"):
@@ -184,6 +182,13 @@ class _Sections:
                 f"such as {self.undeclared[0]})."
             )
         return notes
+
+    def _states_a_value(self, fields: list[str]) -> bool:
+        """Whether an indented line that begins with * is data, and no comment."""
+        if len(fields) not in range(2, 6) or not is_number(fields[-1]):
+            return False
+        is_commented_out = fields[0] == "*" and len(fields) % 2 == 0
+        return not is_commented_out and (fields[-2] in self.rows or fields[-2] in self.columns)
 
     def _without_comment(self, line: Line) -> list[str]:
         """From the third field on, a word that begins with $ or * and names nothing starts one."""
@@ -270,13 +275,13 @@ def _pairs(fields: list[str]) -> list[tuple[str, float]]:
     return list(zip(fields[::2], map(as_number, fields[1::2]), strict=True))
 
 
-def _read_in_either_format(text: str) -> _Sections:
+def _read_in_either_format(file: IO[bytes]) -> _Sections:
     """As free text, and else by columns. If neither works, the one that got further says why."""
     faults: list[LineError] = []
     for fixed in (False, True):
         found = _Sections()
         try:
-            for line in lines(text, fixed):
+            for line in lines(file, fixed):
                 found.read(line)
         except LineError as error:
             faults.append(error)

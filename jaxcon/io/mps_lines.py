@@ -4,16 +4,18 @@ In the free format, spaces part the fields. In the fixed format each field has i
 a name may hold spaces.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from jaxcon.io.errors import FileError
+from jaxcon.io.text import blocks
 
 _PLAIN_SECTIONS = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX", "ENDATA")
 _SECTIONS_WITH_A_WORD = ("OBJSENSE", "OBJSENCE", "OBJNAME", "QSECTION", "QCMATRIX")
 _FIRST_SECTIONS = ("NAME", "OBJSENSE", "OBJSENCE", "OBJNAME", "ROWS")
+_SECTIONS_OF_VALUES = ("COLUMNS", "RHS", "RANGES", "QUADOBJ", "QMATRIX", "QSECTION")
+_NOT_A_PROBLEM = "this is no .npz, .mat, MPS or QPS file"
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.I | re.ASCII)
 # A type, two names, a number, a name and a number. Columns 73 to 80 may hold a card's own number.
 _FIXED = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) {11}.{0,8}")
@@ -34,30 +36,33 @@ class LineError(FileError):
         self.number = number
 
 
-def decoded(content: bytes) -> str:
-    """The text, whatever its encoding and line ends."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:  # a legacy code page, which can only affect names
-            text = content.decode("latin-1")
-    text = re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")  # DOS's end of file
-    first = re.search(r"^[^\S\n]*([^\s*]\S*)", text, re.MULTILINE)
-    if not first or first[1].upper() not in _FIRST_SECTIONS:
-        raise FileError(f"this is no .npz, .mat, MPS or QPS file; it begins {text[:30]!a}.")
-    if not re.search(r"^[^\S\n]*ENDATA\b", text, re.MULTILINE | re.IGNORECASE):
+def scanned(file: IO[bytes]) -> bool:
+    """Refuse what is not a whole MPS text, and tell whether a comment says that it maximizes."""
+    begins = ends = maximizes = False
+    for text in blocks(file):
+        if not begins and (first := re.search(r"^[^\S\n]*([^\s*]\S*)", text, re.MULTILINE)):
+            if first[1].upper() not in _FIRST_SECTIONS:
+                raise FileError(f"{_NOT_A_PROBLEM}; it begins {text[:30]!a}.")
+            begins = True
+        ends = ends or re.search(r"(?im)^[^\S\n]*ENDATA\b", text) is not None
+        maximizes = maximizes or re.search(r"(?im)^[ \t]*\*SENSE:\s*MAX", text) is not None
+    if not begins:
+        raise FileError(f"{_NOT_A_PROBLEM}; it holds only comments or blank lines.")
+    if not ends:
         raise FileError("the MPS text has no ENDATA line, so it is probably truncated.")
-    return text
+    return maximizes
 
 
-def lines(text: str, fixed: bool) -> Iterator[Line]:
-    """The lines between NAME and ENDATA, without blank ones and comments."""
+def lines(file: IO[bytes], fixed: bool) -> Iterator[Line]:
+    """The lines between NAME and ENDATA, without blank ones and those that must be comments."""
     section = ""
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate((a for text in blocks(file) for a in text.split("\n")), 1):
         words = line.split()
-        if not words or words[0].startswith("*"):
+        if not words or line[0] == "*":
+            continue
+        if words[0][0] == "*":  # an indented comment, or a name
+            if section in _SECTIONS_OF_VALUES and (not fixed or _fields_at(line)):
+                yield Line(number, section, _by_columns(number, line) if fixed else words, False)
             continue
         first, is_header = words[0].upper(), _is_header(line, words, section)
         if section == "ENDATA":
@@ -97,10 +102,13 @@ def _is_header(line: str, words: list[str], section: str) -> bool:
     return len(words) == 2 and takes_a_word and not is_number(words[1])
 
 
-def _by_columns(number: int, line: str) -> list[str]:
+def _fields_at(line: str) -> re.Match[str] | None:
     for start in (14, 39):  # a name that begins with $ makes the rest a comment
         line = line[:start] if line[start : start + 1] == "$" else line
-    match = _FIXED.fullmatch(line.rstrip().ljust(72))
-    if not match:
+    return _FIXED.fullmatch(line.rstrip().ljust(72))
+
+
+def _by_columns(number: int, line: str) -> list[str]:
+    if not (match := _fields_at(line)):
         raise LineError(number, "its fields are not in the columns of the fixed format.")
     return [field.strip() for field in match.groups() if field.strip()]

@@ -4,6 +4,7 @@ import gzip
 import io
 import re
 import struct
+import tracemalloc
 import zipfile
 
 import chex
@@ -71,6 +72,8 @@ SPELLINGS = {
     "no names of sets": re.sub("    (RHS|RNG)|BND", " ", MPS),
     "comments at line ends": MPS.replace("  0.5", "  0.5  $ wide by 1").replace("ROWS", "ROWS * 3"),
     "card numbers": re.sub(r"(?m)^ .*[^X]$", lambda match: f"{match[0]:<72}00000010", MPS),
+    "indented comments": MPS.replace("COLUMNS\n", "COLUMNS\n  * step 3\n  *old  GONE  1\n"),
+    "many blocks": MPS.replace("COLUMNS\n", "COLUMNS\r\n" + "* \xe9\r\n" * 400_000),
     "end of a DOS file": MPS + "\x1a",
     "chosen objective": MPS.replace("ROWS", "OBJNAME\n    GAIN\nROWS\n N  OTHER"),
     "qsection": MPS.replace("QUADOBJ", "QSECTION GAIN"),
@@ -209,8 +212,8 @@ FAULTS = {
     "text": (written(np.savez, q=["1", "2"]), "q must hold real numbers"),
     "pickle": (written(np.savez, q=[1.0], P=None), "P is a pickled"),
     "absurd npz": (declaring((10**15,)), "q declares shape"),
-    "absurd mat": (HUGE, "GB"),
-    "absurd sparse": (mat(OSQP | {"A": sp.csc_array((2**31 - 1, 2))}), "no vector matches"),
+    "absurd mat": (HUGE, "the limit is"),
+    "absurd sparse": (mat(OSQP | {"A": sp.csc_array((10**7, 2))}), "no vector matches"),
     "hdf5": (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "-v7"),
 }
 
@@ -227,6 +230,32 @@ def test_a_file_that_unpacks_to_too_much(file, monkeypatch):
     for content in gzip.compress(bytes(10**6)), written(np.savez_compressed, q=np.zeros(10**6)):
         with pytest.raises(jc.io.FileError, match="would take"):
             jc.io.load(file(content))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "latin-1"])
+def test_names_that_begin_with_a_star_or_are_not_ascii(encoding, file):
+    text = "ROWS\n N OBJ\n L C\nCOLUMNS\n Größe OBJ -1 C 1\n *Y\xa0OBJ -2 C 1\nRHS\n *B C 4\nENDATA"
+    model = jc.io.read_mps(file(text.encode(encoding)))
+    assert model.columns == ("Größe", "*Y") and list(model.qp.q) == [-1, -2] and model.qp.upper == 4
+
+
+PAST_A_LIMIT = {
+    "packed text": (lambda: gzip.compress(b"* comment\n" * 10**6) * 100, "limit is 200 times"),
+    "long line": (lambda: b"NAME " + b"a" * 10**7, "a line has over"),
+    "sparse vector": (lambda: mat({"q": sp.csc_array((10**8, 1))}), "the limit is 20,000,000"),
+}
+
+
+@pytest.mark.parametrize("name", PAST_A_LIMIT)
+def test_a_file_past_a_limit_is_refused_in_little_memory(name, file):
+    content, cause = PAST_A_LIMIT[name]
+    path = file(content())
+    tracemalloc.start()
+    with pytest.raises(jc.io.FileError, match=cause):
+        jc.io.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e7
 
 
 @settings(max_examples=60)
