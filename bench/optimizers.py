@@ -66,7 +66,7 @@ def main(arguments: list[str]) -> None:
         start = optim.make_feasible(params, [region] * LAYERS)
         runs = {
             "adam": stepper(adam, start, grads),
-            "jaxcon": stepper(optim.projected(adam, [region] * LAYERS), start, grads),
+            "jaxcon": stepper(optim.projected(adam, [region] * LAYERS, "euclidean"), start, grads),
             "after": stepper(
                 adam,
                 start,

@@ -89,7 +89,7 @@ def one_step(target: str, call: Call, fewer: int, more: int) -> Counts:
 def training_step(region: Any) -> Call:
     """Adam on 1,024 x 1,024 weights, within this set or, for None, alone."""
     adam = optax.adam(1e-3)
-    optimizer = adam if region is None else jc.optim.projected(adam, region)
+    optimizer = adam if region is None else jc.optim.projected(adam, region, "euclidean")
 
     def step(weights: Any, gradient: Any, state: Any) -> Any:
         updates, state = optimizer.update(gradient, state, weights)

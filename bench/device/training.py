@@ -20,7 +20,7 @@ def case(name: str, side: int) -> Any:
     start = jax.jit(optim.make_feasible)(grads, [region] * LAYERS)
     runs = {
         "Adam": stepper(adam, start, grads),
-        "jaxcon": stepper(optim.projected(adam, [region] * LAYERS), start, grads),
+        "jaxcon": stepper(optim.projected(adam, [region] * LAYERS, "euclidean"), start, grads),
         "optax": stepper(adam, start, grads, functools.partial(jax.tree.map, project)),
     }
     for run in runs.values():

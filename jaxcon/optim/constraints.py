@@ -90,16 +90,34 @@ def _as_precise_as(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(rounded, tree, like)
 
 
-def map_parts(
-    constrained: Callable[..., Tree], free: Any, constraints: Any, params: Tree, *trees: Tree
-) -> Tree:
-    """Map `constrained(part, *subtrees)` or `free(params, *subtrees)` over the parts."""
+def _matched(constraints: Any, params: Tree) -> Any:
     if params is None:
         raise ValueError(
             "A constrained optimizer needs the parameters: update(grads, state, params)."
         )
     is_scaled = isinstance(constraints, ScaledByShape)
-    parts, structure = matched(constraints.constraints if is_scaled else constraints, params)
+    return matched(constraints.constraints if is_scaled else constraints, params)
+
+
+def check_parts(check: Callable[[Part], None], constraints: Any, params: Tree) -> list[Part]:
+    """The constrained parts. The parameters may be shapes, or optax's leafless placeholder."""
+    if params is not None and not jax.tree.leaves(params):
+        return []
+    parts = [Part(*found) for found in _matched(constraints, params)[0] if found[1] is not None]
+    parts = [part for part in parts if jax.tree.leaves(part.params)]
+    for part in parts:
+        check(part)
+    return parts
+
+
+def map_parts(
+    constrained: Callable[..., Tree], free: Any, constraints: Any, params: Tree, *trees: Tree
+) -> Tree:
+    """Map `constrained(part, *subtrees)` or `free(params, *subtrees)` over the parts."""
+    is_scaled, (parts, structure) = (
+        isinstance(constraints, ScaledByShape),
+        _matched(constraints, params),
+    )
     results, subtrees = [], map(structure.flatten_up_to, trees)
     for (name, region, subtree), *others in zip(parts, *subtrees, strict=True):
         if region is None or not jax.tree.leaves(subtree):

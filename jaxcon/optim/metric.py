@@ -5,6 +5,8 @@ state does not hold eps. So the metric is measured: it is the inverse of the upd
 gradient, at the optimizer's present second moment.
 """
 
+import enum
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +15,60 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcon.backend.jaxprs import equations
 from jaxcon.core.arrays import Tree
 
 _SECOND_MOMENTS = ("nu_max", "nu", "sum_of_squares")  # of AMSGrad, Adam and RMSProp, and Adagrad
 _TINY = 1e-30  # keeps the slope of a square root finite
-_ADVICE = "pass a function from its state to the weights, or use metric='euclidean'."
+_ADVICE = "pass a function from its state to the weights, or leave metric out."
+_MEASURABLE = (
+    optax.ScaleByAdamState,
+    optax.ScaleByAmsgradState,
+    optax.ScaleByRmsState,
+    optax.ScaleByRssState,
+)
+# These are linear, or in an optimizer only serve a norm or a test for NaN.
+_LINEAR = re.compile(
+    "abs|add|broadcast_in_dim|concatenate|cond|convert_element_type|copy|eq|integer_pow|is_finite|"
+    "jit|ne|neg|pvary|real|reshape|select_n|square|stop_gradient|sub"
+)
+
+
+class Scaling(enum.Enum):
+    """How an optimizer turns gradients into a step."""
+
+    UNIFORM = enum.auto()  # all entries alike, as SGD does with or without momentum
+    MEASURED = enum.auto()  # each by its own weight, which `measured_metric` finds
+    ENTRYWISE = enum.auto()  # each in some other way
+    MIXED = enum.auto()  # with products of matrices
+
+
+def scaling_of(update: Callable[..., Any], gradients: Tree, state: Any, params: Tree) -> Scaling:
+    """By the operations that the update does on arrays."""
+    program = jax.make_jaxpr(lambda: update(gradients, state, params)[0])()
+    operations = [e for e in equations(program) if any(v.aval.ndim for v in e.outvars)]
+    if any(e.primitive.name == "dot_general" for e in operations):
+        return Scaling.MIXED
+    if all(map(_treats_entries_alike, operations)):
+        return Scaling.UNIFORM
+    is_known = holds(state, *_MEASURABLE) and _one_moment(state) is not None
+    return Scaling.MEASURED if is_known else Scaling.ENTRYWISE
+
+
+def _treats_entries_alike(equation: Any) -> bool:
+    if equation.primitive.name not in ("mul", "div"):
+        return _LINEAR.fullmatch(equation.primitive.name) is not None
+    left, right = equation.invars
+    return left is right or not (left.aval.ndim and right.aval.ndim)
+
+
+def has_line_search(state: Any) -> bool:
+    return holds(state, optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
+
+
+def _one_moment(state: Any) -> str | None:
+    found = (k for k in _SECOND_MOMENTS if len(optax.tree.get_all_with_path(state, k)) == 1)
+    return None if holds(state, optax.ScaleByRStdDevState) else next(found, None)
 
 
 def holds(state: Any, *kinds: type) -> bool:
@@ -30,9 +81,8 @@ def second_moment(state: Any) -> str:
     """The name of the one second moment in this state."""
     if holds(state, optax.ScaleByRStdDevState):
         raise ValueError(f"metric='diagonal' cannot measure a centred RMSProp; {_ADVICE}")
-    for name in _SECOND_MOMENTS:
-        if len(optax.tree.get_all_with_path(state, name)) == 1:
-            return name
+    if name := _one_moment(state):
+        return name
     raise ValueError(
         "metric='diagonal' needs an optimizer with one second moment, such as Adam. For any "
         f"other, {_ADVICE}"

@@ -23,7 +23,7 @@ from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_count, check_fraction, check_rate
 from jaxcon.core.solution import Constrained
 from jaxcon.optim.groups import Minibatch, zeros_by_group
-from jaxcon.optim.metric import holds
+from jaxcon.optim.metric import has_line_search
 from jaxcon.optim.projection import checked_optimizer
 
 
@@ -95,15 +95,19 @@ def lagrangian(
             lambda c: jnp.asarray(c, jnp.promote_types(jnp.result_type(c), "float32")), values
         )
 
+    def scalars(*_: Any) -> Constrained:
+        return Constrained(*(f and jnp.zeros((), jnp.float32) for f in functions))
+
     def init(params: Tree) -> LagrangianState:
-        try:
-            shapes = jax.eval_shape(evaluate, params, example_args)
+        try:  # optax finds the parts that are shaped like the parameters by passing no leaves
+            function = evaluate if jax.tree.leaves(params) else scalars
+            shapes = jax.eval_shape(function, params, example_args)
         except TypeError as error:
             error.add_note("If the constraints take data, give lagrangian example_args=(batch,).")
             raise
         multipliers, values = (zeros_by_group(shapes, groups) for _ in range(2))
         state = LagrangianState(jnp.zeros((), jnp.int32), multipliers, values, inner.init(params))
-        if holds(state, optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState):
+        if has_line_search(state):
             raise TypeError(
                 "lagrangian cannot steer an optimizer with a line search, which sees the loss "
                 "alone. Use one with a learning rate, or minimize(method=AugmentedLagrangian())."

@@ -19,7 +19,7 @@ from jaxcon.backend.layout import Layout
 from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.options import check_choice, check_flag, check_fraction, check_rate
 from jaxcon.linalg.vectors import normalize, random_probe, safe_divide
-from jaxcon.optim.constraints import Part, map_parts
+from jaxcon.optim.constraints import Part, check_parts, map_parts
 from jaxcon.optim.radii import scaled_by_shape
 
 
@@ -134,7 +134,7 @@ def _by_lmo(
             )
 
     def init(params: Tree) -> FrankWolfeState:
-        map_parts(check, lambda _: None, constraints, params)
+        check_parts(check, constraints, params)
         return FrankWolfeState(jnp.zeros((), jnp.int32), optax.tree.zeros_like(params))
 
     def update(
@@ -163,6 +163,10 @@ def _toward_vertex(rescale: str | None, rate: Any, part: Part, m: Tree) -> Tree:
     # Every vertex is the lmo of zero, and an lmo would hide a NaN.
     gamma = jnp.where(size > 0, jnp.clip(gamma, 0, 1), size)
     target = part.ask("settle", optax.tree.add_scale(x, gamma, d), optax.tree.zeros_like(x))
+    # In 16 bits the pull towards zero can round away, while the push towards the vertex does not.
+    is_coarse = any(a.dtype.itemsize < 4 for a in jax.tree.leaves(part.params))
+    if is_coarse and part.region._offers("project"):
+        target = part.ask("project", target)
     return part.update_to(target, m)
 
 

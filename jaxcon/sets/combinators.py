@@ -13,12 +13,14 @@ from jaxcon.backend.jaxprs import is_piecewise_linear
 from jaxcon.backend.layout import Layout, flat
 from jaxcon.core.arrays import Tree
 from jaxcon.core.options import check_flag
+from jaxcon.core.record import Record
 from jaxcon.linalg.vectors import norm_inf
 from jaxcon.sets.base import JOINED_ORACLES, Set, combined, floored_log, uniform
 from jaxcon.sets.boxes import Box
 
 _OF_FREE_PARTS = ("project", "project_in_metric", "violation", "constraints")
 _WRAP = " To use a projection, such as one of optax's, wrap it: jaxcon.sets.Custom(project=...)."
+_TERM = " That is a term of an objective, which only minimize and minimize_sum take."
 _INTERSECT = (
     " A list has a set for each part of x. For x to lie in all of them, use "
     "jaxcon.sets.Intersection(*sets)."
@@ -53,9 +55,10 @@ class Product(Set):
     _weighs_entries = of_all_members("_weighs_entries")
 
     def _check_options(self) -> None:
-        for path, part in jax.tree.leaves_with_path(self.parts, is_part):
+        for path, part in jax.tree.leaves_with_path(self.parts, _is_ours):
             if not is_part(part):
                 hint = _WRAP if callable(part) and not isinstance(part, type) else ""
+                hint = _TERM if hasattr(part, "_prox") else hint
                 where = f" at {jax.tree_util.keystr(path)}" if path else ""
                 raise TypeError(
                     "A constraint must be a set from jaxcon.sets, None, or a pytree of those; "
@@ -111,6 +114,10 @@ def as_set(constraint: Any) -> Set:
 
 def is_part(node: Any) -> bool:
     return node is None or isinstance(node, Set)
+
+
+def _is_ours(node: Any) -> bool:
+    return node is None or isinstance(node, Record)
 
 
 def refuse_bare_projection(function: Any) -> None:
