@@ -163,7 +163,9 @@ def _order(program: Any, parameters: list[Any], renamed: dict[int, Any]) -> np.n
             np.arange(parameter.size).reshape(parameter.shape),
             program.param_id_to_size[new],
         )
-        if size == parameter.size:
+        if new != parameter.id and getattr(parameter, "sparse_idx", None) is not None:
+            entries = index[tuple(parameter.sparse_idx)]
+        elif size == parameter.size:
             entries = index.ravel("F")
         elif parameter.attributes["diag"]:
             entries = np.diag(index)

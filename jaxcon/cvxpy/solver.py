@@ -57,6 +57,16 @@ class Solver(CLARABEL):
             raise ValueError(f"dtype must be float32 or float64, got {np.dtype(dtype)}.")
         self.method, self.dtype = method, np.dtype(dtype)
 
+    # CVXPY keeps its canonical form and our warm start only while the solver compares equal.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Solver) and (self.method, self.dtype) == (
+            other.method,
+            other.dtype,
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self.method), self.dtype))
+
     def name(self) -> str:
         return "JAXCON"
 

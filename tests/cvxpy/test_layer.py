@@ -74,3 +74,14 @@ def test_errors():
         layer(np.ones(3))
     with pytest.raises(TypeError, match="takes 1 values, got 0"):
         layer()
+
+
+@pytest.mark.filterwarnings("ignore:.*sparse")
+@pytest.mark.parametrize("corner", [0, 2])
+def test_a_parameter_with_a_sparsity_pattern(corner):
+    wanted = np.array([[1.0, corner], [3, 4]])
+    X, target = cp.Variable((2, 2)), cp.Parameter((2, 2), sparsity=np.nonzero(wanted))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [X >= -1])
+    np.testing.assert_allclose(
+        jc.cvxpy.layer(problem, [target], [X])(wanted)[0][0], wanted, atol=1e-9
+    )

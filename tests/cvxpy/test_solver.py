@@ -49,3 +49,12 @@ def test_what_it_lacks():
         power.solve(solver=jc.cvxpy.Solver())
     with pytest.raises(cp.SolverError, match="integer or boolean"):
         cp.Problem(cp.Minimize(k), [k >= 0.5]).solve(solver=jc.cvxpy.Solver())
+
+
+def test_a_new_but_equal_solver_keeps_the_warm_start():
+    x, steps = cp.Variable(2), []
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - cp.Parameter(2, value=[3, 4]))), [x <= 1])
+    for _ in range(2):
+        problem.solve(solver=jc.cvxpy.Solver(), warm_start=True)
+        steps.append(problem.solver_stats.num_iters)
+    assert steps[1] < steps[0] and jc.cvxpy.Solver() != jc.cvxpy.Solver(dtype="float32")
