@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+from jaxcon.core.solution import Solution
+from jaxcon.engine.driver import advance, reported, resumed
 from jaxcon.qp.admm.method import QuadraticADMM
 from jaxcon.qp.primal_dual.method import LinearizedState
 from jaxcon.splitting.admm import SplittingADMM
@@ -49,9 +51,16 @@ class ADMM(QuadraticADMM):
     def _step(self, state: Any) -> Any:
         if isinstance(state, LoopState):
             method = OverSets(SplittingADMM(self.rho, self.adaptive, self.alpha))
-            return method._in_loop(method.step(state.inner))
+            return method._in_loop(reported(advance(method._step, resumed(state.inner))))
         is_linearized = isinstance(state, LinearizedState)
         return self._linearized()._step(state) if is_linearized else super()._step(state)
+
+    def _confirmed(self, state: Any) -> Solution:
+        if not isinstance(state, LoopState):
+            return super()._confirmed(state)
+        method = OverSets(SplittingADMM(self.rho, self.adaptive, self.alpha))
+        problem = vars(state.inner.problem.f)["problem"]
+        return method._confirming(problem, state.limits, (state.solution, None))
 
 
 def as_splitting(method: Any, caller: str) -> SplittingADMM:

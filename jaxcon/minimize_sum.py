@@ -19,16 +19,17 @@ from jaxcon.core.arrays import Tree, as_floating, as_real_tree, widest
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import full_precision
 from jaxcon.core.solution import Solution
-from jaxcon.engine.driver import Limits, checked_limits, drive
+from jaxcon.engine.driver import Limits, checked_limits
+from jaxcon.engine.verdict import solved
 from jaxcon.engine.warm_start import check_field, checked_solution, resume
 from jaxcon.objectives import LeastSquares
 from jaxcon.prox.base import Indicator, Proximal
 from jaxcon.prox.smooth import Smooth, Squares
 from jaxcon.sets.combinators import as_set, refuse_bare_projection
 from jaxcon.splitting.admm import SplittingADMM
-from jaxcon.splitting.derivative import with_derivative
-from jaxcon.splitting.polish import can_polish, drive_and_polish, with_smooth_derivative
+from jaxcon.splitting.polish import can_polish
 from jaxcon.splitting.problem import Multiple, Split, as_coupling
+from jaxcon.splitting.solver import SumSolver
 from jaxcon.splitting.stacks import Blocks
 
 
@@ -211,14 +212,13 @@ def _start(
 def _solve(
     problem: Split, method: SplittingADMM, limits: Limits, start: Any, progress: bool, polish: bool
 ) -> Solution:
-    bar, method = Bar("ADMM") if progress else None, method._with(equilibrates=not polish)
+    solver = SumSolver(method, polish, Bar("ADMM") if progress else None)
 
     @full_precision
     def run(problem: Split, limits: Limits, start: list[Array]) -> Solution:
-        state = method._start(*jax.lax.stop_gradient((problem, limits, start)))
-        state = (drive_and_polish if polish else drive)(method._step, state, bar)
-        if bar:
-            bar.close(state.solution)
-        return (with_smooth_derivative if polish else with_derivative)(problem, state)
+        solution = solved(solver, problem, limits, start)
+        if solver.bar:
+            solver.bar.close(solution)
+        return solution
 
     return automatically(run, problem, limits, start)

@@ -7,13 +7,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcon.conic.cones import Cones
-from jaxcon.conic.solve import conic_method, solve_in_cones, with_slack
+from jaxcon.conic.solve import checked_options, solve_in_cones, with_slack
 from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Solution
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.problem import QP
 from jaxcon.qp.setup.warm_start import checked_warm_start
-from jaxcon.qp.solve import checked_method, solve_qp
+from jaxcon.qp.solve import solve_qp
 
 
 def solve_conic(
@@ -63,9 +63,11 @@ def solve_conic(
         is_zero = np.broadcast_to(np.arange(qp.m) < cones.zero, qp.upper.shape)
         qp = qp.replace(lower=jnp.where(is_zero, qp.upper, -np.inf))
         return with_slack(qp, solve_qp(qp, method, tol, max_steps, warm_start, progress=progress))
-    method = checked_method(qp, conic_method(qp, cones, method))
-    limits, start = method._limits(qp, tol, max_steps), checked_warm_start(qp, warm_start)
-    return solve_in_cones(qp, cones, method, limits, start, "solve_conic" * progress)
+    options, start = (
+        checked_options(qp, cones, method, tol, max_steps),
+        checked_warm_start(qp, warm_start),
+    )
+    return solve_in_cones(qp, cones, options, start, "solve_conic" * progress)
 
 
 def as_qp(P: Any, q: Any, A: Any, b: Any, cones: Cones) -> Any:

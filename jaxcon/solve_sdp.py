@@ -10,16 +10,15 @@ from jax.typing import ArrayLike
 
 from jaxcon.conic.cones import Cones
 from jaxcon.conic.kinds.semidefinite import Semidefinite
-from jaxcon.conic.solve import conic_method, solve_in_cones
+from jaxcon.conic.solve import checked_options, solve_in_cones
 from jaxcon.core.arrays import as_floating, as_real, widest
 from jaxcon.core.causes import Cause, decode, invalid_input, is_invalid
 from jaxcon.core.options import check_flag
-from jaxcon.core.precision import full_precision, precision
+from jaxcon.core.precision import full_precision, given_dtype, precision
 from jaxcon.core.solution import Solution
 from jaxcon.linalg.vectors import norm_inf
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.problem import QP
-from jaxcon.qp.solve import checked_method
 from jaxcon.sets.matrix_functions import symmetric
 
 
@@ -68,10 +67,13 @@ def solve_sdp(
             f"{c.shape}, {F0.shape} and {F.shape}."
         )
     (qp, code), cones = _as_cone_program(c, F0, F), Cones(psd=(k,))
-    method = checked_method(qp, conic_method(qp, cones, method))
-    limits = method._limits(qp, tol, max_steps)
-    found = solve_in_cones(qp, cones, method, limits, None, "solve_sdp" * progress)
+    options = checked_options(qp, cones, method, tol, max_steps)
+    found = solve_in_cones((c, F0, F), cones, options, None, "solve_sdp" * progress, _as_qp)
     return _with_matrix(found, code, k)
+
+
+def _as_qp(c: Array, F0: Array, F: Array) -> QP:
+    return _as_cone_program(c, F0, F)[0]
 
 
 @jax.jit
@@ -83,7 +85,7 @@ def _as_cone_program(c: Array, F0: Array, F: Array) -> tuple[QP, Array]:
         jax.vmap(norm_inf)(jax.lax.stop_gradient(M)) for M in (both, both - both.mT)
     )
     finite = jnp.all(jnp.isfinite(c)) & jnp.all(jnp.isfinite(sizes))
-    valid = finite & jnp.all(asymmetry <= precision(c.dtype).asymmetry * sizes)
+    valid = finite & jnp.all(asymmetry <= precision(given_dtype(c.dtype)).asymmetry * sizes)
     code = invalid_input((~finite, Cause.SDP_NOT_FINITE), (~valid, Cause.SDP_NOT_SYMMETRIC))
     kind = Semidefinite.of_side(len(F0))
     columns = jax.vmap(lambda M: kind.vector(symmetric(M)))(jnp.where(valid, both, 0))

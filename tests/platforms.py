@@ -6,7 +6,7 @@ from unittest import mock
 
 import jax
 
-from jaxcon.backend import platforms, target
+from jaxcon.backend import platforms, regions, target
 from jaxcon.kernels.library import plain_jax
 
 SCHEDULES = {"gpu": platforms.for_gpu, "tpu": platforms.for_tpu}
@@ -35,7 +35,10 @@ def afresh(*patches):
 def path_of(platform):
     """A context in which the CPU takes this platform's plain JAX, and its side of each choice."""
     schedule = mock.patch.dict(platforms.SCHEDULES, cpu=SCHEDULES[platform])
-    return afresh(schedule, plain_jax(True), only_side("cuda" if platform == "gpu" else "default"))
+    kind = mock.patch.dict(regions.KINDS, cpu=platform)
+    return afresh(
+        schedule, kind, plain_jax(True), only_side("cuda" if platform == "gpu" else "default")
+    )
 
 
 def both_sides():

@@ -9,58 +9,44 @@ from sklearn import datasets, linear_model
 
 import jaxcon as jc
 from bench.stress import problems
-from bench.stress.doors import DEFAULTS, DOORS
+from bench.stress.doors import DOORS
 from bench.stress.judge import judge
 from bench.stress.problems import loss
 from tests.generators import objective, quick, random_problems, reference, rescaled, stacked
 
-IN_FLOAT64 = ["consensus", "own_simplex", "multipliers_set", "qp_interior"]
-# These have tests of their own.
-ELSEWHERE = [
-    "solve_sdp",
-    "polyhedron",
-    "exponential",
-    "blocks_l1",
-    "blocks_simplex",
-    "own_proximal",
-]
-IN_FLOAT32 = [
-    door for door in [*DEFAULTS, "multipliers", "admm"] if door not in IN_FLOAT64 + ELSEWHERE
-]
-SLICES = [f"{door} float32" for door in IN_FLOAT32] + [f"{door} float64" for door in IN_FLOAT64]
+# One door for each method and each kind of polishing.
+IN_FLOAT32 = ["solve_qp", "box", "affine", "intersection", "sqp", "proximal", "blocks_box"]
+IN_FLOAT32 += ["minimize_sum", "consensus", "soft_rows", "second_order", "multipliers", "barrier"]
+SLICES = [f"{door} float32" for door in IN_FLOAT32] + ["box float64", "qp_interior float64"]
 
 
 @pytest.mark.parametrize("case", quick(["box float32"], SLICES))
 def test_a_slice_of_the_stress_benchmark(case):
     door, dtype = case.split()
-    each = [judge(door, kind, dtype, count=12, seed=1) for kind in DOORS[door].kinds]
-    count, solved, wrong, gradients, flagged, silent = np.sum(each, axis=0)
-    assert wrong == silent == 0 and solved >= 0.95 * count >= 60
-    assert gradients - flagged >= 30 * DOORS[door].has_gradient
+    each = {kind: judge(door, kind, dtype, count=12, seed=1) for kind in DOORS[door].kinds}
+    for kind, found in each.items():
+        assert (found.solved, found.wrong, found.silent) == (found.problems, 0, 0), kind
+    count, _, _, gradients, flagged, _ = np.sum(list(each.values()), axis=0)
+    assert count >= 60 and gradients - flagged >= 30 * DOORS[door].has_gradient
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("door", "kind", "least_solved"),
-    [
-        ("solve_sdp", "conditioned", 8),
-        ("solve_sdp", "exact", 8),
-        ("exponential", "raw", 11),
-        ("own_simplex", "both", 12),
-        ("qp_rough", "at rest", 12),
-        ("qp_function", "at rest", 12),
-    ],
-)
-def test_one_kind_of_problem_in_float32(door, kind, least_solved):
-    found = judge(door, kind, "float32", count=12, seed=1)
-    assert found.solved >= least_solved
-    assert found.wrong == found.silent == 0
+def test_what_frank_wolfe_cannot_solve_is_not_called_solved():
+    assert judge("lmo", "conditioned", "float32", count=12, seed=1)[:3] == (12, 12, 0)
+    found = judge("lmo", "heavy", "float32", count=12, seed=1)
+    assert found.solved < found.problems and found.wrong == found.silent == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("door", ["qp_rough", "qp_function"])
+def test_zero_multipliers_without_a_finish(door):
+    assert judge(door, "at rest", "float32", count=12, seed=1)[:3] == (12, 12, 0)
 
 
 @pytest.mark.slow
 def test_a_huge_cost_hides_in_no_gap():
     found = judge("qp_interior", "big cost", "float32", count=400, seed=1, gradients=False)
-    assert found.solved > 100 and found.wrong == 0
+    assert found.solved == 400 and found.wrong == 0
 
 
 @pytest.mark.slow
@@ -87,7 +73,7 @@ def own_ball(radius):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ball", "least_solved"), [(jc.sets.L2Ball, 54), (own_ball, 20)])
+@pytest.mark.parametrize(("ball", "least_solved"), [(jc.sets.L2Ball, 60), (own_ball, 20)])
 def test_a_ball_whose_multiplier_is_tiny_is_right_or_says_so(ball, least_solved):
     def total(y, p, radius):
         found = jc.minimize(loss, jnp.zeros(10, "f4"), ball(radius), (p._replace(y=y),))
@@ -111,8 +97,7 @@ def test_a_function_for_the_rows_of_lps_in_unlike_units():
     scaled = [rescaled(p, units=10 ** rng.uniform(-6, 6, 10)) for p in lps]
     found = jax.vmap(DOORS["qp_function"].solve)(stacked(scaled, "f4"))
     least = np.array([objective(p, reference(p)[1]) for p in lps])
-    assert found.ok.sum() >= 23
-    np.testing.assert_allclose(found.objective[found.ok], least[found.ok], rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(found.check().objective, least, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -85,7 +85,8 @@ def _name(parts: Any, results: Any) -> str:
     # The loops for two sizes of working set differ only deep inside.
     telling += [e for part in parts for e in equations(part) if e.primitive.name == "top_k"]
     code = [(e.primitive.name, [v.aval.shape for v in e.outvars]) for e in telling]
-    return "mark" + hashlib.md5(str((code, [a.shape for a in results])).encode()).hexdigest()[:8]
+    types = [(a.shape, a.dtype) for a in results]  # a solve has each loop in both dtypes
+    return "mark" + hashlib.md5(str((code, types)).encode()).hexdigest()[:8]
 
 
 def _with_schedule_of(platform: str) -> Any:

@@ -149,14 +149,18 @@ def _floors(p: Fit) -> Fit:
     return _bounds(p)._replace(upper=np.full(N, np.inf))
 
 
+def _triangular(p: Fit) -> Fit:
+    """With N + 1 observations that say as much as all of them."""
+    R = np.linalg.qr(np.column_stack([p.X, p.y]), "r")
+    return problems.rounded(_floors(p)._replace(X=R[:, :N], y=R[:, N]))
+
+
 def _as_sdp(p: Fit) -> jc.Solution:
     """minimize t such that [[I, r], [r', t]] and diag(x - lower) are semidefinite."""
-    Q, R = jnp.linalg.qr(p.X)  # r is the residual, in these coordinates
-    target = jnp.append(p.y @ Q, jnp.linalg.norm(p.y - Q @ (p.y @ Q)))
     has_floor, floor = jnp.isfinite(p.lower), jnp.nan_to_num(p.lower, neginf=0)
 
     def matrix(v: Any) -> Any:
-        r = (jnp.append(R @ v[:N], 0) - target)[:, None]
+        r = (p.X @ v[:N] - p.y)[:, None]
         arrow = jnp.block([[jnp.eye(N + 1, dtype=v.dtype), r], [r.T, v[N:, None]]])
         return jax.scipy.linalg.block_diag(arrow, jnp.diag(jnp.where(has_floor, v[:N] - floor, 1)))
 
@@ -180,14 +184,14 @@ def _as_socp(p: Fit, method: Any = None) -> jc.Solution:
 def _as_exponential(p: Fit) -> jc.Solution:
     """Each finite floor is stated as exp(0) <= 1 + x - lower, in the unit of its column."""
     has_floor, unit = jnp.isfinite(p.lower), jnp.linalg.norm(p.X, axis=0) / jnp.linalg.norm(p.y)
-    unit = jax.lax.stop_gradient(jnp.where(has_floor & (unit < jnp.inf), unit, 0))
+    unit = 2 ** jnp.round(jnp.log2(unit))
+    unit = jax.lax.stop_gradient(jnp.where(has_floor & (unit < jnp.inf), unit, has_floor))
     last = jnp.array([0, 0, 1], p.X.dtype)
     A = -jnp.kron(jnp.diag(unit), last[:, None])
     b = jnp.outer(1 + ~has_floor - unit * jnp.where(has_floor, p.lower, 0), last)
     # Further variables hold the residuals, as X'X would be rounded into another problem.
-    Q, R = jnp.linalg.qr(p.X)
-    eye = jnp.eye(N, dtype=R.dtype)
-    A, b = jnp.block([[R, -eye], [A, 0 * A]]), jnp.append(p.y @ Q, b.at[:, 1].set(1))
+    eye = jnp.eye(N, dtype=p.X.dtype)
+    A, b = jnp.block([[p.X[:N], -eye], [A, 0 * A]]), jnp.append(p.y[:N], b.at[:, 1].set(1))
     P = jax.scipy.linalg.block_diag(0 * eye, eye)
     found = jc.solve_conic(P, 0 * P[0], A, b, jc.Cones(N, exponential=N))
     return found.replace(x=_inside(found.x[:N], p))
@@ -235,8 +239,8 @@ DEFAULTS = {
     "consensus": Door(_consensus, _bounds),
     "soft_rows": Door(_as_soft_rows, _rows_and_bounds),
     "second_order": Door(_as_socp, _rows_and_bounds),
-    "exponential": Door(_as_exponential, _floors),
-    "solve_sdp": Door(_as_sdp, _floors, in_step=False),
+    "exponential": Door(_as_exponential, _triangular),
+    "solve_sdp": Door(_as_sdp, _triangular, in_step=False),
 }
 # Methods that these problems get only on request.
 OTHERS = {

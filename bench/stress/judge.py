@@ -10,6 +10,7 @@ import numpy as np
 import jaxcon as jc
 from bench.stress import problems
 from bench.stress.doors import DOORS, Door
+from bench.stress.exact import gradient_in_y
 from bench.stress.problems import N
 from jaxcon.backend.versions import enable_x64
 
@@ -107,20 +108,31 @@ def judge(name: str, kind: str, dtype: str, count: int, seed: int, gradients: bo
         run = _compiled(name, gradients and door.has_gradient)
         slopes, found = jax.device_get(run(batch, w.astype(dtype)))
 
-    tally, eps = np.zeros(len(Tally._fields), int), _ROUNDING * np.finfo(dtype).eps
+    tally, is_lopsided = np.zeros(len(Tally._fields), int), kind in problems.LOPSIDED
+    eps = np.finfo("float32").eps if is_lopsided else _ROUNDING * np.finfo(dtype).eps
     for i, (p, form) in enumerate(zip(each, forms, strict=True)):
-        best, x = problems.minimizer(p), found.x[i].astype(float)
+        best, x = problems.minimizer(p, kind), found.x[i].astype(float)
         if best is None:
             continue
-        least, terms = form.value(best), np.abs(form.A) @ (np.abs(x) + np.abs(best))
-        too_high = form.value(x) - least > WRONG * abs(least) + form.rounding(best, eps)
+        size = np.abs(best) if best.any() else np.ones(N)  # zero is met against the data's size
+        least, terms = form.value(best), np.abs(form.A) @ (np.abs(x) + size)
+        # Where the answer is not unique, x may be larger than `best`, and so may its last place.
+        rounding = form.rounding(size, eps) + form.rounding(x, np.finfo(dtype).eps)
+        too_high = form.value(x) - least > WRONG * abs(least) + rounding
+        if is_lopsided and door.is_qp:  # its objective is nearly all level
+            too_high |= np.any(
+                np.abs(x - best) > WRONG * np.maximum(size, 1) + 4 * eps * size.max()
+            )
         outside = np.any(np.abs(form.A @ x - form.b) > 1e-3 * (terms + eps * terms.max(initial=0)))
         is_solved = found.status[i] == jc.Status.SOLVED
         is_denied = found.status[i] in (jc.Status.INFEASIBLE, jc.Status.UNBOUNDED)
         tally[:3] += 1, is_solved, is_denied or (is_solved and (too_high or outside))
         # At a bound with no multiplier, the derivative differs from side to side.
         if is_solved and slopes is not None and kind != "degenerate":
-            true = _true_gradient(form, best, found.x[i], w[i])
+            if is_lopsided and not door.is_qp:
+                true = gradient_in_y(best, w[i], *p)
+            else:
+                true = _true_gradient(form, best, found.x[i], w[i])
             if true is not None:
                 # Each entry of q is in the units of its variable.
                 unit = np.sqrt(np.diag(form.P)) if door.is_qp else 1

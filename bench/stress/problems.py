@@ -11,9 +11,14 @@ import scipy.optimize
 import scipy.sparse
 from sklearn import datasets
 
+from bench.stress.exact import by_active_set
+
 ROWS, N, M = 40, 10, 6  # observations, variables and constraints
-KINDS = ("units", "conditioned", "both", "exact", "degenerate", "raw")
-QP_KINDS = (*KINDS, "big cost", "at rest")
+# In the order of their seeds.
+_EVERY = ("units", "conditioned", "both", "exact", "degenerate", "raw", "big cost", "at rest")
+LOPSIDED = ("level", "intercept", "heavy", "zero")
+QP_KINDS = (*_EVERY, *LOPSIDED)
+KINDS = (*_EVERY[:6], *LOPSIDED)
 
 
 class Fit(NamedTuple):
@@ -37,7 +42,11 @@ def rounded(tree: Any) -> Any:
 
 
 def fit(kind: str, rng: np.random.Generator) -> Fit:
-    """`units` differ by up to 1e6, X'X is `conditioned` up to 1e6, and `exact` fits exactly."""
+    """`units` differ by up to 1e6, X'X is `conditioned` up to 1e6, and `exact` fits exactly.
+
+    A number from 10 to 1e6 is the features' common `level`, the `intercept`, or the weight of one
+    `heavy` row. The answer is `zero` either because y is, or because of the bounds.
+    """
     units = 10 ** rng.uniform(-3, 3, N) if kind in ("units", "both", "exact") else np.ones(N)
     X, x = rng.standard_normal((ROWS, N)), rng.uniform(-1, 1, N)
     if kind in ("conditioned", "both"):
@@ -45,7 +54,13 @@ def fit(kind: str, rng: np.random.Generator) -> Fit:
         X = 6 * U * np.geomspace(1, 10 ** -rng.uniform(1, 3), N) @ Vt
     if kind == "degenerate":  # equal columns, and bounds that are active with no multiplier
         X[:, 1], x[2:5] = X[:, 0], 0
+    large = 10 ** rng.uniform(1, 6) if kind in LOPSIDED else 0
+    X, x = X + large * (kind == "level"), x * (kind != "zero")
+    if kind == "intercept":
+        X[:, 0], x[0] = 1, large
     y = X @ x + (kind not in ("exact", "degenerate")) * 0.03 * rng.standard_normal(ROWS)
+    if kind == "heavy":
+        X[0], y[0] = large * X[0], large * y[0]
     slack = np.where(rng.random((2, N)) < 0.3, np.inf, rng.uniform(-0.3, 2, (2, N)))
     lower = x - (np.abs(slack[0]) if kind in ("exact", "degenerate") else slack[0])
     upper = np.maximum(x + np.abs(slack[1]), lower + 0.1)
@@ -58,6 +73,10 @@ def fit(kind: str, rng: np.random.Generator) -> Fit:
     A[:, 0] = rng.uniform(0.5, 1, M // 2)
     inside = np.clip(x, lower + 0.03 * (kind != "degenerate"), upper - 0.03)
     weight = 10 ** rng.uniform(-3, -1) * np.median(np.abs(y @ X * units))
+    weight = 10 ** rng.uniform(-1, 1) if kind in LOPSIDED else weight
+    if kind == "zero":
+        y = -np.linalg.pinv(X).T @ rng.uniform(0.1, 1, N) * weight * (rng.random() < 0.5)
+        lower, upper, inside = np.where(y.any(), 0, -np.abs(slack[0])), np.abs(slack[1]), 0 * x
     return rounded(Fit(X * units, y, lower / units, upper / units, A * units, A @ inside, weight))
 
 
@@ -126,8 +145,17 @@ def by_clarabel(P: Any, q: Any, A: Any, lower: Any, upper: Any, x_lower: Any, x_
     return np.clip(unit * found.x, x_lower, x_upper) if "Solved" in str(found.status) else None
 
 
-def minimizer(p: Fit | dict[str, np.ndarray]) -> Any:
+def as_fit(qp: dict[str, np.ndarray]) -> Fit:
+    """A QP from `as_qp`, whose P must be definite."""
+    X, rows = np.linalg.cholesky(qp["P"]).T, slice(M // 2)
+    sides = qp["x_lower"], qp["x_upper"], qp["A"][rows], qp["upper"][rows]
+    return Fit(X, np.linalg.solve(X.T, -qp["q"]), *sides, np.zeros(()))
+
+
+def minimizer(p: Fit | dict[str, np.ndarray], kind: str) -> Any:
     """That of a QP or a fit, or None if the other solver fails."""
+    if kind in LOPSIDED:  # Clarabel would need X'X, whose condition number is up to 1e14
+        return by_active_set(*(as_fit(p) if isinstance(p, dict) else p))
     if isinstance(p, dict):
         return by_clarabel(**p) if p["P"].any() else _by_highs(p)
     if p.weight:

@@ -22,6 +22,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxcon.backend import jaxprs
 from jaxcon.backend.sharding import as_traced, varying_like
 from jaxcon.backend.versions import varying_axes
+from jaxcon.backend.widening import can_widen, run_wide
 from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import full_precision
 from jaxcon.core.record import Record
@@ -35,11 +36,12 @@ class _Program:
     text: str
     constants: Any  # stands for the values that the text leaves out
     output: Any
+    x64: bool
     jaxpr: Any = dataclasses.field(compare=False)
 
 
 class Closure(Record):
-    """A traced function. It takes arguments of the shapes that it was traced with."""
+    """A traced function. It takes arguments of the types that it was traced with, or float64."""
 
     program: _Program
     values: list[Any]
@@ -62,10 +64,17 @@ class Closure(Record):
         """Whether it takes the logarithm of entries of x, as an entropy does."""
         return jaxprs.takes_log(self.program.jaxpr.jaxpr, len(self.values))
 
+    @property
+    def can_widen(self) -> bool:
+        return can_widen(self.program.jaxpr)
+
     def __call__(self, *args: Tree) -> Tree:
         jaxpr = self.program.jaxpr
         arrays = *self.values, *jax.tree.leaves(varying_like(args, self))
-        results = as_traced(jaxpr_as_fun(jaxpr), jaxpr.in_avals, *arrays)
+        pairs = list(zip(arrays, jaxpr.in_avals, strict=True))[len(self.values) :]
+        is_wide = any(jax.typeof(a).dtype == np.float64 != own.dtype for a, own in pairs)
+        wide = functools.partial(run_wide, jaxpr, self.program.x64)
+        results = as_traced(wide if is_wide else jaxpr_as_fun(jaxpr), jaxpr.in_avals, *arrays)
         return self.program.output.unflatten(results)
 
 
@@ -93,8 +102,8 @@ def trace(
     values = list(closed.consts)
     jaxpr = jax.make_jaxpr(opened)(values, x)
     constants = _digest(jaxpr), _digest_of_rules(jaxpr, len(values))
-    output = jax.tree.structure(result)
-    program = _Program(_identity(key or function), str(jaxpr), constants, output, jaxpr)
+    output, x64 = jax.tree.structure(result), jax.config.read("jax_enable_x64")
+    program = _Program(_identity(key or function), str(jaxpr), constants, output, x64, jaxpr)
     return Closure(program, values), result
 
 

@@ -87,7 +87,7 @@ def combined_rows(matrix: Array, index: Array, weights: Array) -> Array:
             pairs = zip(pick(index, i), pick(weights, i), strict=True)
             return sum((weight * pick(matrix, row) for row, weight in pairs), total)
 
-        return for_range(len(index), add, jnp.zeros(matrix.shape[1], matrix.dtype))
+        return for_range(len(index), add, jnp.zeros(matrix.shape[1], weights.dtype))
 
     if mesh_of(matrix) is not None:  # each row would be a message of its own
         return at_once(matrix, index, weights)

@@ -25,6 +25,10 @@ FEWEST_FOR_BLOCKS = 400  # variables
 ROWS_AT_ONCE = 8  # that a CPU adds to a sum in one pass
 PIECES = 32  # in which a CPU goes through a table, of which only the first part is in use
 
+# From this many entries, float32 data take their steps in float32 on a CPU too, and a matrix is not
+# copied to float64. Its products then convert a block of the second size at a time.
+LEAST_UNWIDENED, BLOCK_IN_FLOAT64 = 2**18, 2**15
+
 # Accelerators. These come from the compilers' counts (`python -m bench counts`), not from timings.
 
 # The problems that a shortcut leaves go in chunks. On a GPU a chunk's inner loop should move enough

@@ -1,13 +1,16 @@
 """A cone program as a QP whose rows lie in cones: the choice of method, and the batch."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcon.backend.batching import over_batch
+from jaxcon.backend.float64 import widened
 from jaxcon.backend.kernel import LONGEST
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.sharding import automatically
@@ -17,24 +20,26 @@ from jaxcon.conic.cones import Cones
 from jaxcon.conic.derivative import with_derivative
 from jaxcon.conic.interior_point import ConicInteriorPoint
 from jaxcon.conic.product import Product
-from jaxcon.core.precision import full_precision
+from jaxcon.core.precision import full_precision, precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
-from jaxcon.engine.driver import Limits
+from jaxcon.engine.driver import Limits, checked_limits
+from jaxcon.engine.verdict import Found, Stage, solved
 from jaxcon.linalg.vectors import matvec
 from jaxcon.qp.admm.method import QuadraticADMM
 from jaxcon.qp.derivative.rule import each_product
 from jaxcon.qp.interior_point.method import InteriorPoint
-from jaxcon.qp.method import QPMethod
+from jaxcon.qp.method import QPMethod, resolve_method
 from jaxcon.qp.problem import QP
 from jaxcon.qp.search import search
-from jaxcon.qp.solve import suits_interior_point
+from jaxcon.qp.solve import checked_method, suits_interior_point
+from jaxcon.qp.solver import QPSolver
 
 
-def conic_method(qp: QP, cones: Cones, method: Any) -> QPMethod[Any]:
-    """The form for cones of a user's method, or of the default."""
+def _method_for(qp: QP, cones: Cones, method: Any, dtype: Any) -> QPMethod[Any]:
+    """The form for cones of a user's method, or of the default for steps in this dtype."""
     if method is None:
-        method = InteriorPoint() if suits_interior_point(qp) else QuadraticADMM()
+        method = InteriorPoint() if suits_interior_point(qp, dtype) else QuadraticADMM()
     if isinstance(method, QuadraticADMM):
         return ConicADMM(**vars(method))
     if not isinstance(method, InteriorPoint) or method.short_step:
@@ -44,27 +49,74 @@ def conic_method(qp: QP, cones: Cones, method: Any) -> QPMethod[Any]:
     return ConicInteriorPoint(small=not cones.psd and qp.m * qp.n < LONGEST)
 
 
-@functools.partial(jax.jit, static_argnames="progress")
+def checked_options(qp: QP, cones: Cones, method: Any, tol: Any, max_steps: Any) -> Any:
+    """The methods for steps in the problem's dtype and in float64, and the limits."""
+    own, wide = (_method_for(qp, cones, method, dtype) for dtype in (qp.dtype, np.float64))
+    limits = checked_limits(tol, max_steps, qp.dtype, (precision(qp.dtype).tol, None))
+    return (checked_method(qp, own), resolve_method(wide, qp)), limits
+
+
+@dataclasses.dataclass
+class _ConeSolver(QPSolver):
+    """The problem is any data, of which `as_qp` makes a QP whose `upper` is b."""
+
+    as_qp: Any = None
+
+    def solve(self, data: Any, limits: Limits, start: Any, stage: Stage) -> Found:
+        qp, warm, factors = self._qp(data), start[1], None
+        if self.cones.cones.psd and isinstance(qp.A, Array):
+            given = qp.A.astype(qp.dtype), qp.upper.astype(qp.dtype)
+            factors = over_batch(functools.partial(row_factors, self.cones), given, (2, 1))
+            warm = warm and warm._replace(dual=warm.dual / factors)
+        solution, _ = super().solve(_scaled(qp, factors), limits, (None, warm), stage)
+        if factors is None:
+            return solution, None
+        return _unscaled(solution, factors), jnp.broadcast_to(factors, solution.dual.shape)
+
+    def with_derivative(self, data: Any, found: Found) -> Solution:
+        (solution, factors), rule = found, functools.partial(with_derivative, cones=self.cones)
+        if factors is None:
+            return automatically(rule, self._qp(data), solution, like=solution)
+        qp, solution = _scaled(self._qp(data), factors), _unscaled(solution, 1 / factors)
+        return _unscaled(automatically(rule, qp, solution, like=solution), factors)
+
+    def is_fragile(self, data: Any, solution: Solution) -> Array:
+        return super().is_fragile(self._qp(data), solution)
+
+    def with_default_steps(self, data: Any, limits: Limits) -> Limits:
+        return super().with_default_steps(self._qp(data), limits)
+
+    def widened(self, data: Any) -> Any:
+        return widened(data) if self.as_qp else super().widened(data)
+
+    def _qp(self, data: Any) -> Any:
+        return self.as_qp(*data) if self.as_qp else data
+
+
+def _scaled(qp: Any, factors: Array | None) -> QP:
+    if factors is None:
+        return qp
+    return qp.replace(A=factors[..., None] * qp.A, upper=factors * qp.upper)
+
+
+def _unscaled(solution: Solution, factors: Array) -> Solution:
+    return solution.replace(dual=solution.dual * factors, slack=solution.slack / factors)
+
+
+@functools.partial(jax.jit, static_argnames=("progress", "as_qp"))
 @full_precision
 def solve_in_cones(
-    qp: Any, cones: Cones, method: Any, limits: Limits, warm_start: Any, progress: str
+    data: Any, cones: Cones, options: Any, warm_start: Any, progress: str, as_qp: Any = None
 ) -> Solution:
-    """`qp.upper` is b. `progress` names the bar, if there is to be one."""
-    product, factors = Product(cones), None
-    if cones.psd and isinstance(qp.A, Array):
-        A, b = jax.lax.stop_gradient((qp.A.astype(qp.dtype), qp.upper.astype(qp.dtype)))
-        factors = over_batch(functools.partial(row_factors, product), (A, b), (2, 1))
-        qp = qp.replace(A=factors[..., None] * qp.A, upper=factors * qp.upper)
-        warm_start = warm_start and warm_start._replace(dual=warm_start.dual / factors)
-    bar = Bar(progress) if progress else None
-    solution = search(method, bar, *jax.lax.stop_gradient((qp, None, limits, warm_start)), product)
-    if bar:
-        bar.close(solution)
-    rule = functools.partial(with_derivative, cones=product)
-    solution = automatically(rule, qp, solution, like=solution)
-    if factors is None:
-        return solution
-    return solution.replace(dual=solution.dual * factors, slack=solution.slack / factors)
+    """`data` is the QP, or the arguments of `as_qp`. `progress` names the bar, if there is one."""
+    (method, wide), limits = options
+    solver = _ConeSolver(
+        search, method, wide, Bar(progress) if progress else None, Product(cones), as_qp
+    )
+    solution = solved(solver, data, limits, (None, warm_start))
+    if solver.bar:
+        solver.bar.close(solution)
+    return solution
 
 
 @jax.jit

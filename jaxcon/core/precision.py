@@ -65,6 +65,19 @@ def precision(dtype: DTypeLike) -> Precision:
     return _DOUBLE if np.dtype(dtype) == np.float64 else _SINGLE
 
 
+# Code that is traced within `from_float32(True)` computes in float64, on data that were float32.
+from_float32 = jax.make_user_context(False)
+
+
+def given_dtype(dtype: DTypeLike) -> np.dtype:
+    """The dtype to which data of this dtype were rounded when they were passed in."""
+    return np.dtype(np.float32 if from_float32.value else dtype)
+
+
+def given_epsilon(array: Any) -> float:
+    return float(jnp.finfo(given_dtype(array.dtype)).eps)
+
+
 def epsilon(array: Any) -> float:
     """The spacing of this array's dtype at 1."""
     return float(jnp.finfo(array.dtype).eps)

@@ -53,7 +53,7 @@ RUNNING = len(Status)
 ADVICE = {
     Status.MAX_STEPS: "the step limit came first. Raise max_steps, or loosen tol.",
     Status.STALLED: (
-        "progress stopped short of tol. Use float64, or loosen tol. In minimize, also check that "
+        "progress stopped short of tol. Loosen tol, or centre the data. In minimize, check that "
         "fun is smooth, and that a fixed step is not too long."
     ),
     Status.INFEASIBLE: (
@@ -69,8 +69,8 @@ ADVICE = {
     ),
     Status.INVALID_INPUT: "the data hold a NaN, or break a rule of the problem or the method.",
     Status.DIVERGED: (
-        "the iterates overflowed. Rescale the data, or use float64. In minimize, fun may be "
-        "unbounded below, or a fixed step too long."
+        "the iterates overflowed. Rescale the data. In minimize, fun may be unbounded below, or a "
+        "fixed step too long."
     ),
 }
 

@@ -10,14 +10,19 @@ termination check that writes the solution. Its status stays `RUNNING` until the
 driver does the rest: it loops, keeps the solutions of the problems that have ended, and reports.
 """
 
+import functools
 from typing import Any, Generic
 
 import jax
+import numpy as np
 from jax import Array
 
+from jaxcon.backend.lockstep import cond_any
 from jaxcon.backend.progress import Bar
 from jaxcon.core.precision import full_precision
 from jaxcon.core.record import Record
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits, S, advance, drive, reported, resumed, running
 
 
@@ -28,7 +33,12 @@ class Method(Record, Generic[S]):
     @full_precision
     def step(self, state: S) -> S:
         """The next state. Its `solution` is the result so far, and stays as it is once `done`."""
-        return reported(advance(self._step, resumed(state)))
+        new = advance(self._step, resumed(state))
+        if state.limits.tol.dtype == np.float32:
+            ends = new.solution.ok | (new.solution.status == Status.STALLED)
+            confirm = functools.partial(self._confirmed, new)
+            new = new._replace(solution=cond_any(ends & ~self.done(state), confirm, new.solution))
+        return reported(new)
 
     def done(self, state: S) -> Array:
         """Whether there is a verdict, or no step is left."""
@@ -38,6 +48,10 @@ class Method(Record, Generic[S]):
     def _run(self, problem: Any, limits: Limits, start: Any, bar: Bar | None = None) -> S:
         """The last state of a solve."""
         return self._drive(self._start(problem, limits, start), bar)
+
+    def _confirmed(self, state: S) -> Solution:
+        """The verdict in float64, on a state in float32 that has ended."""
+        raise NotImplementedError
 
     def _drive(self, state: S, bar: Bar | None = None) -> S:
         return drive(self._step if bar else self._steps_to_test, state, bar)

@@ -11,9 +11,11 @@ from jaxcon.backend.lockstep import select
 from jaxcon.core.arrays import Tree
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits
+from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.method import FirstOrder, Start
 from jaxcon.first_order.optimality import Residuals, gap_test, projection_test
 from jaxcon.first_order.problem import Problem
+from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.first_order.termination import Monitor, Progress, check_termination, initial_solution
 from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.objectives.point import Point
@@ -62,6 +64,8 @@ class CustomMethod(FirstOrder[CustomState]):
         [1. 1.]
     """
 
+    _is_users = True
+
     def start(self, x: Tree) -> Any:
         """The rule's first memory: any pytree of arrays, whose shapes and dtypes must then stay."""
         return None
@@ -75,6 +79,9 @@ class CustomMethod(FirstOrder[CustomState]):
             memory: What `start` or the last update returned.
         """
         raise NotImplementedError(f"{type(self).__name__} must define update(self, at, memory).")
+
+    def _finisher(self, problem: Problem) -> FirstOrder[Any]:
+        return ProjectedGradient() if "project" in problem.oracles else FrankWolfe()
 
     def _check_set(self, region: Set) -> None:
         if not (region._offers("project") or region._offers("violation")):

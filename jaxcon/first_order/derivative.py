@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxcon.backend.sharding import varying_like
 from jaxcon.core.arrays import Tree, widest
-from jaxcon.core.precision import epsilon, precision
+from jaxcon.core.precision import epsilon, from_float32, precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.engine.implicit import as_if, root
@@ -27,6 +27,8 @@ from jaxcon.linalg.operators import LinearMap
 from jaxcon.linalg.refinement import solve_semidefinite
 from jaxcon.linalg.vectors import norm2, norm_inf, random_probe, safe_divide
 from jaxcon.objectives.structure import QuadraticForm
+from jaxcon.prox.penalty import has_part
+from jaxcon.sets.combinators import Custom
 
 _UNLIKE = 30  # a ratio of units
 _TINY = 0.01  # how far the projection moves, as a share of x
@@ -37,7 +39,10 @@ def with_derivative(problem: Problem, solution: Solution, minimizer: Any = None)
     """The same solution, as a differentiable function of `problem`."""
     alive = (solution.status != Status.INVALID_INPUT) & (solution.status != Status.DIVERGED)
     x = problem.layout.flat(solution.x).astype(widest(jax.tree.leaves(solution.x)))
-    x = as_if(minimizer or _minimizer, x, problem, (x, alive, solution.ok), None)
+    usual = (
+        polished_minimizer if from_float32.value and "project" in problem.oracles else _minimizer
+    )
+    x = as_if(minimizer or usual, x, problem, (x, alive, solution.ok), None)
     return at_minimizer(problem, solution, x, alive)
 
 
@@ -57,12 +62,15 @@ def _minimizer(problem: Problem, held: tuple[Array, Array, Array]) -> Array:
 
 
 def polished_minimizer(problem: Problem, held: tuple[Array, Array, Array]) -> Array:
-    """For an x that only its gap vouches for, which may lie on another face than the minimum."""
+    """For an x that passed a gap test or float32's tolerance, and so may lie on another face."""
     x, alive, solved = held
+    return _minimizer(problem, (polished_point(problem, x, solved), alive, solved))
+
+
+def polished_point(problem: Problem, x: Array, solved: Array) -> Array:
     fixed, x = lax.stop_gradient((problem, x))
     tol, most = jnp.asarray(precision(x.dtype).tol, x.dtype), products_allowed(x, jnp.int32(0))
-    x = polish(fixed, Polish.first(fixed.evaluate(x)), tol, most, solved).point.x
-    return _minimizer(problem, (x, alive, solved))
+    return polish(fixed, Polish.first(fixed.evaluate(x)), tol, most, solved).point.x
 
 
 def stationary(
@@ -132,6 +140,8 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
             own = jnp.sqrt(M / D)
             missed = norm2(own * (S(u) - b)) > _TRUSTED * norm2(own * b)
             doubtful |= (missed | (not is_flat and is_on_edge())) & (norm_inf(own) > _UNLIKE)
+            if from_float32.value and has_part(problem.region, Custom):
+                doubtful |= norm_inf(own) > _UNLIKE**2  # its own tolerances are still float32's
         if not is_flat:  # the set's curvature comes from g, and is no surer than x is stationary
             error = safe_divide(norm2((x - nearest) / scale), norm2(x / scale)) + epsilon(x)
             # With a tiny multiplier, the softest directions have little curvature but the set's.

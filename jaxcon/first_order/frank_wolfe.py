@@ -108,6 +108,8 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
     _static = ("capacity",)
     _uses_structure = True
 
+    _converges = "slow"
+
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, "away", "pairwise", "blended", "vanilla")
         check_choice("step_size", self.step_size, "secant", "adaptive", "short", "diminishing")

@@ -22,9 +22,11 @@ from jaxcon.core.status import Status
 from jaxcon.engine import driver
 from jaxcon.engine.driver import Limits, S, checked_limits
 from jaxcon.engine.method import Method
+from jaxcon.engine.verdict import Found, confirmed, solved
 from jaxcon.engine.warm_start import check_field, checked_solution, resume
 from jaxcon.first_order.derivative import with_derivative
 from jaxcon.first_order.problem import Problem, Statement, state_problem, state_with_structure
+from jaxcon.first_order.solver import Minimizer, in_given_dtypes
 from jaxcon.linalg.vectors import safe_divide
 from jaxcon.prox.penalty import Penalty, as_region, has_part
 from jaxcon.sets.base import Set
@@ -49,6 +51,9 @@ class FirstOrder(Method[S]):
     _default_steps: ClassVar[int] = driver.DEFAULT_STEPS
     _takes_terms: ClassVar[bool] = False
     _uses_structure: ClassVar[bool] = False
+    _is_users: ClassVar[bool] = False  # whether its steps run a user's code, in the dtype of x0
+    # "fast" or "slow", as in `engine/tightening.py`; None if Newton's method polishes.
+    _converges: ClassVar[str | None] = None
 
     def init(
         self,
@@ -136,19 +141,15 @@ class FirstOrder(Method[S]):
     ) -> Solution:
         """A whole solve of what `_checked` gave, with a history of this length unless that is 0."""
         bar = Bar("minimize") if progress else None
+        history = (length, with_x, float(padding)) if length else None
 
-        def solve(method: FirstOrder[S], problem: Problem, *rest: Any) -> tuple[Tree, Solution]:
-            method = jax.lax.stop_gradient(method)
-            state = method._init(*jax.lax.stop_gradient((problem, *rest)))
-            if length:
-                state = driver.drive_recording(
-                    method._step, state, length, with_x, float(padding), bar
-                )
-            else:
-                state = method._drive(state, bar)
+        def solve(
+            method: FirstOrder[S], problem: Problem, limits: Limits, *start: Any
+        ) -> tuple[Tree, Solution]:
+            found = solved(Minimizer(method, bar, history), problem, limits, (method, *start))
             if bar:
-                bar.close(state.solution)
-            found = method._with_derivative(problem, state)
+                bar.close(found)
+            found = in_given_dtypes(problem, found)
             return found.x, found.replace(x=None)
 
         x, found = automatically(solve, self, *data, like=(data[2], None))
@@ -158,9 +159,29 @@ class FirstOrder(Method[S]):
         """A solve within another method's step, which has no derivative."""
         return self._drive(self._init(problem, limits, x0, None)).solution
 
-    def _with_derivative(self, problem: Any, state: S) -> Solution:
-        """The last state's solution, as a differentiable function of `problem`."""
-        return with_derivative(problem, self._result(state))
+    def _confirmed(self, state: Any) -> Solution:
+        found = self._result(state), self._for_derivative(state)
+        return self._confirming(state.problem._with(column_scale=None), state.limits, found)
+
+    def _confirming(self, problem: Problem, limits: Limits, found: Found) -> Solution:
+        solution = confirmed(Minimizer(self), problem, limits, (self, found[0].x, None), found)
+        return in_given_dtypes(problem, solution).replace(active_set=None)
+
+    def _first(self) -> "FirstOrder[Any]":
+        """The method for steps in float32, where float64 is to follow."""
+        return self
+
+    def _finisher(self, problem: Problem) -> "FirstOrder[Any]":
+        """The method that goes on in float64 from this one's answer."""
+        return self
+
+    def _for_derivative(self, state: S) -> Tree:
+        """What `_with_derivative` needs of the last state, besides its solution."""
+        return None
+
+    def _with_derivative(self, problem: Any, solution: Solution, more: Any) -> Solution:
+        """The solution, as a differentiable function of `problem`."""
+        return with_derivative(problem, solution)
 
     def _scaled(self, problem: Any, start: Start) -> tuple[Any, Start]:
         """The problem and its start, in the units that the method works in."""

@@ -87,6 +87,8 @@ class MirrorDescent(FirstOrder[MirrorDescentState]):
 
     _uses_structure = True
 
+    _converges = "slow"
+
     def _check_set(self, region: Set) -> None:
         if not region._offers("softmax"):
             why = region._why_not("softmax")
@@ -164,11 +166,11 @@ class MirrorDescent(FirstOrder[MirrorDescentState]):
         solution, monitor = check_termination(state, new.point, progress, new.gap, test)
         return state._replace(solution=solution, monitor=monitor, iterate=new)
 
-    def _with_derivative(self, problem: Any, state: MirrorDescentState) -> Solution:
+    def _with_derivative(self, problem: Any, solution: Solution, more: None) -> Solution:
         # Without an entropy, tiny entries belong at zero. A projection puts them there.
         by_projection = "project" in problem.oracles and not problem.takes_log
         minimizer = polished_minimizer if by_projection else mirror_minimizer
-        return with_derivative(problem, state.solution, minimizer)
+        return with_derivative(problem, solution, minimizer)
 
 
 def _floored(log_x: Array, total: Array) -> Array:

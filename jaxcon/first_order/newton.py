@@ -17,7 +17,7 @@ On a curved face, rounding can hide the set's curvature. Then a step promises a 
 finds, and the round is `blind`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ from jax import Array
 
 from jaxcon.backend.jaxprs import needs_reverse_mode
 from jaxcon.backend.lockstep import cond_any, select, while_each
-from jaxcon.core.precision import epsilon, precision
+from jaxcon.core.precision import epsilon, from_float32, precision
+from jaxcon.engine.tightening import FURTHER
 from jaxcon.first_order.metric import face_at, metrics
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.operators import LinearMap
@@ -101,6 +102,9 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
         error, blind = _error(state, now, D, scale), state.blind
         goes_on = norm_inf(trial.normal) > 0
+        # A round that runs out of products has not ruled out the fall that its model promised.
+        is_cut_short = goes_on & (products >= most) & (model.fall > tol * jnp.abs(now.point.f))
+        error = jnp.where(is_cut_short & (now.fall > 0), jnp.maximum(error, 2 * tol), error)
         if is_flat:  # to meet a new face changes the derivative, however small the fall
             falls = (now.fall > _rounding(now.point, D)) & (now.fall < state.fall / 4)
             error = jnp.where(
@@ -112,6 +116,9 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
             goes_on = now.first & binds & swamped
             error = jnp.where(_travels(state, now, D, scale), jnp.maximum(error, 2 * tol), error)
             blind = unresolved | (model.fall > 10 * tol * (jnp.abs(now.point.f) + tol * scale))
+            if from_float32.value:
+                is_long = _energy(d, D) > (10 * tol) ** 2 * _energy(x, D)
+                blind |= is_long & (model.fall > FURTHER * tol * jnp.abs(now.point.f))
         state, worthwhile = state._replace(D=D, products=products), error > tol
         point, moved = select(worthwhile, now.point, state.point), state.moved | worthwhile
         ended = Polish(point, D, products, now.fall, error, moved, blind), _begin(point)
@@ -137,6 +144,9 @@ def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     # Steps on a noisy gradient seem to fall for ever, but f does not show it.
     wanders = (measured <= 4 * noise * f) & (now.fall > before.fall / 4)
     error = jnp.maximum(jnp.sqrt(safe_divide(fall, scale)), safe_divide(measured, f))
+    if from_float32.value:  # x must have settled too, unless the fall is negligible in float64
+        move = _energy(now.point.x - before.point.x, D) / _energy(now.point.x, D)
+        error = jnp.fmax(error, jnp.minimum(jnp.sqrt(move), error / FURTHER))
     return jnp.where(wanders, 0, error)
 
 
@@ -193,6 +203,12 @@ def _direction(
     r, energy = g - H(R), D * x * x
     scale = jnp.sum(jnp.where((v == nearest) | (J(x * r) != 0), energy, 0))
     wanted = jnp.minimum(tol**2 * scale, tol * jnp.abs(point.f)) + _rounding(point, D)
+    # An f far below x's energy shows that large terms cancel, and that soft directions make it up.
+    softest: Any = precision(x.dtype).softest
+    if from_float32.value:
+        softest = jnp.clip(
+            safe_divide(jnp.abs(point.f), jnp.sum(energy)) / 100, epsilon(x), softest
+        )
     reach = _LONGEST_STEP**2 * (jnp.sum(energy) + _energy(R, D))
 
     def busy(state: _Conjugate) -> Array:
@@ -208,7 +224,7 @@ def _direction(
         Bp = H(p) if is_flat else H(p) + M * (preimage - p)
         curvature, squared = p @ Bp, _energy(p, D)
         # What is left of r could hide at most rz / softest of a fall.
-        goes = rz > precision(x.dtype).softest * jnp.maximum(wanted, state.fall)
+        goes = rz > softest * jnp.maximum(wanted, state.fall)
         goes &= curvature > epsilon(x) ** 1.5 * squared
         longest = jnp.sqrt(reach / squared)
         t = jnp.minimum(rz / curvature, longest)

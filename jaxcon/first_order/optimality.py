@@ -109,7 +109,8 @@ def relative_gap(
     # zero, or x is on its way to a minimum at the origin.
     def is_zero() -> Array:
         Hx = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: v)(x)
-        is_tiny = jnp.abs(point.f) <= tol / _BESIDE_F * (jnp.abs(x) @ (jnp.abs(Hx) + jnp.abs(g)))
+        share = jnp.minimum(tol / _BESIDE_F, _BESIDE_F * tol**2)
+        is_tiny = jnp.abs(point.f) <= share * (jnp.abs(x) @ (jnp.abs(Hx) + jnp.abs(g)))
         return is_tiny | (jnp.abs(g - Hx) @ jnp.abs(d) <= jnp.abs(Hx) @ jnp.abs(d) / 10)
 
     beside_f = safe_divide(jnp.abs(gap), _BESIDE_F * jnp.abs(point.f))

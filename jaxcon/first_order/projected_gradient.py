@@ -18,9 +18,11 @@ from jax import Array, lax
 from jaxcon.backend.lockstep import batch_max, cond_any, select
 from jaxcon.core.causes import Cause
 from jaxcon.core.options import check_choice, check_flag, check_positive
-from jaxcon.core.precision import epsilon
-from jaxcon.core.solution import Solution
+from jaxcon.core.precision import epsilon, from_float32, precision
+from jaxcon.core.solution import Solution, with_status
+from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
+from jaxcon.engine.tightening import stricter
 from jaxcon.first_order.backtracking import Arc, Search, Trial, backtrack
 from jaxcon.first_order.method import FirstOrder, Start, is_positive
 from jaxcon.first_order.optimality import projection_test
@@ -113,7 +115,8 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
     step_size: Any = None
     accelerated: bool = False
 
-    _static = ("accelerated",)
+    _static = ("accelerated", "_is_first")
+    _is_first = False
     _takes_terms = True
     _uses_structure = True
 
@@ -131,6 +134,9 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         if self.step_size is None:
             return "backtracking" if self.accelerated else "spectral"
         return self.step_size if isinstance(self.step_size, str) else "given"
+
+    def _first(self) -> "ProjectedGradient":
+        return self._with(_is_first=True)
 
     def _check_set(self, region: Set) -> None:
         other = " Use method=FrankWolfe(), which needs only its lmo." * region._offers("lmo")
@@ -231,6 +237,8 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         solution, monitor = check_termination(state, new.best, progress, no_gap, test, active)
         may_hasten = (self._rule != "given") & (solution.steps < state.limits.max_steps)
         polishing = state.polishing.after(solution, monitor.stall.error, may_hasten)
+        if self._is_first:  # the last polish is in float64
+            polishing = polishing._replace(waiting=polishing.waiting & (solution.status == RUNNING))
         solution = select(polishing.waiting, state.solution, solution)
         state = state._replace(solution=solution, monitor=monitor, polishing=polishing)
         return state._replace(iterate=new.iterate, best=new.best, lead=new.lead)
@@ -240,6 +248,12 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
         problem, limits, old = state.problem, state.limits, state.iterate
         polishing, solution, found = polished(problem, limits, state.polishing, state.best)
         state, point = state._replace(solution=solution, polishing=polishing), found.point
+        if from_float32.value:  # where Newton's method cannot tell, go on to float64's tolerance
+            retries = found.blind & (solution.status == Status.STALLED)
+            retries &= limits.tol > 2 * precision(point.x.dtype).tol
+            limits = limits._replace(tol=jnp.where(retries, stricter(limits.tol), limits.tol))
+            state = state._replace(limits=limits, solution=with_status(solution, retries, RUNNING))
+            found = found._replace(moved=found.moved | retries)
         if self._is_scaled(problem):
             alpha, scale = jnp.ones_like(point.f), lax.rsqrt(found.D)
         else:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcon.backend.closure import Closure, trace
 from jaxcon.backend.layout import Layout, flat, working_shapes
 from jaxcon.core.arrays import Tree, as_real, widest
+from jaxcon.core.precision import from_float32
 from jaxcon.linalg.operators import Matrix, Operator
 from jaxcon.linalg.packing import entries_of, is_sparse, packed
 
@@ -41,6 +42,8 @@ class Matvec(Operator):
         return f"Matvec({self.dtype}{list(self.shape)})"
 
     def astype(self, dtype: Any) -> Self:
+        if from_float32.value:
+            return self._with(traced_in=np.dtype(dtype))
         if dtype != self.dtype:
             raise TypeError(
                 f"A function given as P or A was traced in {self.dtype}, but the solve is in "

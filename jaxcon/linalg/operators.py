@@ -72,6 +72,9 @@ class Operator(Record):
         """With its floating arrays in this dtype."""
         return jax.tree.map(lambda a: a.astype(dtype) if is_floating(a) else a, self)
 
+    def _widened(self) -> Self:
+        return self.astype(np.float64)
+
     def _size(self) -> tuple[int, int]:
         raise NotImplementedError
 

@@ -11,11 +11,14 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcon.backend.idioms import materialize_by_scatter
 from jaxcon.backend.indexing import IN_RANGE
 from jaxcon.backend.target import CPU, target
+from jaxcon.core.arrays import is_floating
+from jaxcon.core.precision import from_float32
 from jaxcon.linalg.operators import Entrywise, Operator, pattern
 from jaxcon.linalg.outline import Outline
 
@@ -84,7 +87,18 @@ class Sparse(Operator):
     backward: Any
     outline: Outline | None = None
 
-    _static = ("outline",)
+    is_wide: bool = False  # whether it counts as float64, though its entries are float32
+
+    _static = ("outline", "is_wide")
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float64) if self.is_wide else super().dtype
+
+    def astype(self, dtype: Any) -> Self:
+        if from_float32.value and dtype == np.float64:  # products then accumulate in float64
+            return self._with(is_wide=True)
+        return super().astype(dtype)
 
     def __matmul__(self, x: Array) -> Array:
         return _matvec(self.forward, x)
@@ -99,7 +113,9 @@ class Sparse(Operator):
         return f"Sparse({self.dtype}{list(self.shape)})"
 
     def diagonal(self) -> Array:
-        return self.forward.by_row(lambda values, i, j: jnp.where(i == j, values, 0))
+        return self.forward.by_row(lambda values, i, j: jnp.where(i == j, values, 0)).astype(
+            self.dtype
+        )
 
     def todense(self) -> Array:
         values, rows, columns = self.forward.entries()
@@ -116,7 +132,7 @@ class Sparse(Operator):
         return _Entrywise(self, squares=True)
 
     def _pattern(self) -> Operator:
-        return jax.tree.map(lambda a: pattern(a) if a.dtype == self.dtype else a, self)
+        return jax.tree.map(lambda a: pattern(a) if is_floating(a) else a, self)
 
     def _lone_columns(self) -> Array:
         count = self.forward.by_row(lambda values, i, j: (values != 0).astype(jnp.int32))
@@ -127,7 +143,7 @@ class Sparse(Operator):
         return self.__rmatmul__(array)  # `vmap` would transpose, and scatter with a stride
 
     def _stored(self) -> Array:
-        return self.forward.entries()[0]
+        return self.forward.entries()[0].astype(self.dtype)
 
 
 class _Entrywise(Entrywise):

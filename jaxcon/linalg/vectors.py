@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.backend.accumulation import accumulated, stays_narrow
 from jaxcon.backend.fusion import materialized
 from jaxcon.backend.idioms import dot_batch_first
 from jaxcon.backend.indexing import indices
@@ -18,7 +19,16 @@ Pair = tuple[Array, Array]
 
 def matvec(matrix: Any, vector: Array) -> Array:
     """`matrix @ vector`, for an array or an operator."""
+    if stays_narrow(matrix) and vector.dtype != matrix.dtype:
+        return accumulated(matrix, vector, 1)
     return dot_batch_first(matrix, vector) if isinstance(matrix, Array) else matrix @ vector
+
+
+def vecmat(vector: Array, matrix: Any) -> Array:
+    """`vector @ matrix`, likewise."""
+    if stays_narrow(matrix) and vector.dtype != matrix.dtype:
+        return accumulated(matrix, vector, 0)
+    return vector @ matrix
 
 
 def split_at(z: Array, n: int) -> list[Array]:

@@ -87,6 +87,7 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
     _static = ("multipliers",)
     _linearizes: ClassVar[bool] = False
     _scales_columns: ClassVar[bool] = True
+    _converges: ClassVar[str] = "fast"
 
     def __post_init__(self) -> None:
         check_flag("multipliers", self.multipliers)

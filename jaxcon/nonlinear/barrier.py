@@ -14,21 +14,22 @@ towards those would jam against the walls (A. Waechter and L. Biegler, 2000).
 """
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.layout import flat
 from jaxcon.backend.lockstep import select
-from jaxcon.core.precision import epsilon, precision
+from jaxcon.core.precision import epsilon, from_float32, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
 from jaxcon.linalg.vectors import matvec, norm_inf, or_one
 from jaxcon.nonlinear.merit import Memory, Step, newton_step
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
-from jaxcon.nonlinear.optimality import Residuals
+from jaxcon.nonlinear.optimality import Residuals, linearized
 from jaxcon.nonlinear.program import Program, Rows
 from jaxcon.nonlinear.subproblem import Model, all_rows, hessian, model_at
 from jaxcon.nonlinear.termination import Monitor, check_termination
@@ -77,6 +78,7 @@ class Barrier(Nonlinear[BarrierState]):
 
     _default_steps: ClassVar[int] = 500
     _scales_columns: ClassVar[bool] = True
+    _converges: ClassVar[str] = "fast"
 
     def _start(self, problem: Program, limits: Limits, start: Start) -> BarrierState:
         x, y = first_iterate(problem, start)
@@ -116,6 +118,23 @@ class Barrier(Nonlinear[BarrierState]):
         margin = jnp.where(step.memory.elastic | (t == 0), _FALL * state.margin, state.margin)
         state = state._replace(x=x, y=y, z=z, mu=mu, margin=jnp.maximum(margin, 8 * epsilon(x)))
         return _check_termination(state._replace(memory=step.memory), jnp.sum(z * s), step)
+
+    def _result(self, state: BarrierState) -> Solution:
+        """Where x is about to be rounded to float32, it first moves that far from the walls."""
+        program, solution = state.problem, state.solution
+        if not from_float32.value:
+            return solution
+        x, m = program.flat(solution.x), program.duals.size
+        y = jnp.where(program.is_equality, 0, flat((x[:0], solution.dual)))
+        outwards = linearized(program, x)[1](jnp.zeros_like(state.y).at[:m].set(y))
+        inside = program.onto(x - 2.0**-23 * jnp.abs(x) * jnp.sign(outwards))
+        return solution.replace(x=program.as_given(jnp.where(solution.ok, inside, x)))
+
+    def _for_derivative(self, state: BarrierState) -> Any:
+        return state.solution.x
+
+    def _with_derivative(self, problem: Program, solution: Solution, x: Any) -> Solution:
+        return super()._with_derivative(problem, solution.replace(x=x), None)
 
 
 def _on_path(state: BarrierState, model: Model, walls: Array, s: Array, mu: Array) -> BarrierState:

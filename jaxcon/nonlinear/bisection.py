@@ -167,12 +167,15 @@ class Bisection(Nonlinear[BisectionState], kw_only=True):
         x = program.layout.flat(found.x[0])
         return found, y / -jax.grad(lambda t: y[m:] @ program.phi(x, t))(level)
 
-    def _with_derivative(self, problem: Any, state: BisectionState) -> Solution:
-        solution, m = state.solution, problem.duals.size
-        alive = holds_iterate(solution.status)
-        lifted = _lifted(problem, Partial(_at_level, problem), state.x)
-        point = flat((problem.layout.tree(state.x), state.upper))
-        point, y = saddle_point(lifted, point, state.y, alive, state.solution.ok)
+    def _for_derivative(self, state: BisectionState) -> tuple[Array, Array, Array]:
+        return state.x, state.upper, state.y
+
+    def _with_derivative(self, problem: Any, solution: Solution, more: Any) -> Solution:
+        (x, level, y), m, alive = more, problem.duals.size, holds_iterate(solution.status)
+        lifted = _lifted(problem, Partial(_at_level, problem), x)
+        point, y = saddle_point(
+            lifted, flat((problem.layout.tree(x), level)), y, alive, solution.ok
+        )
         x = problem.layout.flat(lifted.layout.tree(point)[0])
         kept = flat((x[:0], solution.dual)), problem.layout.flat(solution.x).astype(x.dtype)
         y, x = select(alive, (y[:m], x), kept)

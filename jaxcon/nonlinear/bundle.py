@@ -130,10 +130,9 @@ class Bundle(OverPolyhedron[BundleState], kw_only=True):
         cuts = added._replace(errors=jnp.maximum(added.errors, 0))
         return BundleState(program, state.limits, solution, monitor, point, cuts, t)
 
-    def _with_derivative(self, problem: Program, state: BundleState) -> Solution:
-        found = state.solution
+    def _with_derivative(self, problem: Program, found: Solution, more: None) -> Solution:
         x, objective = as_if(_refused, (found.x, found.objective), problem, (), None)
-        return state.solution.replace(x=x, objective=objective)
+        return found.replace(x=x, objective=objective)
 
 
 def _compare(old: Point, new: Point, predicted: Array) -> _Trial:

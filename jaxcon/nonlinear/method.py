@@ -28,6 +28,7 @@ class Nonlinear(FirstOrder[S]):
 
     _linearizes: ClassVar[bool] = True  # the set, which must then state its constraints
     _scales_columns: ClassVar[bool] = False
+    _converges: ClassVar[str | None] = "slow"
 
     def _check_set(self, region: Set) -> None:
         name = type(self).__name__
@@ -51,8 +52,8 @@ class Nonlinear(FirstOrder[S]):
         problem = with_column_scale(problem, start.x)
         return problem, start._replace(x=start.x / problem._scale)
 
-    def _with_derivative(self, problem: Program, state: S) -> Solution:
-        return with_derivative(problem, state.solution)
+    def _with_derivative(self, problem: Program, solution: Solution, more: Any) -> Solution:
+        return with_derivative(problem, solution)
 
 
 def check_dense(name: str, program: Any) -> Program:

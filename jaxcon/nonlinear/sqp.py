@@ -80,6 +80,7 @@ class SQP(Nonlinear[SQPState], kw_only=True):
 
     _default_steps: ClassVar[int] = 500
     _scales_columns: ClassVar[bool] = True
+    _converges: ClassVar[str] = "fast"
 
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, "exact", "bfgs", "gauss-newton")

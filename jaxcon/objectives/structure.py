@@ -11,16 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.closure import Closure
+from jaxcon.backend.float64 import with_narrow_matrices
 from jaxcon.backend.indexing import IN_RANGE
 from jaxcon.backend.layout import Layout, flat
-from jaxcon.core.arrays import Tree
-from jaxcon.core.precision import precision
+from jaxcon.core.arrays import Tree, widest
+from jaxcon.core.precision import given_dtype, precision
 from jaxcon.core.record import Record
 from jaxcon.linalg.columns import SymmetricColumns, columns_of, squared_lengths
 from jaxcon.linalg.matrix_free import Matvec
 from jaxcon.linalg.operators import Matrix, rmatvec
 from jaxcon.linalg.sparse import Sparse
-from jaxcon.linalg.vectors import matvec, norm_inf, or_one, random_probe
+from jaxcon.linalg.vectors import matvec, norm_inf, or_one, random_probe, vecmat
 from jaxcon.objectives.point import Point
 
 
@@ -60,6 +61,8 @@ class Structure(Record):
     def is_asymmetric(self) -> Any:
         return False
 
+    _widened = with_narrow_matrices
+
 
 class Block(NamedTuple):
     objective: Structure  # of the block's entries
@@ -91,19 +94,21 @@ class QuadraticForm(Structure):
         return isinstance(self.P, Array)
 
     def block(self, at: Point, image: Array, index: Array, used: Array) -> Block:
-        own = QuadraticForm(self.P.at[index[:, None], index].get(**IN_RANGE), _part(at, index))
+        own = QuadraticForm(
+            self.P.at[index[:, None], index].get(**IN_RANGE).astype(at.x.dtype), _part(at, index)
+        )
         return Block(own, SymmetricColumns(self.P, index))
 
     def curvatures(self) -> Array:
-        return jnp.abs(self.P.diagonal())
+        return jnp.abs(self.P.diagonal()).astype(self.origin.g.dtype)
 
     def is_asymmetric(self) -> Array:
         """By one random product from each side, in the units that give P a diagonal of ones."""
         scale = jax.lax.rsqrt(or_one(self.curvatures()))
         v = scale * random_probe(scale, 0)
-        right = scale * (self.P @ v)
-        left = scale * (rmatvec(self.P, v) if isinstance(self.P, Matvec) else v @ self.P)
-        return norm_inf(right - left) > precision(v.dtype).asymmetry * norm_inf(right)
+        right = scale * matvec(self.P, v)
+        left = scale * (rmatvec(self.P, v) if isinstance(self.P, Matvec) else vecmat(v, self.P))
+        return norm_inf(right - left) > precision(given_dtype(v.dtype)).asymmetry * norm_inf(right)
 
 
 class HalfSquares(Record):
@@ -135,7 +140,7 @@ class Composite(Structure):
     offset: Any = None
 
     def __call__(self, x: Tree) -> Array:
-        return self.of_image(self.image(flat(x).astype(self.A.dtype))).f
+        return self.of_image(self.image(flat(x).astype(widest([self.A, flat(x)])))).f
 
     def evaluate(self, x: Array) -> Point:
         if isinstance(self.A, Matvec):  # this is right even if the function is not linear
@@ -154,7 +159,7 @@ class Composite(Structure):
 
     def at(self, x: Array, image: Array) -> Point:
         outer = self.of_image(image)
-        return Point(x, outer.f, outer.g @ self.A, None)
+        return Point(x, outer.f, vecmat(outer.g, self.A), None)
 
     @property
     def matrix(self) -> Matrix:
@@ -165,7 +170,7 @@ class Composite(Structure):
         return isinstance(self.A, Array | Sparse)
 
     def block(self, at: Point, image: Array, index: Array, used: Array) -> Block:
-        columns = columns_of(self.A, index, used)
+        columns = columns_of(self.A, index, used).astype(at.x.dtype)
         if isinstance(self.loss, HalfSquares) and isinstance(columns, Array):
             return Block(QuadraticForm(columns.T @ columns, _part(at, index)), columns)
         offset = at.f - self.loss(image)

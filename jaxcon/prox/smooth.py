@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.float64 import with_narrow_matrices
 from jaxcon.backend.layout import working_shapes
 from jaxcon.backend.lockstep import select, while_each
 from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg.decompositions import svd
 from jaxcon.linalg.operators import Operator, squared
-from jaxcon.linalg.vectors import Pair, matvec, norm_inf, normalize_inf, random_probe
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf, normalize_inf, random_probe, vecmat
 from jaxcon.objectives.curvature import equilibrated, hessian_product
 from jaxcon.objectives.point import PROBE, Point, bregman, trace_objective
 from jaxcon.prox.base import Proximal
@@ -143,21 +144,24 @@ class Squares(Differentiable):
     A: Any
     b: Any
 
+    _widened = with_narrow_matrices
+
     def _bound_to(self, x: Tree) -> Proximal:
         return self._with(_spectrum=None)
 
     def _curvature(self, x: Array) -> Array:
-        return jnp.ones_like(self.b) @ squared(self.A)
+        return vecmat(jnp.ones_like(self.b), squared(self.A))
 
     def _prepared(self, d: Array) -> Proximal:
         m, n = self.A.shape
         if isinstance(self.A, Operator) or not 0 < m * n * min(m, n) <= _LARGEST_SVD:
             return self
-        return self._with(_spectrum=svd(jnp.nan_to_num(self.A * jnp.sqrt(jnp.min(d) / d)))[1:])
+        scaled = self.A * jnp.sqrt(jnp.min(d) / d).astype(self.A.dtype)
+        return self._with(_spectrum=svd(jnp.nan_to_num(scaled))[1:])
 
     def _evaluate(self, x: Array) -> Point:
         error = matvec(self.A, x) - self.b
-        return Point(x, error @ error / 2, error @ self.A, None)
+        return Point(x, error @ error / 2, vecmat(error, self.A), None)
 
     def _precondition(self, r: Array, t: Array) -> Array:
         """(I + tA'A)^-1 r, with which one step is exact for any t."""
@@ -165,5 +169,5 @@ class Squares(Differentiable):
             return r
         values, Vt = vars(self)["_spectrum"]
         along = matvec(Vt, r)
-        inside = (along / (1 + t * values**2)) @ Vt
-        return inside if len(Vt) == len(r) else inside + (r - along @ Vt)
+        inside = vecmat(along / (1 + t * values**2), Vt)
+        return inside if len(Vt) == len(r) else inside + (r - vecmat(along, Vt))

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcon.backend.lockstep import cond_any
 from jaxcon.core.causes import Cause, invalid_input, is_invalid
 from jaxcon.core.options import check_choice
-from jaxcon.core.precision import epsilon
+from jaxcon.core.precision import given_epsilon
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.engine.driver import Limits
@@ -137,7 +137,9 @@ def _by_schur(matrices: Matrices) -> tuple[Inverse, Array]:
     N, length = matrices.N[:, :m], matrices.length[:m]
     root = cholesky_and_inverse(N.T @ N)[1] if m else N[:0]
     Q, root = jnp.inner(root, N) @ T, root / length
-    error = epsilon(T) * (jnp.sum(jnp.square(root * length)) + jnp.sum(T * T * matrices.curvature))
+    error = given_epsilon(T) * (
+        jnp.sum(jnp.square(root * length)) + jnp.sum(T * T * matrices.curvature)
+    )
     inverse = Inverse(T.T @ T - Q.T @ Q, Q.T @ root, root.T @ root)
     return inverse, ~matrices.singular & (error < 1e-3)
 
@@ -158,7 +160,7 @@ def _by_null_space(matrices: Matrices) -> Inverse:
 
 
 def _reciprocals(values: Array, largest: Array) -> Array:
-    return jnp.where(values > 16 * epsilon(values) * largest, 1 / values, 0)
+    return jnp.where(values > 16 * given_epsilon(values) * largest, 1 / values, 0)
 
 
 def _row_size(matrices: Matrices) -> Array:

@@ -1,5 +1,6 @@
 """What the QP methods add to the protocol: how they prepare P and A, and their defaults."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -7,17 +8,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcon.backend.progress import Bar
 from jaxcon.core.memory import check_fits
 from jaxcon.core.precision import full_precision, precision
 from jaxcon.core.solution import Solution
-from jaxcon.engine.driver import Limits, S, checked_limits, reported
+from jaxcon.engine.driver import Limits, S, checked_limits, drive, reported
 from jaxcon.engine.method import Method
+from jaxcon.engine.tightening import Tightening, tightened
+from jaxcon.engine.verdict import confirmed
 from jaxcon.linalg.operators import Matrix
 from jaxcon.qp.problem import QP, checked_qp
 from jaxcon.qp.setup.matrices import Matrices, factored, unfactored
 from jaxcon.qp.setup.prepared import Prepared, assemble, has_bounds, matrices_of
 from jaxcon.qp.setup.sparse_kkt import with_plan
 from jaxcon.qp.setup.warm_start import WarmStart, checked_warm_start
+from jaxcon.qp.solver import QPSolver
+from jaxcon.qp.termination.fragility import is_fragile
+from jaxcon.qp.termination.residuals import worst_residual
+
+_FURTHER = 1e-7  # as float32 holds a P with a condition number of up to the inverse of this
 
 
 class QPMethod(Method[S]):
@@ -25,6 +34,7 @@ class QPMethod(Method[S]):
 
     _factors_P: ClassVar[bool] = True  # then a problem that stalls is worth a `retry`
     _matrix_free: ClassVar[bool] = False  # whether it forms no dense matrix
+    _is_fast: ClassVar[bool] = True  # whether more digits cost it only a few more steps
     _takes_plan: ClassVar[bool] = False  # whether it has a sparse factorisation, and a `retry`
 
     def init(
@@ -48,6 +58,22 @@ class QPMethod(Method[S]):
     def _init(self, qp: QP, limits: Limits, start: WarmStart | None) -> S:
         matrices = self._prepare(*matrices_of(qp), has_bounds(qp), retry=jnp.bool_(False))
         return reported(self._start(assemble(matrices, vars(qp)), limits, start))
+
+    def _attempt(
+        self, problem: Prepared, limits: Limits, start: Any, tightens: bool, bar: Bar | None = None
+    ) -> Solution:
+        """A solve of one problem. It `tightens` the tolerance for data that were float32."""
+        rounding = 2 * precision(jnp.float32).noise * (problem.cones is None)
+        rule = Tightening(self._is_fast, worst_residual, _is_fragile, _FURTHER, rounding)
+        state = self._start(problem, limits, start)
+        run = functools.partial(drive, bar=bar)
+        return tightened(run, self._step, state, rule if tightens else None).solution
+
+    def _confirmed(self, state: Any) -> Solution:
+        qp = state.problem.as_qp()
+        method = resolve_method(self, qp)
+        solver = QPSolver(_alone, method, method, None)
+        return confirmed(solver, qp, state.limits, (None, None), (state.solution, None))
 
     def _limits(self, qp: QP, tol: ArrayLike | None, max_steps: ArrayLike | None) -> Limits:
         defaults = precision(qp.dtype).tol, self._default_steps(qp.n, qp.m)
@@ -82,6 +108,19 @@ class QPMethod(Method[S]):
 
     def _default_steps(self, n: int, m: int) -> int:
         raise NotImplementedError
+
+
+def _is_fragile(problem: Prepared, solution: Solution) -> Array:
+    of_cones = () if problem.cones is None else (problem.q, problem.upper)
+    matrices = problem.matrices
+    is_definite = matrices.shift is None or ~matrices.singular
+    return is_fragile(matrices.P, matrices.A, solution.x, of_cones, is_definite)
+
+
+def _alone(method: Any, _: None, qp: QP, kept: None, limits: Limits, start: Any, *rest: Any) -> Any:
+    """`search`, for one problem that was float32."""
+    matrices = method._prepare(*matrices_of(qp), has_bounds(qp), retry=jnp.bool_(False))
+    return method._attempt(assemble(matrices, vars(qp)), limits, start, tightens=True)
 
 
 def resolve_method(method: QPMethod[Any], qp: QP) -> QPMethod[Any]:

@@ -8,12 +8,15 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcon.backend.batching import over_batch, solve_batch
-from jaxcon.backend.schedules import Task, Workload
+from jaxcon.backend.regions import Platform
+from jaxcon.backend.schedules import Task, Workload, is_shared, taken
 from jaxcon.backend.target import platform_of
+from jaxcon.core.precision import from_float32
 from jaxcon.core.solution import Solution
 from jaxcon.kernels import dense_qp
 from jaxcon.kernels.dense_qp import Job
@@ -37,6 +40,10 @@ def suits_kernel(P: Matrix | None, A: Matrix | None, n: int, has_slacks: bool) -
 
 def is_on(device: Any) -> bool:
     return use_on(platform_of(device)).is_on
+
+
+def runs_on(platform: Platform) -> bool:
+    return platform.kernels is not None and use_on(platform.kernels).is_on
 
 
 def solve(
@@ -90,9 +97,29 @@ def _run(job: Job, data: dict[str, Any], like: Any, platform: str, shape: tuple[
     matrices = {"P": None, "diagonal": P.entries} if isinstance(P, Diagonal) else {"P": P}
     matrices["A"] = A if A.shape[-2] else None
     operators = {k: M for k, M in matrices.items() if not isinstance(M, Array | None)}
-    if sum(math.prod(M.shape) for M in operators.values()) > _MOST_FORMED:
-        return None
     if not use_on(platform).is_on:
         return None
+    if sum(math.prod(M.shape) for M in operators.values()) > _MOST_FORMED:
+        return _in_pieces(job, data, like, platform, shape)
     matrices |= {k: over_batch(dense, (M,), (ranks(M),)) for k, M in operators.items()}
+    if from_float32.value:  # the dtype of tol tells the kernel what counts as rounding
+        matrices["tol"] = data.get("tol", np.zeros((1,) * len(shape))).astype(np.float32)
     return dense_qp.run(job, A.shape[-1], A.shape[-2], shape, data | matrices, like)
+
+
+def _in_pieces(job: Job, data: Any, like: Any, platform: str, shape: tuple[int, ...]) -> Any:
+    """The last piece is filled up with copies of the last problem."""
+    (m, n), size = data["A"].shape[-2:], math.prod(shape)
+    length = _MOST_FORMED // (n * (n + m))
+
+    def piece(index: Array) -> Any:
+        part = jax.tree.map(
+            lambda a, own: own[None] if is_shared(a, shape) else own,
+            data,
+            taken(data, shape, index),
+        )
+        return _run(job, part, like, platform, (length,))
+
+    places = jnp.minimum(jnp.arange(size + -size % length, dtype=np.int32), size - 1)
+    found = jax.lax.map(piece, places.reshape(-1, length))
+    return [jax.lax.collapse(a, 0, 2)[:size].reshape(shape + a.shape[2:]) for a in found]

@@ -45,8 +45,12 @@ def search(
     limits: Limits,
     warm_start: Any,
     cones: Any = None,
+    tightens: bool = False,
 ) -> Solution:
-    """Solve the batch, with no derivative. With `cones`, the rows are those of a cone program."""
+    """Solve the batch, with no derivative. With `cones`, the rows are those of a cone program.
+
+    It `tightens` the tolerance, as in `engine/tightening.py`, for data that were float32.
+    """
     n, m, dtype, bounded = qp.n, qp.m, qp.dtype, has_bounds(qp)
     P, A = matrices_of(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
@@ -74,7 +78,7 @@ def search(
 
     task = Task(
         prepare=prepare,
-        solve=functools.partial(_attempt, method, cones),
+        solve=functools.partial(_attempt, method, cones, tightens),
         empty=empty,
         attempts=1 + (method._factors_P or method._takes_plan),
         workload=workload(qp.P, qp.A, (n, m, count_rows(qp)), dtype, method._suits_kernel()),
@@ -109,6 +113,7 @@ def _by_tableau(matrices: Matrices, rest: _Rest, shared: bool) -> tuple[Solution
 def _attempt(
     method: Any,
     cones: Any,
+    tightens: bool,
     matrices: Matrices,
     rest: _Rest,
     attempt: Array,
@@ -122,7 +127,7 @@ def _attempt(
         start = start._replace(status=jnp.where(first, start.status, Status.DIVERGED))
     allowed = jnp.where(first | _failed(previous), max_steps - previous.steps, 0)
     cut = jnp.where(first, jnp.minimum(method._patience(problem), allowed), allowed)
-    found = method._run(problem, Limits(tol, cut), start, **bar).solution
+    found = method._attempt(problem, Limits(tol, cut), start, tightens, **bar)
     gave_up = (found.status == Status.MAX_STEPS) & (found.steps >= cut) & (cut < allowed)
     found = with_status(found, gave_up, Status.STALLED)
     if problem.softness is not None:

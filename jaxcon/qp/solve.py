@@ -6,16 +6,18 @@ from typing import Any
 
 import jax
 import jax.export
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcon.backend.progress import Bar
+from jaxcon.backend.regions import Platform, per_platform
 from jaxcon.backend.sharding import automatically, mesh_of
 from jaxcon.core.memory import check_fits, device_of, placed_on
 from jaxcon.core.options import check_flag, check_positive
-from jaxcon.core.precision import full_precision, precision
+from jaxcon.core.precision import full_precision, given_dtype, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, checked_limits
+from jaxcon.engine.verdict import Stage, judged
 from jaxcon.qp import native
 from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.admm.method import QuadraticADMM
@@ -27,6 +29,7 @@ from jaxcon.qp.reuse import PreparedQP, has_kernel, needs, prepared_for
 from jaxcon.qp.search import count_rows, has_shortcut, search
 from jaxcon.qp.setup.sparse_kkt import plan_of
 from jaxcon.qp.setup.warm_start import check_fit, warm_arrays
+from jaxcon.qp.solver import QPSolver
 
 # The active-set method takes a step for each active row, and the other methods catch up about here.
 _LARGEST_FOR_ACTIVE_SET = 500
@@ -81,7 +84,7 @@ def solve_qp(
         check_positive("smoothing", smoothing)
     # A call from Python costs more than a small solve, so all that depends on shapes is traced.
     dtype, kept = qp.dtype, prepared.kept if prepared else None
-    limits = checked_limits(tol, max_steps, dtype, (precision(dtype).tol, None))
+    limits = checked_limits(tol, max_steps, dtype, (precision(given_dtype(dtype)).tol, None))
     options = progress, prepared and prepared.meets, placed_on((qp.q, qp.P, qp.A))
     return _solve(qp, kept, method, limits, warm_arrays(warm_start, dtype), smoothing, options)
 
@@ -147,19 +150,19 @@ def _chosen(qp: QP, method: Any) -> QPMethod[Any]:
     return resolve_method(_checked_type(method) or _default(qp), qp)
 
 
-def _default(qp: QP) -> QPMethod[Any]:
-    if qp.dtype == jnp.float64 and plan_of(qp):
+def _default(qp: QP, dtype: Any = None) -> QPMethod[Any]:
+    """For steps in this dtype, or else in the problem's own."""
+    if (dtype or qp.dtype) == np.float64 and plan_of(qp):
         return InteriorPoint()
-    if not suits_interior_point(qp):
+    if not suits_interior_point(qp, dtype or qp.dtype):
         return QuadraticADMM()
     return ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else InteriorPoint()
 
 
-def suits_interior_point(qp: QP) -> bool:
+def suits_interior_point(qp: QP, dtype: Any) -> bool:
     if has_operators(qp) and qp.m * qp.n > _MOST_DENSE_ENTRIES:
         return False
-    is_double = qp.dtype == jnp.float64
-    return qp.n <= (_LARGEST_FOR_INTERIOR_POINT if is_double else _LARGEST_FOR_ACTIVE_SET)
+    return qp.n <= (_LARGEST_FOR_INTERIOR_POINT if dtype == np.float64 else _LARGEST_FOR_ACTIVE_SET)
 
 
 def _check_smoothing(qp: QP, method: QPMethod[Any]) -> None:
@@ -176,16 +179,28 @@ def _solve(
     qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, options: Any
 ) -> Solution:
     progress, kept_for, device = options
-    method = checked_method(qp, method, device)
+    method, wide = (
+        checked_method(qp, method, device),
+        resolve_method(method or _default(qp, np.float64), qp),
+    )
     if smoothing is not None:
         _check_smoothing(qp, method)
     check_fit(qp, warm_start)
     kept = kept if kept_for == needs(method) else None
-    limits = limits.with_default(method._default_steps(qp.n, qp.m))
     bar = progress if isinstance(progress, Bar) else Bar("solve_qp") if progress else None
-    solution = search(method, bar, *jax.lax.stop_gradient((qp, kept, limits, warm_start)))
+    solver, given = QPSolver(search, method, wide, bar), (qp, limits, (kept, warm_start))
+
+    def on(platform: Platform | None, qp: QP, limits: Limits, start: Any) -> Solution:
+        if platform is None or (has_kernel(qp, method) and not bar and native.runs_on(platform)):
+            return solver.solve(qp, limits, start, Stage.OWN)[0]
+        return judged(solver, platform, qp, limits, start)[0][0]
+
+    given = jax.lax.stop_gradient(given)
+    solution = on(None, *given) if qp.dtype == np.float64 else per_platform(on, *given)
     if bar:
         bar.close(solution)
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
-    differentiable = functools.partial(with_derivative, by_products=method._matrix_free)
+    differentiable = functools.partial(
+        with_derivative, by_products=method._matrix_free or wide._matrix_free
+    )
     return automatically(differentiable, qp, solution, smoothing, like=solution)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon.backend.float64 import with_wide_fields
 from jaxcon.backend.lockstep import cond_any
 from jaxcon.core.arrays import Tree, is_concrete
-from jaxcon.core.precision import epsilon, full_precision, precision
+from jaxcon.core.precision import epsilon, full_precision, given_dtype, precision
 from jaxcon.linalg.decompositions import pseudo_inverse
 from jaxcon.linalg.vectors import norm_inf, normalize, or_one, safe_divide
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, SHARED, Set, between, excess
@@ -152,6 +153,10 @@ class AffineSet(VectorSet):
         self._require({"it is empty, as Ax = b has no solution": np.isfinite(inverse)})
         return super()._bound_to(x)._with(inverse=inverse)
 
+    def _widened(self) -> Set:
+        region = with_wide_fields(self)
+        return region._with(inverse=_pseudo_inverse(region, np.dtype(np.float64)))
+
     def _project(self, v: Array) -> Array:
         return self._corrected(v, vars(self)["inverse"])
 
@@ -187,7 +192,7 @@ class AffineSet(VectorSet):
 def _pseudo_inverse(region: AffineSet, dtype: np.dtype) -> Array:
     """The map from a residual to the shortest correction, or NaN if the rows conflict."""
     # Rows that were rounded to float32 are dependent only to that precision.
-    given = region.A.dtype if jnp.issubdtype(region.A.dtype, jnp.floating) else dtype
+    given = given_dtype(region.A.dtype if jnp.issubdtype(region.A.dtype, jnp.floating) else dtype)
     coarsest = np.zeros((), np.float32 if min(given.itemsize, dtype.itemsize) < 8 else dtype)
     A, b = region.A.astype(dtype), region.b.astype(dtype)
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.core.arrays import Tree, is_concrete
-from jaxcon.core.precision import epsilon
+from jaxcon.core.precision import given_epsilon
 from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
 from jaxcon.sets.base import PER_ENTRY, PER_SLICE, Set, all_finite, between, excess
 from jaxcon.sets.capped_softmax import capped_softmax
@@ -171,7 +171,7 @@ class _Cut(_Bounded):
         a, lower, upper, total = jax.lax.stop_gradient(self._data(v))
         least = jnp.where(a == 0, 0, jnp.minimum(a * lower, a * upper))
         most = jnp.where(a == 0, 0, jnp.maximum(a * lower, a * upper))
-        slack = 4 * epsilon(v)
+        slack = 4 * given_epsilon(v)
         above = total >= jnp.sum(least - slack * jnp.abs(least))
         below = total <= jnp.sum(most + slack * jnp.abs(most))
         return jnp.where(above & below & jnp.isfinite(total), jnp.ones_like(v), jnp.nan)

@@ -12,16 +12,15 @@ from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.engine.implicit import as_if, root
 from jaxcon.linalg.refinement import solve_general
-from jaxcon.splitting.admm import SplittingState
 from jaxcon.splitting.problem import Split
+from jaxcon.splitting.scaling import Metric
 
 
-def with_derivative(problem: Split, state: SplittingState) -> Solution:
-    """The state's solution, as a differentiable function of `problem`."""
-    solution = state.solution
+def with_derivative(problem: Split, solution: Solution, metric: Metric, rho: Array) -> Solution:
+    """The solution, as a differentiable function of `problem`. The rest is as in the last step."""
     alive = (solution.status != Status.INVALID_INPUT) & (solution.status != Status.DIVERGED)
     values = solution.x, solution.z, solution.dual
-    x, z, y = as_if(_optimum, values, problem, (state, alive), None)
+    x, z, y = as_if(_optimum, values, problem, (solution, metric, rho, alive), None)
     objective = as_if(_objective, solution.objective, (problem, x, z, y), (), alive)
     return solution.replace(x=x, z=z, dual=y, objective=objective)
 
@@ -31,10 +30,9 @@ def _objective(data: tuple[Split, Array, Array, Array], _: Any) -> Array:
     return f._value(x, -A.rmatvec(y)) + g._value(z, -B.rmatvec(y))
 
 
-def _optimum(problem: Split, held: tuple[SplittingState, Array]) -> tuple[Array, Array, Array]:
-    (state, alive), solution = held, held[0].solution
+def _optimum(problem: Split, held: Any) -> tuple[Array, Array, Array]:
+    solution, metric, rho, alive = held
     # In these units all three parts are of like size, and so are the blocks of the Jacobian.
-    metric, rho = state.metrics[0], state.penalty.rho
     scales = lax.rsqrt(metric.x), lax.rsqrt(metric.z), rho * jnp.sqrt(metric.rows)
     point = jax.tree.map(jnp.divide, (solution.x, solution.z, solution.dual), scales)
     layout = Layout.of(point)

@@ -12,12 +12,13 @@ from jax import Array
 
 from jaxcon.backend.layout import Layout
 from jaxcon.backend.lockstep import select, while_each
+from jaxcon.core.precision import from_float32
 from jaxcon.core.solution import Solution, holds_iterate, with_status
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.engine.driver import drive, reported, resumed
 from jaxcon.engine.implicit import as_if
 from jaxcon.engine.stall import StallMonitor
-from jaxcon.first_order.derivative import stationary
+from jaxcon.first_order.derivative import polished_point, stationary
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.optimality import projection_test
 from jaxcon.first_order.problem import Problem, oracles_of
@@ -83,18 +84,17 @@ def drive_and_polish(step: Any, state: SplittingState, bar: Any) -> SplittingSta
     return found.state._replace(limits=limits)
 
 
-def with_smooth_derivative(problem: Split, state: SplittingState) -> Solution:
-    """The state's solution as a differentiable function of `problem`, through `smooth_problem`."""
-    solution = state.solution
+def with_smooth_derivative(problem: Split, solution: Solution) -> Solution:
+    """The solution as a differentiable function of `problem`, through `smooth_problem`."""
     values = solution.x, solution.z, solution.dual, solution.objective
     x, z, y, objective = as_if(_optimum, values, problem, solution, holds_iterate(solution.status))
     return solution.replace(x=x, z=z, dual=y, objective=objective)
 
 
 def _optimum(split: Split, solution: Solution) -> tuple[Array, ...]:
-    problem = smooth_problem(split, solution.z)
-    alive = holds_iterate(solution.status)
-    z = stationary(problem, solution.z, alive, solution.ok, solve_semidefinite)
+    problem, z = smooth_problem(split, solution.z), solution.z
+    z = polished_point(problem, z, solution.ok) if from_float32.value else z
+    z = stationary(problem, z, holds_iterate(solution.status), solution.ok, solve_semidefinite)
     x = _smooth_part(split.f, z)
     return x.x, z, -x.g, problem.value(z)[0]
 

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcon.backend.float64 import with_narrow_matrices
 from jaxcon.backend.layout import Layout
 from jaxcon.core.arrays import Tree, as_real, narrowed
 from jaxcon.core.record import Record
 from jaxcon.linalg.lanczos import spectrum
 from jaxcon.linalg.matrix_free import as_matrix
 from jaxcon.linalg.operators import squared
-from jaxcon.linalg.vectors import matvec, random_probe
+from jaxcon.linalg.vectors import matvec, random_probe, vecmat
 from jaxcon.objectives.point import Point
 from jaxcon.prox.base import Proximal
 
@@ -54,17 +55,19 @@ class Multiple(Record):
 class Linear(Record):
     matrix: Any
 
+    _widened = with_narrow_matrices
+
     def matvec(self, x: Array) -> Array:
         return matvec(self.matrix, x)
 
     def rmatvec(self, y: Array) -> Array:
-        return y @ self.matrix
+        return vecmat(y, self.matrix)
 
     def rows(self, v: Array) -> Array:
         return matvec(squared(self.matrix), v)
 
     def columns(self, W: Array) -> Array:
-        return W @ squared(self.matrix)
+        return vecmat(W, squared(self.matrix))
 
     def squared_norm(self, W: Array, D: Array, like: Array) -> Array:
         def product(x: Array) -> Array:

@@ -64,9 +64,8 @@ def test_known_optima_in_any_units(dtype, seed):
         problems.append((weight * c * unit, F0 * rows, F * rows * unit[:, None, None]))
         best.append((value, weight, rows))
     s = solve(problems, dtype)
-    assert s.ok.all() if dtype == "float64" else s.ok.sum() >= 7
-    assert names(s) <= {"SOLVED", "STALLED", "MAX_STEPS"}
-    for i in np.flatnonzero(s.ok):
+    assert s.ok.all()
+    for i in range(8):
         (c, F0, F), (value, weight, rows), x, Y = problems[i], best[i], s.x[i], s.dual[i]
         allowed = 5 * ACCURACY[dtype]
         np.testing.assert_allclose(

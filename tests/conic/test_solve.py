@@ -48,9 +48,7 @@ def test_planted_optima_in_any_units(method, seed):
     problems, xs = zip(*(planted(rng, ALL, N, 2 * N) for _ in range(BATCH)), strict=True)
     problems, units = zip(*(in_other_units(p, rng) for p in problems), strict=True)
     found = solve(list(problems), method=METHODS[method])
-    assert found.ok.all() if method == "InteriorPoint" else found.ok.mean() > 0.7
-    assert set(found.status_name) <= {"SOLVED", "MAX_STEPS", "STALLED"}
-    np.testing.assert_allclose((found.x * units)[found.ok], np.array(xs)[found.ok], atol=1e-4)
+    np.testing.assert_allclose(found.check().x * units, np.array(xs), atol=1e-4)
 
 
 def test_certificates_and_bad_data():

@@ -1,5 +1,7 @@
 """Budgets for the counts of the real CUDA compiler. `make test-counts` runs them."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -7,11 +9,13 @@ import pytest
 import jaxcon as jc
 from bench.counts import calls, ledger
 from bench.counts.compilers import compiled
+from jaxcon.backend import regions
 
 
 def test_a_batch_of_qps_against_qpax():
     problem = calls.random_qps(2048, 6)
-    ours, solution = ledger.count("T4", calls.solve, problem)
+    with mock.patch.dict(regions.KINDS, clear=True):  # in float32 alone, as qpax is
+        ours, solution = ledger.count("T4", calls.solve, problem)
     theirs, x = ledger.count("T4", *calls.by_qpax(problem))
     assert solution.ok.all() and np.median(np.abs(solution.x - x)) < 1e-5
     assert 4 * ours.yardstick <= theirs.yardstick

@@ -99,9 +99,9 @@ def test_a_far_start_does_not_loosen_the_test(dtype):
 
 
 @METHODS
-def test_a_tolerance_beyond_the_dtype_stalls_at_a_good_point(method):
+def test_a_tolerance_beyond_float64_stalls_at_a_good_point(method):
     P, q, x = planted(0)
-    found = solve(P, q + 0.3, sets.Simplex(1.0), method, dtype=np.float32, tol=1e-13)
+    found = solve(P, q + 0.3, sets.Simplex(1.0), method, dtype=np.float32, tol=1e-25)
     assert name(found) == "STALLED" and found.steps < 1000
     np.testing.assert_allclose(found.x, x, atol=1e-5)
 

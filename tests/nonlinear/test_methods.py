@@ -59,8 +59,7 @@ def test_known_answers_in_any_units(case, kind, seed):
     p = rescaled(random_programs(kind, seed, dtype), seed, 1e4)
     solution = solve(method, p)
     assert solution.x.dtype == solution.dual.eq.dtype == dtype
-    assert names(solution) <= ({"SOLVED"} if method == jc.SQP() else {"SOLVED", "STALLED"})
-    assert solution.ok.mean() >= 0.8
+    assert names(solution) == {"SOLVED"}
     assert_right_where_solved(p, solution, tol)
 
 
@@ -104,7 +103,9 @@ def test_a_step_backs_off_from_nan(case):
     start = np.clip(p["x0"], p["lower"], p["upper"])
     p["domain"] = np.abs(np.hstack([p["x"], start])).max(axis=1) + 0.3
     solution = solve(method, p)
-    assert names(solution) <= {"SOLVED", "STALLED"} and solution.ok.mean() >= 0.8
+    # The barrier's path need not stay within the domain, so it may end at its edge.
+    assert names(solution) == {"SOLVED"} | ({"STALLED"} if method == jc.Barrier() else set())
+    assert solution.ok.mean() >= 0.8
     assert_right_where_solved(p, solution, tol)
 
 

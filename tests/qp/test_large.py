@@ -85,10 +85,8 @@ def test_units_far_apart_are_undone(kind, seed):
     scales = [[10 ** rng.uniform(-6, 6, shape) for shape in ((), M, N)] for _ in given]
     scaled = [rescaled(problem, *scale) for problem, scale in zip(given, scales, strict=True)]
     found = solve(scaled, np.float32, method=LINEARIZED)
-    assert sum(solution.ok for solution in found) >= BATCH - 1
     for problem, (_, _, units), solution in zip(given, scales, found, strict=True):
-        if solution.ok:
-            assert_optimal(problem, solution.x * units, 1e-2)
+        assert_optimal(problem, solution.check().x * units, 1e-2)
 
 
 @pytest.mark.parametrize("method", [LINEARIZED, None, jc.InteriorPoint()])

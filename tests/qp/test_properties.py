@@ -70,14 +70,13 @@ def test_status_answer_and_proof(method, dtype, kind, seed):
     problems = random_problems(kind, seed)
     solutions = solve(problems, dtype, method=method)
     for problem, solution in zip(problems, solutions, strict=True):
-        assert name(solution) in (STATUS[kind], *UNDECIDED)
+        assert name(solution) == STATUS[kind]
         assert solution.x.dtype == dtype
         assert np.all(solution.x >= problem["x_lower"].astype(dtype))
         assert np.all(solution.x <= problem["x_upper"].astype(dtype))
         assert_proves_its_status(problem, solution, ACCURACY[dtype])
         if solution.ok:
             assert_optimal(problem, solution.x, ACCURACY[dtype])
-    assert sum(name(s) in UNDECIDED for s in solutions) <= (dtype == np.float32)
 
 
 @KINDS
@@ -97,10 +96,9 @@ def test_rescaling_never_gives_a_wrong_status(method, dtype, kind, seed, each_va
     scaled = [rescaled(p, *s) for p, s in zip(problems, scales, strict=True)]
     solutions = solve(scaled, dtype, method=method)
     for problem, (_, _, units), solution in zip(problems, scales, solutions, strict=True):
-        assert name(solution) in (STATUS[kind], *UNDECIDED)
+        assert name(solution) == STATUS[kind]
         if solution.ok:
             assert_optimal(problem, solution.x * units, ACCURACY[dtype])
-    assert sum(name(s) in UNDECIDED for s in solutions) <= 1
 
 
 CONVERGING = {

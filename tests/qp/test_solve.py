@@ -218,8 +218,7 @@ def test_a_float32_hessian_is_judged_at_its_own_precision():
     data = stacked(random_problems("rank_deficient", 0))
     solution = jc.solve_qp(jc.QP(**data | {"P": data["P"].astype(np.float32)}))
     assert solution.x.dtype == np.float64
-    assert not np.any(solution.status == jc.Status.NONCONVEX)
-    assert solution.ok.mean() > 0.9
+    assert solution.ok.all()
 
 
 def test_an_empty_batch():

@@ -15,9 +15,8 @@ DTYPES = pytest.mark.parametrize("dtype", quick([np.float64], ACCURACY))
 
 
 def assert_right(problems, solutions, status, dtype):
-    assert np.mean([name(s) == status for s in solutions]) >= (0.9 if dtype == np.float32 else 1)
     for problem, solution in zip(problems, solutions, strict=True):
-        assert name(solution) in (status, "STALLED")
+        assert name(solution) == status
         assert_proves_its_status(problem, solution, ACCURACY[dtype])
         if solution.ok:
             assert_optimal(problem, solution.x, ACCURACY[dtype])

@@ -76,6 +76,8 @@ def suits_away_steps(method: FrankWolfe, problem: Problem) -> bool:
 class FrankWolfeOnBlocks(WorkingSets):
     variant: str
 
+    _converges = "slow"
+
     def _on_block(self, state: WorkingSetState, block: Subproblem) -> Found:
         region, x = state.problem.region, block.x
         region = restricted(region, block.entries, block.others, block.choice.places, x)

@@ -43,6 +43,10 @@ JAXCON_STEP bool examine_row(Team team, Workspace& work, int row, double error) 
   const Vector left = work.spare[1];
   const Vector terms = work.spare[2];
   const Vector both = work.spare[0];
+  // No rounding of its other entries takes away the slack that a row has to itself.
+  if (row < work.m && work.n > work.given_n && work.matrices.At(work.given_n + row, row) != 0) {
+    error = smaller(error, rounding_of(Type::kFloat64).entry);
+  }
   cancel_row(team, work, row, 1, left, terms);
   coordinates(team, work, left, work.n, both);
   team.each_pack(work.n, [&](int i) { both.pack(i) += direction.r.pack(i); });

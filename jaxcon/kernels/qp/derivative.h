@@ -35,6 +35,9 @@ JAXCON_STEP void orthogonalize(Team team, const Workspace& work, int slot, Vecto
   team.each(free.end, [&](int i) { work.set.basis(free[i], slot) = scale * z[free[i]]; });
 }
 
+// The curvature that a flat column gets from its own rounding errors, against its squared length.
+constexpr double kFlat = 1e-20;
+
 // Makes the basis that of P itself, with no shift, by Gram-Schmidt on Z. The most curved column
 // goes first. Those that are left are flat, and become zero once no other column has a part along
 // them.
@@ -65,7 +68,7 @@ JAXCON_STEP void remove_shift(Team team, Workspace& work, Type type_of_P) {
     const double norm = work.norm(team, z);
     const double terms =
         sum_of(team, work.n, [&](int j) { return magnitude(z.pack(j)) * work.spare[1].pack(j); });
-    if (!(found > rounding_of(type_of_P).entry / 2 * terms + 16 * kNoise * norm * norm)) {
+    if (!(found > rounding_of(type_of_P).entry / 2 * terms + kFlat * norm * norm)) {
       break;
     }
     orthogonalize(team, work, slot, Mz, 1);

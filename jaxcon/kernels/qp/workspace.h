@@ -102,7 +102,7 @@ struct Workspace {
   int m;
   int bounds;  // the row of the first variable's bounds, which starts a pack
   int k;
-  Type type;  // of the results
+  Type type;  // to which the data were rounded: that of the results, or of a narrower tol
 
   Matrices matrices;
   Vectors vectors;
@@ -123,7 +123,7 @@ struct Workspace {
         m(batch.m),
         bounds(padded(m)),
         k(bounds + n),
-        type(batch.outputs[kX].type),
+        type(batch.inputs[kTol].type == Type::kFloat32 ? Type::kFloat32 : batch.outputs[kX].type),
         matrices{cold.matrix(n, n),
                  hot.matrix(n, m),
                  {},

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcon.backend.float64 import has_wide_form, rounded, widened
 from jaxcon.backend.layout import Layout
+from jaxcon.backend.regions import Platform, in_float64, per_platform
 from jaxcon.core.precision import full_precision
 from jaxcon.engine.driver import DEFAULT_STEPS, Limits
 from jaxcon.first_order.problem import Problem
@@ -25,8 +27,19 @@ from jaxcon.sets.boxes import Box
 @jax.jit
 @full_precision
 def diagnose(program: Program, tree: Any, tol: Array, length: Array) -> KKTReport:
+    """The report, from float64 where that can be had."""
+
+    def on(platform: Platform, *given: Any) -> KKTReport:
+        if platform.has_float64 and has_wide_form(given):
+            return in_float64(lambda *given: rounded(_report(*widened(given))), *given)
+        return _report(*given)
+
+    given = lax.stop_gradient((program, tree, tol, length))
+    return _report(*given) if tol.dtype == jnp.float64 else per_platform(on, *given)
+
+
+def _report(program: Program, tree: Any, tol: Array, length: Array) -> KKTReport:
     """A row counts as active within the root of tol, where interior methods may leave it."""
-    program, tree, tol, length = lax.stop_gradient((program, tree, tol, length))
     x = program.layout.flat(tree).astype(tol.dtype)
     length = jnp.where(length > 0, length, or_one(norm_inf(x)))
     model = model_at(program, x, length)._replace(size=sizes(x, length))
@@ -37,7 +50,7 @@ def diagnose(program: Program, tree: Any, tol: Array, length: Array) -> KKTRepor
     if program.unfolded:  # the multipliers of the projection of -g onto the tangent cone
         g = program.evaluate(x).g
         y = solve_definite_qp(jnp.diag(model.size), g, model.C, cone.lower, cone.upper, cone.c).y
-        y, count = y[: -len(x)], jnp.sum(((at_lower | at_upper) & ~equal)[m:])
+        y, count = y[: -len(x)], jnp.sum(((at_lower | at_upper) & ~equal)[m:], dtype=jnp.int32)
         licq, mfcq = _qualifications(model, cone, equal, jnp.sqrt(tol))
     else:
         y, count, licq, mfcq = _by_projection(program, model, cone, tol), None, None, None

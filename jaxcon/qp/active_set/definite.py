@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcon.backend.batching import solve_batch
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.schedules import Task, Workload
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import given_dtype, precision
 from jaxcon.core.status import Status
 from jaxcon.linalg.operators import Diagonal
 from jaxcon.linalg.vectors import matvec, or_one
@@ -71,7 +71,7 @@ def _by_kernel(platform: str, shape: tuple[int, ...], data: Any) -> Any:
     (n, k), shared = N.shape[-2:], (1,) * len(shape)
     arrays = {"P": Diagonal(jnp.ones((*shared, n), q.dtype)), "q": q, "A": N.mT}
     arrays |= {"lower": lower, "upper": upper, "terms_of_bounds": size, "max_steps": most}
-    arrays["tol"] = jnp.full(shared, precision(q.dtype).tol, q.dtype)
+    arrays["tol"] = jnp.full(shared, precision(given_dtype(q.dtype)).tol, q.dtype)
     found = native.solve_with_working_set(arrays, empty_solution(n, k, q.dtype), platform, shape)
     if found is None:
         return None

@@ -30,7 +30,7 @@ from jax import Array
 from jaxcon.backend.indexing import entries_at, indices, pick, with_entry
 from jaxcon.backend.lockstep import select, while_any
 from jaxcon.backend.reductions import argmax_where
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import given_dtype, precision
 from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide, signed
 from jaxcon.qp.active_set import knots
 from jaxcon.qp.active_set.knots import Levels, Segment
@@ -198,7 +198,10 @@ def _ratio_test(rows: Rows, state: Iterate, r: Array, keep_guesses: Array) -> Pa
         length = rows.knots.lengths(state.working, state.levels)
         rises = (fall < 0) & (length < jnp.inf)
         fall, u = jnp.where(rises, -fall, fall), jnp.where(rises, jnp.maximum(length - u, 0), u)
-    speed, falls = safe_divide(fall * NO_OVERFLOW, u), fall > precision(r.dtype).dependence
+    speed, falls = (
+        safe_divide(fall * NO_OVERFLOW, u),
+        fall > precision(given_dtype(r.dtype)).dependence,
+    )
     first = argmax_where(speed, falls & (kind == Kind.INEQUALITY))
     guess = jnp.where(keep_guesses, -1, argmax_where(speed, falls & (kind == Kind.GUESS)))
     t1 = jnp.where(first < 0, 0, jnp.divide(*entries_at(first, u, fall)))
@@ -207,7 +210,7 @@ def _ratio_test(rows: Rows, state: Iterate, r: Array, keep_guesses: Array) -> Pa
 
 def _step_length(rows: Rows, state: Iterate, direction: Direction, segment: Any) -> _Step:
     """Step 2(b): how far row p's multiplier can rise, and what ends that."""
-    phase, thresholds = state.phase, precision(state.u.dtype)
+    phase, thresholds = state.phase, precision(given_dtype(state.u.dtype))
     side, violation, size, kind = _row_p(rows, state)
     independent = direction.independent(thresholds.dependence)
     clearly_independent = direction.independent(thresholds.dependence**0.5)

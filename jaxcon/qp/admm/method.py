@@ -85,6 +85,7 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
     linearized: bool | None = None
 
     _static = ("finish", "rho", "adaptive", "alpha", "linearized")
+    _is_fast: ClassVar = False
 
     def __post_init__(self) -> None:
         check_flag("finish", self.finish)

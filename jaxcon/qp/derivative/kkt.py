@@ -16,7 +16,9 @@ import numpy as np
 from jax import Array
 
 from jaxcon.backend.batching import solve_batch
+from jaxcon.backend.float64 import has_wide_form, rounded, widened
 from jaxcon.backend.lockstep import cond_any, for_range
+from jaxcon.backend.regions import Platform, in_float64, per_platform
 from jaxcon.backend.schedules import Shortcut, Task
 from jaxcon.core.precision import full_precision
 from jaxcon.core.status import RUNNING
@@ -47,6 +49,28 @@ def solve_kkt_batch(
 
     h is zero where a row holds, or None if all do.
     """
+    solve = functools.partial(_solve_batch, by_products)
+
+    def wide(P: Matrix, *rest: Any) -> Pair:
+        return rounded(solve(P, *widened(rest)))
+
+    def on(platform: Platform, P: Matrix, A: Matrix, *rest: Any) -> Pair:
+        by_kernel = _has_kernel(by_products, P, A, h) and native.runs_on(platform)
+        if by_kernel or not (platform.has_float64 and has_wide_form((P, A))):
+            return solve(P, A, *rest)
+        return in_float64(wide, P, A, *rest)
+
+    given = P, A, active, r, s, h
+    return solve(*given) if r.dtype == np.float64 else per_platform(on, *given)
+
+
+def _has_kernel(by_products: bool, P: Matrix, A: Matrix, h: Any) -> bool:
+    return not by_products and native.suits_kernel(P, A, A.shape[-1], h is not None)
+
+
+def _solve_batch(
+    by_products: bool, P: Matrix, A: Matrix, active: Array, r: Array, s: Array, h: Any
+) -> Pair:
     (m, n), k, dtype = A.shape[-2:], s.shape[-1], r.dtype
     plan = plan_for(P, A) if by_products and dtype == jnp.float64 else None
     empty = np.zeros(n, dtype), np.zeros(k, dtype)
@@ -65,7 +89,7 @@ def solve_kkt_batch(
                 return solve_by_products(unfactored(matrices.P, matrices.A, k > m, True), *rest)
 
             found = cond_any(matrices.singular & jnp.any(rest[3] > 0), again, found)
-        return found, jnp.bool_(False)
+        return tuple(found), jnp.bool_(False)
 
     def by_kernel(platform: str, shape: tuple[int, ...], data: Any) -> Pair | None:
         (P, A), (active, r, s, h) = data
@@ -77,7 +101,6 @@ def solve_kkt_batch(
         prepare=lambda PA: with_bases(factored_if_definite(PA[0], PA[1], k > m)),
         solve=lambda matrices, rest, shared: solve_kkt_by_tableau(matrices, rest[:3], shared),
     )
-    has_kernel = not by_products and native.suits_kernel(P, A, n, h is not None)
     task = Task(
         prepare=prepare,
         solve=solve,
@@ -85,7 +108,7 @@ def solve_kkt_batch(
         attempts=1,
         workload=workload(P, A, (n, m, k), dtype),
         shortcut=shortcut if suits_tableau(n, k) and not by_products and h is None else None,
-        native=by_kernel if has_kernel else None,
+        native=by_kernel if _has_kernel(by_products, P, A, h) else None,
     )
     rest = active, r, s, h
     axes = (ranks(P), ranks(A)), jax.tree.map(lambda _: 1, rest)

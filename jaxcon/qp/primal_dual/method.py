@@ -87,6 +87,7 @@ class LinearizedADMM(QPMethod[LinearizedState]):
     _static = ("rho", "adaptive", "alpha")
     _factors_P: ClassVar = False
     _matrix_free: ClassVar = True
+    _is_fast: ClassVar = False
 
     def _default_steps(self, n: int, m: int) -> int:
         return 50_000

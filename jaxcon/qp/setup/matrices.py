@@ -97,7 +97,7 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
     singular P gets a larger shift, which is slower but keeps the rows better apart.
     """
     valid, A, given = are_linear(P, A), dense(A), precision(P.dtype)
-    P, linear, status = _checked(dense(P).astype(A.dtype), given)
+    P, linear, status = _checked(dense(P.astype(A.dtype)), given)
     D = equilibrate(diagonal(P), A, from_curvature=~retry)
     caution = jnp.where(retry, _CAUTION, jnp.ones((), A.dtype))
     L, T, shift, convex = _factor(P, D, given, caution)
@@ -110,7 +110,7 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
 def factored_if_definite(P: Matrix, A: Matrix, has_bounds: bool) -> Matrices:
     """`factored`, with no loop or branch. The status of a P that needs a shift is NONCONVEX."""
     valid, A, given = are_linear(P, A), dense(A), precision(P.dtype)
-    P, linear, status = _checked(dense(P).astype(A.dtype), given)
+    P, linear, status = _checked(dense(P.astype(A.dtype)), given)
     D, (L, T) = lax.rsqrt(diagonal(P)), cholesky_and_inverse(P)
     definite = _inverse_trace(T, D) < 1 / (8 * epsilon(P))
     matrices = _measured(P, A, has_bounds, diagonal(P), D, linear, _worst(valid, status, definite))
@@ -141,7 +141,7 @@ def unfactored(
         linear, status = norm_inf(curvature) == 0, probe(P, curvature, given)
         convex = jnp.bool_(True)
     else:
-        array, linear, status = _checked(dense(P).astype(A.dtype), given)
+        array, linear, status = _checked(dense(P.astype(A.dtype)), given)
         P, curvature = P.astype(A.dtype) if isinstance(P, Operator) else array, diagonal(array)
         D = jacobi_scale(curvature)
         convex = _factor(array, D, given, jnp.ones((), A.dtype))[3]

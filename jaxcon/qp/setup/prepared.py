@@ -18,11 +18,11 @@ from jaxcon.core.status import Status
 from jaxcon.linalg.operators import Diagonal, Matrix
 from jaxcon.linalg.vectors import Pair, norm_inf, or_one, reciprocal, rms
 from jaxcon.qp.conversion import stacked
-from jaxcon.qp.problem import QP
+from jaxcon.qp.problem import QP, RANKS
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.softness import INFINITE, Softness, softness_of
 
-_NOISE = 1e-12
+_NOISE, _VANISHING = 1e-12, 1e-100
 _FLOOR = 0.01  # of the other rows, as the least size that a cone at its tip counts as
 _MOST_DOUBT = 100  # against the costs, the largest multiplier whose rounding is excused
 
@@ -50,6 +50,19 @@ class Prepared(NamedTuple):
         if self.cones is not None:
             return ~self.cones.curved
         return np.True_ if self.softness is None else ~self.softness.is_soft
+
+    def as_qp(self) -> QP:
+        """The same problem, if it has no cones."""
+        (P, A), m = self.matrices[:2], len(self.matrices.A)
+        fields = {"P": P, "q": self.q, "offset": self.offset}
+        if m:
+            fields |= {"A": A, "lower": self.lower[:m], "upper": self.upper[:m]}
+        if self.matrices.has_bounds:
+            fields |= {"x_lower": self.lower[m:], "x_upper": self.upper[m:]}
+        if self.softness is not None:
+            fields["penalty"] = self.softness.penalty[:m]
+            fields["quadratic_penalty"] = self.softness.curvature[:m]
+        return QP.tree_unflatten(None, map(fields.get, RANKS))
 
     def rows_of_A(self) -> "Prepared":
         """For the functions of rows, without the bounds on x."""
@@ -225,6 +238,11 @@ def assemble(matrices: Matrices, vectors: Mapping[str, Any], cones: Any = None) 
         matrices = matrices._replace(row_size=cones.pooled(matrices.row_size))
         faults = [(~jnp.all(jnp.where(cones.curved, upper - upper, upper - lower) >= 0), Cause.B)]
     cost = norm_inf(q * matrices.column_scale)
+    if cones is not None and dtype == np.float64:
+        # A body at rest leaves such bounds. They would set the scale of x, whose square underflows.
+        stiffest = norm_inf(matrices.curvature * matrices.column_scale**2)
+        least = _VANISHING * cost * reciprocal(stiffest) * matrices.row_size
+        lower, upper = (jnp.where(jnp.abs(bound) < least, 0, bound) for bound in (lower, upper))
     zero = matrices.row_size == 0
     size = jnp.where(zero, 0, _bound_size(lower, upper))
     # inf - inf is NaN, so this also refuses a lower bound of +inf and an upper bound of -inf.

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import select
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import Precision, given_dtype, precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.linalg.vectors import norm_inf, normalize_inf, or_one, reciprocal
@@ -45,10 +45,10 @@ class Ray(NamedTuple):
 @fuse_reductions
 def farkas(problem: Prepared, point: Point, y: Array) -> Certificate:
     """Whether C'y = 0 while y'bound < 0, so that no point is feasible (Farkas's lemma)."""
-    matrices, thresholds, x = problem.matrices, precision(y.dtype), point.x
+    matrices, thresholds, x = problem.matrices, _rounding(problem), point.x
     if problem.softness is not None:
         problem = problem.without(problem.softness.is_soft)
-    y = _cleaned(problem.admissible(y), or_one(matrices.row_size))
+    y = _cleaned(problem, problem.admissible(y), or_one(matrices.row_size))
     y, Cty, terms = _completed(problem, y)
     cancels, bounds = jnp.all(jnp.abs(Cty) <= thresholds.tol * terms), y * problem.bound(y)
     size = jnp.abs(x) + (jnp.abs(problem.bound(y)[-len(x) :]) if matrices.has_bounds else 0)
@@ -61,8 +61,8 @@ def farkas(problem: Prepared, point: Point, y: Array) -> Certificate:
 @fuse_reductions
 def ray_from(problem: Prepared, point: Point, d: Array) -> Ray:
     """What happens on the way from this point in the direction d."""
-    matrices, q, thresholds = problem.matrices, problem.q, precision(d.dtype)
-    d, sizes = _cleaned(d, 1 / matrices.column_scale), matrices.absolute()
+    matrices, q, thresholds = problem.matrices, problem.q, _rounding(problem)
+    d, sizes = _cleaned(problem, d, 1 / matrices.column_scale), matrices.absolute()
     size = jnp.abs(d)
     Pd, Pd_terms, Cd = d @ matrices.P, size @ sizes.P, matrices.C_dot(d)
     curvature, slope = jnp.sum(d * Pd), jnp.sum(d * point.residual)
@@ -101,12 +101,18 @@ def ray_from(problem: Prepared, point: Point, d: Array) -> Ray:
 def certified(problem: Prepared, solution: Solution, y: Certificate, ray: Certificate) -> Solution:
     """`solution`, or the proof that there is none. A ray proves that only from a feasible point."""
     infeasible = y.holds & ~solution.ok
-    feasible = solution.primal_residual <= precision(y.vector.dtype).tol
+    feasible = solution.primal_residual <= _rounding(problem).tol
     proof = solution.replace(objective=jnp.full_like(solution.gap, jnp.inf))
     unbounded = proof.replace(status=jnp.int32(Status.UNBOUNDED), objective=-proof.objective)
     solution = select(ray.holds & feasible, unbounded.replace(ray=ray.vector), solution)
     proof = proof.replace(status=jnp.int32(Status.INFEASIBLE), **problem.split(y.vector))
     return select(infeasible, proof, solution)
+
+
+def _rounding(problem: Prepared) -> Precision:
+    """That of the input, whose rounding can leave a ray a little curvature. Cones are exact."""
+    dtype = problem.q.dtype
+    return precision(given_dtype(dtype) if problem.cones is None else dtype)
 
 
 def _completed(problem: Prepared, y: Array) -> tuple[Array, Array, Array]:
@@ -116,12 +122,12 @@ def _completed(problem: Prepared, y: Array) -> tuple[Array, Array, Array]:
         return y, matrices.Ct_dot(y), matrices.absolute().Ct_dot(jnp.abs(y))
     rows, y_x = y[:m], y[m:]
     Aty, terms = rows @ matrices.A, jnp.abs(rows) @ matrices.absolute().A
-    cancels = jnp.abs(Aty + y_x) <= precision(y.dtype).tol * (terms + jnp.abs(y_x))
+    cancels = jnp.abs(Aty + y_x) <= _rounding(problem).tol * (terms + jnp.abs(y_x))
     y = problem.admissible(jnp.append(rows, jnp.where(cancels, y_x, -Aty)))
     return y, Aty + y[m:], terms + jnp.abs(y[m:])
 
 
-def _cleaned(v: Array, weight: Array) -> Array:
+def _cleaned(problem: Prepared, v: Array, weight: Array) -> Array:
     """v with its largest entry about 1 in size, and with zeros for entries that are only noise."""
-    counts = jnp.abs(v * weight) > precision(v.dtype).tol / 10 * norm_inf(v * weight)
+    counts = jnp.abs(v * weight) > _rounding(problem).tol / 10 * norm_inf(v * weight)
     return jnp.where(counts, normalize_inf(v), 0)

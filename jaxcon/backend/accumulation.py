@@ -1,0 +1,82 @@
+"""Products of a large float32 matrix with float64 vectors, with no float64 copy of the matrix."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxcon.backend.sharding import axes_varied, mesh_of
+from jaxcon.backend.tuning import BLOCK_IN_FLOAT64, LEAST_UNWIDENED
+
+
+def stays_narrow(matrix: Any) -> bool:
+    """Whether this is a float32 matrix that is too large to copy."""
+    is_matrix = isinstance(matrix, Array) and matrix.ndim == 2
+    return is_matrix and matrix.dtype == np.float32 and matrix.size >= LEAST_UNWIDENED
+
+
+def accumulated(matrix: Array, vectors: Array, axis: int) -> Array:
+    """The sums over this axis of the matrix, and over the last of the vectors."""
+    if mesh_of((matrix, vectors)) is not None or axes_varied((matrix, vectors)):
+        return _at_once(matrix, vectors, axis=axis)
+    return _product_p.bind(matrix, vectors, axis=axis)
+
+
+def _at_once(matrix: Array, vectors: Array, *, axis: int) -> Array:
+    """A GPU converts each entry as it reads it."""
+    return jnp.tensordot(vectors, matrix.astype(vectors.dtype), (-1, axis), precision="highest")
+
+
+def _by_blocks(matrix: Array, vectors: Array, *, axis: int) -> Array:
+    """A CPU converts as many rows as fit its cache."""
+    m, n = matrix.shape
+    rows = min(max(BLOCK_IN_FLOAT64 // n, 8), m)
+
+    def add(count: int, first: Any, result: Array) -> Array:
+        block = lax.dynamic_slice_in_dim(matrix, first, count)
+        if axis == 1:
+            return lax.dynamic_update_slice_in_dim(
+                result, _at_once(block, vectors, axis=1), first, -1
+            )
+        return result + _at_once(block, lax.dynamic_slice_in_dim(vectors, first, count, -1), axis=0)
+
+    zeros = jnp.zeros((*vectors.shape[:-1], matrix.shape[1 - axis]), vectors.dtype)
+    result = lax.fori_loop(0, m // rows, lambda i, result: add(rows, i * rows, result), zeros)
+    return add(m % rows, m - m % rows, result) if m % rows else result
+
+
+def _result_type(matrix: Any, vectors: Any, *, axis: int) -> Any:
+    return jax.core.ShapedArray((*vectors.shape[:-1], matrix.shape[1 - axis]), vectors.dtype)
+
+
+def _batched(operands: Any, axes: Any, *, axis: int) -> tuple[Array, int]:
+    (matrix, vectors), product = operands, functools.partial(_product_p.bind, axis=axis)
+    if axes[0] is None:
+        return product(matrix, jnp.moveaxis(vectors, axes[1], 0)), 0
+    given = zip(operands, axes, strict=True)
+    each = [None if i is None else jnp.moveaxis(a, i, 0) for a, i in given]
+    return lax.map(lambda own: product(own[0], vectors if own[1] is None else own[1]), each), 0
+
+
+def _to_matrix(cotangent: Array, matrix: Any, vectors: Array, *, axis: int) -> Array:
+    sides, leading = (vectors, cotangent)[:: 1 - 2 * axis], list(range(vectors.ndim - 1))
+    left, right = (side.astype(matrix.aval.dtype) for side in sides)
+    return jnp.tensordot(left, right, (leading, leading), precision="highest")
+
+
+def _to_vectors(cotangent: Array, matrix: Array, _: Any, *, axis: int) -> Array:
+    return _product_p.bind(matrix, cotangent, axis=1 - axis)
+
+
+_product_p = Primitive("accumulated")
+_product_p.def_impl(_at_once)
+_product_p.def_abstract_eval(_result_type)
+batching.primitive_batchers[_product_p] = _batched
+ad.defbilinear(_product_p, _to_matrix, _to_vectors)
+mlir.register_lowering(_product_p, mlir.lower_fun(_at_once, multiple_results=False))
+mlir.register_lowering(_product_p, mlir.lower_fun(_by_blocks, multiple_results=False), "cpu")

@@ -1,0 +1,50 @@
+"""Data in which a small relative residual can hide a large error, as can float32's rounding.
+
+A common level or one heavy term sets the size that all else is measured against. In the features it
+shows as one direction that has nearly all the curvature, and in the targets it shows in x.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.backend.indexing import indices
+from jaxcon.backend.lockstep import for_range
+from jaxcon.core.precision import precision
+from jaxcon.linalg.operators import LinearMap
+from jaxcon.linalg.vectors import norm2, norm_inf, normalize, normalize_inf, random_probe
+
+_POWER_STEPS = 3
+_FAINT = 0.03  # the other directions' curvature, against the mean that the first alone would give
+_SMALL = 3e-3  # what matters of a vector, against its level or its largest entry
+
+
+def has_dominant_direction(S: LinearMap, like: Array) -> Array:
+    """For a semidefinite matrix whose diagonal entries are alike."""
+    probe = random_probe(like, 1)
+
+    def step(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        v, top, _ = carry
+        is_last = i == _POWER_STEPS
+        product = S(jnp.where(is_last, normalize(probe - v * (v @ probe))[1], v))
+        size, direction = normalize(product)
+        rest = norm2(product - v * (v @ product))
+        return jnp.where(is_last, v, direction), jnp.where(is_last, top, size), rest
+
+    zero = jnp.zeros((), like.dtype)
+    v, top, rest = for_range(_POWER_STEPS + 1, step, (normalize(probe + 1)[1], zero, zero))
+    is_one_variable = norm_inf(v) > 0.999
+    return ~is_one_variable & (rest < _FAINT * top / len(like))
+
+
+def has_common_level(v: Array) -> Array:
+    """Whether the entries that are not zero differ, but only in their last digits."""
+    v, count = normalize_inf(v), jnp.maximum(jnp.sum(v != 0, dtype=v.dtype), 1)
+    spread = norm_inf(jnp.where(v != 0, v - jnp.sum(v) / count, 0))
+    return (spread > precision(jnp.float32).noise / 8) & (spread < 10 * _SMALL)
+
+
+def has_huge_entry(v: Array) -> Array:
+    """Whether one entry dwarfs others that are not zero."""
+    size = jnp.abs(normalize_inf(v))
+    second = norm_inf(jnp.where(indices(v) == jnp.argmax(size), 0, size))
+    return (second > 0) & (second < _SMALL)

@@ -1,0 +1,32 @@
+"""Which QPs and cone programs are fragile, in the sense of `engine/fragility.py`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.engine.fragility import has_common_level, has_dominant_direction, has_huge_entry
+from jaxcon.linalg.operators import Diagonal, Matrix, squared
+from jaxcon.linalg.vectors import diagonal, matvec, or_one
+
+
+def is_fragile(
+    P: Matrix, A: Matrix, x: Array, of_cones: Any = (), is_definite: Any = True
+) -> Array:
+    """`of_cones` holds q and b for a cone program, in which all of a cone's rows share one size.
+
+    A P that is known not to be definite has no exact answer that its low rank could hide.
+    """
+    curvature = jnp.abs(diagonal(P))
+    found = has_common_level(x) | has_huge_entry(x * jnp.sqrt(curvature))
+    if not isinstance(P, Diagonal):
+        D = lax.rsqrt(or_one(curvature))
+        found |= is_definite & has_dominant_direction(lambda v: D * matvec(P, D * v), x)
+    if min(A.shape) > 1:
+        columns = 1 / or_one(jnp.ones(len(A), x.dtype) @ squared(A))
+        E = lax.rsqrt(or_one(matvec(squared(A), columns)))
+        found |= has_dominant_direction(lambda y: E * matvec(A, columns * ((E * y) @ A)), E)
+    for v in of_cones:
+        v = jnp.where(jnp.isfinite(v), v, 0)
+        found |= has_common_level(v) | has_huge_entry(v)
+    return found
