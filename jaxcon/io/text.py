@@ -4,8 +4,6 @@ import io
 from collections.abc import Iterator
 from typing import IO
 
-import webencodings
-
 from jaxcon.io.errors import LONGEST_LINE, FileError
 
 # A byte that is not UTF-8 stands for its Latin-1 letter. DOS ends a file with the last character.
@@ -15,6 +13,8 @@ _LETTERS |= dict.fromkeys((0xDCA0, 0xA0, 0x1A), ord(" "))
 
 def blocks(file: IO[bytes]) -> Iterator[str]:
     """The text from its start, in pieces that each hold whole lines without the last line end."""
+    import webencodings  # here, so that `bench device` and the demo run without it
+
     decoder = webencodings.IncrementalDecoder("utf-8", "surrogateescape")
     newlines, rest = io.IncrementalNewlineDecoder(decoder, translate=True), ""
     file.seek(0)

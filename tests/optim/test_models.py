@@ -34,7 +34,7 @@ def rule_for(outputs):
     return lambda path, leaf: regions.get(kind_of(path, leaf))
 
 
-def assert_feasible(params, outputs, rounding=1e-3):
+def assert_feasible(params, outputs, rounding=1e-3, least=0.4):
     kinds = set()
     for path, leaf in jax.tree.leaves_with_path(params):
         kinds.add(kind := kind_of(path, leaf))
@@ -45,7 +45,7 @@ def assert_feasible(params, outputs, rounding=1e-3):
         elif kind == "sparse":
             assert set(np.count_nonzero(matrix.reshape(-1, 4), axis=1)) == {2}
         elif kind == "spectral":
-            assert 0.4 < np.linalg.norm(matrix, 2) <= 0.5 * (1 + rounding)
+            assert least < np.linalg.norm(matrix, 2) <= 0.5 * (1 + rounding)
     assert kinds == {None, "gain", "sparse", "spectral"}
 
 
@@ -81,9 +81,11 @@ def test_a_sharded_model_is_feasible_at_each_step_and_after_a_checkpoint(case, t
         updates, state = optimizer.update(jax.grad(loss, 1)(apply, params), state, params)
         return optax.apply_updates(params, updates), state
 
-    for _ in range(12):
+    rounding = 1e-3 if dtype == "float32" else 1e-2
+    assert_feasible(start, outputs, rounding)
+    for _ in range(12):  # which may move well inside the ball
         carry = step(*carry)
-        assert_feasible(carry[0], outputs, 1e-3 if dtype == "float32" else 1e-2)
+        assert_feasible(carry[0], outputs, rounding, least=0)
     measure = jax.jit(functools.partial(loss, apply))
     assert measure(carry[0]) < 0.7 * measure(start)
     for new, old in zip(*map(jax.tree.leaves, (start, params)), strict=True):

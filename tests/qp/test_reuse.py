@@ -8,6 +8,7 @@ import scipy.sparse
 
 import jaxcon as jc
 from jaxcon.kernels.library import plain_jax
+from jaxcon.qp.reuse import needs
 from tests.generators import objective, random_problem, random_problems, reference, stacked
 
 
@@ -86,4 +87,4 @@ def test_sparse_data_and_another_method():
     qp = jc.QP(**problem | {"A": scipy.sparse.csr_array(problem["A"])})
     prepared = jc.prepare_qp(qp, jc.ADMM(linearized=True))
     assert_solves(jc.solve_qp(prepared), problem)
-    assert prepared.kept_for(jc.ActiveSet()) is None
+    assert prepared.meets != needs(jc.ActiveSet())
