@@ -3,10 +3,12 @@ import gc
 import importlib.util
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
 from hypothesis import Phase, settings
+from hypothesis.internal.conjecture import providers
 
 from bench.qp.workloads import DATA
 from tests.platforms import only_side, path_of
@@ -27,6 +29,8 @@ settings.register_profile(
     phases=[Phase.generate],
 )
 settings.load_profile("seeded")
+# Hypothesis would also draw the numbers that it finds in our source, so any edit could move them.
+mock.patch.object(providers, "_get_local_constants", lambda: providers._local_constants).start()
 
 
 MAPPINGS = Path("/proc/self/maps")

@@ -59,7 +59,9 @@ def test_known_answers_in_any_units(case, kind, seed):
     p = rescaled(random_programs(kind, seed, dtype), seed, 1e4)
     solution = solve(method, p)
     assert solution.x.dtype == solution.dual.eq.dtype == dtype
-    assert names(solution) == {"SOLVED"}
+    may_stall = kind == "origin" and method != jc.SQP()  # no relative test passes on the way to 0
+    assert names(solution) <= ({"SOLVED", "STALLED"} if may_stall else {"SOLVED"})
+    assert solution.ok.mean() >= 0.8
     assert_right_where_solved(p, solution, tol)
 
 
