@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.lockstep import select
-from jaxcon.core.precision import epsilon, precision
+from jaxcon.core.precision import epsilon, given_epsilon, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.derivative import polished_minimizer, with_derivative
@@ -176,7 +176,7 @@ class MirrorDescent(FirstOrder[MirrorDescentState]):
 def _floored(log_x: Array, total: Array) -> Array:
     """No entry is so small that it could not return, or that the Hessian of x log x overflows."""
     least = jnp.maximum(
-        total * epsilon(log_x) ** 2 / len(log_x), 4 * jnp.finfo(log_x.dtype).tiny ** 0.5
+        total * given_epsilon(log_x) ** 2 / len(log_x), 4 * jnp.finfo(log_x.dtype).tiny ** 0.5
     )
     return jnp.maximum(log_x, jnp.log(least))
 

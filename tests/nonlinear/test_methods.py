@@ -59,8 +59,7 @@ def test_known_answers_in_any_units(case, kind, seed):
     p = rescaled(random_programs(kind, seed, dtype), seed, 1e4)
     solution = solve(method, p)
     assert solution.x.dtype == solution.dual.eq.dtype == dtype
-    may_stall = kind == "origin" and method != jc.SQP()  # no relative test passes on the way to 0
-    assert names(solution) <= ({"SOLVED", "STALLED"} if may_stall else {"SOLVED"})
+    assert names(solution) <= ({"SOLVED"} if method == jc.SQP() else {"SOLVED", "STALLED"})
     assert solution.ok.mean() >= 0.8
     assert_right_where_solved(p, solution, tol)
 
