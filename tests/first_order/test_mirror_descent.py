@@ -33,7 +33,8 @@ def free_energy(x, cost, temperature, entropy="xlogy"):
 def test_the_default_finds_the_gibbs_distribution_from_a_vertex(entropy, seed, temperature):
     cost, x0 = np.random.default_rng(seed).normal(size=50).astype("f4"), np.eye(50, dtype="f4")[0]
     found = jc.minimize(free_energy, x0, sets.Simplex(), (cost, np.float32(temperature), entropy))
-    assert name(found) == "SOLVED" and found.steps < 20
+    most_steps = 50 if entropy == "guarded" else 20  # below the guard, a step is no longer exact
+    assert name(found) == "SOLVED" and found.steps < most_steps
     np.testing.assert_allclose(found.x, softmax(-cost / temperature), atol=1e-4)
 
 
