@@ -26,7 +26,7 @@ from jaxcon.core.precision import epsilon, from_float32, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
-from jaxcon.linalg.vectors import matvec, norm_inf, or_one
+from jaxcon.linalg.vectors import matvec, norm_inf, or_one, safe_divide
 from jaxcon.nonlinear.merit import Memory, Step, newton_step
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.optimality import Residuals, linearized
@@ -42,6 +42,8 @@ _TO_BOUNDARY = 0.01  # the least share of a slack that a step leaves
 _NEARLY = 1e-3
 _SHORT = 0.5  # a step below this share of the full one shows that x is far from the minimum
 _PATIENCE = 15
+_BESIDE_F = 1e-8  # the share of f that the gap may be
+_CANCELLED = 1e-3  # an f this far below its terms is what is left of them
 
 
 class BarrierState(NamedTuple):
@@ -117,7 +119,8 @@ class Barrier(Nonlinear[BarrierState]):
         mu = _next_mu(mu, step, step.d @ H @ step.d / count, mus.sum() / count, f_scale / count)
         margin = jnp.where(step.memory.elastic | (t == 0), _FALL * state.margin, state.margin)
         state = state._replace(x=x, y=y, z=z, mu=mu, margin=jnp.maximum(margin, 8 * epsilon(x)))
-        return _check_termination(state._replace(memory=step.memory), jnp.sum(z * s), step)
+        state = state._replace(memory=step.memory)
+        return _check_termination(state, jnp.sum(z * s), jnp.sum(terms), step)
 
     def _result(self, state: BarrierState) -> Solution:
         """Where x is about to be rounded to float32, it first moves that far from the walls."""
@@ -151,9 +154,24 @@ def _mu_by_row(state: BarrierState, products: Array, terms: Array, f_scale: Arra
     return jnp.maximum(state.mu, jnp.minimum(least, products))
 
 
-def _check_termination(state: BarrierState, gap: Array, step: Step) -> BarrierState:
+def _gap_error(state: BarrierState, kkt: Residuals, gap: Array, terms: Array) -> Array:
+    """At most tol once the gap is small beside f, or is as small as the walls' terms allow.
+
+    On uncentred data the gradient's terms are so large that any point of the path looks stationary.
+    """
+    x, tol = state.x, state.limits.tol
+    if x.dtype != jnp.float64:  # float32 cannot resolve such a gap
+        return jnp.zeros_like(gap)
+    least = (tol + 10 * precision(x.dtype).noise) * terms + epsilon(x) ** 1.75 * kkt.f_scale
+    error = tol * safe_divide(gap, _BESIDE_F * jnp.abs(kkt.point.f) + least)
+    cancels = jnp.abs(kkt.point.f) < _CANCELLED * kkt.f_scale
+    return jnp.where(cancels & ~state.monitor.has_vanished(x) & (error > tol), error, 0)
+
+
+def _check_termination(state: BarrierState, gap: Array, terms: Array, step: Step) -> BarrierState:
     def judge(kkt: Residuals) -> Residuals:
-        dual, bound = (jnp.where(state.inside, v, jnp.inf) for v in (kkt.dual, gap))
+        error = jnp.maximum(kkt.dual, _gap_error(state, kkt, gap, terms))
+        dual, bound = (jnp.where(state.inside, v, jnp.inf) for v in (error, gap))
         return kkt._replace(dual=dual, gap=bound)
 
     found = check_termination(state, state.x, state.y, step.progressed, _PATIENCE, True, judge)
