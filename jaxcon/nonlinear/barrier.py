@@ -42,7 +42,7 @@ _TO_BOUNDARY = 0.01  # the least share of a slack that a step leaves
 _NEARLY = 1e-3
 _SHORT = 0.5  # a step below this share of the full one shows that x is far from the minimum
 _PATIENCE = 15
-_BESIDE_F = 1e-8  # the share of f that the gap may be
+_OF_MOVE = 1e-3
 _CANCELLED = 1e-3  # an f this far below its terms is what is left of them
 
 
@@ -103,9 +103,10 @@ class Barrier(Nonlinear[BarrierState]):
         state = select(inside & ~state.inside, first, state)
         C, y, z, mu, memory = model.C, state.y, jnp.where(walls, state.z, 0), state.mu, state.memory
         terms = z * matvec(jnp.abs(C), jnp.abs(x))
-        mus = jnp.where(walls, _mu_by_row(state, z * s, terms, f_scale), 0)
-
         H = jnp.where(inside, hessian(lambda x: program.value(x)[0], x), 0)
+        enough = _least_slack(state, H, f_scale)
+        mus = jnp.where(walls, _mu_by_row(enough, mu, z * s, terms, f_scale), 0)
+
         H += hessian(lambda x: y @ program.rows(x).c, x) + C.T * jnp.sum(z / s, axis=0) @ C
         evaluate = functools.partial(_barrier, program, mus, s, inside)
         model = _tightened(model, jnp.where(inside, -jnp.inf, state.margin * model.row_size))
@@ -120,7 +121,7 @@ class Barrier(Nonlinear[BarrierState]):
         margin = jnp.where(step.memory.elastic | (t == 0), _FALL * state.margin, state.margin)
         state = state._replace(x=x, y=y, z=z, mu=mu, margin=jnp.maximum(margin, 8 * epsilon(x)))
         state = state._replace(memory=step.memory)
-        return _check_termination(state, jnp.sum(z * s), jnp.sum(terms), step)
+        return _check_termination(state, jnp.sum(z * s), jnp.sum(terms), enough, step)
 
     def _result(self, state: BarrierState) -> Solution:
         """Where x is about to be rounded to float32, it first moves that far from the walls."""
@@ -147,30 +148,43 @@ def _on_path(state: BarrierState, model: Model, walls: Array, s: Array, mu: Arra
     return state._replace(y=(z[0] - z[1])[: len(state.y)], z=z)
 
 
-def _mu_by_row(state: BarrierState, products: Array, terms: Array, f_scale: Array) -> Array:
-    """A row's own mu stops falling once its slack is well within tol, before rounding hides it."""
-    enough, noise = state.limits.tol / 10, precision(terms.dtype).noise
+def _least_slack(state: BarrierState, H: Array, f_scale: Array) -> Array:
+    """Relative to x: well within tol, and within Newton's move, which a stiff f makes short."""
+    size, enough = jnp.abs(state.x), state.limits.tol / 10
+    if size.dtype != jnp.float64:
+        return enough
+    stiffness = size @ jnp.abs(H) @ size
+    return jnp.where(stiffness > 0, jnp.minimum(enough, _OF_MOVE * f_scale / stiffness), enough)
+
+
+def _mu_by_row(enough: Array, mu: Array, products: Array, terms: Array, f_scale: Array) -> Array:
+    """A row's own mu stops falling once its slack is small enough, before rounding hides it."""
+    noise = precision(terms.dtype).noise
     least = jnp.maximum(enough * jnp.minimum(terms, f_scale), noise * terms)
-    return jnp.maximum(state.mu, jnp.minimum(least, products))
+    return jnp.maximum(mu, jnp.minimum(least, products))
 
 
-def _gap_error(state: BarrierState, kkt: Residuals, gap: Array, terms: Array) -> Array:
-    """At most tol once the gap is small beside f, or is as small as the walls' terms allow.
+def _gap_error(
+    state: BarrierState, kkt: Residuals, gap: Array, terms: Array, enough: Array
+) -> Array:
+    """Zero once the gap is as small as the least slacks make it.
 
     On uncentred data the gradient's terms are so large that any point of the path looks stationary.
     """
-    x, tol = state.x, state.limits.tol
+    x, tol, f = state.x, state.limits.tol, jnp.abs(kkt.point.f)
     if x.dtype != jnp.float64:  # float32 cannot resolve such a gap
         return jnp.zeros_like(gap)
-    least = (tol + 10 * precision(x.dtype).noise) * terms + epsilon(x) ** 1.75 * kkt.f_scale
-    error = tol * safe_divide(gap, _BESIDE_F * jnp.abs(kkt.point.f) + least)
-    cancels = jnp.abs(kkt.point.f) < _CANCELLED * kkt.f_scale
+    share = 3 * (enough + precision(x.dtype).noise)
+    error = tol * safe_divide(gap, share * (f + terms) + epsilon(x) ** 1.75 * kkt.f_scale)
+    cancels = f < _CANCELLED * kkt.f_scale
     return jnp.where(cancels & ~state.monitor.has_vanished(x) & (error > tol), error, 0)
 
 
-def _check_termination(state: BarrierState, gap: Array, terms: Array, step: Step) -> BarrierState:
+def _check_termination(
+    state: BarrierState, gap: Array, terms: Array, enough: Array, step: Step
+) -> BarrierState:
     def judge(kkt: Residuals) -> Residuals:
-        error = jnp.maximum(kkt.dual, _gap_error(state, kkt, gap, terms))
+        error = jnp.maximum(kkt.dual, _gap_error(state, kkt, gap, terms, enough))
         dual, bound = (jnp.where(state.inside, v, jnp.inf) for v in (error, gap))
         return kkt._replace(dual=dual, gap=bound)
 
