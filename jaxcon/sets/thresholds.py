@@ -64,7 +64,8 @@ def onto_knapsack_in_metric(
     """The x that minimizes sum(d (x - v)^2): the plain projection, in units of 1 / sqrt(d)."""
     scale = jnp.sqrt(relative_weights(d, a))
     most = norm_inf(a / scale)
-    low, high = lower * scale, upper * scale
+    # An infinite bound stays as it is: times the scale, it would make the derivative in d NaN.
+    low, high = (b * jnp.where(jnp.isinf(b), 1, scale) for b in (lower, upper))
     z, _ = onto_knapsack(v * scale, a / scale / most, low, high, total / most)
     return jnp.where(z <= low, lower, jnp.where(z >= high, upper, z / scale))
 
