@@ -22,7 +22,7 @@ from jax import Array
 
 from jaxcon.backend.layout import flat
 from jaxcon.backend.lockstep import select
-from jaxcon.core.precision import epsilon, from_float32, precision
+from jaxcon.core.precision import epsilon, from_float32, given_epsilon, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
@@ -131,7 +131,7 @@ class Barrier(Nonlinear[BarrierState]):
         x, m = program.flat(solution.x), program.duals.size
         y = jnp.where(program.is_equality, 0, flat((x[:0], solution.dual)))
         outwards = linearized(program, x)[1](jnp.zeros_like(state.y).at[:m].set(y))
-        inside = program.onto(x - 2.0**-23 * jnp.abs(x) * jnp.sign(outwards))
+        inside = program.onto(x - given_epsilon(x) * jnp.abs(x) * jnp.sign(outwards))
         return solution.replace(x=program.as_given(jnp.where(solution.ok, inside, x)))
 
     def _for_derivative(self, state: BarrierState) -> Any:
