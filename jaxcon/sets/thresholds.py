@@ -63,7 +63,7 @@ def onto_knapsack_in_metric(
 ) -> Array:
     """The x that minimizes sum(d (x - v)^2): the plain projection, in units of 1 / sqrt(d)."""
     scale = jnp.sqrt(relative_weights(d, a))
-    most = norm_inf(a / scale)
+    most, (lower, upper) = norm_inf(a / scale), (jnp.asarray(b, v.dtype) for b in (lower, upper))
     # An infinite bound stays as it is: times the scale, it would make the derivative in d NaN.
     low, high = (b * jnp.where(jnp.isinf(b), 1, scale) for b in (lower, upper))
     z, _ = onto_knapsack(v * scale, a / scale / most, low, high, total / most)
