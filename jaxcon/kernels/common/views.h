@@ -1,4 +1,4 @@
-// Views of vectors and matrices, and the arena that they come from.
+// Views of vectors and matrices.
 //
 // Loops go over packs: a CPU's vector register, or the one value of a GPU's lane. Vectors and rows
 // are padded to whole packs.
@@ -106,41 +106,6 @@ struct Rows {
   const int* list = nullptr;
 
   JAXCON_INLINE int operator[](int i) const { return list != nullptr ? list[i] : i; }
-};
-
-// Hands out parts of a block of zeros. With no block it only counts.
-class Arena {
- public:
-  JAXCON_ANYWHERE explicit Arena(double* block = nullptr) : block_(block) {}
-
-  JAXCON_ANYWHERE int used() const { return used_; }
-  JAXCON_ANYWHERE Vector vector(int size) { return {take(padded(size))}; }
-  JAXCON_ANYWHERE int* indices(int size) {
-    return reinterpret_cast<int*>(take(padded(size / 2 + 1)));
-  }
-
-  // An odd number of packs to a row spreads a column over a cache's sets, and a GPU's banks.
-  JAXCON_ANYWHERE Matrix matrix(int rows, int columns) {
-    const int stride = padded(columns) | kPackSize;
-    return {take(rows * stride), stride};
-  }
-
- private:
-  JAXCON_ANYWHERE double* take(int size) {
-    used_ += size;
-    return counts_only() ? nullptr : block_ + (used_ - size);
-  }
-
-  JAXCON_ANYWHERE bool counts_only() const {
-#ifdef __CUDA_ARCH__
-    return false;
-#else
-    return block_ == nullptr;
-#endif
-  }
-
-  double* block_;
-  int used_ = 0;
 };
 
 }  // namespace JAXCON_TARGET

@@ -16,7 +16,8 @@ void compiled::JAXCON_TARGET(const Batch& batch, Claim claim, void* queue) {
     return;
   }
   std::memset(block, 0, bytes);
-  Worker worker(Team(), batch, Arena(block), Arena(block + needs.hot));
+  ViewTable table(nullptr, false);
+  Worker worker(Team(), batch, Arena(block, table), Arena(block + needs.hot, table));
   std::int64_t index = 0;
   std::int64_t end = 0;
   while (index < end || claim(queue, index, end)) {

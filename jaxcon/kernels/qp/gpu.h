@@ -14,18 +14,20 @@ struct Launch {
   int block_size;
   Needs needs;
   bool is_in_shared_memory;
-  double*
-      scratch;  // in global memory: each team's cold arena, and its hot one if that is too large
+  double* scratch;  // global memory: each team's cold arena, and its hot one if that is too large
 
   JAXCON_ANYWHERE int teams() const { return block_size / team_size; }
   JAXCON_ANYWHERE std::int64_t scratch_of_team() const {
     return std::int64_t{needs.cold} + (is_in_shared_memory ? 0 : needs.hot);
   }
 
-  // A block starts with a value for each warp.
+  // Shared memory has a value for each warp, and then each team's table of views and hot arena.
   static constexpr int kOfWarps = kLargestTeam / kWarpSize;
+  JAXCON_ANYWHERE int shared_of_team() const {
+    return ViewTable::kSize + (is_in_shared_memory ? needs.hot : 0);
+  }
   std::int64_t shared_bytes() const {
-    return (kOfWarps + (is_in_shared_memory ? std::int64_t{teams()} * needs.hot : 0)) * 8;
+    return (kOfWarps + std::int64_t{teams()} * shared_of_team()) * 8;
   }
 };
 
@@ -46,12 +48,16 @@ JAXCON_INLINE void run_thread(const Batch& batch, const Launch& launch, int thre
   const int in_block = thread / launch.team_size;
   const std::int64_t first = std::int64_t{block} * launch.teams() + in_block;
   double* cold = launch.scratch + first * launch.scratch_of_team();
-  double* hot = launch.is_in_shared_memory
-                    ? shared_memory() + Launch::kOfWarps + in_block * launch.needs.hot
-                    : cold + launch.needs.cold;
+  double* views = shared_memory() + Launch::kOfWarps + in_block * launch.shared_of_team();
+  double* hot = launch.is_in_shared_memory ? views + ViewTable::kSize : cold + launch.needs.cold;
+  team.once([&] {
+    ViewTable table(views, false);
+    const Worker first_lane(team, batch, Arena(hot, table), Arena(cold, table));
+  });
   fill(team, launch.needs.hot, Vector{hot}, 0);
   fill(team, launch.needs.cold, Vector{cold}, 0);
-  Worker worker(team, batch, Arena(hot), Arena(cold));
+  ViewTable table(views, true);
+  Worker worker(team, batch, Arena(hot, table), Arena(cold, table));
   for (std::int64_t index = first; index < batch.count; index += blocks * launch.teams()) {
     worker.take<kTask>(index);
   }

@@ -16,8 +16,10 @@ struct Needs {
 };
 
 inline Needs needs_of(const Batch& batch) {
-  Arena hot;
-  Arena cold;
+  double views[ViewTable::kSize];
+  ViewTable table(views, false);
+  Arena hot(nullptr, table);
+  Arena cold(nullptr, table);
   const Workspace counted(batch, hot, cold);
   return {hot.used(), cold.used()};
 }
@@ -26,9 +28,7 @@ class Worker {
  public:
   // Both arenas must hold zeros.
   JAXCON_INLINE Worker(Team team, const Batch& batch, Arena hot, Arena cold)
-      : team_(team), batch_(batch), work_(batch, hot, cold) {
-    work_.name_ends();
-  }
+      : team_(team), batch_(batch), work_(batch, hot, cold) {}
 
   template <Task kTask>
   JAXCON_INLINE void take(std::int64_t index) {

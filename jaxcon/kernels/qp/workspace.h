@@ -7,6 +7,7 @@
 // curvature h and a soft bound s = 0 with the penalty w.
 #pragma once
 
+#include "common/arena.h"
 #include "common/team.h"
 #include "qp/arrays.h"
 
@@ -31,18 +32,18 @@ JAXCON_INLINE Rounding rounding_of(Type type) {
 
 // What depends only on P and A.
 struct Matrices {
-  Matrix P;           // (n, n)
-  Matrix At;          // (n, m) the transpose of A
-  Matrix T;           // TT' is the inverse of H = P + shift / unit^2, without the slacks
-  Vector size;        // (k,) |C| unit
-  Vector weight;      // (k,) its reciprocal
-  Vector unit;        // (n,) the natural size of each variable: the end of `size`
-  Vector per_unit;    // (n,) the end of `weight`
-  Matrix rounded_At;  // for a CPU and a large A: At in the natural units, as floats
-  Vector is_alone;    // (n,) for a singular P, 1 if a variable is in no row and has no curvature
-  double shift;       // zero if P is definite
-  double reach;       // at least the length, in those units, of a direction with d'Hd = 1
-  double stiffest;    // the largest curvature in those units; zero for an LP
+  Kept<Matrix> P;           // (n, n)
+  Kept<Matrix> At;          // (n, m) the transpose of A
+  Matrix T;                 // TT' is the inverse of H = P + shift / unit^2, without the slacks
+  Kept<Vector> size;        // (k,) |C| unit
+  Kept<Vector> unit;        // (n,) the natural size of each variable: the end of `size`
+  Kept<Vector> weight;      // (k,) the reciprocal of `size`
+  Kept<Vector> per_unit;    // (n,) the end of `weight`
+  Kept<Matrix> rounded_At;  // for a CPU and a large A: At in the natural units, as floats
+  Kept<Vector> is_alone;    // (n,) for a singular P, 1 if in no row and without curvature
+  double shift;             // zero if P is definite
+  double reach;             // at least the length, in those units, of a direction with d'Hd = 1
+  double stiffest;          // the largest curvature in those units; zero for an LP
   Status status;
   Cause cause;
 
@@ -50,38 +51,38 @@ struct Matrices {
 };
 
 struct Vectors {
-  Vector q;        // (n,)
-  Vector lower;    // (k,)
-  Vector upper;    // (k,)
-  Vector penalty;  // (k,) infinite for a hard row
+  Kept<Vector> q;        // (n,)
+  Kept<Vector> lower;    // (k,)
+  Kept<Vector> upper;    // (k,)
+  Kept<Vector> penalty;  // (k,) infinite for a hard row
   double offset;
   bool has_equalities;
 };
 
 struct Point {
-  Vector Cx;              // (k,)
-  Vector x;               // (n,) the end of Cx
-  Vector y;               // (k,)
-  Vector Cx_terms;        // (k,)
-  Vector Px;              // (n,)
-  Vector residual;        // (n,) Px + q + C'y
-  Vector residual_terms;  // (n,)
-  Vector parts;           // (n,) the largest of |Px|, |q| and |C'y|
-  double x_norm;          // in the natural units
+  Kept<Vector> Cx;              // (k,)
+  Kept<Vector> x;               // (n,) the end of Cx
+  Kept<Vector> y;               // (k,)
+  Kept<Vector> Cx_terms;        // (k,)
+  Kept<Vector> Px;              // (n,)
+  Kept<Vector> residual;        // (n,) Px + q + C'y
+  Kept<Vector> residual_terms;  // (n,)
+  Kept<Vector> parts;           // (n,) the largest of |Px|, |q| and |C'y|
+  double x_norm;                // in the natural units
   double xPx_terms;
 };
 
 // The active rows have the first slots. working_set.h describes the basis.
 struct WorkingSet {
   Matrix basis;  // (n, n) T, until the first change copies that to `own`
-  Matrix own;
-  int* row;      // (n,) each slot's
-  int* free;     // (n,) the variables that no slot fixes
-  Vector u;      // (n,) each slot's multiplier,
-  Vector least;  // (n,) and the range that it must stay in
-  Vector most;
-  Vector size;  // (n,) that of its row
-  Vector firm;  // (n,) 0 for a bound that is only a guess, and else 1
+  Kept<Matrix> own;
+  Kept<int*> row;      // (n,) each slot's
+  Kept<int*> free;     // (n,) the variables that no slot fixes
+  Kept<Vector> u;      // (n,) each slot's multiplier,
+  Kept<Vector> least;  // (n,) and the range that it must stay in
+  Kept<Vector> most;
+  Kept<Vector> size;  // (n,) that of its row
+  Kept<Vector> firm;  // (n,) 0 for a bound that is only a guess, and else 1
   Count<0> count;
   Count<0> free_count;
   bool fixes_nonzero;  // whether a fixed variable may be other than zero
@@ -89,10 +90,10 @@ struct WorkingSet {
 
 // How the point changes with the multiplier of a row whose normal is a.
 struct Direction {
-  Vector r;   // (n,) V'a on the active slots, and else zero
-  Vector w;   // (n,) Z'a on the other slots, and else zero
-  Vector Cz;  // (k,)
-  Vector z;   // (n,) Zw: the end of Cz
+  Kept<Vector> r;   // (n,) V'a on the active slots, and else zero
+  Kept<Vector> w;   // (n,) Z'a on the other slots, and else zero
+  Kept<Vector> Cz;  // (k,)
+  Kept<Vector> z;   // (n,) Zw: the end of Cz
   double ww;
 };
 
@@ -109,14 +110,15 @@ struct Workspace {
   Point point;
   WorkingSet set;
   Direction direction;
-  Vector low;       // (k,) beyond these values an open row is violated
-  Vector high;      // (k,)
-  Vector proof;     // (k,) multipliers whose rows may cancel
-  Vector ray;       // (n,)
-  Vector search;    // (n,) a direction of conjugate gradients
-  Vector spare[3];  // (n,) each within one function
+  Kept<Vector> low;     // (k,) beyond these values an open row is violated
+  Kept<Vector> high;    // (k,)
+  Kept<Vector> proof;   // (k,) multipliers whose rows may cancel
+  Kept<Vector> ray;     // (n,)
+  Kept<Vector> search;  // (n,) a direction of conjugate gradients
+  Vector spare[3];      // (n,) each within one function
 
-  // What the pivots use is `hot`. On a GPU, that goes to shared memory.
+  // What the pivots use is `hot`. On a GPU, that goes to shared memory. A vector
+  // whose end has a name of its own is taken in two parts.
   JAXCON_ANYWHERE Workspace(const Batch& batch, Arena& hot, Arena& cold)
       : given_n(batch.n),
         n(batch.variables),
@@ -127,17 +129,15 @@ struct Workspace {
         matrices{cold.matrix(n, n),
                  hot.matrix(n, m),
                  {},
-                 hot.vector(k),
-                 hot.vector(k),
-                 {},
-                 {},
+                 hot.vector(bounds),
+                 hot.vector(n),
+                 hot.vector(bounds),
+                 hot.vector(n),
                  hot.matrix(prices_roughly() ? int{n} : 0, (m + 1) / 2),
                  cold.vector(n)},
         vectors{cold.vector(n), hot.vector(k), hot.vector(k), hot.vector(k)},
-        point{hot.vector(k),  {},
-              hot.vector(k),  hot.vector(k),
-              cold.vector(n), hot.vector(n),
-              hot.vector(n),  cold.vector(n)},
+        point{hot.vector(bounds), hot.vector(n), hot.vector(k), hot.vector(k),
+              cold.vector(n),     hot.vector(n), hot.vector(n), cold.vector(n)},
         set{{},
             hot.matrix(n, n),
             hot.indices(n),
@@ -147,7 +147,7 @@ struct Workspace {
             hot.vector(n),
             hot.vector(n),
             hot.vector(n)},
-        direction{hot.vector(n), hot.vector(n), hot.vector(k)},
+        direction{hot.vector(n), hot.vector(n), hot.vector(bounds), hot.vector(n)},
         low(hot.vector(k)),
         high(hot.vector(k)),
         proof(cold.vector(k)),
@@ -155,14 +155,6 @@ struct Workspace {
         search(cold.vector(n)),
         spare{hot.vector(n), hot.vector(n), hot.vector(n)} {
     matrices.T = batch.reuses_matrices ? cold.matrix(given_n, n) : set.own;
-  }
-
-  // The views of the variables' ends, which need real memory.
-  JAXCON_INLINE void name_ends() {
-    matrices.unit = matrices.size.from(bounds);
-    matrices.per_unit = matrices.weight.from(bounds);
-    point.x = point.Cx.from(bounds);
-    direction.z = direction.Cz.from(bounds);
   }
 
   // Once A outgrows a CPU's first cache, reading it is most of a pivot.
