@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.backend.lockstep import while_each
 from jaxcon.backend.sharding import varying_like
 from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.precision import epsilon, from_float32, precision
@@ -33,6 +34,7 @@ from jaxcon.sets.combinators import Custom
 _UNLIKE = 30  # a ratio of units
 _TINY = 0.01  # how far the projection moves, as a share of x
 _TRUSTED = 0.01  # a relative residual
+_NEWTON_STEPS = 6
 
 
 def with_derivative(problem: Problem, solution: Solution, minimizer: Any = None) -> Solution:
@@ -74,11 +76,18 @@ def polished_point(problem: Problem, x: Array, solved: Array) -> Array:
 
 
 def stationary(
-    problem: Problem, x: Array, alive: Array, solved: Array, solver: Any, guess: Array | None = None
+    problem: Problem,
+    x: Array,
+    alive: Array,
+    solved: Array,
+    solver: Any,
+    guess: Array | None = None,
+    refine: bool = False,
 ) -> Array:
     """x, as a differentiable function of `problem`.
 
     `solver(S, b, strict)` solves with S, and the search for the metric starts from the `guess`.
+    To `refine` is to take the derivative where Newton's method on the fixed point leads from x.
     """
     if "project" not in problem.oracles:
         raise TypeError(
@@ -94,7 +103,26 @@ def stationary(
     guess = jnp.ones_like(x) if guess is None else lax.stop_gradient(guess)
     # Any metric has the same fixed point on a convex set. This one gives S a norm of about 1.
     D, M, _ = metrics(fixed, H, x0, g, 0.01, guess, jnp.bool_(True))
+    if refine:
+        x = _refined(solver, x0, (fixed, D, M, jnp.bool_(False)), solved)
     return root(_residual, functools.partial(_solvers, solver), x, (problem, D, M, solved), alive)
+
+
+def _refined(
+    solver: Any, x: Array, data: tuple[Problem, Array, Array, Array], needed: Array
+) -> Array:
+    """Newton's iterates may leave the set on their way to the right face, but must end near x."""
+    unit, noise = jnp.sqrt(data[2]), precision(x.dtype).noise
+
+    def distance(v: Array) -> Array:
+        return safe_divide(norm2(unit * v), norm2(unit * x))
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        move = _solvers(solver, carry[0], data)[0](_residual(carry[0], data))
+        return carry[0] - move, distance(move) > 64 * noise
+
+    found, _ = while_each(lambda carry: carry[1], step, (x, needed), _NEWTON_STEPS)
+    return jnp.where(distance(found - x) < _TRUSTED / 10, found, x)
 
 
 def as_plain(problem: Problem) -> Problem:

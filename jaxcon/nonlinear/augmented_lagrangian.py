@@ -27,6 +27,7 @@ from jaxcon.first_order.method import Start
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.quasi_newton import Descent, descend, forgetting, restarted
 from jaxcon.linalg.vectors import Pair, norm_inf, or_one, reciprocal, safe_divide
+from jaxcon.nonlinear.derivative import with_derivative
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.optimality import linearized, objective_terms, perturbations, row_changes
 from jaxcon.nonlinear.program import Program
@@ -156,6 +157,10 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         descent = _restarted(program, new.y, new.rho, new.x, monitor.length(new.x), descent)
         new = new._replace(threshold=jnp.minimum(new.threshold, norm_inf(descent.r) / 4))
         return state._replace(solution=solution, monitor=monitor, descent=descent, round=new)
+
+    def _with_derivative(self, problem: Program, solution: Solution, more: Any) -> Solution:
+        """y has rho times the rows' errors, which on stiff data can hide that a bound is active."""
+        return with_derivative(problem, solution, refine=True)
 
 
 def _next_penalty(now: Round, natural: Array, lags: Array, slow: Array, noisy: Array) -> Any:

@@ -4,6 +4,7 @@ With the active rows held as equalities, x and y are a stationary point of the L
 set. So `first_order/derivative.py` applies, with MINRES as that point is a saddle.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -24,26 +25,30 @@ from jaxcon.objectives.curvature import equilibrated
 from jaxcon.sets.combinators import Product
 
 
-def with_derivative(program: Program, solution: Solution) -> Solution:
-    """The same solution, as a differentiable function of `program`."""
+def with_derivative(program: Program, solution: Solution, refine: bool = False) -> Solution:
+    """The same solution, differentiable in `program`. See `stationary` for `refine`."""
     program, alive = program._with(unfolded=False), holds_iterate(solution.status)
     x = program.layout.flat(solution.x).astype(widest(jax.tree.leaves(solution.x)))
-    x, y = saddle_point(program, x, flat((x[:0], solution.dual)), alive, solution.ok)
+    x, y = saddle_point(program, x, flat((x[:0], solution.dual)), alive, solution.ok, refine)
     bound_dual = as_if(_bound_dual, solution.bound_dual, (program, x, y), (), alive)
     solution = solution.replace(dual=program.shaped(y), bound_dual=bound_dual)
     return at_minimizer(program, solution, x, alive)
 
 
-def saddle_point(program: Program, x: Array, y: Array, alive: Array, solved: Array) -> Pair:
+def saddle_point(
+    program: Program, x: Array, y: Array, alive: Array, solved: Array, refine: bool = False
+) -> Pair:
     """x and y, as differentiable functions of `program`."""
-    return as_if(_saddle_point, (x, y), program, (x, y, alive, solved), None)
+    return as_if(
+        functools.partial(_saddle_point, refine), (x, y), program, (x, y, alive, solved), None
+    )
 
 
 def _bound_dual(data: tuple[Program, Array, Array], _: Any) -> Tree:
     return data[0].layout.tree(-jax.grad(Program.lagrangian, 1)(*data))
 
 
-def _saddle_point(program: Program, held: tuple[Array, ...]) -> Pair:
+def _saddle_point(refine: bool, program: Program, held: tuple[Array, ...]) -> Pair:
     (x, y, alive, solved), fixed = held, lax.stop_gradient(program)
     # In these units of y, the rows' gradients are as long as those of the Hessian, in the metric.
     D, (rows, pull) = _first_metric(fixed, x, y), linearized(fixed, x)
@@ -56,7 +61,8 @@ def _saddle_point(program: Program, held: tuple[Array, ...]) -> Pair:
     region, layout = Product((program.region, None)), Layout.of(point)
     saddle = Problem(lagrangian, region, layout, False, program.oracles)
     guess = flat((program.layout.tree(D), jnp.full_like(y, norm_inf(D))))
-    tree, u = layout.tree(stationary(saddle, flat(point), alive, solved, solve_symmetric, guess))
+    found = stationary(saddle, flat(point), alive, solved, solve_symmetric, guess, refine)
+    tree, u = layout.tree(found)
     return program.layout.flat(tree), y_scale * u
 
 
