@@ -73,6 +73,19 @@ def _clip(p: Fit) -> Any:
     return jc.sets.Custom(lambda x: jnp.clip(x, p.lower, p.upper))
 
 
+def _by_bisection(v: Any) -> Any:
+    """A projection onto the simplex that is good enough only for float32."""
+
+    def halve(_: Any, ends: Any) -> Any:
+        middle = sum(ends) / 2
+        is_low = jnp.sum(jnp.maximum(v - middle, 0)) > 1
+        return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
+
+    peak = jax.lax.stop_gradient(jnp.max(v))
+    support = v > jax.lax.fori_loop(0, 26, halve, (peak - 1, peak))[0]
+    return jnp.maximum(v - (jnp.sum(support * v) - 1) / jnp.sum(support), 0)
+
+
 def _vertex(g: Any) -> Any:
     return jax.nn.one_hot(jnp.argmin(g), N, dtype=g.dtype)
 
@@ -249,6 +262,7 @@ OTHERS = {
     "qp_function": Door(functools.partial(_qp, jc.ADMM(linearized=True), by_function=True)),
     "qp_interior": Door(functools.partial(_qp, jc.InteriorPoint())),
     "cones_admm": Door(functools.partial(_as_socp, method=jc.ADMM()), _rows_and_bounds),
+    "rough_simplex": Door(_over(lambda _: jc.sets.Custom(_by_bisection)), _simplex),
     "fista": Door(_over(_box, jc.ProjectedGradient(accelerated=True)), _bounds),
     "mirror": Door(_over(_in_simplex, jc.MirrorDescent()), _simplex),
     "blocks_away": Door(_among_many(_in_simplex, jc.FrankWolfe()), _simplex, has_gradient=False),

@@ -87,17 +87,6 @@ def first_extreme(is_max: bool, dtype: Any, values: Array) -> Reduction:
     return Reduction((values, lax.iota(dtype, len(values))), combine, lambda pair: pair[1], initial)
 
 
-def highest(values: Array) -> Reduction:
-    """The maximum. NaN may be lost."""
-    bits = lax.bitcast_convert_type(values, np.dtype(f"u{values.dtype.itemsize}"))
-    sign = bits.dtype.type(1 << (8 * bits.dtype.itemsize - 1))
-
-    def read(key: Array) -> Array:
-        return lax.bitcast_convert_type(jnp.where(key >= sign, key ^ sign, ~key), values.dtype)
-
-    return Reduction(jnp.where(bits >= sign, ~bits, bits | sign), lax.max, read)
-
-
 def largest(values: Array) -> Reduction:
     """The largest absolute value."""
     return Reduction(_bits(values), lax.max, lambda a: lax.bitcast_convert_type(a, values.dtype))

@@ -5,17 +5,19 @@ shows as one direction that has nearly all the curvature, and in the targets it 
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import for_range
 from jaxcon.core.precision import precision
 from jaxcon.linalg.operators import LinearMap
-from jaxcon.linalg.vectors import norm2, norm_inf, normalize, normalize_inf, random_probe
+from jaxcon.linalg.vectors import norm2, norm_inf, normalize, normalize_inf, or_one, random_probe
 
 _POWER_STEPS = 3
 _FAINT = 0.03  # the other directions' curvature, against the mean that the first alone would give
 _SMALL = 3e-3  # what matters of a vector, against its level or its largest entry
+# How far v is from x, and the share of the way back to v.
+_TRIALS = ((1, 0.5), (1, 1e-8), (0.1, 1e-9), (0.01, 1e-8), (1e-9, 0))
 
 
 def has_dominant_direction(S: LinearMap, like: Array) -> Array:
@@ -34,6 +36,22 @@ def has_dominant_direction(S: LinearMap, like: Array) -> Array:
     v, top, rest = for_range(_POWER_STEPS + 1, step, (normalize(probe + 1)[1], zero, zero))
     is_one_variable = norm_inf(v) > 0.999
     return ~is_one_variable & (rest < _FAINT * top / len(like))
+
+
+def is_inexact(project: LinearMap, x: Array) -> Array:
+    """Whether a projection stops short of its dtype's accuracy, as one made for float32 may.
+
+    All points between v and its projection have that same projection.
+    """
+    size = or_one(norm_inf(x))
+
+    def error(trial: Array) -> Array:
+        v = x + trial[0] * size * random_probe(x, trial[2].astype(jnp.int32))
+        nearest = project(v)
+        return project(nearest + trial[1] * (v - nearest)) - nearest
+
+    trials = jnp.array([(*trial, seed) for seed, trial in enumerate(_TRIALS)], x.dtype)
+    return norm_inf(lax.map(error, trials)) > 1000 * precision(x.dtype).noise * size
 
 
 def has_common_level(v: Array) -> Array:

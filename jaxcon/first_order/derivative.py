@@ -28,8 +28,6 @@ from jaxcon.linalg.operators import LinearMap
 from jaxcon.linalg.refinement import solve_semidefinite
 from jaxcon.linalg.vectors import norm2, norm_inf, random_probe, safe_divide
 from jaxcon.objectives.structure import QuadraticForm
-from jaxcon.prox.penalty import has_part
-from jaxcon.sets.combinators import Custom
 
 _UNLIKE = 30  # a ratio of units
 _TINY = 0.01  # how far the projection moves, as a share of x
@@ -168,8 +166,7 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
             own = jnp.sqrt(M / D)
             missed = norm2(own * (S(u) - b)) > _TRUSTED * norm2(own * b)
             doubtful |= (missed | (not is_flat and is_on_edge())) & (norm_inf(own) > _UNLIKE)
-            if from_float32.value and has_part(problem.region, Custom):
-                doubtful |= norm_inf(own) > _UNLIKE**2  # its own tolerances are still float32's
+            doubtful |= problem.projects_roughly(x) & (norm_inf(own) > _UNLIKE**2)
         if not is_flat:  # the set's curvature comes from g, and is no surer than x is stationary
             error = safe_divide(norm2((x - nearest) / scale), norm2(x / scale)) + epsilon(x)
             # With a tiny multiplier, the softest directions have little curvature but the set's.

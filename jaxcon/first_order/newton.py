@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.indexing import indices
 from jaxcon.backend.jaxprs import needs_reverse_mode
 from jaxcon.backend.lockstep import cond_any, select, while_each
 from jaxcon.core.precision import epsilon, from_float32, precision
@@ -145,7 +146,7 @@ def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     wanders = (measured <= 4 * noise * f) & (now.fall > before.fall / 4)
     error = jnp.maximum(jnp.sqrt(safe_divide(fall, scale)), safe_divide(measured, f))
     if from_float32.value:  # x must have settled too, unless the fall is negligible in float64
-        move = _energy(now.point.x - before.point.x, D) / _energy(now.point.x, D)
+        move = _energy(now.point.x - before.point.x, D) / _detail(now.point.x, D)
         error = jnp.fmax(error, jnp.minimum(jnp.sqrt(move), error / FURTHER))
     return jnp.where(wanders, 0, error)
 
@@ -158,6 +159,12 @@ def _travels(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
 
 def _energy(v: Array, D: Array) -> Array:
     return v @ (D * v)
+
+
+def _detail(x: Array, D: Array) -> Array:
+    """The energy of x without its largest entry, or without its common level if that is less."""
+    rest = jnp.where(indices(x) == jnp.argmax(D * x * x), 0, x)
+    return jnp.minimum(_energy(rest, D), _energy(x - D @ x / jnp.sum(D), D))
 
 
 def _rounding(point: Point, D: Array) -> Array:

@@ -10,15 +10,17 @@ from jax import Array
 
 from jaxcon.backend.layout import Layout, working_shapes
 from jaxcon.core.arrays import Tree
-from jaxcon.core.precision import epsilon
+from jaxcon.core.precision import epsilon, from_float32
 from jaxcon.core.record import Record
 from jaxcon.core.solution import Constrained, Solution
+from jaxcon.engine.fragility import is_inexact
 from jaxcon.objectives.point import Point, trace_objective
 from jaxcon.objectives.stated import Objective
 from jaxcon.objectives.structure import Structure
 from jaxcon.prox import penalty
 from jaxcon.prox.penalty import EntrywisePenalty, Penalty, has_part
 from jaxcon.sets.base import JOINED_ORACLES, Set
+from jaxcon.sets.combinators import Custom
 
 _ORACLES = ("project", "lmo", "violation", "lmo_within", "face_lmo", "constraints", "softmax")
 _METRICAL = ("nearest", "metric", "nearest_in_metric")
@@ -63,6 +65,12 @@ class Problem(Record):
     @property
     def has_penalty(self) -> bool:
         return has_part(self.region, Penalty)
+
+    def projects_roughly(self, x: Array) -> Array:
+        """Whether a user's projection, made for float32, is too inexact near x for float64."""
+        if not (from_float32.value and has_part(self.region, Custom) and "project" in self.oracles):
+            return jnp.bool_(False)
+        return is_inexact(self.project, x)
 
     @property
     def takes_log(self) -> bool:

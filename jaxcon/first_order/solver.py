@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.backend.lockstep import cond_any
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.regions import Platform
 from jaxcon.core.arrays import widest, with_dtype
-from jaxcon.core.solution import Solution
+from jaxcon.core.solution import Solution, with_status
+from jaxcon.core.status import Status
 from jaxcon.engine import driver
 from jaxcon.engine.driver import Limits
 from jaxcon.engine.fragility import has_common_level, has_dominant_direction, has_huge_entry
@@ -19,6 +21,8 @@ from jaxcon.engine.tightening import Tightening, tightened
 from jaxcon.engine.verdict import Found, Solver, Stage
 from jaxcon.first_order.problem import Problem
 from jaxcon.objectives.curvature import equilibrated, hessian_product
+from jaxcon.prox.penalty import has_part
+from jaxcon.sets.combinators import Custom
 
 _CANCELLED = 1e-4  # an objective this far below x'Dx is what is left of large terms
 
@@ -49,6 +53,10 @@ class Minimizer(Solver):
         else:
             state = method._drive(state, bar)
         solution = method._result(state)
+        if stage.is_widened and has_part(problem.region, Custom):
+            is_rough = solution.ok & problem.projects_roughly(problem.flat(solution.x))
+            doubtful = cond_any(is_rough, lambda: self.is_fragile(problem, solution), is_rough)
+            solution = with_status(solution, doubtful, Status.STALLED)
         if type(method) is not type(self.method):
             solution = solution.replace(active_set=None)
         return solution, method._for_derivative(state)

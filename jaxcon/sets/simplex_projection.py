@@ -14,11 +14,10 @@ from jax import Array, lax
 
 from jaxcon.backend.indexing import pick
 from jaxcon.backend.lockstep import knowing_batch, select, while_any
-from jaxcon.backend.reductions import fused_reduce, highest, sums
+from jaxcon.backend.reductions import extreme, fused_reduce, sums
 from jaxcon.backend.sharding import mesh_of
 from jaxcon.backend.target import on_gpu
 from jaxcon.backend.tuning import LONGEST_COMPARED, MOST_BLOCKS, MOST_COMPARISONS
-from jaxcon.core.precision import epsilon
 from jaxcon.linalg.vectors import Pair
 
 _MOST_PASSES = 200  # each halves the support or the excess, so this is never reached in practice
@@ -51,17 +50,19 @@ class _Threshold(NamedTuple):
 
 def _by_newton(v: Array, total: Array) -> Array:
     """Newton's method finds the root exactly, in a few passes (C. Michelot, 1986)."""
-    (peak,) = fused_reduce(highest(v))
+    (peak,) = fused_reduce(extreme(lax.max, v))
 
     def newton(tau: _Threshold) -> _Threshold:
         y = _above(v, peak, tau.high, tau.low)
         support, mass = sums((y > 0).astype(jnp.int32), jnp.maximum(y, 0))
         excess = mass - total
         high, low = _two_sum(tau.high, tau.low + excess / jnp.maximum(support, 1))
-        settled = (support == tau.support) | ~(jnp.abs(excess) > 2 * epsilon(v) * total)
+        settled = support >= tau.support  # it only shrinks, but for rounding
         return select(tau.settled, tau, _Threshold(high, low, support, settled, tau.passes + 1))
 
-    start = _Threshold(*_two_sum(peak, -total), jnp.int32(-1), jnp.bool_(False), jnp.int32(0))
+    start = _Threshold(
+        *_two_sum(peak, -total), jnp.int32(len(v) + 1), jnp.bool_(False), jnp.int32(0)
+    )
     tau = while_any(lambda tau: ~tau.settled & (tau.passes < _MOST_PASSES), newton, start)
     return jnp.maximum(_above(v, peak, tau.high, tau.low), 0)
 
