@@ -11,7 +11,8 @@ On a flat face the term in J vanishes. A step that runs into another face holds 
 next, until one is taken in full. That ends a round, and frees what was held, as in J. More and
 G. Toraldo's method for bounds (1991).
 
-An entrywise penalty is smooth on an orthant, which is a box. Any other counts as a curved set.
+An entrywise penalty is smooth on an orthant, which is a box. Any other counts as a curved set,
+whose kinks are held as faces are.
 
 On a curved face, rounding can hide the set's curvature. Then a step promises a fall that no search
 finds, and the round is `blind`.
@@ -59,7 +60,8 @@ class Polish(NamedTuple):
 
 class _Round(NamedTuple):
     point: Point
-    normal: Array  # (n,) to the faces that are held; unused in a round's first step
+    normal: Array  # (n,) to the faces or kinks that are held,
+    holds: Array  # if any are
     fall: Array  # so far
     first: Array
 
@@ -90,36 +92,36 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         def onto(v: Array) -> Array:
             return problem.ask("nearest_in_metric", v, M)
 
-        v = jnp.where(now.first | (not is_flat), x - g / M, x + now.normal)
+        v = jnp.where(now.holds, x + now.normal, x - g / M)
         nearest, J = _linearized(onto, v, M)
         D, binds, unresolved = face_at(problem, v, nearest, J, D, M)
         left = jnp.where(busy(carry), most - state.products, 0)
         d, scale, model = _direction(problem, H, now.point, (v, nearest, J, D, M), tol, left)
         # A proximal map would move even a point that is in the right place.
         shift = problem.where_penalized(v - nearest) if problem.has_penalty else 0
-        trial = _search(problem, lambda v: onto(v + shift), M, now.point, d, busy(carry))
+        trial = _search(problem, M, now.point, (d, shift, model.fall), busy(carry))
 
         products = state.products + probes + model.products + trial.tries + 1
-        now = _Round(trial.point, v - nearest + trial.normal, now.fall - trial.change, now.first)
+        goes_on, held = norm_inf(trial.normal) > 0, now.holds
+        normal, fall = v - nearest + trial.normal, now.fall - trial.change
+        now = _Round(trial.point, normal, goes_on, fall, now.first)
         error, blind = _error(state, now, D, scale), state.blind
-        goes_on = norm_inf(trial.normal) > 0
         # A round that runs out of products has not ruled out the fall that its model promised.
         is_cut_short = goes_on & (products >= most) & (model.fall > tol * jnp.abs(now.point.f))
         error = jnp.where(is_cut_short & (now.fall > 0), jnp.maximum(error, 2 * tol), error)
-        if is_flat:  # to meet a new face changes the derivative, however small the fall
-            falls = (now.fall > _rounding(now.point, D)) & (now.fall < state.fall / 4)
-            error = jnp.where(
-                ~now.first & falls & are_unlike(D), jnp.maximum(error, 2 * tol), error
-            )
-        else:
+        # To meet a new face changes the derivative, however small the fall.
+        falls = (now.fall > _rounding(now.point, D)) & (now.fall < state.fall / 4)
+        is_worth = held & falls & (are_unlike(D) | (not is_flat))
+        if not is_flat:
             # The set's curvature was measured at an x whose error may have swamped it.
             swamped = _energy(x - nearest, M) > _energy(v - nearest, M) / 100
-            goes_on = now.first & binds & swamped
-            error = jnp.where(_travels(state, now, D, scale), jnp.maximum(error, 2 * tol), error)
+            goes_on |= now.first & binds & swamped
+            is_worth |= _travels(state, now, D, scale)
             blind = unresolved | (model.fall > 10 * tol * (jnp.abs(now.point.f) + tol * scale))
             if from_float32.value:
                 is_long = _energy(d, D) > (10 * tol) ** 2 * _energy(x, D)
                 blind |= is_long & (model.fall > FURTHER * tol * jnp.abs(now.point.f))
+        error = jnp.where(is_worth, jnp.maximum(error, 2 * tol), error)
         state, worthwhile = state._replace(D=D, products=products), error > tol
         point, moved = select(worthwhile, now.point, state.point), state.moved | worthwhile
         ended = Polish(point, D, products, now.fall, error, moved, blind), _begin(point)
@@ -131,7 +133,8 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
 
 
 def _begin(point: Point) -> _Round:
-    return _Round(point, jnp.zeros_like(point.x), jnp.zeros_like(point.f), jnp.bool_(True))
+    no = jnp.bool_(False)
+    return _Round(point, jnp.zeros_like(point.x), no, jnp.zeros_like(point.f), ~no)
 
 
 def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
@@ -253,23 +256,30 @@ class _Trial(NamedTuple):
     low: Array
     high: Array
     blocked: Array  # whether the step `high` went beyond one
+    at_kink: Array  # whether a penalty's slope has jumped on the way, and
+    is_steep: Array  # whether f is still steep at the last trial
     tries: Array
 
 
 def _search(
-    problem: Problem, onto: LinearMap, M: Array, old: Point, d: Array, busy: Array
+    problem: Problem, M: Array, old: Point, step: tuple[Array, Any, Array], busy: Array
 ) -> _Trial:
-    """Shorten t until P(x + td) lowers f. If a face is in the way, go just beyond it."""
-    is_flat, eps = problem.region._has_flat_faces, epsilon(d)
+    """Shorten t until P(x + td) lowers f. If a face is in the way, go just beyond it.
+
+    Under a penalty a step may overshoot a kink. Then bisection on the slope finds that.
+    """
+    (d, shift, fall), is_flat, eps = step, problem.region._has_flat_faces, epsilon(old.x)
+    seeks_kink = problem.has_penalty and d.dtype == jnp.float64
 
     def searching(trial: _Trial) -> Array:
         short_of_face = trial.blocked & (norm_inf(trial.normal) == 0) & (trial.low < 1)
-        return busy & ((trial.low == 0) | short_of_face) & (trial.tries < _MOST_TRIALS)
+        goes_on = (trial.low == 0) | short_of_face | trial.is_steep
+        return busy & goes_on & (trial.tries < _MOST_TRIALS * (1 + 2 * trial.at_kink))
 
     def attempt(trial: _Trial) -> _Trial:
         t = jnp.where(trial.low > 0, (trial.low + trial.high) / 2, trial.high / 8)
         v = old.x + t * d
-        target = onto(v)
+        target = problem.ask("nearest_in_metric", v + shift, M)
         new = problem.evaluate(jnp.where(jnp.isnan(norm_inf(target)), old.x, target))
         s = new.x - old.x
         # Off a box, x is in the set only up to rounding, and g may be large across it.
@@ -282,8 +292,15 @@ def _search(
         change = jnp.minimum(change + 2 * eps * (across + penalty_size(old)), 0)
         accepted = trial._replace(point=new, change=change, normal=normal, low=t)
         found = select(good, accepted, trial._replace(high=t, blocked=beyond))
+        if seeks_kink:
+            slope = (new.g + problem.multiplier(v + shift, target, M)) @ d
+            at_kink, is_level = trial.at_kink | (slope > fall), jnp.abs(slope) < fall / 20
+            rises = at_kink & ~is_level & ~(slope < 0)
+            accepted = accepted._replace(normal=problem.where_penalized(v - target) * at_kink)
+            found = select(good & ~rises, accepted, trial._replace(high=t))
+            found = found._replace(at_kink=at_kink, is_steep=at_kink & ~(good & is_level))
         return found._replace(tries=trial.tries + 1)
 
-    zero = jnp.zeros_like(old.f)
-    start = _Trial(old, zero, jnp.zeros_like(d), zero, zero + 8, jnp.bool_(False), jnp.int32(0))
+    zero, no = jnp.zeros_like(old.f), jnp.bool_(False)
+    start = _Trial(old, zero, jnp.zeros_like(d), zero, zero + 8, no, no, no, jnp.int32(0))
     return while_each(searching, attempt, start)

@@ -1,4 +1,4 @@
-"""Polishing and the derivative of f(x) + g(x), where f is smooth and g is entrywise or a set.
+"""Polishing and the derivative of f(x) + g(x), for a smooth f and a set or a separable norm g.
 
 ADMM's residuals are those of a gradient, so they miss errors in soft directions. Newton's method
 (`first_order/newton.py`) finds those.
@@ -26,6 +26,7 @@ from jaxcon.linalg.refinement import solve_semidefinite
 from jaxcon.objectives.point import Point
 from jaxcon.prox.base import Indicator, Proximal
 from jaxcon.prox.entrywise import Entrywise
+from jaxcon.prox.norms import GroupL1
 from jaxcon.prox.penalty import as_penalty
 from jaxcon.prox.smooth import Differentiable
 from jaxcon.splitting.admm import SplittingState
@@ -39,7 +40,7 @@ _MOST_POLISHES = 100
 def can_polish(problem: Split) -> bool:
     """Whether the terms suit this test. The constraint must also say that z = x."""
     f = problem.f.terms if isinstance(problem.f, Blocks) else problem.f
-    return isinstance(f, Differentiable) and isinstance(problem.g, Entrywise | Indicator)
+    return isinstance(f, Differentiable) and isinstance(problem.g, Entrywise | GroupL1 | Indicator)
 
 
 class _Progress(NamedTuple):
@@ -78,7 +79,9 @@ def drive_and_polish(step: Any, state: SplittingState, bar: Any) -> SplittingSta
         goes_on = needed & has_steps & (state.solution.status == Status.MAX_STEPS)
         return _Progress(state, found, pause, goes_on)
 
-    newton = Polish.first(Point(z, jnp.zeros((), z.dtype), z, None))
+    zero = jnp.zeros((), z.dtype)
+    penalty = zero if isinstance(state.problem.g, GroupL1) else None
+    newton = Polish.first(Point(z, zero, z, None, penalty))
     start = _Progress(state, newton, jnp.int32(_FIRST_PAUSE), jnp.bool_(True))
     found = while_each(lambda progress: progress.goes_on, run, start, _MOST_POLISHES)
     return found.state._replace(limits=limits)
@@ -111,7 +114,7 @@ def _objective(f: Proximal, x: Any) -> Array:
 def smooth_problem(split: Split, z: Array) -> Problem:
     """The same problem near z, as a smooth objective over a set."""
     g, objective = split.g, jax.tree_util.Partial(_objective, split.f)
-    region = as_penalty(g) if isinstance(g, Entrywise) else vars(g)["region"]
+    region = g.region if isinstance(g, Indicator) else as_penalty(g)
     problem = Problem(objective, region, vars(g)["_layout"], False, oracles_of(region))
     if not problem.has_penalty:
         return problem
@@ -122,7 +125,7 @@ def _restarted(state: SplittingState, z: Array, error: Array) -> SplittingState:
     """The state at this point, with the multiplier that makes it stationary. It may be SOLVED."""
     f, g, *_ = state.problem
     x = _smooth_part(f, z)
-    objective = jnp.sum(x.f) + (g._penalty(z) if isinstance(g, Entrywise) else 0)
+    objective = jnp.sum(x.f) + (0 if g._is_set else g._penalty(z))
     status = first_that_holds((error <= state.limits.tol, Status.SOLVED))
     solution = state.solution.replace(x=x.x, z=z, dual=-x.g, objective=objective, status=status)
     solution = solution.replace(primal_residual=jnp.zeros_like(error), dual_residual=error)
