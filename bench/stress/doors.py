@@ -195,16 +195,16 @@ def _as_socp(p: Fit, method: Any = None) -> jc.Solution:
 
 
 def _as_exponential(p: Fit) -> jc.Solution:
-    """Each finite floor is stated as exp(0) <= 1 + x - lower, in the unit of its column."""
+    """Each finite floor is stated as exp(lower - x) <= 1, in the unit of its column."""
     has_floor, unit = jnp.isfinite(p.lower), jnp.linalg.norm(p.X, axis=0) / jnp.linalg.norm(p.y)
     unit = 2 ** jnp.round(jnp.log2(unit))
     unit = jax.lax.stop_gradient(jnp.where(has_floor & (unit < jnp.inf), unit, has_floor))
-    last = jnp.array([0, 0, 1], p.X.dtype)
-    A = -jnp.kron(jnp.diag(unit), last[:, None])
-    b = jnp.outer(1 + ~has_floor - unit * jnp.where(has_floor, p.lower, 0), last)
+    first = jnp.array([1, 0, 0], p.X.dtype)
+    A = jnp.kron(jnp.diag(unit), first[:, None])
+    b = jnp.outer(unit * jnp.where(has_floor, p.lower, 0) - ~has_floor, first)
     # Further variables hold the residuals, as X'X would be rounded into another problem.
     eye = jnp.eye(N, dtype=p.X.dtype)
-    A, b = jnp.block([[p.X[:N], -eye], [A, 0 * A]]), jnp.append(p.y[:N], b.at[:, 1].set(1))
+    A, b = jnp.block([[p.X[:N], -eye], [A, 0 * A]]), jnp.append(p.y[:N], b.at[:, 1:].set(1))
     P = jax.scipy.linalg.block_diag(0 * eye, eye)
     found = jc.solve_conic(P, 0 * P[0], A, b, jc.Cones(N, exponential=N))
     return found.replace(x=_inside(found.x[:N], p))

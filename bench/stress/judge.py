@@ -119,7 +119,7 @@ def judge(name: str, kind: str, dtype: str, count: int, seed: int, gradients: bo
         # Where the answer is not unique, x may be larger than `best`, and so may its last place.
         rounding = form.rounding(size, eps) + form.rounding(x, np.finfo(dtype).eps)
         too_high = form.value(x) - least > WRONG * abs(least) + rounding
-        if is_lopsided and door.is_qp:  # its objective is nearly all level
+        if is_lopsided:  # its objective may be nearly all level, or rounding
             too_high |= np.any(
                 np.abs(x - best) > WRONG * np.maximum(size, 1) + 4 * eps * size.max()
             )

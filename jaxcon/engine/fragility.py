@@ -7,11 +7,18 @@ shows as one direction that has nearly all the curvature, and in the targets it 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import for_range
+from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import precision
 from jaxcon.linalg.operators import LinearMap
-from jaxcon.linalg.vectors import norm2, norm_inf, normalize, normalize_inf, or_one, random_probe
+from jaxcon.linalg.vectors import (
+    norm_inf,
+    normalize,
+    normalize_inf,
+    or_one,
+    random_probe,
+    without_largest,
+)
 
 _POWER_STEPS = 3
 _FAINT = 0.03  # the other directions' curvature, against the mean that the first alone would give
@@ -29,13 +36,14 @@ def has_dominant_direction(S: LinearMap, like: Array) -> Array:
         is_last = i == _POWER_STEPS
         product = S(jnp.where(is_last, normalize(probe - v * (v @ probe))[1], v))
         size, direction = normalize(product)
-        rest = norm2(product - v * (v @ product))
+        others = jnp.abs(product - v * (v @ product))  # a few of which may have escaped it
+        rest = geometric_mean(others, others > 0) * jnp.sqrt(jnp.sum(others > 0, dtype=v.dtype))
         return jnp.where(is_last, v, direction), jnp.where(is_last, top, size), rest
 
     zero = jnp.zeros((), like.dtype)
     v, top, rest = for_range(_POWER_STEPS + 1, step, (normalize(probe + 1)[1], zero, zero))
     is_one_variable = norm_inf(v) > 0.999
-    return ~is_one_variable & (rest < _FAINT * top / len(like))
+    return ~is_one_variable & (rest < _caution(like) * _FAINT * top / len(like))
 
 
 def is_inexact(project: LinearMap, x: Array) -> Array:
@@ -63,6 +71,10 @@ def has_common_level(v: Array) -> Array:
 
 def has_huge_entry(v: Array) -> Array:
     """Whether one entry dwarfs others that are not zero."""
-    size = jnp.abs(normalize_inf(v))
-    second = norm_inf(jnp.where(indices(v) == jnp.argmax(size), 0, size))
-    return (second > 0) & (second < _SMALL)
+    second = norm_inf(without_largest(normalize_inf(v)))
+    return (second > 0) & (second < _caution(v) ** 2 * _SMALL)
+
+
+def _caution(v: Array) -> int:
+    """In float64 a doubt costs only further steps, and in float32 the verdict."""
+    return 3 if v.dtype == jnp.float64 else 1

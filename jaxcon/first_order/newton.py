@@ -24,7 +24,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.indexing import indices
 from jaxcon.backend.jaxprs import needs_reverse_mode
 from jaxcon.backend.lockstep import cond_any, select, while_each
 from jaxcon.core.precision import epsilon, from_float32, precision
@@ -32,7 +31,7 @@ from jaxcon.engine.tightening import FURTHER
 from jaxcon.first_order.metric import face_at, metrics
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.operators import LinearMap
-from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.linalg.vectors import norm_inf, safe_divide, without_largest
 from jaxcon.objectives.curvature import are_unlike, hessian_product
 from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
 
@@ -166,8 +165,7 @@ def _energy(v: Array, D: Array) -> Array:
 
 def _detail(x: Array, D: Array) -> Array:
     """The energy of x without its largest entry, or without its common level if that is less."""
-    rest = jnp.where(indices(x) == jnp.argmax(D * x * x), 0, x)
-    return jnp.minimum(_energy(rest, D), _energy(x - D @ x / jnp.sum(D), D))
+    return jnp.minimum(jnp.sum(without_largest(D * x * x)), _energy(x - D @ x / jnp.sum(D), D))
 
 
 def _rounding(point: Point, D: Array) -> Array:

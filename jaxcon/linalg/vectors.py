@@ -73,6 +73,11 @@ def norm_inf(v: Array) -> Array:
     return max_abs(v)
 
 
+def without_largest(v: Array) -> Array:
+    """With zero for the entry of largest size."""
+    return jnp.where(indices(v) == jnp.argmax(jnp.abs(v)), 0, v)
+
+
 def rms(v: Array) -> Array:
     """The root mean square of the entries that are not zero, or 0 if there is none."""
     squares = jnp.sum(jnp.square(normalize_inf(v)))

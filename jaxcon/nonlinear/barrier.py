@@ -27,6 +27,7 @@ from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
 from jaxcon.linalg.vectors import matvec, norm_inf, or_one, safe_divide
+from jaxcon.nonlinear.derivative import with_derivative
 from jaxcon.nonlinear.merit import Memory, Step, newton_step
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.optimality import Residuals, linearized
@@ -138,7 +139,7 @@ class Barrier(Nonlinear[BarrierState]):
         return state.solution.x
 
     def _with_derivative(self, problem: Program, solution: Solution, x: Any) -> Solution:
-        return super()._with_derivative(problem, solution.replace(x=x), None)
+        return with_derivative(problem, solution.replace(x=x), refine=True)
 
 
 def _on_path(state: BarrierState, model: Model, walls: Array, s: Array, mu: Array) -> BarrierState:

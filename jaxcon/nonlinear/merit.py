@@ -114,7 +114,8 @@ def newton_step(
         asked = busy & softened
         d, y = cond_any(asked, lambda: elastic(model, T, g, give, asked), (d, y))
     penalty = jnp.where(softened, cap, merit.penalty)
-    terms = jnp.abs(own) @ jnp.abs(x) + penalty * merit.norm(matvec(jnp.abs(model.C), jnp.abs(x)))
+    row_terms = matvec(jnp.abs(model.C), jnp.maximum(jnp.abs(x), jnp.abs(x + d)))
+    terms = jnp.abs(own) @ jnp.abs(x) + penalty * merit.norm(row_terms)
     merit = merit._replace(penalty=penalty, rounding=precision(x.dtype).noise * terms)
 
     found = _search(program, merit, evaluate, d, answer, softened, busy)

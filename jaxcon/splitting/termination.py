@@ -5,12 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.core.precision import precision
-from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide
+from jaxcon.core.precision import from_float32, precision
+from jaxcon.engine.tightening import FURTHER
+from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide, without_largest
 from jaxcon.splitting.problem import Iterate, Split
 from jaxcon.splitting.scaling import Metric
 
 _FLOOR = 0.01  # the share of a sum's terms that counts towards its scale
+_HUGE = 30  # against the second largest row
+_WIDENED = 1e-7  # the same for a gradient of float32 data, whose terms float64 resolves
 
 
 def primal_residual(problem: Split, at: Iterate, metric: Metric) -> Array:
@@ -18,8 +21,12 @@ def primal_residual(problem: Split, at: Iterate, metric: Metric) -> Array:
     A, B, c, x, z = problem.A, problem.B, problem.c, at.x.x, at.z.x
     Ax, Bz = A.matvec(x), B.matvec(z)
     parts = Ax + Bz - c, Ax, Bz, c, _FLOOR * A.terms(x), _FLOOR * B.terms(z)
-    error, *sizes = (norm_inf(part * jnp.sqrt(metric.rows)) for part in parts)
-    return safe_divide(error, jnp.max(jnp.stack(sizes)))
+    error, *sizes = jnp.broadcast_arrays(*(jnp.abs(part) * jnp.sqrt(metric.rows) for part in parts))
+    sizes = jnp.max(jnp.stack(sizes), axis=0).ravel()
+    scale = norm_inf(sizes)
+    if from_float32.value:  # one huge row must not hide the errors of all others
+        scale = jnp.clip(_HUGE * norm_inf(without_largest(sizes)), FURTHER * scale, scale)
+    return safe_divide(norm_inf(error), scale)
 
 
 def dual_residual(problem: Split, at: Iterate, metric: Metric, steps: Any) -> Array:
@@ -31,7 +38,8 @@ def dual_residual(problem: Split, at: Iterate, metric: Metric, steps: Any) -> Ar
         parts = point.g + Aty, point.g, Aty, *term._rounding(point, t)
         error, own, other, rounding, terms = (norm_inf(part * lax.rsqrt(D)) for part in parts)
         errors.append(error + rounding)
-        sizes.append(jnp.maximum(own, other) + 10 * precision(Aty.dtype).cancellation * terms)
+        share = _WIDENED if from_float32.value else 10 * precision(Aty.dtype).cancellation
+        sizes.append(jnp.maximum(own, other) + share * terms)
     # Either side's parts may all vanish, so both are measured against the larger.
     return safe_divide(jnp.maximum(*errors), jnp.maximum(*sizes))
 

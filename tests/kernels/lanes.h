@@ -4,12 +4,17 @@
 // thread sanitizer reports any access that relies on one.
 #pragma once
 
+#include <linux/futex.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
 #include <atomic>
 #include <thread>
 #include <vector>
 
 namespace lanes {
 
+// A thread sleeps in the system call, which unlike a mutex tells the sanitizer of no order.
 struct Barrier {
   std::atomic<int> waiting = 0;
   std::atomic<int> passes = 0;
@@ -19,9 +24,10 @@ struct Barrier {
     if (waiting.fetch_add(1, order) == count - 1) {
       waiting.store(0, std::memory_order_relaxed);
       passes.fetch_add(1, order);
+      syscall(SYS_futex, &passes, FUTEX_WAKE_PRIVATE, count);
     }
     while (passes.load(order) == pass) {
-      std::this_thread::yield();
+      syscall(SYS_futex, &passes, FUTEX_WAIT_PRIVATE, pass, nullptr);
     }
   }
 };

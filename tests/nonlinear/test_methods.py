@@ -41,14 +41,15 @@ def parsed(case):
     return METHODS[name], dtype, tol ** (0.625 if name == "penalty" else 1)
 
 
-def assert_right_where_solved(p, solution, tol):
-    ok, value = solution.ok, jax.vmap(objective)
+def assert_right(p, solution, tol):
+    assert names(solution) == {"SOLVED"}
+    value = jax.vmap(objective)
     x, plain = solution.x * p["unit"], p | {key: 0 * p[key] + 1 for key in p if "weight" in key}
     plain["unit"] = np.ones_like(x)
     assert np.all((p["lower"] <= solution.x) & (solution.x <= p["upper"]))
-    assert np.abs(jax.vmap(equalities)(x, plain))[ok].max() <= 30 * tol
-    assert jax.vmap(inequalities)(x, plain)[ok].max() <= 30 * tol
-    np.testing.assert_allclose(value(x, plain)[ok], value(p["x"], plain)[ok], 0, 100 * tol)
+    assert np.abs(jax.vmap(equalities)(x, plain)).max() <= 30 * tol
+    assert jax.vmap(inequalities)(x, plain).max() <= 30 * tol
+    np.testing.assert_allclose(value(x, plain), value(p["x"], plain), 0, 100 * tol)
 
 
 @CASES
@@ -59,9 +60,7 @@ def test_known_answers_in_any_units(case, kind, seed):
     p = rescaled(random_programs(kind, seed, dtype), seed, 1e4)
     solution = solve(method, p)
     assert solution.x.dtype == solution.dual.eq.dtype == dtype
-    assert names(solution) <= ({"SOLVED"} if method == jc.SQP() else {"SOLVED", "STALLED"})
-    assert solution.ok.mean() >= 0.8
-    assert_right_where_solved(p, solution, tol)
+    assert_right(p, solution, tol)
 
 
 @CASES
@@ -89,11 +88,9 @@ def test_infeasible_programs(case, kind, seed):
     method, dtype, _ = parsed(case)
     p = rescaled(random_programs(kind, seed, dtype), seed, 1e4)
     solution = solve(method, p)
-    proven = solution.status == jc.Status.INFEASIBLE
-    assert not solution.ok.any() and proven.mean() >= 0.8
-    assert np.all(solution.objective[proven] == np.inf)
+    assert names(solution) == {"INFEASIBLE"} and np.all(solution.objective == np.inf)
     y, h, g = solution.dual, *(jax.vmap(c)(solution.x, p) for c in (equalities, inequalities))
-    assert np.all(y.ineq >= 0) and np.all(((y.eq * h).sum(1) + (y.ineq * g).sum(1))[proven] > 0)
+    assert np.all(y.ineq >= 0) and np.all((y.eq * h).sum(1) + (y.ineq * g).sum(1) > 0)
 
 
 @CASES
@@ -103,11 +100,7 @@ def test_a_step_backs_off_from_nan(case):
     p["x0"] = p["x"] / 2
     start = np.clip(p["x0"], p["lower"], p["upper"])
     p["domain"] = np.abs(np.hstack([p["x"], start])).max(axis=1) + 0.3
-    solution = solve(method, p)
-    # The barrier's path need not stay within the domain, so it may end at its edge.
-    assert names(solution) == {"SOLVED"} | ({"STALLED"} if method == jc.Barrier() else set())
-    assert solution.ok.mean() >= 0.8
-    assert_right_where_solved(p, solution, tol)
+    assert_right(p, solve(method, p), tol)
 
 
 @CASES
@@ -139,7 +132,7 @@ def test_a_far_start_does_not_loosen_the_tests(case, distance):
     p["x0"], p["upper"] = distance * np.abs(p["x0"]), p["upper"] + np.inf
     solution = solve(method, p)
     assert names(solution) == {"SOLVED"}
-    assert_right_where_solved(p, solution, tol)
+    assert_right(p, solution, tol)
 
 
 def test_the_barrier_stays_inside_and_bounds_its_error():
