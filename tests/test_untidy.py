@@ -17,19 +17,20 @@ from tests.generators import objective, quick, random_problems, reference, resca
 # One door for each method and each kind of polishing.
 IN_FLOAT32 = ["solve_qp", "box", "affine", "intersection", "sqp", "proximal", "blocks_box"]
 IN_FLOAT32 += ["minimize_sum", "consensus", "soft_rows", "second_order", "multipliers", "barrier"]
+IN_FLOAT32 += ["own_simplex", "group_sum"]
 SLICES = [f"{door} float32" for door in IN_FLOAT32] + ["box float64", "qp_interior float64"]
 
 
 @pytest.mark.parametrize("case", quick(["box float32"], SLICES))
 def test_a_slice_of_the_stress_benchmark(case):
     door, dtype = case.split()
-    each = {kind: judge(door, kind, dtype, count=12, seed=1) for kind in DOORS[door].kinds}
+    # Some answers of zero are the only feasible point, and a barrier needs an interior.
+    kinds = [kind for kind in DOORS[door].kinds if (door, kind) != ("barrier", "zero")]
+    each = {kind: judge(door, kind, dtype, 64 if door == "proximal" else 24, 7) for kind in kinds}
     for kind, found in each.items():
-        assert found.wrong == found.silent == 0, kind
-        # From the tip of a cone of feasible points, the barrier's phase one finds no way in.
-        assert found.solved == found.problems or (door, kind) == ("barrier", "zero"), kind
+        assert found.wrong == found.silent == 0 and found.solved == found.problems, kind
     count, _, _, gradients, flagged, _ = np.sum(list(each.values()), axis=0)
-    assert count >= 60 and gradients - flagged >= 30 * DOORS[door].has_gradient
+    assert count >= 200 and gradients - flagged >= 100 * DOORS[door].has_gradient
 
 
 @pytest.mark.slow
@@ -40,9 +41,54 @@ def test_what_frank_wolfe_cannot_solve_is_not_called_solved():
 
 
 @pytest.mark.slow
+def test_a_projection_that_is_only_good_for_float32():
+    solved, unsolved = (
+        judge("rough_simplex", k, "float32", 4, 7) for k in ("conditioned", "heavy")
+    )
+    assert solved == (4, 4, 0, solved.gradients, 0, 0) and unsolved[:3] == (4, 0, 0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("door", ["qp_rough", "qp_function"])
-def test_zero_multipliers_without_a_finish(door):
-    assert judge(door, "at rest", "float32", count=12, seed=1)[:3] == (12, 12, 0)
+def test_admm_without_a_finish(door):
+    assert judge(door, "at rest", "float32", count=16, seed=1)[:3] == (16, 16, 0)
+    assert judge(door, "heavy", "float32", count=16, seed=7).wrong == 0
+
+
+@pytest.mark.slow
+def test_a_huge_intercept_in_a_sum_with_a_matrix():
+    assert judge("coupled_sum", "intercept", "float32", 24, 7, gradients=False)[:3] == (24, 24, 0)
+
+
+@pytest.mark.slow
+def test_a_group_lasso_on_features_with_a_level():
+    """The answer is planted: X'(y - Xx) is a subgradient of the penalty there."""
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(4), 3)
+    X = np.float32(rng.normal(size=(8, 40, 12)) + np.geomspace(1, 3000, 8)[:, None, None])
+    x = rng.normal(size=(8, 4, 3))
+    slope = x / np.linalg.norm(x, axis=-1, keepdims=True) * np.array([1, 1, 0.5, 0.9])[:, None]
+    x = x.reshape(8, 12) * (groups < 2)
+    y = X @ x[..., None] + np.linalg.pinv(X.astype(float)).mT @ slope.reshape(8, 12, 1)
+
+    def solve(X, y):
+        term = jc.prox.GroupL1(1.0, groups=groups)
+        return jc.minimize(lambda x: jnp.sum((X @ x - y) ** 2) / 2, jnp.zeros(12, "f4"), term)
+
+    found = jax.vmap(solve)(X, np.float32(y[..., 0])).check()
+    np.testing.assert_allclose(found.x, x, atol=1e-3)
+    assert not found.x[:, 6:].any()
+
+
+@pytest.mark.slow
+def test_a_barrier_from_the_tip_of_its_feasible_cone():
+    found = jc.minimize(
+        lambda x: jnp.sum((x - 1) ** 2),
+        np.zeros(3, "f4"),
+        jc.sets.NonNegative(),
+        method=jc.Barrier(),
+        eq=lambda x: np.float32([0.3, 0.7, -1.1]) @ x,
+    )
+    np.testing.assert_allclose(found.check().x, 1 + np.array([0.3, 0.7, -1.1]) / 17.9, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -75,7 +121,7 @@ def own_ball(radius):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ball", "least_solved"), [(jc.sets.L2Ball, 60), (own_ball, 20)])
+@pytest.mark.parametrize(("ball", "least_solved"), [(jc.sets.L2Ball, 60), (own_ball, 57)])
 def test_a_ball_whose_multiplier_is_tiny_is_right_or_says_so(ball, least_solved):
     def total(y, p, radius):
         found = jc.minimize(loss, jnp.zeros(10, "f4"), ball(radius), (p._replace(y=y),))

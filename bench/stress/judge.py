@@ -114,7 +114,8 @@ def judge(name: str, kind: str, dtype: str, count: int, seed: int, gradients: bo
         best, x = problems.minimizer(p, kind), found.x[i].astype(float)
         if best is None:
             continue
-        size = np.abs(best) if best.any() else np.ones(N)  # zero is met against the data's size
+        is_zero = np.abs(best).max() <= 1e-12 * (kind == "zero")  # but for the reference's rounding
+        size = np.ones(N) if is_zero else np.abs(best)  # zero is met against the data's size
         least, terms = form.value(best), np.abs(form.A) @ (np.abs(x) + size)
         # Where the answer is not unique, x may be larger than `best`, and so may its last place.
         rounding = form.rounding(size, eps) + form.rounding(x, np.finfo(dtype).eps)

@@ -21,6 +21,7 @@ from jaxcon.linalg.vectors import (
 )
 
 _POWER_STEPS = 3
+_CANCELLED = 1e-4
 _FAINT = 0.03  # the other directions' curvature, against the mean that the first alone would give
 _SMALL = 3e-3  # what matters of a vector, against its level or its largest entry
 # How far v is from x, and the share of the way back to v.
@@ -60,6 +61,11 @@ def is_inexact(project: LinearMap, x: Array) -> Array:
 
     trials = jnp.array([(*trial, seed) for seed, trial in enumerate(_TRIALS)], x.dtype)
     return norm_inf(lax.map(error, trials)) > 1000 * precision(x.dtype).noise * size
+
+
+def cancels(objective: Array, terms: Array) -> Array:
+    """Whether an objective is only what is left of terms that are far larger."""
+    return jnp.abs(objective) < _CANCELLED * _caution(terms) ** 2 * terms
 
 
 def has_common_level(v: Array) -> Array:

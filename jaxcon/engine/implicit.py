@@ -16,12 +16,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcon.backend.lockstep import while_each
 from jaxcon.core.arrays import Tree
-from jaxcon.core.precision import full_precision
+from jaxcon.core.precision import full_precision, precision
 from jaxcon.linalg.operators import LinearMap
+from jaxcon.linalg.vectors import norm2, safe_divide
 
 Residual = Callable[[Array, Tree], Array]
 Solvers = Callable[[Array, Tree], tuple[LinearMap, LinearMap]]
+
+_NEWTON_STEPS, _NEAR = 6, 1e-3
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -46,6 +50,26 @@ def _root_jvp(residual: Any, solvers: Any, primals: Any, tangents: Any) -> tuple
 
 
 root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def nearby_root(
+    residual: Residual, solvers: Solvers, z: Array, data: Tree, needed: Array, metric: Any = 1
+) -> Array:
+    """Where Newton's method leads from z, unless that is far. It has no derivative.
+
+    A z that passed its test may still lie on the wrong piece of a residual that has kinks.
+    """
+    z, data = lax.stop_gradient((z, data))
+
+    def size(v: Array) -> Array:
+        return safe_divide(norm2(metric**0.5 * v), norm2(metric**0.5 * z))
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        move = solvers(carry[0], data)[0](residual(carry[0], data))
+        return carry[0] - move, size(move) > precision(z.dtype).exact
+
+    found, _ = while_each(lambda carry: carry[1], step, (z, needed), _NEWTON_STEPS)
+    return jnp.where(size(found - z) < _NEAR, found, z)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.lockstep import while_each
 from jaxcon.backend.sharding import varying_like
 from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.precision import epsilon, from_float32, precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
-from jaxcon.engine.implicit import as_if, root
+from jaxcon.engine.implicit import as_if, nearby_root, root
 from jaxcon.first_order.metric import face_at, metrics
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.problem import Problem
@@ -32,7 +31,6 @@ from jaxcon.objectives.structure import QuadraticForm
 _UNLIKE = 30  # a ratio of units
 _TINY = 0.01  # how far the projection moves, as a share of x
 _TRUSTED = 0.01  # a relative residual
-_NEWTON_STEPS = 6
 
 
 def with_derivative(problem: Problem, solution: Solution, minimizer: Any = None) -> Solution:
@@ -70,7 +68,8 @@ def polished_minimizer(problem: Problem, held: tuple[Array, Array, Array]) -> Ar
 def polished_point(problem: Problem, x: Array, solved: Array) -> Array:
     fixed, x = lax.stop_gradient((problem, x))
     tol, most = jnp.asarray(precision(x.dtype).tol, x.dtype), products_allowed(x, jnp.int32(0))
-    return polish(fixed, Polish.first(fixed.evaluate(x)), tol, most, solved).point.x
+    start = Polish.first(fixed.evaluate(fixed.project(x)))  # ADMM's x is only near the set
+    return polish(fixed, start, tol, most, solved).point.x
 
 
 def stationary(
@@ -101,26 +100,10 @@ def stationary(
     guess = jnp.ones_like(x) if guess is None else lax.stop_gradient(guess)
     # Any metric has the same fixed point on a convex set. This one gives S a norm of about 1.
     D, M, _ = metrics(fixed, H, x0, g, 0.01, guess, jnp.bool_(True))
+    solvers = functools.partial(_solvers, solver)
     if refine:
-        x = _refined(solver, x0, (fixed, D, M, jnp.bool_(False)), solved)
-    return root(_residual, functools.partial(_solvers, solver), x, (problem, D, M, solved), alive)
-
-
-def _refined(
-    solver: Any, x: Array, data: tuple[Problem, Array, Array, Array], needed: Array
-) -> Array:
-    """Newton's iterates may leave the set on their way to the right face, but must end near x."""
-    unit, noise = jnp.sqrt(data[2]), precision(x.dtype).noise
-
-    def distance(v: Array) -> Array:
-        return safe_divide(norm2(unit * v), norm2(unit * x))
-
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        move = _solvers(solver, carry[0], data)[0](_residual(carry[0], data))
-        return carry[0] - move, distance(move) > 64 * noise
-
-    found, _ = while_each(lambda carry: carry[1], step, (x, needed), _NEWTON_STEPS)
-    return jnp.where(distance(found - x) < _TRUSTED / 10, found, x)
+        x = nearby_root(_residual, solvers, x0, (fixed, D, M, jnp.bool_(False)), solved, M)
+    return root(_residual, solvers, x, (problem, D, M, solved), alive)
 
 
 def as_plain(problem: Problem) -> Problem:

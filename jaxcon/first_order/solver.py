@@ -16,15 +16,18 @@ from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
 from jaxcon.engine import driver
 from jaxcon.engine.driver import Limits
-from jaxcon.engine.fragility import has_common_level, has_dominant_direction, has_huge_entry
+from jaxcon.engine.fragility import (
+    cancels,
+    has_common_level,
+    has_dominant_direction,
+    has_huge_entry,
+)
 from jaxcon.engine.tightening import Tightening, tightened
 from jaxcon.engine.verdict import Found, Solver, Stage
 from jaxcon.first_order.problem import Problem
 from jaxcon.objectives.curvature import equilibrated, hessian_product
 from jaxcon.prox.penalty import has_part
 from jaxcon.sets.combinators import Custom
-
-_CANCELLED = 1e-4  # an objective this far below x'Dx is what is left of large terms
 
 
 @dataclasses.dataclass
@@ -72,7 +75,7 @@ class Minimizer(Solver):
         D, _ = equilibrated(H, x, jnp.zeros_like(x), jnp.ones_like(x), jnp.bool_(True))
         unit = lax.rsqrt(D)
         has_level = has_common_level(x * problem._scale) | has_huge_entry(x / unit)
-        has_level &= jnp.abs(solution.objective) < _CANCELLED * (x @ (D * x))
+        has_level &= cancels(solution.objective, x @ (D * x))
         return has_level | has_dominant_direction(lambda v: unit * H(unit * v), x)
 
     def with_derivative(self, problem: Problem, found: Found) -> Solution:

@@ -25,6 +25,7 @@ from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import epsilon, from_float32, given_epsilon, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
+from jaxcon.engine.fragility import cancels
 from jaxcon.first_order.method import Start
 from jaxcon.linalg.vectors import matvec, norm_inf, or_one, safe_divide
 from jaxcon.nonlinear.derivative import with_derivative
@@ -44,7 +45,6 @@ _NEARLY = 1e-3
 _SHORT = 0.5  # a step below this share of the full one shows that x is far from the minimum
 _PATIENCE = 15
 _OF_MOVE = 1e-3
-_CANCELLED = 1e-3  # an f this far below its terms is what is left of them
 
 
 class BarrierState(NamedTuple):
@@ -177,8 +177,8 @@ def _gap_error(
         return jnp.zeros_like(gap)
     share = 3 * (enough + precision(x.dtype).noise)
     error = tol * safe_divide(gap, share * (f + terms) + epsilon(x) ** 1.75 * kkt.f_scale)
-    cancels = f < _CANCELLED * kkt.f_scale
-    return jnp.where(cancels & ~state.monitor.has_vanished(x) & (error > tol), error, 0)
+    matters = cancels(f, kkt.f_scale) & ~state.monitor.has_vanished(x)
+    return jnp.where(matters & (error > tol), error, 0)
 
 
 def _check_termination(

@@ -111,7 +111,7 @@ class QPMethod(Method[S]):
 
 
 def _is_fragile(problem: Prepared, solution: Solution) -> Array:
-    of_cones = () if problem.cones is None else (problem.q, problem.upper)
+    of_cones = () if problem.cones is None else (problem.q, problem.upper, problem.cones.curved)
     matrices = problem.matrices
     is_definite = matrices.shift is None or ~matrices.singular
     return is_fragile(matrices.P, matrices.A, solution.x, of_cones, is_definite)

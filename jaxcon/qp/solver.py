@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -52,8 +53,11 @@ class QPSolver(Solver):
 
     def is_fragile(self, qp: Any, solution: Solution) -> Array:
         def each(qp: QP, x: Array) -> Array:
-            (P, A), of_cones = matrices_of(qp), (qp.q, qp.upper) if self.cones else ()
-            P = P.astype(x.dtype)
+            (P, A), cones = matrices_of(qp), self.cones
+            P, of_cones = (
+                P.astype(x.dtype),
+                (qp.q, qp.upper, jnp.asarray(cones.curved)) if cones else (),
+            )
             axes = ranks(P), ranks(A), 1, (1,) * len(of_cones)
             return over_batch(is_fragile, (P, A, x, of_cones), axes)
 

@@ -21,8 +21,8 @@ def primal_residual(problem: Split, at: Iterate, metric: Metric) -> Array:
     A, B, c, x, z = problem.A, problem.B, problem.c, at.x.x, at.z.x
     Ax, Bz = A.matvec(x), B.matvec(z)
     parts = Ax + Bz - c, Ax, Bz, c, _FLOOR * A.terms(x), _FLOOR * B.terms(z)
-    error, *sizes = jnp.broadcast_arrays(*(jnp.abs(part) * jnp.sqrt(metric.rows) for part in parts))
-    sizes = jnp.max(jnp.stack(sizes), axis=0).ravel()
+    error, *each = jnp.broadcast_arrays(*(jnp.abs(part) * jnp.sqrt(metric.rows) for part in parts))
+    sizes = jnp.max(jnp.stack(each), axis=0).ravel()
     scale = norm_inf(sizes)
     if from_float32.value:  # one huge row must not hide the errors of all others
         scale = jnp.clip(_HUGE * norm_inf(without_largest(sizes)), FURTHER * scale, scale)

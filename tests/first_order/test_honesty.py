@@ -83,9 +83,11 @@ def entropy(x, c):
 def test_a_gradient_that_is_infinite_on_the_boundary(method, dtype, spread):
     c = np.linspace(0, spread, N)
     found = jc.minimize(entropy, dtype(CENTRE), sets.Simplex(), (dtype(c),), method)
-    assert found.x.min() > 0 and (found.ok or spread > 2)
-    if found.ok:
-        np.testing.assert_allclose(found.x, special.softmax(-c), atol=ACCURACY[dtype])
+    assert found.x.min() > 0
+    if (method, spread) == (jc.ProjectedGradient(), 40):  # Euclidean steps cannot resolve 1e-18
+        assert name(found) == "STALLED"
+    else:
+        np.testing.assert_allclose(found.check().x, special.softmax(-c), atol=ACCURACY[dtype])
 
 
 @DTYPES

@@ -99,7 +99,8 @@ def test_a_step_backs_off_from_nan(case):
     p = random_programs("linear", 0, dtype)
     p["x0"] = p["x"] / 2
     start = np.clip(p["x0"], p["lower"], p["upper"])
-    p["domain"] = np.abs(np.hstack([p["x"], start])).max(axis=1) + 0.3
+    room = 0.6 if method == jc.Barrier() else 0.3  # its central path must be in the domain too
+    p["domain"] = np.abs(np.hstack([p["x"], start])).max(axis=1) + room
     assert_right(p, solve(method, p), tol)
 
 

@@ -13,7 +13,7 @@ from jaxcon.linalg.vectors import diagonal, matvec, or_one
 def is_fragile(
     P: Matrix, A: Matrix, x: Array, of_cones: Any = (), is_definite: Any = True
 ) -> Array:
-    """`of_cones` holds q and b for a cone program, in which all of a cone's rows share one size.
+    """`of_cones` holds a cone program's q and b, and which rows are in curved cones.
 
     A P that is known not to be definite has no exact answer that its low rank could hide.
     """
@@ -23,10 +23,16 @@ def is_fragile(
         D = lax.rsqrt(or_one(curvature))
         found |= is_definite & has_dominant_direction(lambda v: D * matvec(P, D * v), x)
     if min(A.shape) > 1:
-        columns = 1 / or_one(jnp.ones(len(A), x.dtype) @ squared(A))
-        E = lax.rsqrt(or_one(matvec(squared(A), columns)))
-        found |= has_dominant_direction(lambda y: E * matvec(A, columns * ((E * y) @ A)), E)
-    for v in of_cones:
+        counted = jnp.stack([jnp.ones(len(A), bool), *of_cones[2:]]).astype(x.dtype)
+        found |= jnp.any(lax.map(lambda rows: _are_nearly_parallel(A, rows), counted))
+    for v in of_cones[:2]:  # all of a cone's rows share one size
         v = jnp.where(jnp.isfinite(v), v, 0)
         found |= has_common_level(v) | has_huge_entry(v)
     return found
+
+
+def _are_nearly_parallel(A: Matrix, rows: Array) -> Array:
+    """For the rows of A that have a 1 here."""
+    columns = 1 / or_one(rows @ squared(A))
+    E = rows * lax.rsqrt(or_one(matvec(squared(A), columns)))
+    return has_dominant_direction(lambda y: E * matvec(A, columns * ((E * y) @ A)), E)
