@@ -29,14 +29,13 @@ from jaxcon.backend.lockstep import cond_any, select, while_each
 from jaxcon.core.precision import epsilon, from_float32, precision
 from jaxcon.engine.tightening import FURTHER
 from jaxcon.first_order.metric import face_at, metrics
+from jaxcon.first_order.newton_search import search
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.operators import LinearMap
 from jaxcon.linalg.vectors import norm_inf, safe_divide, without_largest
 from jaxcon.objectives.curvature import are_unlike, hessian_product
-from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
+from jaxcon.objectives.point import Point
 
-_ARMIJO = 1e-4
-_MOST_TRIALS = 24
 _FAR = 3e-3  # against the size of x, in the metric
 _LONGEST_STEP = 100  # against the size of x, in the metric
 
@@ -98,7 +97,7 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         d, scale, model = _direction(problem, H, now.point, (v, nearest, J, D, M), tol, left)
         # A proximal map would move even a point that is in the right place.
         shift = problem.where_penalized(v - nearest) if problem.has_penalty else 0
-        trial = _search(problem, M, now.point, (d, shift, model.fall), busy(carry))
+        trial = search(problem, M, now.point, (d, shift, model.fall), busy(carry))
 
         products = state.products + probes + model.products + trial.tries + 1
         goes_on, held = norm_inf(trial.normal) > 0, now.holds
@@ -245,60 +244,3 @@ def _direction(
     start = _Conjugate(none, r, none, none, zero, zero, most <= 0, jnp.int32(0))
     found = while_each(busy, step, start)
     return found.e - R, scale, found
-
-
-class _Trial(NamedTuple):
-    point: Point  # that of the longest step which lowers f,
-    change: Array  # the change in f, and
-    normal: Array  # (n,) how far the step went beyond a flat face, if it did
-    low: Array
-    high: Array
-    blocked: Array  # whether the step `high` went beyond one
-    at_kink: Array  # whether a penalty's slope has jumped on the way, and
-    is_steep: Array  # whether f is still steep at the last trial
-    tries: Array
-
-
-def _search(
-    problem: Problem, M: Array, old: Point, step: tuple[Array, Any, Array], busy: Array
-) -> _Trial:
-    """Shorten t until P(x + td) lowers f. If a face is in the way, go just beyond it.
-
-    Under a penalty a step may overshoot a kink. Then bisection on the slope finds that.
-    """
-    (d, shift, fall), is_flat, eps = step, problem.region._has_flat_faces, epsilon(old.x)
-    seeks_kink = problem.has_penalty and d.dtype == jnp.float64
-
-    def searching(trial: _Trial) -> Array:
-        short_of_face = trial.blocked & (norm_inf(trial.normal) == 0) & (trial.low < 1)
-        goes_on = (trial.low == 0) | short_of_face | trial.is_steep
-        return busy & goes_on & (trial.tries < _MOST_TRIALS * (1 + 2 * trial.at_kink))
-
-    def attempt(trial: _Trial) -> _Trial:
-        t = jnp.where(trial.low > 0, (trial.low + trial.high) / 2, trial.high / 8)
-        v = old.x + t * d
-        target = problem.ask("nearest_in_metric", v + shift, M)
-        new = problem.evaluate(jnp.where(jnp.isnan(norm_inf(target)), old.x, target))
-        s = new.x - old.x
-        # Off a box, x is in the set only up to rounding, and g may be large across it.
-        across = 0 if problem.region._is_box else jnp.abs(old.g) @ jnp.abs(old.x * (s != 0))
-        linear = old.g @ s + penalty_change(old, new)
-        change = linear + bregman(old, new)
-        good = new.is_finite & (change <= _ARMIJO * jnp.minimum(linear, 0))
-        beyond = is_flat & (norm_inf((v - target) * M**0.5) > 16 * eps * norm_inf(v * M**0.5))
-        normal = jnp.where(beyond, (v - target) / t, 0)
-        change = jnp.minimum(change + 2 * eps * (across + penalty_size(old)), 0)
-        accepted = trial._replace(point=new, change=change, normal=normal, low=t)
-        found = select(good, accepted, trial._replace(high=t, blocked=beyond))
-        if seeks_kink:
-            slope = (new.g + problem.multiplier(v + shift, target, M)) @ d
-            at_kink, is_level = trial.at_kink | (slope > fall), jnp.abs(slope) < fall / 20
-            rises = at_kink & ~is_level & ~(slope < 0)
-            accepted = accepted._replace(normal=problem.where_penalized(v - target) * at_kink)
-            found = select(good & ~rises, accepted, trial._replace(high=t))
-            found = found._replace(at_kink=at_kink, is_steep=at_kink & ~(good & is_level))
-        return found._replace(tries=trial.tries + 1)
-
-    zero, no = jnp.zeros_like(old.f), jnp.bool_(False)
-    start = _Trial(old, zero, jnp.zeros_like(d), zero, zero + 8, no, no, no, jnp.int32(0))
-    return while_each(searching, attempt, start)
