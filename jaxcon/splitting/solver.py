@@ -10,7 +10,12 @@ from jax import Array, lax
 from jaxcon.backend.progress import Bar
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, drive
-from jaxcon.engine.fragility import has_common_level, has_dominant_direction, has_huge_entry
+from jaxcon.engine.fragility import (
+    cancels,
+    has_common_level,
+    has_dominant_direction,
+    has_huge_entry,
+)
 from jaxcon.engine.tightening import Tightening, tightened
 from jaxcon.engine.verdict import Found, Solver, Stage
 from jaxcon.engine.warm_start import resume
@@ -45,8 +50,8 @@ class SumSolver(Solver):
         return resume(earlier.status, [earlier.x, earlier.z, earlier.dual], start)[1]
 
     def is_fragile(self, problem: Split, solution: Solution) -> Array:
-        first = _is_fragile(problem.f, problem.A, solution.x)
-        return first | _is_fragile(problem.g, problem.B, solution.z)
+        first = _is_fragile(problem.f, problem.A, solution.x, solution.objective)
+        return first | _is_fragile(problem.g, problem.B, solution.z, solution.objective)
 
     def with_derivative(self, problem: Split, found: Found) -> Solution:
         if self.polishes:
@@ -58,7 +63,7 @@ def _error(solution: Solution) -> Array:
     return jnp.maximum(solution.primal_residual, solution.dual_residual)
 
 
-def _is_fragile(term: Proximal, matrix: Coupling, x: Array) -> Array:
+def _is_fragile(term: Proximal, matrix: Coupling, x: Array, objective: Array) -> Array:
     """By one variable, its term and its matrix. A stack of blocks counts by their sum."""
     own = x.reshape(-1, x.shape[-1])[0]
     found = has_common_level(own)
@@ -70,7 +75,8 @@ def _is_fragile(term: Proximal, matrix: Coupling, x: Array) -> Array:
         H, curvature = hessian_product(gradient, own, lambda v: v), term._curvature(x)
         unit = lax.rsqrt(or_one(curvature))
         found |= has_dominant_direction(lambda v: unit * H(unit * v), own)
-        found |= has_huge_entry(own * jnp.sqrt(curvature))
+        # Entries that should be zero are only small here, so a lone one would look huge.
+        found |= has_huge_entry(own * jnp.sqrt(curvature)) & cancels(objective, curvature @ own**2)
     if isinstance(matrix, Linear) and len(matrix.matrix) > 1:
         D = lax.rsqrt(or_one(matrix.columns(jnp.ones_like(matrix.matvec(x)))))
         found |= has_dominant_direction(lambda v: D * matrix.rmatvec(matrix.matvec(D * v)), own)
