@@ -41,6 +41,11 @@ def test_what_frank_wolfe_cannot_solve_is_not_called_solved():
 
 
 @pytest.mark.slow
+def test_a_soft_direction_under_a_huge_least_value():
+    assert judge("own_simplex", "level", "float32", 24, 11)[:3] == (24, 24, 0)
+
+
+@pytest.mark.slow
 def test_a_projection_that_is_only_good_for_float32():
     solved, unsolved = (
         judge("rough_simplex", k, "float32", 4, 7) for k in ("conditioned", "heavy")

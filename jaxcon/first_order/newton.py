@@ -231,7 +231,10 @@ def _direction(
         Bp = H(p) if is_flat else H(p) + M * (preimage - p)
         curvature, squared = p @ Bp, _energy(p, D)
         # What is left of r could hide at most rz / softest of a fall.
-        goes = rz > softest * jnp.maximum(wanted, state.fall)
+        least = softest
+        if from_float32.value:  # unless p itself is softer
+            least = jnp.fmin(softest, jnp.maximum(curvature / squared, epsilon(x)))
+        goes = rz > least * jnp.maximum(wanted, state.fall)
         goes &= curvature > epsilon(x) ** 1.5 * squared
         longest = jnp.sqrt(reach / squared)
         t = jnp.minimum(rz / curvature, longest)
