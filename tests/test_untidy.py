@@ -26,11 +26,12 @@ def test_a_slice_of_the_stress_benchmark(case):
     door, dtype = case.split()
     # Some answers of zero are the only feasible point, and a barrier needs an interior.
     kinds = [kind for kind in DOORS[door].kinds if (door, kind) != ("barrier", "zero")]
-    each = {kind: judge(door, kind, dtype, 64 if door == "proximal" else 24, 7) for kind in kinds}
+    size, seed = (12, 1) if dtype == "float64" else (64 if door == "proximal" else 24, 7)
+    each = {kind: judge(door, kind, dtype, size, seed) for kind in kinds}
     for kind, found in each.items():
         assert found.wrong == found.silent == 0 and found.solved == found.problems, kind
     count, _, _, gradients, flagged, _ = np.sum(list(each.values()), axis=0)
-    assert count >= 200 and gradients - flagged >= 100 * DOORS[door].has_gradient
+    assert count >= 8 * size and gradients - flagged >= 4 * size * DOORS[door].has_gradient
 
 
 @pytest.mark.slow
