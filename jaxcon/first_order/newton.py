@@ -209,13 +209,15 @@ def _direction(
     g = point.g if is_flat else point.g + problem.multiplier(v, nearest, M)
     r, energy = g - H(R), D * x * x
     scale = jnp.sum(jnp.where((v == nearest) | (J(x * r) != 0), energy, 0))
-    wanted = jnp.minimum(tol**2 * scale, tol * jnp.abs(point.f)) + _rounding(point, D)
+    wanted = jnp.minimum(tol**2 * scale, tol * jnp.abs(point.f))
     # An f far below x's energy shows that large terms cancel, and that soft directions make it up.
+    # Along those, x can be far off for a fall below tol.
     softest: Any = precision(x.dtype).softest
     if from_float32.value:
-        softest = jnp.clip(
-            safe_divide(jnp.abs(point.f), jnp.sum(energy)) / 100, epsilon(x), softest
-        )
+        share = safe_divide(jnp.abs(point.f), jnp.sum(energy)) / 100
+        wanted *= jnp.where(share < softest, FURTHER, 1)
+        softest = jnp.clip(share, epsilon(x), softest)
+    wanted += _rounding(point, D)
     reach = _LONGEST_STEP**2 * (jnp.sum(energy) + _energy(R, D))
 
     def busy(state: _Conjugate) -> Array:
