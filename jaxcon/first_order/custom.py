@@ -16,7 +16,13 @@ from jaxcon.first_order.method import FirstOrder, Start
 from jaxcon.first_order.optimality import Residuals, gap_test, projection_test
 from jaxcon.first_order.problem import Problem
 from jaxcon.first_order.projected_gradient import ProjectedGradient
-from jaxcon.first_order.termination import Monitor, Progress, check_termination, initial_solution
+from jaxcon.first_order.termination import (
+    Monitor,
+    Outcome,
+    Progress,
+    check_termination,
+    initial_solution,
+)
 from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
@@ -41,7 +47,6 @@ class CustomState(NamedTuple):
     monitor: Monitor
     point: Point
     memory: Any
-    first_objective: Array
 
 
 class CustomMethod(FirstOrder[CustomState]):
@@ -93,9 +98,9 @@ class CustomMethod(FirstOrder[CustomState]):
     def _start(self, problem: Problem, limits: Limits, start: Start) -> CustomState:
         x = problem.ask("project", start.x) if "project" in problem.oracles else start.x
         point = problem.evaluate(x)
-        solution, monitor = initial_solution(problem, point), Monitor.first(limits, point)
-        memory = self.start(problem.layout.tree(x))
-        return CustomState(problem, limits, solution, monitor, point, memory, point.f + start.scale)
+        solution, memory = initial_solution(problem, point), self.start(problem.layout.tree(x))
+        monitor = Monitor.first(limits.tol, point, start.scale)
+        return CustomState(problem, limits, solution, monitor, point, memory)
 
     def _step(self, state: CustomState) -> CustomState:
         problem = state.problem
@@ -104,9 +109,8 @@ class CustomMethod(FirstOrder[CustomState]):
         new = problem.evaluate(problem.layout.flat(x).astype(state.point.x.dtype))
         point = select(new.is_finite, new, state.point)
         found = _test(state, point)
-        progress = Progress.of(state).after(
-            point.f, found.residual, ~new.is_finite, state.limits.tol
-        )
+        outcome = Outcome(jnp.bool_(True), point.f, found.residual, ~new.is_finite)
+        progress = Progress.of(state).after(outcome, state.limits.tol)
         solution, monitor = check_termination(state, point, progress, found.gap, lambda: found)
         return state._replace(solution=solution, monitor=monitor, point=point, memory=memory)
 
@@ -144,7 +148,7 @@ def _test(state: CustomState, point: Point) -> Residuals:
         found = projection_test(problem, point, state.solution.steps)
         outside = norm_inf(problem.project(x) - x)
     else:
-        size = jnp.maximum(jnp.abs(point.f), state.first_objective - point.f)
+        size = state.monitor.objective_size(point.f)
         found = gap_test(problem, point, problem.lmo(point.g), size, state.limits.tol)
         outside = problem.ask("violation", x)
     return found._replace(residual=jnp.maximum(found.residual, safe_divide(outside, norm_inf(x))))

@@ -12,7 +12,6 @@ gamma is at most the gamma_max at which an atom has no weight left. All variants
 take weight off a bad atom, and so converge linearly on polytopes.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,21 +25,14 @@ from jaxcon.core.options import check_choice, check_count, check_positive
 from jaxcon.core.precision import epsilon
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status, first_that_holds
-from jaxcon.engine.driver import Limits, running
-from jaxcon.first_order import line_search
-from jaxcon.first_order.line_search import Line, Secant
-from jaxcon.first_order.method import FirstOrder, Start, is_positive
+from jaxcon.first_order import step_rules
+from jaxcon.first_order.loop import Context, GradientMethod, LoopState
+from jaxcon.first_order.method import Start, is_positive
 from jaxcon.first_order.mixtures import Listed, Move, Pooled, listed, pooled, towards
-from jaxcon.first_order.optimality import gap_test
+from jaxcon.first_order.optimality import Residuals, gap_test
 from jaxcon.first_order.problem import Problem
-from jaxcon.first_order.termination import (
-    Monitor,
-    Outcome,
-    Progress,
-    check_termination,
-    initial_solution,
-    take_steps,
-)
+from jaxcon.first_order.step_rules import Bracket, Line, Step
+from jaxcon.first_order.termination import Fault, Monitor, Outcome
 from jaxcon.linalg.vectors import norm_inf, safe_divide
 from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
@@ -54,23 +46,15 @@ class Iterate(NamedTuple):
     s: Array  # (n,) the lmo of the gradient
     active_set: Listed | Pooled
     curvature: Array  # of f, along the last directions
+    bracket: Bracket  # of the line search
+    unverified: Array  # whether the start may be outside the set
 
     @property
     def dual_gap(self) -> Array:
         return self.point.g @ (self.point.x - self.s)
 
 
-class FrankWolfeState(NamedTuple):
-    problem: Problem
-    limits: Limits
-    solution: Solution
-    monitor: Monitor
-    iterate: Iterate
-    first_objective: Array  # the fall of f is counted from here
-    unverified: Array  # whether the start may be outside the set
-
-
-class FrankWolfe(FirstOrder[FrankWolfeState]):
+class FrankWolfe(GradientMethod):
     """The Frank-Wolfe method, for a convex set with a linear minimization oracle.
 
         s = lmo(grad f(x)),    x <- x + gamma (s - x)
@@ -106,8 +90,6 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
     capacity: int | None = None
 
     _static = ("capacity",)
-    _uses_structure = True
-
     _converges = "slow"
 
     def __post_init__(self) -> None:
@@ -135,27 +117,17 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
                 "method=FrankWolfe() without it."
             )
 
-    def _iterate(
-        self, problem: Problem, old: Iterate, search: Secant, k: Array, active: Array
-    ) -> tuple[Iterate, Secant]:
-        """The next iterate, and the line search that led to it. Until that is done, x stays."""
+    def _iterate(self, problem: Problem, old: Iterate, now: Context) -> tuple[Iterate, Outcome]:
         move, is_new = self._direction(problem, old)
-        active_set, move = old.active_set.with_slot_for(move, old.point.g, is_new & active)
-        d, gamma_max = move.direction, move.gamma_max
-        if self.trust_region is not None:
-            radius = jnp.asarray(self.trust_region, d.dtype)
-            gamma_max = jnp.minimum(gamma_max, safe_divide(radius, norm_inf(d)))
+        atoms, move = old.active_set.with_slot_for(move, old.point.g, is_new & now.needed)
+        (gamma, point, curvature), bracket = self._line_search(problem, old, atoms, move, now)
+        moved = point, problem.lmo(point.g), atoms.moved(problem, move, gamma), curvature
+        stays = old.point, old.s, atoms, old.curvature
+        new = Iterate(*select(gamma > 0, moved, stays), bracket, old.unverified)
 
-        def at(gamma: Array) -> Point:
-            return problem.evaluate(active_set.moved(problem, move, gamma).point(problem))
-
-        line = Line(old.point, d, gamma_max, at, active & (old.point.g @ d < 0))
-        search = self._line_search(line, old.curvature, search, k)
-        gamma, point, curvature = search.step
-        new = Iterate(
-            point, problem.lmo(point.g), active_set.moved(problem, move, gamma), curvature
-        )
-        return select(search.done & active, new, old._replace(active_set=active_set)), search
+        estimate = safe_divide(jnp.maximum(new.dual_gap, 0), now.monitor.objective_size(point.f))
+        stuck = (gamma == 0) | ~jnp.isfinite(new.dual_gap)
+        return new, Outcome(bracket.is_closed, new.point.f, estimate, stuck)
 
     def _direction(self, problem: Problem, old: Iterate) -> tuple[Move, Array]:
         """The variant's move, and whether its target is the lmo's vertex."""
@@ -174,76 +146,65 @@ class FrankWolfe(FirstOrder[FrankWolfeState]):
         goes_away = (away_gap > old.dual_gap) & (a.weight < 1)
         return select(goes_away, away, forward), ~goes_away
 
-    def _line_search(self, line: Line, curvature: Array, so_far: Secant, k: Array) -> Secant:
-        if self.step_size == "secant":
-            return line_search.secant_trials(line, curvature, so_far)
-        if self.step_size == "adaptive":
-            step = line_search.adaptive(line, curvature)
-        elif self.step_size == "short":
-            step = line_search.given(line, line.minimum(curvature), curvature)
-        else:
-            step = line_search.given(line, 2 / (k + 2).astype(curvature.dtype), curvature)
-        return so_far._replace(step=step, done=jnp.bool_(True))
+    def _line_search(
+        self, problem: Problem, old: Iterate, atoms: Listed | Pooled, move: Move, now: Context
+    ) -> tuple[Step, Bracket]:
+        d, gamma_max, curvature = move.direction, move.gamma_max, old.curvature
+        if self.trust_region is not None:
+            radius = jnp.asarray(self.trust_region, d.dtype)
+            gamma_max = jnp.minimum(gamma_max, safe_divide(radius, norm_inf(d)))
 
-    def _start(self, problem: Problem, limits: Limits, start: Start) -> FrankWolfeState:
+        def at(gamma: Array) -> Point:
+            return problem.evaluate(atoms.moved(problem, move, gamma).point(problem))
+
+        line = Line(old.point, d, gamma_max, at, now.needed & (old.point.g @ d < 0))
+        if self.step_size == "secant":
+            return step_rules.secant_trials(line, curvature, old.bracket)
+        if self.step_size == "adaptive":
+            return step_rules.adaptive(line, curvature), old.bracket
+        diminishing = 2 / (now.steps + 2).astype(d.dtype)
+        gamma = line.minimum(curvature) if self.step_size == "short" else diminishing
+        return step_rules.given(line, gamma, curvature), old.bracket
+
+    def _test(self, problem: Problem, iterate: Iterate, now: Context) -> Residuals:
+        size = now.monitor.objective_size(iterate.point.f)
+        return gap_test(problem, iterate.point, iterate.s, size, now.tol)
+
+    def _answer(self, iterate: Iterate) -> tuple[Point, Array]:
+        return iterate.point, jnp.abs(iterate.dual_gap)
+
+    def _first_iterate(
+        self, problem: Problem, tol: Array, start: Start
+    ) -> tuple[Iterate, list[Fault]]:
         x, unverified, n = start.x, jnp.bool_(False), len(start.x)
         if "project" in problem.oracles:
             x = problem.ask("project", x)
         elif "violation" in problem.oracles:
-            unverified = ~(problem.ask("violation", x) <= limits.tol * norm_inf(x))
+            unverified = ~(problem.ask("violation", x) <= tol * norm_inf(x))
         else:
             unverified = ~start.solved
-        active_set: Listed | Pooled = pooled(x, start.warm & ~unverified)
-        if self.variant != "vanilla" and "face_lmo" not in problem.oracles:
-            capacity = self.capacity or min(2 * n + 4, 512, max(_LIST_ENTRIES // n, 8))
-            active_set = _resumed(problem, start, listed(x, capacity), x)
+        atoms: Listed | Pooled = pooled(x, start.warm & ~unverified)
+        if self._lists_atoms(problem):
+            atoms = _resumed(problem, start, listed(x, self._capacity(n)), x)
         point = problem.evaluate(x)
         curvature = jnp.asarray(0 if self.lipschitz is None else self.lipschitz, x.dtype)
-        first = Iterate(point, problem.lmo(point.g), active_set, curvature)
-        faults = (~is_positive(self), Cause.OPTION), (~(norm_inf(first.s) < jnp.inf), Cause.SET)
-        solution = initial_solution(problem, point, *faults)
-        gap = jnp.where(jnp.isnan(solution.objective), jnp.inf, jnp.abs(first.dual_gap))
-        rest = Monitor.first(limits, point), first, point.f + start.scale, unverified
-        return FrankWolfeState(problem, limits, solution.replace(gap=gap), *rest)
+        first = Iterate(point, problem.lmo(point.g), atoms, curvature, Bracket.first(x), unverified)
+        has_no_vertex = ~(norm_inf(first.s) < jnp.inf)
+        return first, [(~is_positive(self), Cause.OPTION), (has_no_vertex, Cause.SET)]
 
-    def _step(self, state: FrankWolfeState) -> FrankWolfeState:
-        return self._steps(state, until=None)
+    def _lists_atoms(self, problem: Problem) -> bool:
+        return self.variant != "vanilla" and "face_lmo" not in problem.oracles
 
-    def _steps_to_test(self, state: FrankWolfeState) -> FrankWolfeState:
-        return self._steps(state, until=state.limits.max_steps)
+    def _capacity(self, n: int) -> int:
+        return self.capacity or min(2 * n + 4, 512, max(_LIST_ENTRIES // n, 8))
 
-    def _steps(self, state: FrankWolfeState, until: Array | None) -> FrankWolfeState:
-        first, turn = _before_step(state.iterate), functools.partial(self._turn, state)
-        (new, _), progress = take_steps(turn, first, state, until, running(state))
-        state = _check_termination(state, new, progress)
+    def _steps(self, state: LoopState, *options: Any, **named: Any) -> LoopState:
+        state = super()._steps(state, *options, **named)
         return state if "project" in state.problem.oracles else _without_unverified_start(state)
 
-    def _turn(self, state: FrankWolfeState, old: Any, progress: Progress, active: Array) -> Any:
-        """A step, and an estimate of its error."""
-        new, search = self._iterate(state.problem, old[0], old[1], progress.steps, active)
-        estimate = safe_divide(jnp.maximum(new.dual_gap, 0), _objective_size(state, new))
-        stuck = ~jnp.isfinite(new.dual_gap) | (search.step.gamma == 0)
-        outcome = Outcome(search.done, new.point.f, estimate, stuck)
-        return select(search.done, _before_step(new), (new, search)), outcome
-
-    def _result(self, state: FrankWolfeState) -> Solution:
+    def _result(self, state: LoopState) -> Solution:
         atoms = state.iterate.active_set
         return state.solution.replace(active_set=atoms if isinstance(atoms, Listed) else None)
-
-
-def _before_step(iterate: Iterate) -> tuple[Iterate, Secant]:
-    return iterate, Secant.first(iterate.point, iterate.curvature)
-
-
-def _objective_size(state: FrankWolfeState, iterate: Iterate) -> Array:
-    return jnp.maximum(jnp.abs(iterate.point.f), state.first_objective - iterate.point.f)
-
-
-def _check_termination(state: FrankWolfeState, new: Iterate, progress: Progress) -> FrankWolfeState:
-    size, gap = _objective_size(state, new), jnp.maximum(new.dual_gap, 0)
-    test = functools.partial(gap_test, state.problem, new.point, new.s, size, state.limits.tol)
-    solution, monitor = check_termination(state, new.point, progress, gap, test)
-    return state._replace(solution=solution, monitor=monitor, iterate=new)
 
 
 def _resumed(problem: Problem, start: Start, fresh: Listed, x: Array) -> Listed:
@@ -260,7 +221,7 @@ def _resumed(problem: Problem, start: Start, fresh: Listed, x: Array) -> Listed:
     return select(usable, Listed(atoms, weights), fresh)
 
 
-def _without_unverified_start(state: FrankWolfeState) -> FrankWolfeState:
+def _without_unverified_start(state: LoopState) -> LoopState:
     """Before a solve ends, take out a start that the set could not vouch for, and go on.
 
     What is left came from the lmo, so it is feasible. If f is not finite there, the solve has
@@ -268,7 +229,7 @@ def _without_unverified_start(state: FrankWolfeState) -> FrankWolfeState:
     """
     problem, solution, old = state.problem, state.solution, state.iterate
     weights, ends = old.active_set.weights, solution.ok | (solution.status == Status.STALLED)
-    needed = state.unverified & ends & (weights[0] > 0)
+    needed = old.unverified & ends & (weights[0] > 0)
     rest = jnp.where(indices(weights) > 0, weights, 0)
     # With nothing else to keep, go all the way to the vertex.
     alone, move = jnp.sum(rest) == 0, towards(old.point.x, old.s)
@@ -279,8 +240,8 @@ def _without_unverified_start(state: FrankWolfeState) -> FrankWolfeState:
         without = active_set._replace(weights=kept).moved(problem, move, alone.astype(rest.dtype))
         point = problem.evaluate(without.point(problem))
         status = first_that_holds((~point.is_finite, Status.STALLED))
-        new = Iterate(point, problem.lmo(point.g), without, old.curvature)
-        return new, Monitor.first(state.limits, point), status
+        new = old._replace(point=point, s=problem.lmo(point.g), active_set=without)
+        return new, state.monitor.restarted(state.limits.tol, point), status
 
     current = old._replace(active_set=active_set), state.monitor, solution.status
     new, monitor, status = cond_any(needed, restart, current)

@@ -19,30 +19,21 @@ from jax import Array
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import epsilon, given_epsilon, precision
 from jaxcon.core.solution import Solution
-from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.derivative import polished_minimizer, with_derivative
-from jaxcon.first_order.method import FirstOrder, Start
+from jaxcon.first_order.line_search import Search, no_recent_values, recent_values_after
+from jaxcon.first_order.loop import Context, GradientMethod
+from jaxcon.first_order.method import Start
 from jaxcon.first_order.metric import entropic_curvature
 from jaxcon.first_order.mirror_derivative import mirror_minimizer
 from jaxcon.first_order.optimality import Gap, Residuals, relative_gap
 from jaxcon.first_order.problem import Problem
-from jaxcon.first_order.spectral_steps import Spectrum, first_spectrum, learn
-from jaxcon.first_order.termination import (
-    Monitor,
-    Outcome,
-    Progress,
-    check_termination,
-    initial_solution,
-    take_steps,
-)
+from jaxcon.first_order.spectral_steps import Spectrum, spectral_step
+from jaxcon.first_order.termination import Fault, Monitor, Outcome
 from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
 from jaxcon.objectives.point import Point, bregman
 from jaxcon.sets.base import Set
 
-_MEMORY = 10  # how many recent values of f a step is compared with
-_RISE = 0.1  # of the way back to the highest of those. More lets long steps cycle between faces
-_ARMIJO = 1e-4
-_MOST_TRIALS = 30
+_RISE = 0.1  # of the way back to the highest recent f. More lets long steps cycle between faces
 _SHARE = 0.01  # of the gap that is negligible, and of the mean entry that one may start again from
 
 
@@ -50,23 +41,14 @@ class Iterate(NamedTuple):
     point: Point
     log_x: Array  # (n,)
     normal: Array  # (n,) the part of the gradient that the set took up, from which a softmax starts
-    recent: Array  # (_MEMORY,) f at the last points, less f at this one
-    steps: Spectrum
-    trials: Array  # that have failed from this point
+    search: Search  # for alpha
+    spectrum: Spectrum
+    recent: Array  # f at the last points, less f at this one
     gap: Array  # a bound on it
     rounding: Array  # of that bound
 
 
-class MirrorDescentState(NamedTuple):
-    problem: Problem
-    limits: Limits
-    solution: Solution
-    monitor: Monitor
-    iterate: Iterate
-    first_objective: Array  # the fall of f is counted from here
-
-
-class MirrorDescent(FirstOrder[MirrorDescentState]):
+class MirrorDescent(GradientMethod):
     """Mirror descent with the entropy, or exponentiated gradient, for a set with a `softmax`.
 
         x <- softmax(log(x) - alpha grad f(x))
@@ -85,8 +67,6 @@ class MirrorDescent(FirstOrder[MirrorDescentState]):
         [0.731 0.269 0.   ]
     """
 
-    _uses_structure = True
-
     _converges = "slow"
 
     def _check_set(self, region: Set) -> None:
@@ -96,81 +76,68 @@ class MirrorDescent(FirstOrder[MirrorDescentState]):
                 f"MirrorDescent needs a softmax, and this {region._name} has none{why}."
             )
 
-    def _iterate(self, problem: Problem, old: Iterate) -> Iterate:
-        """After one trial. If that fails, x stays and alpha is shorter."""
-        x, g, alpha = old.point.x, old.point.g, old.steps.next
+    def _iterate(self, problem: Problem, old: Iterate, now: Context) -> tuple[Iterate, Outcome]:
+        x, g, alpha = old.point.x, old.point.g, old.search.t
         centre = old.log_x if problem.takes_log else _revived(old)
         log_x_plus = problem.ask("log_softmax", centre + 1 - alpha * g, 1 - alpha * old.normal)
         log_x = _floored(log_x_plus, jnp.sum(x))
-        is_found = jnp.all(log_x < jnp.inf)
-        new = problem.evaluate(jnp.where(is_found, jnp.exp(log_x), x))
+        point = problem.evaluate_if_found(jnp.exp(log_x), x)
 
         # The slope is from the move's logarithm, as g may be large across the set.
-        s, log_s = new.x - x, log_x - old.log_x
-        slope, above = s @ (centre - log_x) / alpha, bregman(old.point, new)
-        allowed = _RISE * jnp.max(old.recent)
-        good = is_found & new.is_finite & (slope + above <= allowed + _ARMIJO * slope)
-        fraction = jnp.clip(jnp.nan_to_num(-slope / (2 * above)), 0.1, 0.5)
-        failed = old._replace(
-            steps=old.steps._replace(next=fraction * alpha), trials=old.trials + 1
-        )
+        slope = (point.x - x) @ (centre - log_x) / alpha
+        change = jnp.where(point.is_finite, slope + bregman(old.point, point), jnp.nan)
+        search = old.search.after(slope, change, _RISE * jnp.max(old.recent))
+        moved = _moved(old, point, log_x, (centre - log_x_plus) / alpha, change)
+        stays = old._replace(search=select(now.needed, search, old.search))
+        new = select(now.needed & search.accepted, moved, stays)
+        estimate = safe_divide(new.gap, _gap_scale(now.monitor, new))
+        return new, Outcome(search.is_over, new.point.f, estimate, search.has_failed)
 
-        along = (centre - log_x_plus) / alpha
-        r = along + (new.g - g)
-        gap = jnp.abs(r @ new.x + jnp.max(-r, initial=0) * jnp.sum(new.x))
-        rounding = epsilon(x) * (new.x @ (1 + jnp.abs(log_x))) / alpha
+    def _test(self, problem: Problem, iterate: Iterate, now: Context) -> Residuals:
+        point = iterate.point
+        curvature = jnp.sum(point.x) * entropic_curvature(problem, point.x)
+        terms = 2 * (jnp.abs(point.g) @ point.x)
+        gap = Gap(iterate.gap, iterate.rounding, terms, curvature, point.x)
+        return relative_gap(problem, point, gap, now.monitor.objective_size(point.f), now.tol)
 
-        scale = jnp.sqrt(jnp.where(s * log_s > 0, s / log_s, x))  # of the logarithmic mean
-        steps = learn(old.steps, alpha, scale * log_s, scale * (new.g - g))
-        steps = steps._replace(next=jnp.minimum(steps.next, _longest_step(new)))
-        recent = jnp.append(old.recent[1:] - (slope + above), 0)
-        moved = Iterate(new, log_x, g - along, recent, steps, 0 * old.trials, gap, rounding)
-        return select(good, moved, failed)
+    def _answer(self, iterate: Iterate) -> tuple[Point, Array]:
+        return iterate.point, iterate.gap
 
-    def _start(self, problem: Problem, limits: Limits, start: Start) -> MirrorDescentState:
+    def _first_iterate(
+        self, problem: Problem, tol: Array, start: Start
+    ) -> tuple[Iterate, list[Fault]]:
         size = or_one(norm_inf(start.x))
         scores = _floored(jnp.log(jnp.maximum(start.x, 0)), size) + 1
         log_x = problem.ask("log_softmax", scores, jnp.ones_like(scores))
         log_x = _floored(log_x, jnp.sum(jnp.exp(log_x)))
         point = problem.evaluate(jnp.exp(log_x))
         curvature = entropic_curvature(problem, point.x)
-        first = safe_divide(
-            jnp.ones_like(point.f), jnp.where(curvature > 0, curvature, norm_inf(point.g))
-        )
-        steps = first_spectrum(point.x, jnp.minimum(first, _longest_step(point)))
-        unknown, recent = jnp.full_like(point.f, jnp.inf), jnp.zeros(_MEMORY, point.f.dtype)
-        iterate = Iterate(point, log_x, 0 * log_x, recent, steps, jnp.int32(0), unknown, unknown)
-        solution, monitor = initial_solution(problem, point), Monitor.first(limits, point)
-        return MirrorDescentState(
-            problem, limits, solution, monitor, iterate, point.f + start.scale
-        )
-
-    def _step(self, state: MirrorDescentState) -> MirrorDescentState:
-        return self._steps(state, until=None)
-
-    def _steps_to_test(self, state: MirrorDescentState) -> MirrorDescentState:
-        return self._steps(state, until=state.limits.max_steps)
-
-    def _steps(self, state: MirrorDescentState, until: Array | None) -> MirrorDescentState:
-        def turn(old: Iterate, progress: Progress, active: Array) -> tuple[Iterate, Outcome]:
-            new = self._iterate(state.problem, old)
-            estimate, stuck = (
-                safe_divide(new.gap, _gap_scale(state, new)),
-                new.trials >= _MOST_TRIALS,
-            )
-            outcome = Outcome((new.trials == 0) | stuck, new.point.f, estimate, stuck)
-            return select(active, new, old), outcome
-
-        new, progress = take_steps(turn, state.iterate, state, until, running(state))
-        test = lambda: _test(state, new)  # noqa: E731
-        solution, monitor = check_termination(state, new.point, progress, new.gap, test)
-        return state._replace(solution=solution, monitor=monitor, iterate=new)
+        curvature = jnp.where(curvature > 0, curvature, norm_inf(point.g))
+        alpha = jnp.minimum(safe_divide(jnp.ones_like(point.f), curvature), _longest_step(point))
+        memory = Search.first(alpha), Spectrum.first(log_x), no_recent_values(log_x)
+        unknown = jnp.full_like(point.f, jnp.inf)
+        return Iterate(point, log_x, 0 * log_x, *memory, unknown, unknown), []
 
     def _with_derivative(self, problem: Any, solution: Solution, more: None) -> Solution:
         # Without an entropy, tiny entries belong at zero. A projection puts them there.
         by_projection = "project" in problem.oracles and not problem.takes_log
         minimizer = polished_minimizer if by_projection else mirror_minimizer
         return with_derivative(problem, solution, minimizer)
+
+
+def _moved(old: Iterate, point: Point, log_x: Array, along: Array, change: Array) -> Iterate:
+    """At an accepted point. `along` is what the set did not take up of the old gradient."""
+    x, alpha, y = point.x, old.search.t, point.g - old.point.g
+    r = along + y
+    gap = jnp.abs(r @ x + jnp.max(-r, initial=0) * jnp.sum(x))
+    rounding = epsilon(x) * (x @ (1 + jnp.abs(log_x))) / alpha
+
+    s, log_s = x - old.point.x, log_x - old.log_x
+    scale = jnp.sqrt(jnp.where(s * log_s > 0, s / log_s, old.point.x))  # of the logarithmic mean
+    alpha, spectrum = spectral_step(old.spectrum, alpha, scale * log_s, scale * y)
+    search = Search.first(jnp.minimum(alpha, _longest_step(point)))
+    recent = recent_values_after(old.recent, change)
+    return Iterate(point, log_x, old.point.g - along, search, spectrum, recent, gap, rounding)
 
 
 def _floored(log_x: Array, total: Array) -> Array:
@@ -188,7 +155,7 @@ def _revived(iterate: Iterate) -> Array:
     """
     x, r = iterate.point.x, iterate.point.g - iterate.normal
     is_held_up = jnp.abs(r) @ x < _SHARE * jnp.max(-r) * jnp.sum(x)
-    share = _SHARE * jnp.mean(x) * jnp.clip(-iterate.steps.next * r, 0, 1)
+    share = _SHARE * jnp.mean(x) * jnp.clip(-iterate.search.t * r, 0, 1)
     return jnp.where(is_held_up & (share > x), jnp.log(share), iterate.log_x)
 
 
@@ -198,21 +165,9 @@ def _longest_step(point: Point) -> Array:
     return 1 / (or_one(usual) * epsilon(point.x))
 
 
-def _objective_size(state: MirrorDescentState, point: Point) -> Array:
-    return jnp.maximum(jnp.abs(point.f), state.first_objective - point.f)
-
-
-def _gap_scale(state: MirrorDescentState, iterate: Iterate) -> Array:
+def _gap_scale(monitor: Monitor, iterate: Iterate) -> Array:
     """About what the test holds the gap against."""
-    point, steps = iterate.point, iterate.steps
-    curvature = jnp.sum(point.x) / jnp.maximum(steps.longest, steps.next)
+    point = iterate.point
+    curvature = jnp.sum(point.x) / jnp.maximum(iterate.spectrum.longest, iterate.search.t)
     terms = precision(point.x.dtype).cancellation * 2 * (jnp.abs(point.g) @ point.x)
-    return jnp.minimum(_objective_size(state, point), curvature) + terms
-
-
-def _test(state: MirrorDescentState, iterate: Iterate) -> Residuals:
-    problem, point = state.problem, iterate.point
-    curvature = jnp.sum(point.x) * entropic_curvature(problem, point.x)
-    terms = 2 * (jnp.abs(point.g) @ point.x)
-    gap = Gap(iterate.gap, iterate.rounding, terms, curvature, point.x)
-    return relative_gap(problem, point, gap, _objective_size(state, point), state.limits.tol)
+    return jnp.minimum(monitor.objective_size(point.f), curvature) + terms

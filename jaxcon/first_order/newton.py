@@ -15,7 +15,7 @@ An entrywise penalty is smooth on an orthant, which is a box. Any other counts a
 whose kinks are held as faces are.
 
 On a curved face, rounding can hide the set's curvature. Then a step promises a fall that no search
-finds, and the round is `blind`.
+finds, and the round is `inconclusive`.
 """
 
 from typing import Any, NamedTuple
@@ -37,6 +37,7 @@ from jaxcon.objectives.curvature import are_unlike, hessian_product
 from jaxcon.objectives.point import Point
 
 _FAR = 3e-3  # against the size of x, in the metric
+_FAR_SHORTER = 0.1
 _LONGEST_STEP = 100  # against the size of x, in the metric
 
 
@@ -47,7 +48,7 @@ class Polish(NamedTuple):
     fall: Array  # that of the last round
     error: Array  # the same, as a relative error to be compared with tol
     moved: Array  # whether a round was worth taking
-    blind: Array  # whether rounding kept the last one from telling
+    inconclusive: Array  # whether rounding kept the last one from telling
 
     @classmethod
     def first(cls, point: Point) -> "Polish":
@@ -69,11 +70,22 @@ def products_allowed(x: Array, steps: Array) -> Array:
     return 200 + 50 * min(len(x), 200) + 4 * jnp.minimum(steps, 2**27)
 
 
-def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Array) -> Polish:
-    """Take rounds until one gains nothing worth having, or the products have reached `most`."""
+def polish(
+    problem: Problem, start: Polish, tol: Array, most: Array, needed: Array, negligible: Any = 0
+) -> Polish:
+    """Take rounds until one gains nothing worth having, or the products have reached `most`.
+
+    A `negligible` fall is not worth having if it took a far shorter step than Newton's. That shows
+    a kink in the objective, along which such steps could go on without end.
+    """
     if (smooth := problem.on_orthant(start.point.x, start.point.g)) is not problem:
         found = polish(
-            smooth, start._replace(point=smooth.evaluate(start.point.x)), tol, most, needed
+            smooth,
+            start._replace(point=smooth.evaluate(start.point.x)),
+            tol,
+            most,
+            needed,
+            negligible,
         )
         lower = cond_any(found.moved, lambda: problem.evaluate(found.point.x), start.point)
         return found._replace(point=lower)
@@ -103,7 +115,7 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
         goes_on, held = norm_inf(trial.normal) > 0, now.holds
         normal, fall = v - nearest + trial.normal, now.fall - trial.change
         now = _Round(trial.point, normal, goes_on, fall, now.first)
-        error, blind = _error(state, now, D, scale), state.blind
+        error, inconclusive = _error(state, now, D, scale), state.inconclusive
         # A round that runs out of products has not ruled out the fall that its model promised.
         is_cut_short = goes_on & (products >= most) & (model.fall > tol * jnp.abs(now.point.f))
         error = jnp.where(is_cut_short & (now.fall > 0), jnp.maximum(error, 2 * tol), error)
@@ -115,14 +127,18 @@ def polish(problem: Problem, start: Polish, tol: Array, most: Array, needed: Arr
             swamped = _energy(x - nearest, M) > _energy(v - nearest, M) / 100
             goes_on |= now.first & binds & swamped
             is_worth |= _travels(state, now, D, scale)
-            blind = unresolved | (model.fall > 10 * tol * (jnp.abs(now.point.f) + tol * scale))
+            inconclusive = unresolved | (
+                model.fall > 10 * tol * (jnp.abs(now.point.f) + tol * scale)
+            )
             if from_float32.value:
                 is_long = _energy(d, D) > (10 * tol) ** 2 * _energy(x, D)
-                blind |= is_long & (model.fall > FURTHER * tol * jnp.abs(now.point.f))
+                inconclusive |= is_long & (model.fall > FURTHER * tol * jnp.abs(now.point.f))
         error = jnp.where(is_worth, jnp.maximum(error, 2 * tol), error)
+        is_at_kink = (trial.low < _FAR_SHORTER) & ~trial.blocked & (now.fall < negligible)
+        error = jnp.where(is_at_kink & ~goes_on, jnp.minimum(error, tol), error)
         state, worthwhile = state._replace(D=D, products=products), error > tol
         point, moved = select(worthwhile, now.point, state.point), state.moved | worthwhile
-        ended = Polish(point, D, products, now.fall, error, moved, blind), _begin(point)
+        ended = Polish(point, D, products, now.fall, error, moved, inconclusive), _begin(point)
         unfinished = state, now._replace(first=jnp.bool_(False))
         return select(goes_on & (products < most), unfinished, ended)
 

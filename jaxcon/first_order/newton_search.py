@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxcon.backend.lockstep import select, while_each
 from jaxcon.core.precision import epsilon
+from jaxcon.first_order.line_search import ARMIJO
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.vectors import norm_inf
 from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
 
-_ARMIJO = 1e-4
 _MOST_TRIALS = 24  # and three times as many to find a kink
 _LEVEL = 0.05  # a slope, against the model's fall, that counts as zero
 
@@ -54,7 +54,7 @@ def search(
         across = 0 if problem.region._is_box else jnp.abs(old.g) @ jnp.abs(old.x * (s != 0))
         linear = old.g @ s + penalty_change(old, new)
         change = linear + bregman(old, new)
-        good = new.is_finite & (change <= _ARMIJO * jnp.minimum(linear, 0))
+        good = new.is_finite & (change <= ARMIJO * jnp.minimum(linear, 0))
         beyond = is_flat & (norm_inf((v - target) * M**0.5) > 16 * eps * norm_inf(v * M**0.5))
         normal = jnp.where(beyond, (v - target) / t, 0)
         change = jnp.minimum(change + 2 * eps * (across + penalty_size(old)), 0)

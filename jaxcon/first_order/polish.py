@@ -1,19 +1,22 @@
-"""When Newton's method polishes a gradient step: before a verdict, and while steps are slow.
+"""When Newton's method polishes a gradient method's point: before a verdict, and if it is slow.
 
-Polishing costs many steps. So in a batch, a problem that is due waits until all are due or done,
-and they go through it together. Each still takes the very steps that it would take alone.
+Polishing costs many steps. So the problems of a batch all take steps until each needs it or has
+ended, and go through it together.
 """
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import select
-from jaxcon.core.precision import precision
-from jaxcon.core.solution import Solution
+from jaxcon.backend.lockstep import cond_any, select, while_any
+from jaxcon.core.precision import from_float32, precision
+from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status, first_that_holds
-from jaxcon.engine.driver import Limits
+from jaxcon.engine.driver import Limits, running
+from jaxcon.engine.tightening import stricter
+from jaxcon.first_order.loop import GradientMethod, LoopState
+from jaxcon.first_order.method import Start
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.problem import Problem
 from jaxcon.objectives.curvature import are_unlike
@@ -25,60 +28,110 @@ _LEAST_PRODUCTS = 100  # too few to show that no fall is left
 
 
 class Polishing(NamedTuple):
-    waiting: Array
-    pending: Solution  # that of the step which is waiting
+    checkpoint: Array
+    error: Array  # the estimate at the last checkpoint
+    is_slow: Array
     D: Array  # (n,) the metric
     products: Array  # spent so far
     fall: Array  # of Newton's last round
-    checkpoint: Array
-    error: Array  # the estimate at the last checkpoint
 
     @classmethod
-    def first(cls, solution: Solution, x: Array) -> "Polishing":
-        unknown, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
-        checkpoint, one = zero + _FIRST_CHECKPOINT, jnp.ones_like(unknown)
-        return cls(jnp.bool_(False), solution, jnp.ones_like(x), zero, unknown, checkpoint, one)
-
-    def after(self, solution: Solution, error: Array, may_hasten: Array) -> "Polishing":
-        """What follows from a gradient step, with this estimate of its error."""
-        reached = solution.steps >= self.checkpoint
-        is_open = solution.status == RUNNING
-        slow = may_hasten & reached & (error > _FAST * self.error) & is_open
-        waiting = solution.ok | (solution.status == Status.STALLED) | slow
-        passed = self._replace(checkpoint=2 * self.checkpoint, error=error)
-        return select(reached, passed, self)._replace(waiting=waiting, pending=solution)
+    def first(cls, x: Array) -> "Polishing":
+        one, checkpoint = jnp.ones((), x.dtype), jnp.int32(_FIRST_CHECKPOINT)
+        return cls(checkpoint, one, jnp.bool_(False), jnp.ones_like(x), jnp.int32(0), one * jnp.inf)
 
 
-def polished(
-    problem: Problem, limits: Limits, record: Polishing, point: Point
-) -> tuple[Polishing, Solution, Polish]:
-    """The verdict on the waiting step, or a lower point to go on from."""
-    pending, steps = record.pending, record.pending.steps
+class PolishedMethod(GradientMethod):
+    _is_first: ClassVar[bool] = False  # if so, a solve in float64 follows, and has the last polish
+
+    @property
+    def _chooses_steps(self) -> bool:
+        """Whether the method may be sped up. With a user's step size, it keeps to that."""
+        raise NotImplementedError
+
+    def _restarted(self, state: LoopState, point: Point, D: Array) -> Any:
+        """The iterate at a lower point, where the objective has the diagonal metric D."""
+        raise NotImplementedError
+
+    def _first(self) -> "PolishedMethod":
+        return self._with(_is_first=True)
+
+    def _start(self, problem: Problem, limits: Limits, start: Start) -> LoopState:
+        return super()._start(problem, limits, start)._replace(polishing=Polishing.first(start.x))
+
+    def _step(self, state: LoopState) -> LoopState:
+        return self._polished(running(state), self._with_pace(super()._step(state)))
+
+    def _steps_to_test(self, state: LoopState) -> LoopState:
+        def busy(state: LoopState) -> Array:
+            return running(state) & ~state.polishing.is_slow
+
+        def steps(state: LoopState) -> LoopState:
+            return self._with_pace(self._steps(state, busy(state), state.polishing.checkpoint))
+
+        return self._polished(running(state), while_any(busy, steps, state))
+
+    def _with_pace(self, state: LoopState) -> LoopState:
+        """At a checkpoint, with whether the steps since the last one were slow."""
+        old, error = state.polishing, state.monitor.stall.error
+        is_slow = self._chooses_steps & running(state) & (error > _FAST * old.error)
+        new = old._replace(checkpoint=2 * old.checkpoint, error=error, is_slow=is_slow)
+        return state._replace(polishing=select(state.solution.steps >= old.checkpoint, new, old))
+
+    def _polished(self, was_running: Array, state: LoopState) -> LoopState:
+        """The verdict on a point that has passed or stalled, or a restart from a lower one."""
+        ends = state.solution.ok | (state.solution.status == Status.STALLED)
+        needed = was_running & (state.polishing.is_slow | (ends & (not self._is_first)))
+        # The problem stays outside, as a branch may copy what it returns.
+        rest: Any = cond_any(needed, lambda: self._after_newton(state, needed)[1:], state[1:])
+        return LoopState(state.problem, *rest)
+
+    def _after_newton(self, state: LoopState, needed: Array) -> LoopState:
+        problem, limits, solution, monitor, iterate, record = state
+        found = _newton(state, self._answer(iterate)[0], needed)
+        solution, restarts = _verdict(solution, found, limits.tol), found.moved
+        unknown = jnp.full_like(limits.tol, jnp.inf)
+        lower = problem.solution_at(found.point, solution)
+        solution = select(found.moved, lower.replace(dual_residual=unknown, gap=unknown), solution)
+        if from_float32.value:  # where Newton's method cannot tell, go on to float64's tolerance
+            retries = found.inconclusive & (solution.status == Status.STALLED)
+            retries &= limits.tol > 2 * precision(limits.tol.dtype).tol
+            limits = limits._replace(tol=jnp.where(retries, stricter(limits.tol), limits.tol))
+            solution, restarts = with_status(solution, retries, RUNNING), restarts | retries
+        fresh = monitor.restarted(limits.tol, found.point)
+        restarted = fresh, self._restarted(state, found.point, found.D)
+        monitor, iterate = select(restarts, restarted, (monitor, iterate))
+        spent = jnp.bool_(False), found.D, found.products, found.fall
+        return LoopState(
+            problem, limits, solution, monitor, iterate, Polishing(*record[:2], *spent)
+        )
+
+
+def _newton(state: LoopState, point: Point, needed: Array) -> Polish:
+    record, steps = state.polishing, state.solution.steps
     credit = products_allowed(point.x, steps) - record.products
-    is_final = pending.status != RUNNING
     # Newton's method is the faster once it can afford a product for each variable, or if it knows
     # units that the steps do not. Until then it takes one step, which measures those units.
     pays = (steps >= 2 * len(point.x)) | are_unlike(record.D)
     share = jnp.where(pays, steps // 2 + _LEAST_PRODUCTS, 1)
-    allowed = jnp.where(is_final, credit, jnp.minimum(credit, share))
+    most = record.products + jnp.where(record.is_slow, jnp.minimum(credit, share), credit)
     start = Polish.first(point)._replace(D=record.D, products=record.products, fall=record.fall)
-    needed = record.waiting & (credit >= _LEAST_PRODUCTS)
-    found = polish(problem, start, limits.tol, record.products + allowed, needed)
+    needed &= credit >= _LEAST_PRODUCTS
+    negligible = state.monitor.negligible_fall(point.f, state.limits.tol)
+    return polish(state.problem, start, state.limits.tol, most, needed, negligible)
 
-    # A stiff entry's gradient can be all rounding. Then the gap has to vouch for the point.
-    tol, residual = limits.tol, pending.dual_residual
-    vouched = (pending.gap <= 10 * tol * jnp.abs(point.f)) & (residual**2 <= tol)
-    vouched &= (pending.status == Status.STALLED) & (tol >= precision(tol.dtype).tol)
+
+def _verdict(tested: Solution, found: Polish, tol: Array) -> Solution:
+    residual, stalled = tested.dual_residual, tested.status == Status.STALLED
+    # A stiff entry's gradient can be all rounding. Then a small gap passes in the test's place.
+    by_gap = (tested.gap <= 10 * tol * jnp.abs(tested.objective)) & (residual**2 <= tol)
+    by_gap &= stalled & (tol >= precision(tol.dtype).tol)
     status = first_that_holds(
         (found.moved, RUNNING),
-        (is_final & found.blind, Status.STALLED),
-        ((pending.ok | vouched) & (found.error <= tol), Status.SOLVED),
-        (pending.status == Status.STALLED, Status.STALLED),
+        ((tested.ok | stalled) & found.inconclusive, Status.STALLED),
+        ((tested.ok | by_gap) & (found.error <= tol), Status.SOLVED),
+        (stalled, Status.STALLED),
     )
-    error = jnp.where(pending.ok, jnp.maximum(residual, found.error), residual)
-    error = jnp.where(vouched & (status == Status.SOLVED), found.error, error)
-    solution = pending.replace(status=status, dual_residual=error)
-    unknown = jnp.full_like(error, jnp.inf)
-    lower = problem.solution_at(found.point, solution).replace(dual_residual=unknown, gap=unknown)
-    record = record._replace(D=found.D, products=found.products, fall=found.fall)
-    return record._replace(waiting=jnp.bool_(False)), select(found.moved, lower, solution), found
+    error = jnp.where(tested.ok, jnp.maximum(residual, found.error), residual)
+    error = jnp.where(by_gap & (status == Status.SOLVED), found.error, error)
+    return tested.replace(status=status, dual_residual=error)

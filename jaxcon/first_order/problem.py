@@ -87,6 +87,12 @@ class Problem(Record):
         (f, aux), g = jax.value_and_grad(self._given, has_aux=True)(x)
         return self.completed(Point(x, f, g, aux))
 
+    def evaluate_if_found(self, x: Array, inside: Array) -> Point:
+        """At the result of a projection. If that failed, `fun` sees `inside` and f is NaN."""
+        is_found = jnp.all(jnp.isfinite(x))
+        point = self.evaluate(jnp.where(is_found, x, inside))
+        return point._replace(f=jnp.where(is_found, point.f, jnp.nan))
+
     def _given(self, x: Array) -> tuple[Array, Any]:
         result = self.objective(self.tree(x))
         f, aux = result if self.has_aux else (result, None)

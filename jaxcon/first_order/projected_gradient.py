@@ -9,89 +9,50 @@ Before any verdict, and while steps that it chooses are slow, Newton's method po
 (`polish.py`). On a box, later steps then divide g by the diagonal metric D that it measured.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.lockstep import batch_max, cond_any, select
+from jaxcon.backend.lockstep import select
 from jaxcon.core.causes import Cause
 from jaxcon.core.options import check_choice, check_flag, check_positive
-from jaxcon.core.precision import epsilon, from_float32, precision
-from jaxcon.core.solution import Solution, with_status
-from jaxcon.core.status import RUNNING, Status
-from jaxcon.engine.driver import Limits, running
-from jaxcon.engine.tightening import stricter
-from jaxcon.first_order.backtracking import Arc, Search, Trial, backtrack
-from jaxcon.first_order.method import FirstOrder, Start, is_positive
-from jaxcon.first_order.optimality import projection_test
-from jaxcon.first_order.polish import Polishing, polished
+from jaxcon.core.precision import epsilon
+from jaxcon.first_order.line_search import Search, no_recent_values, recent_values_after
+from jaxcon.first_order.loop import Context, LoopState
+from jaxcon.first_order.method import Start, is_positive
+from jaxcon.first_order.optimality import Residuals, projection_test
+from jaxcon.first_order.polish import PolishedMethod
 from jaxcon.first_order.problem import Problem
-from jaxcon.first_order.spectral_steps import Spectrum, first_spectrum, learn
-from jaxcon.first_order.termination import (
-    Monitor,
-    Outcome,
-    Progress,
-    check_termination,
-    initial_solution,
-    take_steps,
-)
+from jaxcon.first_order.spectral_steps import Spectrum, spectral_step
+from jaxcon.first_order.termination import Fault, Outcome
 from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
-from jaxcon.objectives.point import Point
+from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
 from jaxcon.sets.base import Set
 
-_MEMORY = 10  # how many recent values of f a spectral step is compared with
 _GROWTH = 1.1  # of a backtracking step, so that it follows the local curvature
+
+
+class Momentum(NamedTuple):
+    previous: Array  # (n,) the x before
+    t: Array
 
 
 class Iterate(NamedTuple):
     point: Point
-    previous: Array  # (n,) the x before, and
-    t: Array  # FISTA's momentum
-    recent: Array  # (_MEMORY,) f at the last points, less f at this one
-    steps: Spectrum
-    column_scale: Array  # (n,) 1 / sqrt(D), or 1 if steps use no metric
-    reach: Array  # the largest size of x since the origin was last tried
-
-    @classmethod
-    def first(cls, point: Point, alpha: Array, column_scale: Array, reach: Array) -> "Iterate":
-        recent, steps = jnp.zeros(_MEMORY, alpha.dtype), first_spectrum(point.x, alpha)
-        return cls(point, point.x, jnp.ones_like(alpha), recent, steps, column_scale, reach)
-
-    def after(self, trial: Trial, tried_origin: Array) -> "Iterate":
-        """At the trial's point, with what the move shows of the curvature."""
-        old, new, scale = self.point, trial.point, self.column_scale
-        recent = jnp.append(self.recent[1:] - trial.change, 0)
-        s, y = (new.x - old.x) / scale, (new.g - old.g) * scale
-        reach = jnp.maximum(jnp.where(tried_origin, 0, self.reach), norm_inf(new.x))
-        return Iterate(
-            new, old.x, self.t, recent, learn(self.steps, trial.search.alpha, s, y), scale, reach
-        )
-
-
-class Descent(NamedTuple):
-    """All that changes between two tests."""
-
-    iterate: Iterate
+    search: Search  # for alpha
+    scale: Array  # (n,) 1 / sqrt(D), or 1 if steps use no metric
+    spectrum: Spectrum
+    recent: Array  # f at the last points, less f at this one
+    momentum: Momentum | None
     best: Point
-    lead: Array  # f at the best point, less f at the iterate
-    search: Search  # of the next step
-    shrunk: Array  # whether that search began with the origin
+    excess: Array  # f here, less f at the best point
+    least: Array  # the size of the gradient mapping when that last halved
+    largest: Array  # the largest size of x since the origin was last tried
+    tries_origin: Array
 
 
-class ProjectedGradientState(NamedTuple):
-    problem: Problem
-    limits: Limits
-    solution: Solution
-    monitor: Monitor
-    iterate: Iterate
-    best: Point
-    lead: Array  # f at the best point, less f at the iterate
-    polishing: Polishing
-
-
-class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
+class ProjectedGradient(PolishedMethod, kw_only=True):
     """Projected gradient, for any set with a projection, and proximal gradient for a term.
 
         x <- project(x - alpha grad f(x))    or    x <- prox(x - alpha grad f(x), alpha)
@@ -116,9 +77,7 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
     accelerated: bool = False
 
     _static = ("accelerated", "_is_first")
-    _is_first = False
     _takes_terms = True
-    _uses_structure = True
 
     def __post_init__(self) -> None:
         check_flag("accelerated", self.accelerated)
@@ -135,142 +94,140 @@ class ProjectedGradient(FirstOrder[ProjectedGradientState], kw_only=True):
             return "backtracking" if self.accelerated else "spectral"
         return self.step_size if isinstance(self.step_size, str) else "given"
 
-    def _first(self) -> "ProjectedGradient":
-        return self._with(_is_first=True)
+    @property
+    def _chooses_steps(self) -> bool:
+        return self._rule != "given"
 
     def _check_set(self, region: Set) -> None:
         other = " Use method=FrankWolfe(), which needs only its lmo." * region._offers("lmo")
         region._check_projection("ProjectedGradient", other)
 
-    def _iterate(
-        self, problem: Problem, old: Descent, active: Array
-    ) -> tuple[Iterate, Trial, Point]:
-        """The next iterate, the line search's last trial, and the point y that the step is from."""
-        now, scale = old.iterate, old.iterate.column_scale
-        y, t = _extrapolate(problem, now) if self.accelerated else (now.point, now.t)
+    def _iterate(self, problem: Problem, old: Iterate, now: Context) -> tuple[Iterate, Outcome]:
+        # A far point can be slow to project, which a problem that waits should not cause.
+        alpha, scale = jnp.where(now.needed, old.search.t, 0), old.scale
+        y, t = _extrapolated(problem, old.point, old.momentum)
+        v = jnp.where(old.tries_origin, 0, y.x - alpha * scale * (scale * y.g))
+        point = problem.evaluate_if_found(problem.prox(v, alpha * scale * scale), old.point.x)
 
-        def x_plus(alpha: Array, to_origin: Array) -> Array:
-            v = jnp.where(to_origin, 0, y.x - alpha * scale * (scale * y.g))
-            return problem.prox(v, alpha * scale * scale)
+        search, change = self._line_search(problem, old, y, point)
+        new, estimate = self._moved(old, y, t, point, change, now)
+        stays = select(now.needed, _after_failure(old, search), old)
+        new = select(now.needed & search.accepted, new, stays)
+        return new, _outcome(old, new, search, estimate, now)
 
-        arc = Arc(y, x_plus, scale, now.point.x, jnp.max(now.recent), active)
-        trial = backtrack(problem, self._rule, arc, old.search)
-        new = now.after(trial, old.shrunk)
-        return _with_momentum(new, y, t) if self.accelerated else new, trial, y
+    def _line_search(
+        self, problem: Problem, old: Iterate, y: Point, new: Point
+    ) -> tuple[Search, Array]:
+        """The search after the trial of a step from y, and the change in f."""
+        s, alpha = new.x - y.x, old.search.t
+        # A projection descends by at least this much, even where g's is all rounding.
+        promised = (s / old.scale) @ safe_divide(s / old.scale, alpha)
+        sure = promised if problem.region._is_convex else promised / 2
+        terms = jnp.abs(y.g) @ jnp.abs(jnp.where(s != 0, y.x, 0)) + penalty_size(new)
+        linear = y.g @ s + penalty_change(y, new) + 4 * epsilon(s) * terms
+        slope = jnp.where(old.tries_origin, linear, jnp.minimum(linear, -sure))
+        above = jnp.where(new.is_finite, bregman(y, new), jnp.nan)
+        if self._rule == "backtracking":
+            search = old.search.after(-promised, above - promised, share=0.5)
+        else:
+            slack = jnp.max(old.recent) if self._rule == "spectral" else jnp.inf
+            search = old.search.after(slope, slope + above, slack)
+        at_origin = old.search._replace(accepted=slope + above < 0)
+        return select(old.tries_origin, at_origin, search), slope + above
 
-    def _before_step(self, now: Iterate, best: Point, lead: Array, k: Array, tol: Array) -> Descent:
-        # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
-        shrunk = norm_inf(now.point.x) < tol * now.reach
-        return Descent(
-            now, best, lead, Search(self._step_size(now, k), shrunk, jnp.int32(0)), shrunk
-        )
-
-    def _step_size(self, old: Iterate, k: Array) -> Array:
-        """The first alpha to try."""
-        x, g, scale, alpha = old.point.x, old.point.g, old.column_scale, old.steps.next
+    def _moved(
+        self, old: Iterate, y: Point, t: Array, point: Point, change: Array, now: Context
+    ) -> tuple[Iterate, Array]:
+        """The iterate at an accepted point, and an estimate of its relative error."""
+        x, scale, taken = point.x, old.scale, old.search.t
+        s, change_in_g = (x - old.point.x) / scale, (point.g - old.point.g) * scale
+        alpha, spectrum = spectral_step(old.spectrum, taken, s, change_in_g)
         if self._rule == "backtracking":  # it may grow, and jumps if it was far too short
-            alpha = jnp.maximum(_GROWTH * old.steps.taken, alpha / 100)
-        elif self._rule == "given":
+            alpha = jnp.maximum(_GROWTH * taken, alpha / 100)
+        search = self._new_search(point, scale, alpha, now.steps + 1)
+        gradient_mapping = safe_divide(norm_inf((x - y.x) / scale), taken)
+        estimate = safe_divide(gradient_mapping * spectrum.longest, norm_inf(x / scale))
+
+        momentum = None
+        if self.accelerated:  # it restarts if it points uphill
+            momentum = Momentum(old.point.x, jnp.where(((y.x - x) / scale) @ s > 0, 1, t))
+        recent, excess = recent_values_after(old.recent, change), old.excess + change
+        is_best = (self._rule != "spectral") | (excess <= 0) | (estimate <= now.monitor.threshold)
+        best = select(is_best, point, old.best), jnp.where(is_best, 0, excess)
+        # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
+        largest = jnp.maximum(jnp.where(old.tries_origin, 0, old.largest), norm_inf(x))
+        least = jnp.where(gradient_mapping < old.least / 2, gradient_mapping, old.least)
+        sizes = least, largest, norm_inf(x) < now.tol * largest
+        return Iterate(point, search, scale, spectrum, recent, momentum, *best, *sizes), estimate
+
+    def _new_search(self, point: Point, scale: Array, alpha: Array, k: Array) -> Search:
+        """For step k, from this alpha unless the user gives one."""
+        if not self._chooses_steps:
             given = self.step_size(k) if callable(self.step_size) else self.step_size
-            alpha = jnp.asarray(given, x.dtype)
+            alpha = jnp.asarray(given, alpha.dtype)
         # Where f is flat or concave the step keeps growing, but beyond this it changes nothing.
-        farthest = safe_divide(norm_inf(x / scale), norm_inf(g * scale)) / epsilon(x) ** 2
-        return jnp.where(farthest > 0, jnp.minimum(alpha, farthest), alpha)
+        natural = safe_divide(norm_inf(point.x / scale), norm_inf(point.g * scale))
+        farthest = natural / epsilon(alpha) ** 2
+        return Search.first(jnp.where(farthest > 0, jnp.minimum(alpha, farthest), alpha))
 
-    def _is_scaled(self, problem: Problem) -> bool:
-        return self._rule != "given" and problem.region._is_box
+    def _test(self, problem: Problem, iterate: Iterate, now: Context) -> Residuals:
+        return projection_test(problem, self._answer(iterate)[0], now.steps - 1)
 
-    def _start(self, problem: Problem, limits: Limits, start: Start) -> ProjectedGradientState:
+    def _answer(self, iterate: Iterate) -> tuple[Point, Array]:
+        point = select(iterate.search.has_failed, iterate.point, iterate.best)
+        return point, jnp.full_like(point.f, jnp.inf)
+
+    def _first_iterate(
+        self, problem: Problem, tol: Array, start: Start
+    ) -> tuple[Iterate, list[Fault]]:
         point = problem.evaluate(problem.ask("project", start.x))
-        valid = jnp.bool_(True) if callable(self.step_size) else is_positive(self)
-        solution = initial_solution(problem, point, (~valid, Cause.OPTION))
         size, slope = norm_inf(point.x), norm_inf(point.g)
         alpha = jnp.where(slope > 0, or_one(size) / slope, 1)
         scale = jnp.ones_like(point.x if self._is_scaled(problem) else size)
-        rest = Iterate.first(point, alpha, scale, size), point, jnp.zeros_like(size)
-        monitor, polishing = Monitor.first(limits, point), Polishing.first(solution, point.x)
-        return ProjectedGradientState(problem, limits, solution, monitor, *rest, polishing)
+        faults = [] if callable(self.step_size) else [(~is_positive(self), Cause.OPTION)]
+        return self._at_rest(point, scale, alpha, jnp.int32(0), size, tol), faults
 
-    def _step(self, state: ProjectedGradientState) -> ProjectedGradientState:
-        return self._steps(state, until=None)
+    def _restarted(self, state: LoopState, point: Point, D: Array) -> Iterate:
+        old, k, tol = state.iterate, state.solution.steps, state.limits.tol
+        if self._is_scaled(state.problem):
+            return self._at_rest(point, lax.rsqrt(D), jnp.ones_like(point.f), k, old.largest, tol)
+        return self._at_rest(point, old.scale, 1 / norm_inf(D), k, old.largest, tol)
 
-    def _steps_to_test(self, state: ProjectedGradientState) -> ProjectedGradientState:
-        return self._steps(state, until=state.polishing.checkpoint)
+    def _at_rest(
+        self, point: Point, scale: Array, alpha: Array, k: Array, largest: Array, tol: Array
+    ) -> Iterate:
+        """The iterate with no memory of earlier steps."""
+        x, search = point.x, self._new_search(point, scale, alpha, k)
+        momentum = Momentum(x, jnp.ones_like(alpha)) if self.accelerated else None
+        memory = Spectrum.first(x), no_recent_values(x), momentum, point, jnp.zeros_like(alpha)
+        sizes = jnp.full_like(alpha, jnp.inf), largest, norm_inf(x) < tol * largest
+        return Iterate(point, search, scale, *memory, *sizes)
 
-    def _steps(self, state: ProjectedGradientState, until: Array | None) -> ProjectedGradientState:
-        k, tol = state.solution.steps, state.limits.tol
-        active = running(state) & ~state.polishing.waiting
-        first = self._before_step(state.iterate, state.best, state.lead, k, tol)
-        turn = functools.partial(self._turn, state.problem, tol)
-        new, progress = take_steps(turn, first, state, until, active)
-        state = select(active, self._check_termination(state, new, progress, active), state)
-        waiting = state.polishing.waiting
-        due = waiting & ~batch_max(running(state) & ~waiting)
-        # The problem stays outside, as a branch may copy what it returns.
-        rest: Any = cond_any(due, lambda: self._polished(state)[1:], state[1:])
-        return ProjectedGradientState(state.problem, *rest)
-
-    def _turn(
-        self, problem: Problem, tol: Array, old: Descent, progress: Progress, active: Array
-    ) -> tuple[Descent, Outcome]:
-        """A step, and an estimate of its error. If no trial is accepted, x stays where it is."""
-        new, trial, y = self._iterate(problem, old, active)
-        x, scale = new.point.x, new.column_scale
-        gradient_mapping = safe_divide(norm_inf((x - y.x) / scale), trial.search.alpha)
-        error = safe_divide(gradient_mapping * new.steps.longest, norm_inf(x / scale))
-        lead = old.lead - trial.change
-        is_best = (self._rule != "spectral") | (lead >= 0) | (error <= progress.monitor.threshold)
-        best, lead = select(is_best, new.point, old.best), jnp.where(is_best, 0, lead)
-        moved = self._before_step(new, best, lead, progress.steps + 1, tol)
-        stuck = trial.is_last & ~trial.accepted
-        kept = select(trial.accepted, moved, old._replace(search=trial.search))
-        return kept, Outcome(trial.is_last, kept.best.f, jnp.where(stuck, 0, error), stuck)
-
-    def _check_termination(
-        self, state: Any, new: Descent, progress: Progress, active: Array
-    ) -> Any:
-        """A step that would end the solve, or is slow, waits to be polished."""
-        here = new._replace(best=new.iterate.point, lead=jnp.zeros_like(new.lead))
-        new = select(new.search.trials > 0, here, new)  # where the last search found no step
-        test = functools.partial(projection_test, state.problem, new.best, progress.steps - 1)
-        no_gap = jnp.full_like(new.lead, jnp.inf)
-        solution, monitor = check_termination(state, new.best, progress, no_gap, test, active)
-        may_hasten = (self._rule != "given") & (solution.steps < state.limits.max_steps)
-        polishing = state.polishing.after(solution, monitor.stall.error, may_hasten)
-        if self._is_first:  # the last polish is in float64
-            polishing = polishing._replace(waiting=polishing.waiting & (solution.status == RUNNING))
-        solution = select(polishing.waiting, state.solution, solution)
-        state = state._replace(solution=solution, monitor=monitor, polishing=polishing)
-        return state._replace(iterate=new.iterate, best=new.best, lead=new.lead)
-
-    def _polished(self, state: ProjectedGradientState) -> ProjectedGradientState:
-        """The verdict on the step that is waiting, or a restart from Newton's lower point."""
-        problem, limits, old = state.problem, state.limits, state.iterate
-        polishing, solution, found = polished(problem, limits, state.polishing, state.best)
-        state, point = state._replace(solution=solution, polishing=polishing), found.point
-        if from_float32.value:  # where Newton's method cannot tell, go on to float64's tolerance
-            retries = found.blind & (solution.status == Status.STALLED)
-            retries &= limits.tol > 2 * precision(point.x.dtype).tol
-            limits = limits._replace(tol=jnp.where(retries, stricter(limits.tol), limits.tol))
-            state = state._replace(limits=limits, solution=with_status(solution, retries, RUNNING))
-            found = found._replace(moved=found.moved | retries)
-        if self._is_scaled(problem):
-            alpha, scale = jnp.ones_like(point.f), lax.rsqrt(found.D)
-        else:
-            alpha, scale = 1 / norm_inf(found.D), old.column_scale
-        first, monitor = Iterate.first(point, alpha, scale, old.reach), Monitor.first(limits, point)
-        restarted = state._replace(monitor=monitor, iterate=first, best=point)
-        return select(found.moved, restarted._replace(lead=jnp.zeros_like(alpha)), state)
+    def _is_scaled(self, problem: Problem) -> bool:
+        return self._chooses_steps and problem.region._is_box
 
 
-def _extrapolate(problem: Problem, old: Iterate) -> tuple[Point, Array]:
+def _outcome(old: Iterate, new: Iterate, search: Search, estimate: Array, now: Context) -> Outcome:
+    """At a kink, steps and the estimate shrink, and f falls ever less, but the gradient stays.
+
+    That counts as a stall. If f is only ill conditioned, polishing then finds a lower point.
+    """
+    f, estimate = new.best.f, jnp.where(search.accepted, estimate, 0)
+    negligible = now.monitor.negligible_fall(f, now.tol)
+    progress = search.failures + 1, new.least < old.least, negligible
+    return Outcome(search.is_over, f, estimate, search.has_failed, *progress)
+
+
+def _after_failure(old: Iterate, search: Search) -> Iterate:
+    largest = jnp.where(old.tries_origin, 0, old.largest)
+    return old._replace(search=search, largest=largest, tries_origin=jnp.bool_(False))
+
+
+def _extrapolated(problem: Problem, point: Point, momentum: Momentum | None) -> tuple[Point, Array]:
     """FISTA's point beyond x, and its next t. Where `fun` is not finite, momentum is dropped."""
-    x, t = old.point.x, (1 + jnp.sqrt(1 + 4 * old.t * old.t)) / 2
-    y = problem.evaluate(x + (old.t - 1) / t * (x - old.previous))
-    return select(y.is_finite, (y, t), (old.point, jnp.ones_like(t)))
-
-
-def _with_momentum(new: Iterate, y: Point, t: Array) -> Iterate:
-    """With FISTA's next t, or restarted if the momentum points uphill."""
-    x, scale = new.point.x, new.column_scale
-    return new._replace(t=jnp.where(((y.x - x) / scale) @ ((x - new.previous) / scale) > 0, 1, t))
+    at_rest = point, jnp.ones_like(point.f)
+    if momentum is None:
+        return at_rest
+    x, t = point.x, (1 + jnp.sqrt(1 + 4 * momentum.t * momentum.t)) / 2
+    y = problem.evaluate(x + (momentum.t - 1) / t * (x - momentum.previous))
+    return select(y.is_finite, (y, t), at_rest)

@@ -12,16 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.backend.indexing import indices
-from jaxcon.backend.lockstep import select, while_each
+from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import epsilon
+from jaxcon.first_order.line_search import Search, backtrack
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.vectors import Pair, norm_inf, normalize_inf, or_one, reciprocal, safe_divide
 from jaxcon.objectives.point import Point, bregman
 
 _MEMORY = 15
 _FIRST_STEP = 0.1  # against x; so short that it cannot jump across a set that is not convex
-_ARMIJO = 1e-4
-_MOST_TRIALS = 30
 
 
 class Descent(NamedTuple):
@@ -103,20 +102,17 @@ def _search(
     """Shorten t until project(x + td) is good enough. It is 0 if that never happens."""
     old = state.point
 
-    def attempt(carry: Any) -> Any:
-        t = carry[0]
-        target = problem.project(old.x + t * d)
-        new = evaluate(jnp.where(jnp.isnan(norm_inf(target)), old.x, target))
-        s, above = new.x - old.x, bregman(old, new)
+    def trial(search: Search, _: Point) -> tuple[Search, Point]:
+        target = problem.project(old.x + search.t * d)
+        is_found = jnp.all(jnp.isfinite(target))
+        new = evaluate(jnp.where(is_found, target, old.x))
+        s = new.x - old.x
         # Off a box, x is in the set only up to rounding, and g may be large across it.
         across = jnp.abs(old.g - state.r) @ jnp.abs(jnp.where(s != 0, old.x, 0))
         slope, measured = state.r @ s, old.g @ s
         linear = jnp.clip(slope, measured - 4 * epsilon(d) * across, measured)
-        good = new.is_finite & ~jnp.isnan(norm_inf(target)) & (slope <= 0)
-        good &= linear + above <= _ARMIJO * slope
-        fraction = jnp.clip(jnp.nan_to_num(-slope / (2 * above)), 0.1, 0.5)
-        return jnp.where(good, t, fraction * t), new, good
+        change = jnp.where(is_found & new.is_finite, linear + bregman(old, new), jnp.inf)
+        return search.after(slope, change, jnp.where(slope <= 0, 0, -jnp.inf)), new
 
-    start = jnp.ones_like(old.f), old, jnp.bool_(False)
-    t, new, good = while_each(lambda carry: busy & ~carry[2], attempt, start, _MOST_TRIALS)
-    return select(good, (t, new), (0 * t, old))
+    search, new = backtrack(trial, jnp.ones_like(old.f), old, busy)
+    return select(search.accepted, (search.t, new), (0 * search.t, old))

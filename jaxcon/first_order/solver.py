@@ -52,7 +52,8 @@ class Minimizer(Solver):
             drive = functools.partial(driver.drive_recording, **options)
             state = tightened(drive, method._step, state, rule)
         elif rule:
-            state = tightened(functools.partial(driver.drive, bar=bar), method._step, state, rule)
+            step = method._step if bar else method._steps_to_test
+            state = tightened(functools.partial(driver.drive, bar=bar), step, state, rule)
         else:
             state = method._drive(state, bar)
         solution = method._result(state)

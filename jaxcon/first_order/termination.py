@@ -1,39 +1,29 @@
 """When a first-order method runs its optimality test, and when it gives up."""
 
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.launches import while_in_blocks
-from jaxcon.backend.lockstep import cond_any, select
-from jaxcon.backend.tuning import UNTESTED_TRIALS
+from jaxcon.backend.lockstep import cond_any
 from jaxcon.core.causes import Cause, decode, invalid_input, is_invalid
 from jaxcon.core.solution import Solution, unsolved
 from jaxcon.core.status import Status, first_that_holds
-from jaxcon.engine.driver import Limits, running
+from jaxcon.engine.driver import running
 from jaxcon.engine.stall import StallMonitor
 from jaxcon.first_order.optimality import Residuals
 from jaxcon.first_order.problem import Problem
 from jaxcon.linalg.vectors import norm_inf
 from jaxcon.objectives.point import Point
 
-T = TypeVar("T")
-
 _PATIENCE = 40  # steps without progress that are allowed, and a quarter of those taken so far
 _EASING = 1.02  # of the threshold, at each step
 
-
-class Monitor(NamedTuple):
-    threshold: Array  # the estimate at which the test is next run
-    stall: StallMonitor
-
-    @classmethod
-    def first(cls, limits: Limits, point: Point) -> "Monitor":
-        return cls(jnp.asarray(limits.tol), StallMonitor.first(point.f, point.f))
+Fault = tuple[Array, Cause]
 
 
-def initial_solution(problem: Problem, point: Point, *faults: tuple[Array, Cause]) -> Solution:
+def initial_solution(problem: Problem, point: Point, *faults: Fault) -> Solution:
     """The solution before the first step, or for good if the start has one of these faults."""
     x_is_finite, value = jnp.all(jnp.isfinite(point.x)), (~jnp.isfinite(point.f), Cause.VALUE)
     term = point.h is not None and ~jnp.isfinite(point.h), Cause.PENALTY
@@ -44,12 +34,46 @@ def initial_solution(problem: Problem, point: Point, *faults: tuple[Array, Cause
     return solution.replace(objective=jnp.where(is_invalid(code), solution.objective, point.f))
 
 
+class Monitor(NamedTuple):
+    threshold: Array  # the estimate at which the test is next run
+    stall: StallMonitor
+    first_objective: Array  # the fall of f is counted from here
+
+    @classmethod
+    def first(cls, tol: Array, point: Point, earlier_fall: Any = 0) -> "Monitor":
+        return cls(jnp.asarray(tol), StallMonitor.first(point.f, point.f), point.f + earlier_fall)
+
+    def restarted(self, tol: Array, point: Point) -> "Monitor":
+        return Monitor.first(tol, point)._replace(first_objective=self.first_objective)
+
+    def objective_size(self, f: Array) -> Array:
+        """What a gap is measured against."""
+        return jnp.maximum(jnp.abs(f), self.first_objective - f)
+
+    def negligible_fall(self, f: Array, tol: Array) -> Array:
+        """Small beside f, and beside its fall so far, which a constant in f does not change."""
+        return tol * jnp.clip(self.first_objective - f, 0, jnp.abs(f))
+
+
+class Outcome(NamedTuple):
+    """Of a trial of the line search."""
+
+    is_step: Array  # whether the search is over
+    f: Array
+    estimate: Array  # the method's own guess at the residual, which costs nothing
+    stuck: Array  # whether it found no step
+    # For the stall monitor:
+    trials: Any = 1
+    is_nearer: Any = True  # whether a fall in the estimate counts as progress
+    negligible: Any = 0  # a fall in f that does not
+
+
 class Progress(NamedTuple):
     """What the steps since the last test have shown."""
 
     steps: Array
     monitor: Monitor
-    estimate: Array  # the method's own guess at the residual, which costs nothing
+    estimate: Array
     stalled: Array
 
     @classmethod
@@ -57,12 +81,14 @@ class Progress(NamedTuple):
         unknown = jnp.full_like(state.monitor.threshold, jnp.inf)
         return cls(state.solution.steps, state.monitor, unknown, jnp.bool_(False))
 
-    def after(self, f: Array, estimate: Array, stuck: Array, tol: Array) -> "Progress":
+    def after(self, outcome: Outcome, tol: Array) -> "Progress":
         """After one more step. The wait that a failed test began slowly wears off."""
-        steps, (threshold, stall) = self.steps + 1, self.monitor
-        stall = stall.after(jnp.where(estimate > 0, estimate, jnp.inf), f=f)
-        stalled = stuck | stall.stalled(_PATIENCE + steps // 4 + 1)
-        monitor = Monitor(jnp.minimum(_EASING * threshold, tol), stall)
+        steps, (threshold, stall, first), estimate = self.steps + 1, self.monitor, outcome.estimate
+        error = jnp.where((estimate > 0) & outcome.is_nearer, estimate, jnp.inf)
+        stall = stall.after(error, f=outcome.f, negligible=outcome.negligible)
+        stall = stall._replace(idle=stall.idle + (stall.idle > 0) * (outcome.trials - 1))
+        stalled = outcome.stuck | stall.stalled(_PATIENCE + steps // 4 + 1)
+        monitor = Monitor(jnp.minimum(_EASING * threshold, tol), stall, first)
         return Progress(steps, monitor, estimate, stalled)
 
     def is_due(self, max_steps: Array) -> Array:
@@ -70,40 +96,13 @@ class Progress(NamedTuple):
         return self.stalled | (self.estimate <= self.monitor.threshold) | (self.steps >= max_steps)
 
 
-class Outcome(NamedTuple):
-    """Of a turn, which ends a step unless a GPU has left its line search open."""
-
-    is_step: Array
-    f: Array
-    estimate: Array
-    stuck: Array
-
-
-def take_steps(
-    turn: Any, first: T, state: Any, until: Array | None, active: Array
-) -> tuple[T, Progress]:
-    """Steps until a test is due or their count is `until`; for None, just one.
-
-    `turn(iterate, progress, needed)` gives the next iterate, which is the same unless `needed`, and
-    an `Outcome`. In a batch, a problem that is due waits for the others, so each still takes the
-    very steps that it would take alone.
-    """
-    (tol, max_steps), block = state.limits, 1 if until is None else UNTESTED_TRIALS
-    until = jnp.minimum(state.solution.steps + 1 if until is None else until, max_steps)
-
-    def busy(carry: tuple[T, Progress]) -> Array:
-        return active & ~carry[1].is_due(until)
-
-    def one_turn(carry: tuple[T, Progress]) -> tuple[T, Progress]:
-        iterate, (is_step, f, estimate, stuck) = turn(*carry, busy(carry))
-        progress = carry[1].after(f, estimate, stuck, tol)
-        return iterate, select(is_step & busy(carry), progress, carry[1])
-
-    return while_in_blocks(busy, one_turn, (first, Progress.of(state)), block)
-
-
 def check_termination(
-    state: Any, point: Point, progress: Progress, gap: Array, test: Any, active: Any = True
+    state: Any,
+    point: Point,
+    progress: Progress,
+    gap: Array,
+    test: Callable[[], Residuals],
+    active: Any = True,
 ) -> tuple[Solution, Monitor]:
     """The solution after some steps to `point`. `test()` costs a step, so it waits until due."""
     (tol, max_steps), (steps, monitor, guess, stalled) = state.limits, progress

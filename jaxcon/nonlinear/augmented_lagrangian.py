@@ -185,7 +185,7 @@ def _polished(state: AugmentedLagrangianState, solution: Solution) -> tuple[Arra
     found = polish(problem, start, state.limits.tol, credit, running(state) & solution.ok)
     unknown = jnp.full_like(solution.dual_residual, jnp.inf)
     resumes = solution.replace(status=jnp.int32(RUNNING), dual_residual=unknown)
-    solution = with_status(solution, found.blind, Status.STALLED)
+    solution = with_status(solution, found.inconclusive, Status.STALLED)
     return found.point.x, select(found.moved, resumes, solution)
 
 

@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import cond_any, select, while_each
+from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.precision import epsilon, precision
+from jaxcon.first_order.line_search import Search, backtrack
 from jaxcon.linalg.vectors import matvec, norm2, norm_inf, reciprocal
 from jaxcon.nonlinear.program import Program
 from jaxcon.nonlinear.subproblem import Model, all_rows, convexified, corrected, elastic
 from jaxcon.objectives.point import Point, bregman
 from jaxcon.qp.active_set.definite import Answer
 
-_ARMIJO = 1e-4
-_MOST_TRIALS = 40
 _MOST_EXCESS = 1e3  # of the penalty; one left from a far start would refuse all but tiny steps
 _SHORT = 0.1  # a step below this share of the full one puts the linearised rows in doubt
 
@@ -69,12 +68,9 @@ class _Merit(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    t: Array
     e: Array
     point: Point
     change: Array  # in the merit
-    accepted: Array
-    tries: Array
 
 
 def newton_step(
@@ -118,38 +114,35 @@ def newton_step(
     terms = jnp.abs(own) @ jnp.abs(x) + penalty * merit.norm(row_terms)
     merit = merit._replace(penalty=penalty, rounding=precision(x.dtype).noise * terms)
 
-    found = _search(program, merit, evaluate, d, answer, softened, busy)
-    t = jnp.where(found.accepted, found.t, 0)
+    search, found = _search(program, merit, evaluate, d, answer, softened, busy)
+    t = jnp.where(search.accepted, search.t, 0)
     damping = jnp.clip(jnp.where(t == 1, memory.damping / 4, 4 * memory.damping), eps**0.4, 1)
     cap = jnp.where(softened, jnp.where(cap * eps < f_scale, 10 * cap, cap), cap / 2)
-    progressed = found.accepted & (found.change < -10 * merit.rounding - eps * jnp.abs(point.f))
+    progressed = search.accepted & (found.change < -10 * merit.rounding - eps * jnp.abs(point.f))
     memory = Memory(scale, penalty, cap, damping, t, softened)
-    return Step(select(found.accepted, found.point, point), d, y, memory, progressed)
+    return Step(select(search.accepted, found.point, point), d, y, memory, progressed)
 
 
 def _search(
     program: Program, merit: _Merit, evaluate: Any, d: Array, qp: Answer, soft: Array, busy: Array
-) -> _Trial:
+) -> tuple[Search, _Trial]:
     model, point, slope = merit.model, merit.point, merit.slope(d)
     before = merit.violation(model.rows.c)
 
-    def attempt(trial: _Trial) -> _Trial:
-        t, e = trial.t, trial.e
+    def trial(search: Search, last: _Trial) -> tuple[Search, _Trial]:
+        t, e = search.t, last.e
         new = evaluate(program.onto(point.x + t * d + t * t * e))
         s, c = new.x - point.x, all_rows(program, new.x).c
         finite, after = new.is_finite & jnp.isfinite(norm_inf(c)), merit.violation(c)
         change = point.g @ s + bregman(point, new) + merit.penalty * (after - before)
         # Far outside the rows, f may fall faster than any penalty rises.
-        good = finite & (after <= 1 + before) & (change <= _ARMIJO * t * slope + merit.rounding)
+        slack = jnp.where(after <= 1 + before, merit.rounding, -jnp.inf)
+        shortened = search.after(t * slope, jnp.where(finite, change, jnp.nan), slack)
 
         back = qp.moving(model.rows.c + matvec(model.C, s) - c)
-        corrects = ~soft & (trial.tries == 0) & (after > 0)
+        corrects = ~soft & (search.failures == 0) & (after > 0)
         corrects &= norm_inf(back / model.size) < norm_inf(s / model.size)
-        # The parabola with this slope through the trial has its minimum at this fraction of it.
-        fraction = jnp.clip(jnp.nan_to_num(t * slope / (2 * (t * slope - change))), 0.1, 0.5)
-        fraction = jnp.where(finite, fraction, 0.5 / (1 + trial.tries // 4).astype(t.dtype))
-        t, e = jnp.where(good | corrects, t, fraction * t), jnp.where(corrects, back, e)
-        return _Trial(t, e, new, change, good, trial.tries + 1)
+        search = shortened._replace(t=jnp.where(corrects, t, shortened.t))
+        return search, _Trial(jnp.where(corrects, back, e), new, change)
 
-    start = jnp.ones_like(slope), jnp.zeros_like(d), point, slope, jnp.bool_(False), jnp.int32(0)
-    return while_each(lambda trial: busy & ~trial.accepted, attempt, _Trial(*start), _MOST_TRIALS)
+    return backtrack(trial, jnp.ones_like(slope), _Trial(jnp.zeros_like(d), point, slope), busy)

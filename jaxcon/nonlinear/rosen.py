@@ -13,8 +13,8 @@ from jax import Array
 from jaxcon.core.precision import epsilon, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
-from jaxcon.first_order.line_search import Line, secant
 from jaxcon.first_order.method import Start
+from jaxcon.first_order.step_rules import Line, secant
 from jaxcon.linalg.vectors import matvec, norm_inf, or_one
 from jaxcon.nonlinear.linear import OverPolyhedron, feasible_start
 from jaxcon.nonlinear.program import Program

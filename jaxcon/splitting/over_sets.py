@@ -89,7 +89,7 @@ def _polished(problem: Problem, tol: Array, solution: Solution) -> Solution:
     lower = solution.replace(x=x, objective=f, aux=aux, primal_residual=0 * f, dual_residual=error)
     replaced = needed & (found.moved | ~solution.ok) & found.point.is_finite
     solution = select(replaced, lower, solution)
-    passes = needed & ~found.blind & (solution.dual_residual <= tol)
+    passes = needed & ~found.inconclusive & (solution.dual_residual <= tol)
     passes &= solution.primal_residual <= tol
     return with_status(with_status(solution, needed, Status.STALLED), passes, Status.SOLVED)
 

@@ -71,8 +71,8 @@ def drive_and_polish(step: Any, state: SplittingState, bar: Any) -> SplittingSta
         passes = needed & settled & ~found.moved & (error <= limits.tol) & ~solution.ok
         restarted = _restarted(state, found.point.x, jnp.where(passes, error, jnp.inf))
         state = select(found.moved | passes, restarted, state)
-        blind = needed & found.blind & state.solution.ok
-        state = state._replace(solution=with_status(state.solution, blind, Status.STALLED))
+        inconclusive = needed & found.inconclusive & state.solution.ok
+        state = state._replace(solution=with_status(state.solution, inconclusive, Status.STALLED))
         # A new point is polished at once, as it may lie in another orthant.
         later = jnp.maximum(2 * jnp.minimum(solution.steps, 2**28), _FIRST_PAUSE)
         pause = jnp.where(found.moved & settled, solution.steps, later)

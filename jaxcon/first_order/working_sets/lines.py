@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.indexing import pick
-from jaxcon.first_order.line_search import Line, secant
+from jaxcon.first_order.step_rules import Line, secant
 from jaxcon.linalg.operators import Matrix
 from jaxcon.linalg.vectors import matvec, one_hot, safe_divide
 from jaxcon.objectives.structure import Composite, QuadraticForm, Structure

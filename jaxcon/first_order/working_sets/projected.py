@@ -16,7 +16,6 @@ from jaxcon.first_order.method import Start
 from jaxcon.first_order.optimality import Residuals
 from jaxcon.first_order.problem import Problem
 from jaxcon.first_order.projected_gradient import ProjectedGradient
-from jaxcon.first_order.termination import Monitor
 from jaxcon.first_order.working_sets.entries import restricted
 from jaxcon.first_order.working_sets.pricing import crowded
 from jaxcon.first_order.working_sets.rounds import (
@@ -94,7 +93,7 @@ class ProjectedOnBlocks(WorkingSets):
         if self.larger:
             method = ProjectedOnBlocks(self.larger[0], self.larger[1:])
             solution = with_status(state.solution, gave_up, RUNNING)
-            monitor = Monitor.first(state.limits, state.iterate.point)
+            monitor = state.monitor.restarted(state.limits.tol, state.iterate.point)
             resumed = state._replace(solution=solution, monitor=monitor)
             return method._drive(method._unless_hopeless(resumed))
 

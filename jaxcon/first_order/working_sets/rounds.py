@@ -76,10 +76,9 @@ class WorkingSetState(NamedTuple):
     iterate: Iterate
     rounds: Array
     start: Point
-    first_objective: Array  # the fall of f is counted from here
 
     def objective_size(self, point: Point) -> Array:
-        return jnp.maximum(jnp.abs(point.f), self.first_objective - point.f)
+        return self.monitor.objective_size(point.f)
 
 
 def sizes_for(problem: Problem) -> tuple[int, ...]:
@@ -140,9 +139,11 @@ class WorkingSets(FirstOrder[WorkingSetState]):
             is_dense = ~start.warm & (jnp.sum(first.prices.free) > self.size // 2)
             vertex = cond_any(is_dense, lambda: _iterate_at(problem, problem.lmo(now.point.g)), now)
             now = select(vertex.point.is_finite, vertex, now)
-        solution, monitor = initial_solution(problem, first.point), Monitor.first(limits, now.point)
-        rest = monitor, now, jnp.int32(0), first.point, first.point.f + start.scale
-        return self._unless_hopeless(WorkingSetState(problem, limits, solution, *rest))
+        monitor = Monitor.first(limits.tol, first.point, start.scale).restarted(
+            limits.tol, now.point
+        )
+        rest = initial_solution(problem, first.point), monitor, now, jnp.int32(0), first.point
+        return self._unless_hopeless(WorkingSetState(problem, limits, *rest))
 
     def _unless_hopeless(self, state: WorkingSetState) -> WorkingSetState:
         unknown = jnp.full_like(state.limits.tol, jnp.inf)
