@@ -11,6 +11,7 @@ import jaxcon as jc
 from jaxcon import sets
 from tests.compiling import compilations
 from tests.first_order.problems import BY_LMO, CENTRE, N, distance, name, planted, quadratic, solve
+from tests.generators import quick
 
 METHODS = pytest.mark.parametrize(
     "method", [jc.ProjectedGradient(), jc.FrankWolfe()], ids=["pg", "fw"]
@@ -80,6 +81,23 @@ def test_new_values_compile_nothing_and_are_never_stale():
     np.testing.assert_allclose(found.x, [1, 2, 2.5])
     data["weight"] = 2.0
     assert jc.minimize(fun, np.ones(3), sets.Box(0.0, 2.5), (1.0,)).objective == pytest.approx(0.5)
+
+
+WARM = {
+    "projected gradient": {"constraint": sets.Simplex()},
+    "listed atoms": {"constraint": BY_LMO},
+    "multipliers": {"eq": lambda x, target: x.sum() - 1},
+}
+
+
+@pytest.mark.parametrize("case", quick(["projected gradient"], WARM))
+def test_the_first_warm_start_compiles_nothing(case):
+    x0, target = np.float32(CENTRE), np.linspace(0, 2 / N, N, dtype="f")
+    first = jc.minimize(distance, x0, args=(target,), **WARM[case]).check()
+    with compilations() as seen:
+        second = jc.minimize(distance, x0, args=(target,), warm_start=first, **WARM[case])
+    assert not seen and second.ok and second.steps <= first.steps
+    np.testing.assert_allclose(second.x, target, atol=1e-4)
 
 
 @pytest.mark.slow

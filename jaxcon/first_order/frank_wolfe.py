@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import cond_any, select
@@ -24,8 +25,10 @@ from jaxcon.core.causes import Cause
 from jaxcon.core.options import check_choice, check_count, check_positive
 from jaxcon.core.precision import epsilon
 from jaxcon.core.solution import Solution
-from jaxcon.core.status import Status, first_that_holds
+from jaxcon.core.status import RUNNING, Status, first_that_holds
+from jaxcon.engine.driver import running
 from jaxcon.first_order import step_rules
+from jaxcon.first_order.corrective import corrected
 from jaxcon.first_order.loop import Context, GradientMethod, LoopState
 from jaxcon.first_order.method import Start, is_positive
 from jaxcon.first_order.mixtures import Listed, Move, Pooled, listed, pooled, towards
@@ -38,6 +41,7 @@ from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
 
 _LIST_ENTRIES = 2**18  # by default the atoms hold about this many numbers, and so stay in cache
+_FIRST_CHECKPOINT = 128  # steps
 _LEAST_CAPACITY = 4  # the start, the source of a move, and two atoms to merge
 
 
@@ -198,9 +202,23 @@ class FrankWolfe(GradientMethod):
     def _capacity(self, n: int) -> int:
         return self.capacity or min(2 * n + 4, 512, max(_LIST_ENTRIES // n, 8))
 
-    def _steps(self, state: LoopState, *options: Any, **named: Any) -> LoopState:
-        state = super()._steps(state, *options, **named)
-        return state if "project" in state.problem.oracles else _without_unverified_start(state)
+    def _resumed_fields(self, problem: Problem, dtype: Any) -> dict[str, Any]:
+        if not self._lists_atoms(problem):
+            return {}
+        n, capacity = problem.layout.size, self._capacity(problem.layout.size)
+        return {"active_set": Listed(np.zeros((capacity, n), dtype), np.zeros(capacity, dtype))}
+
+    def _steps(self, state: LoopState, active: Array, until: Array, block: int) -> LoopState:
+        if "project" in state.problem.oracles:
+            return super()._steps(state, active, until, block)
+        checkpoint = _checkpoint_after(state.solution.steps)
+        state = super()._steps(state, active, jnp.minimum(until, checkpoint), block)
+        if self._lists_atoms(state.problem):
+            is_slow = running(state) & (state.solution.steps == checkpoint)
+            state = _corrected(
+                state, active & (is_slow | (state.solution.status == Status.STALLED))
+            )
+        return _without_unverified_start(state)
 
     def _result(self, state: LoopState) -> Solution:
         atoms = state.iterate.active_set
@@ -219,6 +237,28 @@ def _resumed(problem: Problem, start: Start, fresh: Listed, x: Array) -> Listed:
         violations = jax.vmap(lambda atom: problem.ask("violation", atom))(atoms)
         usable &= jnp.all((violations <= rounding) | (weights == 0))
     return select(usable, Listed(atoms, weights), fresh)
+
+
+def _checkpoint_after(steps: Array) -> Array:
+    """The next power of two, from the first checkpoint on."""
+    return jnp.maximum(1 << (32 - lax.clz(steps)), _FIRST_CHECKPOINT)
+
+
+def _corrected(state: LoopState, needed: Array) -> LoopState:
+    """After a fully corrective step. A set with a projection has projected gradient instead."""
+    problem, (tol, _), solution, monitor, old, _ = state
+
+    def correct() -> tuple[Solution, Monitor, Iterate]:
+        negligible, most = monitor.negligible_fall(old.point.f, tol), solution.steps + 100
+        atoms, moved = corrected(problem, old.active_set, tol, most, needed, negligible)
+        point = problem.evaluate(atoms.point(problem))
+        new = old._replace(point=point, s=problem.lmo(point.g), active_set=atoms)
+        lower = problem.solution_at(point, solution).replace(status=jnp.int32(RUNNING))
+        restarted = lower.replace(gap=jnp.abs(new.dual_gap)), monitor.restarted(tol, point), new
+        return select(moved & point.is_finite, restarted, (solution, monitor, old))
+
+    solution, monitor, new = cond_any(needed, correct, (solution, monitor, old))
+    return state._replace(solution=solution, monitor=monitor, iterate=new)
 
 
 def _without_unverified_start(state: LoopState) -> LoopState:

@@ -82,13 +82,12 @@ class GradientMethod(FirstOrder[LoopState]):
         return self._steps(state, running(state), state.solution.steps + 1, block=1)
 
     def _steps_to_test(self, state: LoopState) -> LoopState:
-        return self._steps(state, running(state), state.limits.max_steps)
+        return self._steps(state, running(state), state.limits.max_steps, UNTESTED_TRIALS)
 
-    def _steps(
-        self, state: LoopState, active: Array, until: Array, block: int = UNTESTED_TRIALS
-    ) -> LoopState:
+    def _steps(self, state: LoopState, active: Array, until: Array, block: int) -> LoopState:
         """Steps until a test is due, and that test; or until their count is `until`."""
-        problem, tol, until = state.problem, state.limits.tol, jnp.minimum(until, state.limits[1])
+        problem, (tol, max_steps) = state.problem, state.limits
+        until = jnp.minimum(until, max_steps)
 
         def busy(carry: tuple[Any, Progress]) -> Array:
             return active & ~carry[1].is_due(until)

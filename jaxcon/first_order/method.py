@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,7 +14,7 @@ from jaxcon.backend.layout import Layout
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.sharding import automatically
-from jaxcon.core.arrays import Tree, as_floating, widest
+from jaxcon.core.arrays import Tree, as_floating, is_concrete, widest
 from jaxcon.core.causes import Cause, decode, invalid_input
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import full_precision, precision
@@ -95,10 +96,29 @@ class FirstOrder(Method[S]):
         if warm_start is not None:
             x = as_floating("warm_start.x", checked_solution(warm_start).x)
             check_field("x", x, layout)
-            warm_start = warm_start.replace(x=x, aux=None, history=None)
+            warm_start = warm_start.replace(x=x)
         defaults = self._default_tol(dtype), self._default_steps
         limits = checked_limits(tol, max_steps, dtype, defaults)
-        return self._stated(given._replace(x0=x0)), limits, x0, warm_start
+        problem = self._stated(given._replace(x0=x0))
+        return problem, limits, x0, self._earlier(problem, x0, warm_start, dtype)
+
+    def _earlier(self, problem: Problem, x0: Tree, warm: Solution | None, dtype: Any) -> Any:
+        """What `_init` reads of a warm start.
+
+        Outside `jit`, a cold start is one that holds no iterate, so that both share their code.
+        """
+        zero, blanks = np.zeros((), dtype), self._resumed_fields(problem, dtype)
+        cold = Solution(
+            x0, zero, np.int32(Status.INVALID_INPUT), np.int32(0), zero, zero, zero, **blanks
+        )
+        if warm is None:
+            return cold if is_concrete((problem, x0, jnp.zeros(()))) else None
+        read = "x", "status", "gap", "dual_residual", *blanks
+        return cold.replace(**{name: getattr(warm, name) for name in read})
+
+    def _resumed_fields(self, problem: Any, dtype: Any) -> dict[str, Any]:
+        """Zeros like the further fields of a warm start that the method uses."""
+        return {}
 
     def _default_tol(self, dtype: Any) -> float:
         return precision(dtype).tol

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.lockstep import cond_any, select, while_any
+from jaxcon.backend.tuning import UNTESTED_TRIALS
 from jaxcon.core.precision import from_float32, precision
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status, first_that_holds
@@ -67,7 +68,8 @@ class PolishedMethod(GradientMethod):
             return running(state) & ~state.polishing.is_slow
 
         def steps(state: LoopState) -> LoopState:
-            return self._with_pace(self._steps(state, busy(state), state.polishing.checkpoint))
+            until = state.polishing.checkpoint
+            return self._with_pace(self._steps(state, busy(state), until, UNTESTED_TRIALS))
 
         return self._polished(running(state), while_any(busy, steps, state))
 

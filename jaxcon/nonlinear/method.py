@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcon.backend.layout import flat
@@ -45,6 +46,10 @@ class Nonlinear(FirstOrder[S]):
 
     def _objective(self, given: Statement) -> Problem:
         return state_problem(given)
+
+    def _resumed_fields(self, problem: Program, dtype: Any) -> dict[str, Any]:
+        zeros = [np.zeros(shape, dtype) for shape in problem.duals.shapes]
+        return {"dual": problem.duals.structure.unflatten(zeros)}
 
     def _scaled(self, problem: Program, start: Start) -> tuple[Program, Start]:
         if not self._scales_columns:

@@ -23,7 +23,7 @@ from jaxcon.qp.setup.prepared import Prepared, assemble, has_bounds, matrices_of
 from jaxcon.qp.setup.sparse_kkt import with_plan
 from jaxcon.qp.setup.warm_start import WarmStart, checked_warm_start
 from jaxcon.qp.solver import QPSolver
-from jaxcon.qp.termination.fragility import is_fragile
+from jaxcon.qp.termination.fragility import hides_details, is_fragile
 from jaxcon.qp.termination.residuals import worst_residual
 
 _FURTHER = 1e-7  # as float32 holds a P with a condition number of up to the inverse of this
@@ -114,7 +114,8 @@ def _is_fragile(problem: Prepared, solution: Solution) -> Array:
     of_cones = () if problem.cones is None else (problem.q, problem.upper, problem.cones.curved)
     matrices = problem.matrices
     is_definite = matrices.shift is None or ~matrices.singular
-    return is_fragile(matrices.P, matrices.A, solution.x, of_cones, is_definite)
+    found = is_fragile(matrices.P, matrices.A, solution.x, of_cones, is_definite)
+    return found | hides_details(matrices, problem.q, solution)
 
 
 def _alone(method: Any, _: None, qp: QP, kept: None, limits: Limits, start: Any, *rest: Any) -> Any:

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import linprog
 
 import jaxcon as jc
 from jaxcon import sets
@@ -92,6 +93,27 @@ def test_the_lowest_eigenvector_on_a_sphere(sphere, dtype):
         found = solve(P, np.zeros(N), sphere, x0=np.arange(N), dtype=dtype)
         assert found.ok and found.gap == np.inf
         assert 2 * found.objective == pytest.approx(np.linalg.eigvalsh(P)[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("dtype", quick([np.float32], [np.float32, np.float64]))
+def test_a_solve_ends_once_it_gains_nothing_at_a_kink(dtype):
+    """The sum of a line and a kink, whose least value over the box is known."""
+    rng = np.random.default_rng(0)
+    a, c = rng.uniform(0.5, 1, (2, 32, N)).astype(dtype)
+
+    def lowest(a, c):
+        def kinked(x):
+            return 1 + c @ x / 10 + jnp.abs(a @ x - 1)
+
+        return jc.minimize(kinked, jnp.zeros(N, dtype), sets.Box(0, 1))
+
+    found = jax.vmap(lowest)(a, c)
+    least = [
+        linprog(ci, A_eq=ai[None], b_eq=[1], bounds=(0, 1)).fun for ai, ci in zip(a, c, strict=True)
+    ]
+    error = found.objective - (1 + np.array(least) / 10)
+    assert found.steps.max() < 1000 and set(found.status_name) <= {"SOLVED", "STALLED"}
+    assert np.all(error > -1e-6) and np.all(error < np.where(found.ok, 1e-3, 0.1))
 
 
 @pytest.mark.slow

@@ -5,9 +5,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.engine.fragility import has_common_level, has_dominant_direction, has_huge_entry
+from jaxcon.core.solution import Solution
+from jaxcon.engine.fragility import (
+    cancels,
+    has_common_level,
+    has_dominant_direction,
+    has_huge_entry,
+)
 from jaxcon.linalg.operators import Diagonal, Matrix, squared
-from jaxcon.linalg.vectors import diagonal, matvec, or_one
+from jaxcon.linalg.vectors import diagonal, matvec, norm_inf, normalize_inf, or_one, without_largest
+from jaxcon.qp.setup.matrices import Matrices
+
+_MINOR = 0.1  # the second largest entry, against the largest
 
 
 def is_fragile(
@@ -29,6 +38,19 @@ def is_fragile(
         v = jnp.where(jnp.isfinite(v), v, 0)
         found |= has_common_level(v) | has_huge_entry(v)
     return found
+
+
+def hides_details(matrices: Matrices, q: Array, solution: Solution) -> Array:
+    """Milder cases, in which only a method that stops right at the tolerance would be far off.
+
+    One entry may make up nearly all of x'Px. Or multipliers that are not unique may be huge and
+    cancel, as where a cost forbids a route.
+    """
+    x, size = solution.x, jnp.abs(solution.x)
+    second = norm_inf(without_largest(normalize_inf(x * jnp.sqrt(jnp.abs(diagonal(matrices.P))))))
+    cost = size @ (jnp.abs(matvec(matrices.P, x)) + jnp.abs(q))
+    terms = jnp.abs(solution.dual) @ matvec(matrices.absolute().A, size)
+    return ((second > 0) & (second < _MINOR)) | ((cost > 0) & cancels(cost, terms))
 
 
 def _are_nearly_parallel(A: Matrix, rows: Array) -> Array:
