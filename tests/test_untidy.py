@@ -35,15 +35,21 @@ def test_a_slice_of_the_stress_benchmark(case):
 
 
 @pytest.mark.slow
-def test_what_frank_wolfe_cannot_solve_is_not_called_solved():
-    assert judge("lmo", "conditioned", "float32", count=12, seed=1)[:3] == (12, 12, 0)
-    found = judge("lmo", "heavy", "float32", count=12, seed=1)
-    assert found.solved < found.problems and found.wrong == found.silent == 0
+def test_frank_wolfe_on_a_bare_lmo():
+    for kind in ("conditioned", "heavy"):
+        assert judge("lmo", kind, "float32", count=12, seed=1)[:3] == (12, 12, 0)
 
 
 @pytest.mark.slow
 def test_a_soft_direction_under_a_huge_least_value():
-    assert judge("own_simplex", "level", "float32", 24, 11)[:3] == (24, 24, 0)
+    for kind in ("level", "heavy"):
+        assert judge("own_simplex", kind, "float32", 24, 11)[:3] == (24, 24, 0)
+
+
+@pytest.mark.slow
+def test_admm_alone_is_not_misled_by_an_intercept_or_by_multipliers_that_cancel():
+    assert judge("qp_rough", "intercept", "float32", 120, 11, False)[:3] == (120, 120, 0)
+    assert judge("qp_rough", "big cost", "float32", 120, 11, False).wrong == 0
 
 
 @pytest.mark.slow
