@@ -7,7 +7,7 @@ import sys
 SUITES = {
     "qp": "bench.qp.race",
     "sweep": "bench.qp.sweep",
-    "first": "bench.qp.first_call",
+    "first": "bench.first_call",
     "situations": "bench.qp.situations",
     "control": "bench.qp.control",
     "cones": "bench.cones.run",
@@ -21,6 +21,7 @@ SUITES = {
     "stress": "bench.stress.run",
     "projections": "bench.projections",
     "minimize": "bench.minimize.race",
+    "attacks": "bench.minimize.attacks",
     "ml": "bench.ml.run",
     "hs": "bench.nonlinear.hock_schittkowski",
     "nonlinear": "bench.nonlinear.batch",

@@ -206,7 +206,8 @@ class FrankWolfe(GradientMethod):
         if not self._lists_atoms(problem):
             return {}
         n, capacity = problem.layout.size, self._capacity(problem.layout.size)
-        return {"active_set": Listed(np.zeros((capacity, n), dtype), np.zeros(capacity, dtype))}
+        on_host: Any = np.zeros((capacity, n), dtype), np.zeros(capacity, dtype)
+        return {"active_set": Listed(*on_host)}
 
     def _steps(self, state: LoopState, active: Array, until: Array, block: int) -> LoopState:
         if "project" in state.problem.oracles:

@@ -108,9 +108,8 @@ class FirstOrder(Method[S]):
         Outside `jit`, a cold start is one that holds no iterate, so that both share their code.
         """
         zero, blanks = np.zeros((), dtype), self._resumed_fields(problem, dtype)
-        cold = Solution(
-            x0, zero, np.int32(Status.INVALID_INPUT), np.int32(0), zero, zero, zero, **blanks
-        )
+        on_host: Any = zero, np.int32(Status.INVALID_INPUT), np.int32(0), zero, zero, zero
+        cold = Solution(x0, *on_host, **blanks)
         if warm is None:
             return cold if is_concrete((problem, x0, jnp.zeros(()))) else None
         read = "x", "status", "gap", "dual_residual", *blanks

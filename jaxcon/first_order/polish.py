@@ -103,10 +103,10 @@ class PolishedMethod(GradientMethod):
         fresh = monitor.restarted(limits.tol, found.point)
         restarted = fresh, self._restarted(state, found.point, found.D)
         monitor, iterate = select(restarts, restarted, (monitor, iterate))
-        spent = jnp.bool_(False), found.D, found.products, found.fall
-        return LoopState(
-            problem, limits, solution, monitor, iterate, Polishing(*record[:2], *spent)
+        record = record._replace(
+            is_slow=jnp.bool_(False), D=found.D, products=found.products, fall=found.fall
         )
+        return LoopState(problem, limits, solution, monitor, iterate, record)
 
 
 def _newton(state: LoopState, point: Point, needed: Array) -> Polish:

@@ -112,7 +112,9 @@ def _search(
         slope, measured = state.r @ s, old.g @ s
         linear = jnp.clip(slope, measured - 4 * epsilon(d) * across, measured)
         change = jnp.where(is_found & new.is_finite, linear + bregman(old, new), jnp.inf)
-        return search.after(slope, change, jnp.where(slope <= 0, 0, -jnp.inf)), new
+        return search.after(
+            slope, change, jnp.where(slope <= 0, jnp.zeros_like(slope), -jnp.inf)
+        ), new
 
     search, new = backtrack(trial, jnp.ones_like(old.f), old, busy)
     return select(search.accepted, (search.t, new), (0 * search.t, old))

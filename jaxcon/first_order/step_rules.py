@@ -120,7 +120,7 @@ def adaptive(line: Line, curvature: Array) -> Step:
 
     F. Pedregosa, G. Negiar, A. Askari and M. Jaggi, AISTATS 2020. That is Armijo's rule with 1/2.
     """
-    slack = jnp.where(line.is_negligible, jnp.inf, 0)
+    slack = jnp.where(line.is_negligible, jnp.inf, jnp.zeros_like(curvature))
     gamma, point = _backtracked(line, line.minimum(0.9 * curvature), slack)
     used = -line.slope / (gamma * (line.d @ line.d))
     return Step(gamma, point, jnp.where(gamma < line.gamma_max, used, 0.9 * curvature))

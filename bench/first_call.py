@@ -11,11 +11,13 @@ from bench.qp import measure, workloads
 from bench.timing import best_times, describe, timed
 
 N, M, BATCH = 10, 20, 4096
+PEER = "jaxopt's projected gradient"
 
 
 def calls() -> dict[str, Callable[[], Any]]:
     import jax
     import jax.numpy as jnp
+    import jaxopt
 
     import jaxcon as jc
 
@@ -27,8 +29,11 @@ def calls() -> dict[str, Callable[[], Any]]:
     def gradient(qp: jc.QP) -> Any:
         return jax.grad(lambda q: jc.solve_qp(qp.replace(q=q)).x.sum())(qp.q)
 
-    def cost(x: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.logaddexp(0, one.A @ x)) + x @ one.q
+    def cost(x: jax.Array, q: Any = one.q) -> jax.Array:
+        return jnp.sum(jnp.logaddexp(0, one.A @ x)) + x @ q
+
+    box, simplex = jc.sets.Box(-1, 1), jc.sets.Simplex()
+    peer = jaxopt.ProjectedGradient(cost, jaxopt.projection.projection_box)
 
     return {
         "one QP": lambda: jc.solve_qp(one),
@@ -39,8 +44,15 @@ def calls() -> dict[str, Callable[[], Any]]:
         f"{BATCH:,} QPs": lambda: jc.solve_qp(batch),
         f"{BATCH:,} QPs under jit": lambda: jax.jit(jc.solve_qp)(batch),
         "their gradient": lambda: gradient(batch),
-        "minimize": lambda: jc.minimize(cost, x0, jc.sets.L2Ball()),
-        "minimize by SQP": lambda: jc.minimize(cost, x0, ineq=lambda x: x @ x - 1, method=jc.SQP()),
+        "minimize over a box": lambda: jc.minimize(cost, x0, box),
+        "over a simplex": lambda: jc.minimize(cost, x0, simplex),
+        "by Frank-Wolfe": lambda: jc.minimize(cost, x0, simplex, method=jc.FrankWolfe()),
+        "by ADMM": lambda: jc.minimize(cost, x0, box, method=jc.ADMM()),
+        "by SQP": lambda: jc.minimize(cost, x0, ineq=lambda x: x @ x - 1, method=jc.SQP()),
+        "the gradient over a box": lambda: jax.grad(
+            lambda q: jc.minimize(cost, x0, box, (q,)).x.sum()
+        )(one.q),
+        PEER: lambda: peer.run(x0, (-1, 1)),
     }
 
 
@@ -74,12 +86,14 @@ def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench first", description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     rounds = parser.parse_args(arguments).rounds
-    print(measure.apart(describe), f"\nn = {N} and m = {M}, in float32; the least and the median")
+    print(measure.apart(describe), f"\nn = {N} and m = {M}, in float32")
+    print("Seconds, the least and the median; and the least over jaxopt's")
     times: dict[str, list[float]] = {name: [] for name in measure.apart(names)}
     for name in list(times) * rounds:
         times[name].append(measure.apart(first_call, name))
     for name, each in times.items():
-        print(f"{name:<26} {min(each):5.2f} {statistics.median(each):5.2f}")
+        least, ratio = min(each), min(each) / min(times[PEER])
+        print(f"{name:<28} {least:5.2f} {statistics.median(each):5.2f} {ratio:5.1f}")
     print("\nA later call on one QP: microseconds, and trivial jitted calls")
     later = measure.apart(later_calls)
     for name, seconds in later.items():
