@@ -94,7 +94,6 @@ def _as_cone_program(c: Array, F0: Array, F: Array) -> tuple[QP, Array]:
 
 @functools.partial(jax.jit, static_argnames="side")
 def _with_matrix(found: Solution, code: Array, side: int) -> Solution:
-    refused = decode(code, found.x.dtype)["objective"]
-    objective = jnp.where(is_invalid(code), refused, found.objective)
+    cause = jnp.where(is_invalid(code), decode(code)["cause"], found.cause)
     Y = Semidefinite.of_side(side).matrix(found.dual)
-    return found.replace(objective=objective, dual=Y, bound_dual=None, slack=None)
+    return found.replace(cause=cause, dual=Y, bound_dual=None, slack=None)

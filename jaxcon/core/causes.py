@@ -1,25 +1,22 @@
-"""Why an input was refused.
-
-A refused problem's objective is NaN, and the spare bits of that NaN hold the cause. So the cause
-goes wherever the solution does, through `jit`, batches and files, with no field of its own.
-"""
+"""Why an input was refused."""
 
 import enum
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.core.status import ADVICE, RUNNING, Status
 
-_STATUS_BITS, _CAUSE_BITS = 4, 5
+_STATUS_BITS = 4
 
 
 class Cause(enum.IntEnum):
     """Files keep these numbers, so add new ones at the end."""
 
+    NONE = 0
     P_NOT_FINITE = 1
     P_NOT_SYMMETRIC = 2
     NOT_A_LINEAR_MAP = 3
@@ -84,25 +81,14 @@ def is_invalid(code: Array) -> Array:
     return code % 2**_STATUS_BITS == Status.INVALID_INPUT
 
 
-def decode(code: Array, dtype: Any) -> dict[str, Array]:
-    """The status in a code, and the NaN that holds its cause, as fields of a Solution."""
-    nan, shift = _bits(np.full((), np.nan, dtype))
-    bits = nan | (code >> _STATUS_BITS).astype(nan.dtype) << shift
-    return {"status": code % 2**_STATUS_BITS, "objective": lax.bitcast_convert_type(bits, dtype)}
+def decode(code: Array) -> dict[str, Array]:
+    """The status and the cause in a code, as fields of a Solution."""
+    return {"status": code % 2**_STATUS_BITS, "cause": code >> _STATUS_BITS}
 
 
-def advice(status: np.ndarray, objective: np.ndarray) -> list[tuple[Status, np.ndarray, str]]:
+def advice(status: np.ndarray, cause: Any) -> list[tuple[Status, np.ndarray, str]]:
     """For each way in which some problems failed: its status, where, and what to do."""
-    causes = np.zeros_like(status)
-    if objective.shape == status.shape and objective.dtype in (np.float32, np.float64):
-        bits, shift = _bits(objective)
-        refused = (status == Status.INVALID_INPUT) & np.isnan(objective)
-        causes = np.where(refused, (bits >> shift) % 2**_CAUSE_BITS, 0)
+    causes = np.where(status == Status.INVALID_INPUT, Cause.NONE if cause is None else cause, 0)
     ways = sorted(set(zip(status.ravel().tolist(), causes.ravel().tolist(), strict=True)))
     failed = [(Status(s), c) for s, c in ways if s != Status.SOLVED]
     return [(s, (status == s) & (causes == c), _TEXTS.get(c) or ADVICE[s]) for s, c in failed]
-
-
-def _bits(values: np.ndarray) -> tuple[np.ndarray, int]:
-    """Floats as integers, and the place of a cause: high up, where a cast leaves it."""
-    return values.view(f"i{values.itemsize}"), int(np.finfo(values.dtype).nmant) - 1 - _CAUSE_BITS

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, export
 
 from jaxcon.core.arrays import is_concrete
-from jaxcon.core.causes import Cause, advice, decode, invalid_input
+from jaxcon.core.causes import Cause, advice, decode, is_invalid
 from jaxcon.core.status import Status
 from jaxcon.core.summary import positions, summary
 
@@ -54,7 +54,7 @@ class Solution:
     Attributes:
         x: The solution, or the point that a failed solve reached.
         objective: The objective at `x`; +inf if infeasible, -inf if unbounded, NaN if the
-            input was refused. `check()` then names the cause.
+            input was refused.
         status: A `Status`, as an integer array.
         steps: The number of steps that the method took.
         primal_residual: The worst violation of a constraint. It is relative, except from a method
@@ -75,6 +75,7 @@ class Solution:
         lower_bound: What `DualAscent` or `Bisection` has shown the minimum to be at least.
         violation: For a QP with soft rows, how far each row gave way. It is zero where a row held.
         slack: From `solve_conic`, the point b - Ax of the cones.
+        cause: A number for why the input was refused, or 0. `check()` puts it in words.
 
     Examples:
         >>> import numpy as np
@@ -103,6 +104,7 @@ class Solution:
     lower_bound: Any = None
     violation: Any = None
     slack: Any = None
+    cause: Any = None
 
     @staticmethod
     def empty(solve: Callable[..., "Solution"], /, *args: Any, **kwargs: Any) -> "Solution":
@@ -127,8 +129,7 @@ class Solution:
         if not isinstance(shapes, Solution):
             raise TypeError(f"solve must return a Solution, got {type(shapes).__name__}.")
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-        code = zeros.status + invalid_input((True, Cause.EMPTY))
-        return zeros.replace(**decode(code, zeros.objective.dtype))
+        return refused(zeros, True, Cause.EMPTY)
 
     def __repr__(self) -> str:
         return summary(self)
@@ -163,7 +164,7 @@ class Solution:
         status = self._concrete("check()")
         if np.all(status == Status.SOLVED):
             return self
-        failures = advice(status, np.asarray(self.objective))
+        failures = advice(status, self.cause)
         if status.ndim == 0:
             raise SolveError(f"{failures[0][0].name}: {failures[0][2]}")
         lines = [f"{np.count_nonzero(status)} of {status.size} problems were not solved."]
@@ -176,10 +177,19 @@ class Solution:
         return np.asarray(self.status)
 
 
-def unsolved(x: Any, objective: Array, status: Array, **fields: Any) -> Solution:
-    """The solution before the first step, whose residuals are not known."""
+def unsolved(x: Any, objective: Array, code: Array, **fields: Any) -> Solution:
+    """The solution before the first step, for a code as from `invalid_input`."""
     unknown = jnp.full_like(objective, jnp.inf)
-    return Solution(x, objective, status, jnp.int32(0), unknown, unknown, unknown, **fields)
+    fields |= decode(code) | dict.fromkeys(("primal_residual", "dual_residual", "gap"), unknown)
+    objective = jnp.where(is_invalid(code), jnp.nan, objective)
+    return Solution(x, objective, steps=jnp.int32(0), **fields)
+
+
+def refused(solution: Solution, where: Any, cause: Cause) -> Solution:
+    return with_status(solution, where, Status.INVALID_INPUT).replace(
+        objective=jnp.where(where, jnp.nan, solution.objective),
+        cause=jnp.where(where, jnp.int32(cause), solution.cause),
+    )
 
 
 def with_status(solution: Solution, where: Array, status: int) -> Solution:

@@ -21,7 +21,8 @@ def summary(solution: Any) -> str:
     status = np.asarray(given.pop("status"))
     values = {k: np.asarray(a) for k, a in given.items() if _is_readable(a)}
     values = {k: a for k, a in values.items() if a.shape == status.shape}
-    title, rows = _of_batch(status, values) if status.ndim else _of_one(status, values)
+    cause = solution.cause if _is_readable(solution.cause) else None
+    title, rows = _of_batch(status, values) if status.ndim else _of_one(status, cause, values)
     rows["x"] = _type(solution.x) + (_entries(solution.x) if status.ndim == 0 else "")
     width = max(map(len, rows))
     return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in rows.items())])
@@ -35,10 +36,12 @@ def positions(mask: np.ndarray) -> str:
     return ", ".join(named) + more
 
 
-def _of_one(status: np.ndarray, values: dict[str, np.ndarray]) -> tuple[str, dict[str, str]]:
+def _of_one(
+    status: np.ndarray, cause: Any, values: dict[str, np.ndarray]
+) -> tuple[str, dict[str, str]]:
     rows = {name: _number(name, a) for name, a in values.items()}
-    if status == Status.INVALID_INPUT and "objective" in values:
-        rows = {"cause": advice(status, values["objective"])[0][2]} | rows
+    if status == Status.INVALID_INPUT:
+        rows = {"cause": advice(status, cause)[0][2]} | rows
     return f"Solution: {Status(int(status)).name}", rows
 
 

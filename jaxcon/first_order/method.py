@@ -11,14 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon.backend.layout import Layout
-from jaxcon.backend.lockstep import select
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.sharding import automatically
 from jaxcon.core.arrays import Tree, as_floating, is_concrete, widest
-from jaxcon.core.causes import Cause, decode, invalid_input
+from jaxcon.core.causes import Cause
 from jaxcon.core.options import check_flag
 from jaxcon.core.precision import full_precision, precision
-from jaxcon.core.solution import Constrained, Solution
+from jaxcon.core.solution import Constrained, Solution, refused
 from jaxcon.core.status import Status
 from jaxcon.engine import driver
 from jaxcon.engine.driver import Limits, S, checked_limits
@@ -143,14 +142,10 @@ class FirstOrder(Method[S]):
             start = Start(x, warm, warm & earlier.ok, scale, earlier.active_set, earlier.dual)
         problem, start = self._scaled(problem, start)
         state = self._start(problem, limits, start)
-        solution, cause = state.solution, decode(invalid_input((True, Cause.START)), dtype)
-        is_to_blame = jnp.any(jnp.isnan(start.x)) & (solution.status == Status.INVALID_INPUT)
-        objective = jnp.where(is_to_blame, cause["objective"], solution.objective)
-        solution = solution.replace(objective=objective)
+        is_to_blame = jnp.any(jnp.isnan(start.x)) & (state.solution.status == Status.INVALID_INPUT)
+        solution = refused(state.solution, is_to_blame, Cause.START)
         if problem.structure is not None:
-            cause = decode(invalid_input((True, Cause.P_NOT_SYMMETRIC)), dtype)
-            is_asymmetric = jnp.asarray(problem.structure.is_asymmetric())
-            solution = select(is_asymmetric, solution.replace(**cause), solution)
+            solution = refused(solution, problem.structure.is_asymmetric(), Cause.P_NOT_SYMMETRIC)
         return state._replace(solution=solution)
 
     @functools.partial(jax.jit, static_argnames=("length", "with_x", "padding", "progress"))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.lockstep import cond_any
-from jaxcon.core.causes import Cause, decode, invalid_input, is_invalid
+from jaxcon.core.causes import Cause, invalid_input
 from jaxcon.core.solution import Solution, unsolved
 from jaxcon.core.status import Status, first_that_holds
 from jaxcon.engine.driver import running
@@ -30,8 +30,7 @@ def initial_solution(problem: Problem, point: Point, *faults: Fault) -> Solution
     own = (~x_is_finite, Cause.SET), term, value, (~point.is_finite, Cause.GRADIENT)
     code = invalid_input(*own, *faults)
     x = problem.as_given(jnp.where(jnp.isfinite(point.x), point.x, 0))
-    solution = unsolved(x, **decode(code, point.f.dtype), aux=point.aux)
-    return solution.replace(objective=jnp.where(is_invalid(code), solution.objective, point.f))
+    return unsolved(x, point.f, code, aux=point.aux)
 
 
 class Monitor(NamedTuple):

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcon.core.arrays import is_concrete
 from jaxcon.core.solution import Constrained, History, Solution
+from jaxcon.core.status import Status
 from jaxcon.first_order.mixtures import Listed
 from jaxcon.io.errors import FileError
 from jaxcon.linalg.operators import Diagonal, LowRank, Operator, Stacked
@@ -23,9 +24,10 @@ from jaxcon.linalg.sparse import Sparse
 from jaxcon.qp.problem import QP, RANKS, WEIGHTS
 
 HEADER = "jaxcon"
-VERSION = 2
+VERSION = 3
 # A file has the lowest version that knows its fields, so that older releases open what they can.
-_SINCE_VERSION_2 = {*WEIGHTS, "violation", "slack"}
+_SINCE_VERSION = dict.fromkeys([*WEIGHTS, "violation", "slack"], 2) | {"cause": 3}
+_CAUSE_BITS = 5
 
 _RECORDS: dict[str, Any] = {"constrained": Constrained, "history": History, "atoms": Listed}
 _SOLUTION_FIELDS = [field.name for field in dataclasses.fields(Solution)]
@@ -36,10 +38,12 @@ Arrays = dict[str, Any]
 def encode(value: QP | Solution) -> Arrays:
     if not is_concrete(value):
         raise TypeError("save needs concrete values; call it outside jit, vmap and grad.")
+    if isinstance(value, Solution) and not np.any(value.cause):
+        value = value.replace(cause=None)
     arrays: Arrays = {}
     fields = {k: _node(a, k, arrays) for k, a in vars(value).items() if a is not None}
     kind = "qp" if isinstance(value, QP) else "solution"
-    version = 2 if _SINCE_VERSION_2 & set(fields) else 1
+    version = max(_SINCE_VERSION.get(name, 1) for name in fields)
     header = json.dumps({"version": version, "kind": kind, "fields": fields})
     return {HEADER: np.array(header), **arrays}
 
@@ -58,12 +62,27 @@ def decode(arrays: Arrays, cast: Callable[[Arrays], Arrays]) -> QP | Solution:
             raise FileError(f"it has the unknown field {unknown[0]}; upgrade jaxcon.")
         arrays = cast(arrays) if header["kind"] == "qp" else arrays
         fields = {name: _built(node, name, arrays) for name, node in header["fields"].items()}
-        make: Any = QP if header["kind"] == "qp" else Solution
-        return make(**dict.fromkeys(known) | fields)
+        fields = dict.fromkeys(known) | fields
+        if header["kind"] == "qp":
+            return QP(**fields)
+        if fields["cause"] is None:
+            fields["cause"] = _cause_before_version_3(fields["status"], fields["objective"])
+        return Solution(**fields)
     except FileError:
         raise
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise FileError(f"its header and its arrays do not match ({error!r}).") from None
+
+
+def _cause_before_version_3(status: Any, objective: Any) -> np.ndarray:
+    """It is in the objective's NaN, in the bits that follow the one for a quiet NaN."""
+    status, objective = np.asarray(status), np.asarray(objective)
+    if objective.shape != status.shape or objective.dtype not in (np.float32, np.float64):
+        return np.zeros(status.shape, np.int32)
+    shift = np.finfo(objective.dtype).nmant - 1 - _CAUSE_BITS
+    bits = (objective.view(f"i{objective.itemsize}") >> shift) % 2**_CAUSE_BITS
+    is_refused = (status == Status.INVALID_INPUT) & np.isnan(objective)
+    return np.where(is_refused, bits, 0).astype(np.int32)
 
 
 def _node(value: Any, path: str, arrays: Arrays) -> Any:

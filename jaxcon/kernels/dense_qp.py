@@ -14,7 +14,7 @@ from jaxcon.kernels.library import TARGET
 INPUTS = ["P", "diagonal", "q", "A", "lower", "upper", "x_lower", "x_upper", "offset", "penalty"]
 INPUTS += ["quadratic_penalty", "tol", "max_steps", "x", "dual", "bound_dual", "status", "factor"]
 INPUTS += ["active", "targets", "terms_of_bounds"]
-OUTPUTS = ["x", "dual", "bound_dual", "ray", "objective", "status", "steps"]
+OUTPUTS = ["x", "dual", "bound_dual", "ray", "objective", "status", "cause", "steps"]
 OUTPUTS += ["primal_residual", "dual_residual", "gap", "violation"]  # and then the working set
 
 # Beyond these, the libraries' blocked products win, and a thread's copy of the data is large.

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.lockstep import cond_any, select
-from jaxcon.core.causes import Cause, decode, invalid_input
+from jaxcon.core.causes import Cause
 from jaxcon.core.precision import epsilon
-from jaxcon.core.solution import Solution, unsolved
+from jaxcon.core.solution import Solution, refused, unsolved
 from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.engine.driver import Limits
 from jaxcon.engine.method import Method
@@ -71,10 +71,11 @@ class SplittingADMM(Method[SplittingState]):
         (f, g, A, B, _), (x, z, y) = problem, start
         metrics = (measured if self.equilibrates else plain)((f, A, x), (g, B, z))
         f, g = f._prepared(metrics[0].x), g._prepared(metrics[0].z)
-        iterate, cause = Iterate(f._start(x), g._start(z), y), invalid_input((True, Cause.TERM))
+        iterate, rho = Iterate(f._start(x), g._start(z), y), jnp.asarray(self.rho, x.dtype)
         fields = {"dual": y, "z": jnp.nan_to_num(z), "aux": iterate.x.aux}
-        objective, rho = decode(cause, x.dtype)["objective"], jnp.asarray(self.rho, x.dtype)
-        solution = unsolved(jnp.nan_to_num(x), objective, jnp.int32(RUNNING), **fields)
+        solution = unsolved(
+            jnp.nan_to_num(x), jnp.full_like(rho, jnp.nan), jnp.int32(RUNNING), **fields
+        )
         rest = metrics, iterate, Penalty(rho, jnp.int32(0)), StallMonitor.first(rho)
         return SplittingState(problem._replace(f=f, g=g), limits, solution, *rest)
 
@@ -104,14 +105,13 @@ def _check_termination(state: SplittingState, at: Iterate, errors: Any) -> Any:
     monitor = state.monitor.after(error)
     status = first_that_holds(
         (error <= tol, Status.SOLVED),
-        (jnp.isnan(error) & (steps == 1), Status.INVALID_INPUT),
         (jnp.isnan(error), Status.DIVERGED),
         (monitor.stalled(_PATIENCE + steps // 2 + 1), Status.STALLED),
     )
     found = state.solution.replace(x=x.x, z=z.x, dual=y, aux=x.aux, primal_residual=primal)
     found = found.replace(objective=jnp.sum(x.f) + jnp.sum(z.f), dual_residual=dual)
-    found = select(jnp.isnan(error), state.solution, found)
-    return found.replace(status=status, steps=steps), monitor
+    found = select(jnp.isnan(error), state.solution, found).replace(status=status, steps=steps)
+    return refused(found, jnp.isnan(error) & (steps == 1), Cause.TERM), monitor
 
 
 def _balanced(penalty: Penalty, primal: Array, dual: Array, steps: Array) -> Penalty:

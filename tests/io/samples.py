@@ -73,6 +73,7 @@ def stored_values():
         dual=Constrained(None, {1: q}),
         history=History(q, 2 * q, 3 * q, None),
         active_set=Listed(ramp, q),
+        cause=np.array(0, "i4"),
     )
     G, A = sp.csr_array(ramp.T), np.ones((1, 3), "f4")
     return {

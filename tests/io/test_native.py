@@ -59,6 +59,16 @@ def test_version_1_still_opens(name):
     assert_same(found, stored_values()[name])
 
 
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_stored_refusal_still_names_its_cause(version, tmp_path):
+    found = jc.io.load(Path(__file__).parent / "stored" / f"refused_v{version}.npz")
+    jc.io.save(tmp_path / "again", found)
+    for solution in found, jc.io.load(tmp_path / "again"):
+        assert solution.ok.tolist() == [False, True, False]
+        with pytest.raises(jc.SolveError, match=r"at 0: q holds a NaN.*\n.*at 2: x_lower and"):
+            solution.check()
+
+
 @settings(max_examples=4)
 @given(seed=st.integers(0, 2**32), density=st.sampled_from([0, 0.02, 0.9]))
 def test_sparse_matrices(tmp_path_factory, seed, density):
@@ -131,7 +141,7 @@ def above(header):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=3), "version 3.*upgrade"),
+        (lambda header, arrays: header.update(version=4), "version 4.*upgrade"),
         (lambda header, arrays: header["fields"].update(cone=None), "unknown field cone"),
         (lambda header, arrays: arrays.pop("q"), "do not match"),
         (lambda header, arrays: above(header).update(shape=[10**12, 3]), "no vector matches"),

@@ -1,4 +1,4 @@
-// A batch of QPs as the caller holds it. kernels/qp.py has the same lists of arrays.
+// A batch of QPs as the caller holds it. kernels/dense_qp.py has the same lists of arrays.
 #pragma once
 
 #include <cstdint>
@@ -40,6 +40,7 @@ enum Output : std::uint8_t {
   kRay,
   kObjective,
   kStatus,
+  kCause,
   kSteps,
   kPrimalResidual,
   kDualResidual,

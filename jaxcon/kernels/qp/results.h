@@ -49,21 +49,11 @@ JAXCON_STEP void store_point(Team team, const Workspace& work, const Arrays& arr
   });
 }
 
-// The solution before the first step, or for good if the input is refused. As in core/causes.py,
-// the spare bits of the objective's NaN hold the cause.
-JAXCON_STEP void store_unsolved(Team team, Workspace& work, const Arrays& arrays, Cause cause) {
+// The solution before the first step, or for good if the input is refused.
+JAXCON_STEP void store_unsolved(Team team, Workspace& work, const Arrays& arrays) {
   evaluate_origin(team, work);
   store_point(team, work, arrays, {kInfinity, kInfinity, kInfinity, 0, 0, 0});
-  const Entries objective = arrays[kObjective];
-  const std::uint32_t single = 0x7FC00000U | static_cast<std::uint32_t>(cause) << 17;
-  const std::uint64_t wide = 0x7FF8000000000000U | static_cast<std::uint64_t>(cause) << 46;
-  team.once([&] {
-    if (objective.type == Type::kFloat32) {
-      __builtin_memcpy(objective.as<float>(), &single, sizeof(single));
-    } else {
-      __builtin_memcpy(objective.as<double>(), &wide, sizeof(wide));
-    }
-  });
+  team.once([&] { arrays[kObjective].set(0, __builtin_nan("")); });
 }
 
 JAXCON_INLINE void normalize(Team team, int count, Vector v) {
@@ -73,7 +63,7 @@ JAXCON_INLINE void normalize(Team team, int count, Vector v) {
 
 // The status, with its certificate if it has one.
 JAXCON_STEP void store_verdict(Team team, const Workspace& work, const Arrays& arrays,
-                               Status status, int steps) {
+                               Status status, Cause cause, int steps) {
   if (status == kInfeasible) {
     normalize(team, work.k, work.proof);
     store_multipliers(team, work, arrays, work.proof);
@@ -89,6 +79,7 @@ JAXCON_STEP void store_verdict(Team team, const Workspace& work, const Arrays& a
   team.each(violation && !has_violations ? work.m : 0, [=](int i) { violation.set(i, 0); });
   team.once([&] {
     *arrays[kStatus].as<std::int32_t>() = status;
+    *arrays[kCause].as<std::int32_t>() = status == kInvalidInput ? cause : kNoCause;
     *arrays[kSteps].as<std::int32_t>() = steps;
     if (status == kInfeasible || status == kUnbounded) {
       arrays[kObjective].set(0, status == kInfeasible ? kInfinity : -kInfinity);

@@ -50,19 +50,20 @@ class Solver {
   // Returns whether the workspace still has the first attempt's matrices.
   JAXCON_STEP bool solve(bool has_matrices) {
     Status status = kRunning;
+    Cause cause = kNoCause;
     while (true) {
       if (attempt_ != Attempt::kFirst || !has_matrices) {
         prepare_matrices(team_, work_, arrays_, attempt_ == Attempt::kCautious);
       }
       const Cause of_vectors = load_vectors(team_, work_, arrays_);
-      const Cause cause = work_.matrices.cause != kNoCause ? work_.matrices.cause : of_vectors;
+      cause = work_.matrices.cause != kNoCause ? work_.matrices.cause : of_vectors;
       if (cause == kNoCause && work_.matrices.is_valid()) {
         status = run_rounds();
       } else if (attempt_ == Attempt::kFirst) {
         status = cause == kNoCause ? work_.matrices.status : kInvalidInput;
       }
       if (best_ == kInfinity) {
-        store_unsolved(team_, work_, arrays_, cause);
+        store_unsolved(team_, work_, arrays_);
       }
       const bool has_failed = status == kStalled || status == kDiverged;
       if (status == kRunning && attempt_ == Attempt::kFirst) {
@@ -73,7 +74,7 @@ class Solver {
         break;
       }
     }
-    store_verdict(team_, work_, arrays_, status, progress_.steps);
+    store_verdict(team_, work_, arrays_, status, cause, progress_.steps);
     if (arrays_[kBasis]) {
       store_working_set(team_, work_, arrays_, has_started_);
     }

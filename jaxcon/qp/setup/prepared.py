@@ -185,7 +185,7 @@ class Prepared(NamedTuple):
         x = self.clip(jnp.zeros_like(self.q))
         nothing = empty_solution(len(x), len(self.matrices.A), x.dtype, self.cones is not None)
         nothing = jax.tree.map(jnp.asarray, nothing)
-        return nothing.replace(x=jnp.where(jnp.isfinite(x), x, 0), **decode(self.status, x.dtype))
+        return nothing.replace(x=jnp.where(jnp.isfinite(x), x, 0), **decode(self.status))
 
 
 def empty_solution(n: int, m: int, dtype: np.dtype, has_slack: bool = False) -> Solution:
@@ -195,7 +195,9 @@ def empty_solution(n: int, m: int, dtype: np.dtype, has_slack: bool = False) -> 
     errors, zeros = [full((), np.inf, dtype)] * 3, full(n, 0, dtype)
     vectors = {"dual": full(m, 0, dtype), "bound_dual": zeros, "ray": zeros}
     vectors["slack"] = vectors["dual"] if has_slack else None
-    return Solution(zeros, full((), np.nan, dtype), *counts, *errors, **vectors)
+    return Solution(zeros, full((), np.nan, dtype), *counts, *errors, **vectors).replace(
+        cause=counts[1]
+    )
 
 
 def has_bounds(qp: QP) -> bool:

@@ -94,7 +94,8 @@ def kkt_residuals(
     status = first_that_holds((passed, Status.SOLVED), (~finite, Status.DIVERGED))
     vectors: Any = {**problem.split(at.y), "ray": jnp.zeros_like(x)}
     vectors["slack"] = None if problem.cones is None else problem.slack(at.Cx, at.y)
-    solution = Solution(at.x, objective, status, jnp.int32(0), primal, dual, gap, **vectors)
+    zero = jnp.int32(0)
+    solution = Solution(at.x, objective, status, zero, primal, dual, gap, **vectors, cause=zero)
     residual = at.Px + problem.q + at.Cty, scales.residual_terms
     return solution, Point(at.x, at.y, at.Cx, scales.Cx_terms, *residual, scales.gradient)
 
