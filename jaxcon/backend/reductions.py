@@ -34,9 +34,10 @@ class Reduction(NamedTuple):
 def fused_reduce(*reductions: Reduction, axes: tuple[int, ...] = (0,)) -> list[Array]:
     """The results of reductions over arrays of one shape."""
     padded = reductions if len(reductions) > 1 else reductions * 2  # a lone one would be split
+    folds = [r.combine for r in padded]  # JAX caches `combine`, so it must hold no traced array
 
     def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(r.combine(a, b) for r, a, b in zip(padded, left, right, strict=True))
+        return tuple(fold(a, b) for fold, a, b in zip(folds, left, right, strict=True))
 
     entries = tuple(r.entries for r in padded)
     initial = jax.tree.map(

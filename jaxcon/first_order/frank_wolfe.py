@@ -41,7 +41,7 @@ from jaxcon.objectives.point import Point
 from jaxcon.sets.base import Set
 
 _LIST_ENTRIES = 2**18  # by default the atoms hold about this many numbers, and so stay in cache
-_FIRST_CHECKPOINT = 128  # steps
+_FIRST_CHECKPOINT, _WARM_CHECKPOINT = 128, 4  # the steps at which the weights are first corrected
 _LEAST_CAPACITY = 4  # the start, the source of a move, and two atoms to merge
 
 
@@ -52,6 +52,7 @@ class Iterate(NamedTuple):
     curvature: Array  # of f, along the last directions
     bracket: Bracket  # of the line search
     unverified: Array  # whether the start may be outside the set
+    is_warm: Array
 
     @property
     def dual_gap(self) -> Array:
@@ -127,7 +128,7 @@ class FrankWolfe(GradientMethod):
         (gamma, point, curvature), bracket = self._line_search(problem, old, atoms, move, now)
         moved = point, problem.lmo(point.g), atoms.moved(problem, move, gamma), curvature
         stays = old.point, old.s, atoms, old.curvature
-        new = Iterate(*select(gamma > 0, moved, stays), bracket, old.unverified)
+        new = Iterate(*select(gamma > 0, moved, stays), bracket, old.unverified, old.is_warm)
 
         estimate = safe_divide(jnp.maximum(new.dual_gap, 0), now.monitor.objective_size(point.f))
         stuck = (gamma == 0) | ~jnp.isfinite(new.dual_gap)
@@ -192,7 +193,8 @@ class FrankWolfe(GradientMethod):
             atoms = _resumed(problem, start, listed(x, self._capacity(n)), x)
         point = problem.evaluate(x)
         curvature = jnp.asarray(0 if self.lipschitz is None else self.lipschitz, x.dtype)
-        first = Iterate(point, problem.lmo(point.g), atoms, curvature, Bracket.first(x), unverified)
+        flags = unverified, start.warm
+        first = Iterate(point, problem.lmo(point.g), atoms, curvature, Bracket.first(x), *flags)
         has_no_vertex = ~(norm_inf(first.s) < jnp.inf)
         return first, [(~is_positive(self), Cause.OPTION), (has_no_vertex, Cause.SET)]
 
@@ -212,7 +214,7 @@ class FrankWolfe(GradientMethod):
     def _steps(self, state: LoopState, active: Array, until: Array, block: int) -> LoopState:
         if "project" in state.problem.oracles:
             return super()._steps(state, active, until, block)
-        checkpoint = _checkpoint_after(state.solution.steps)
+        checkpoint = _checkpoint_after(state.solution.steps, state.iterate.is_warm)
         state = super()._steps(state, active, jnp.minimum(until, checkpoint), block)
         if self._lists_atoms(state.problem):
             is_slow = running(state) & (state.solution.steps == checkpoint)
@@ -240,9 +242,10 @@ def _resumed(problem: Problem, start: Start, fresh: Listed, x: Array) -> Listed:
     return select(usable, Listed(atoms, weights), fresh)
 
 
-def _checkpoint_after(steps: Array) -> Array:
-    """The next power of two, from the first checkpoint on."""
-    return jnp.maximum(1 << (32 - lax.clz(steps)), _FIRST_CHECKPOINT)
+def _checkpoint_after(steps: Array, is_warm: Array) -> Array:
+    """Powers of two, and one more for a warm start, which often has the right atoms already."""
+    usual = jnp.maximum(1 << (32 - lax.clz(steps)), _FIRST_CHECKPOINT)
+    return jnp.where(is_warm & (steps < _WARM_CHECKPOINT), _WARM_CHECKPOINT, usual)
 
 
 def _corrected(state: LoopState, needed: Array) -> LoopState:
