@@ -22,7 +22,7 @@ class Counts:
     moved: float = 0  # bytes read and written, with a TPU's padding and with no cache
 
     @property
-    def yardstick(self) -> float:
+    def estimate(self) -> float:
         """The three in one number, in seconds. It is no timing, as it ignores arithmetic."""
         launch, trip = (3e-6, 10e-6) if self.target in GPUS else (0.1e-6, 1e-6)
         return (

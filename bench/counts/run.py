@@ -20,6 +20,6 @@ def main(arguments: list[str]) -> None:
     if unknown := set(options.parts) - set(tables.PARTS):
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(tables.PARTS)}")
     print(f"Counts for the {options.target}, from its compiler. Nothing is timed on that device.")
-    print(tables.ROW.format("call", "launches", "round trips", "MB moved", "yardstick ms", ""))
+    print(tables.ROW.format("call", "launches", "round trips", "MB moved", "estimate ms", ""))
     for name in options.parts or tables.PARTS:
         tables.PARTS[name](options.target)

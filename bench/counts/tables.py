@@ -21,7 +21,7 @@ ROW = "{:<44} {:>9} {:>12} {:>10} {:>13}  {}"
 
 def show(name: str, counts: ledger.Counts, remark: str = "") -> None:
     numbers = f"{counts.launches:,.1f}", f"{counts.round_trips:,.2f}", f"{counts.moved / 1e6:,.1f}"
-    print(ROW.format(name, *numbers, f"{counts.yardstick * 1e3:.3f}", remark), flush=True)
+    print(ROW.format(name, *numbers, f"{counts.estimate * 1e3:.3f}", remark), flush=True)
 
 
 def own_matrices(target: str) -> None:
@@ -31,7 +31,7 @@ def own_matrices(target: str) -> None:
         programs = [ledger.compile_for(target, *call) for call in (ours, peer)]
         (counts, found), (theirs, x) = programs[0].count(problem), programs[1].count(*peer[1:])
         show(f"{size} QPs, n = {n}, by qpax", theirs, f"compiled in {programs[1].seconds:.0f} s")
-        ratio, right = theirs.yardstick / counts.yardstick, workloads.share_right(x, found.x)
+        ratio, right = theirs.estimate / counts.estimate, workloads.share_right(x, found.x)
         remark = (
             f"compiled in {programs[0].seconds:.0f} s; {ratio:.1f}x; {found.ok.mean():.1%} SOLVED"
         )
@@ -45,7 +45,7 @@ def gradients(target: str) -> None:
         show(
             f"{size} QPs, n = {n}, with gradient",
             both,
-            f"{both.yardstick / solve.yardstick:.2f} solves",
+            f"{both.estimate / solve.estimate:.2f} solves",
         )
 
 
@@ -100,7 +100,7 @@ def projections(target: str) -> None:
             show(
                 f"{name}, {shape[0]} x {shape[1]}",
                 ours,
-                f"{theirs.yardstick / ours.yardstick:.2f}x optax",
+                f"{theirs.estimate / ours.estimate:.2f}x optax",
             )
 
 

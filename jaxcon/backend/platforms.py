@@ -54,34 +54,34 @@ def for_gpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     chunks = min(max(size * work.footprint // GPU_CHUNK_BYTES, 1), MOST_GPU_CHUNKS)
     summed = not _shares_matrices(shape, data) or size * work.n * work.longest <= MOST_SUMMED
     with targeting(GPU):
-        return _shortcut_first(task, shape, math.ceil(size / chunks), summed, data)
+        return _fast_path_first(task, shape, math.ceil(size / chunks), summed, data)
 
 
 def for_tpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
     """With the batch along the 128 lanes wherever rows are too short to fill them."""
     chunk, summed = min(math.prod(shape), TPU_CHUNK), not _shares_matrices(shape, data)
     with targeting(TPU):
-        return _shortcut_first(task, shape, chunk, summed, data)
+        return _fast_path_first(task, shape, chunk, summed, data)
 
 
-def _shortcut_first(
+def _fast_path_first(
     task: Task, shape: tuple[int, ...], chunk: int, summed: bool, data: Tree
 ) -> Tree:
-    """The whole batch takes the shortcut, and what it leaves goes `chunk` problems at a time."""
-    if task.shortcut is None or task.bar:
+    """The whole batch takes the fast path, and what it leaves goes `chunk` problems at a time."""
+    if task.fast_path is None or task.bar:
         return all_at_once(task, shape, data)
     with products_as_sums(summed):
-        so_far = _by_shortcut(task, shape, data)
+        so_far = _by_fast_path(task, shape, data)
     return in_lockstep(task, shape, chunk, data, so_far)
 
 
-def _by_shortcut(task: Task, shape: tuple[int, ...], data: Tree) -> tuple[Tree, Array]:
+def _by_fast_path(task: Task, shape: tuple[int, ...], data: Tree) -> tuple[Tree, Array]:
     """The results, and which problems are still open. Those keep the task's empty result."""
-    shortcut, shared = task.shortcut, _shares_matrices(shape, data)
-    assert shortcut is not None
+    fast_path, shared = task.fast_path, _shares_matrices(shape, data)
+    assert fast_path is not None
 
     def solve(matrices: Tree, rest: Tree) -> tuple[Tree, Array]:
-        result, stands = shortcut.solve(shortcut.prepare(matrices), rest, shared)
+        result, stands = fast_path.solve(fast_path.prepare(matrices), rest, shared)
         return select(stands, result, jax.tree.map(jnp.asarray, task.empty())), ~stands
 
     axes = jax.tree.map(lambda a: None if is_shared(a, shape) else 0, data)

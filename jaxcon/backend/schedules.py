@@ -37,7 +37,7 @@ class Workload(NamedTuple):
         return fits and self.vector_operations_only
 
 
-class Shortcut(NamedTuple):
+class FastPath(NamedTuple):
     """A way to solve most problems with no branch. Those that it leaves start afresh.
 
     Attributes:
@@ -60,7 +60,7 @@ class Task(NamedTuple):
         workload: The size and kind of the work.
         bar: It counts the problems of a batch in chunks. Any other batch passes it on to `solve`,
             by that name, to count steps.
-        shortcut: An attempt before all others, which an accelerator always makes.
+        fast_path: An attempt before all others, which an accelerator always makes.
         native: `(platform, the batch's shape, data) -> results`, for the whole batch by a C++
             kernel in place of all the above. It gives None where there is no such kernel.
     """
@@ -71,7 +71,7 @@ class Task(NamedTuple):
     attempts: int
     workload: Workload
     bar: Bar | None = None
-    shortcut: Shortcut | None = None
+    fast_path: FastPath | None = None
     native: Callable[[str, tuple[int, ...], Tree], Tree] | None = None
 
 
@@ -107,7 +107,7 @@ def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
 def in_lockstep(
     task: Task, shape: tuple[int, ...], chunk: int, data: Tree, so_far: Tree = None
 ) -> Tree:
-    """Solve `chunk` problems at a time, under `vmap`. `so_far` is what a shortcut gave."""
+    """Solve `chunk` problems at a time, under `vmap`. `so_far` is what a fast path gave."""
     size = math.prod(shape)
     matrix_axes, rest_axes = jax.tree.map(lambda a: None if is_shared(a, shape) else 0, data)
     all_shared = not jax.tree.leaves(matrix_axes)

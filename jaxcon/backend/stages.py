@@ -1,6 +1,6 @@
 """How much work an accelerator does between two tests, and before it updates a tableau.
 
-A pivot reads the whole file of updates, and applying those reads and writes k rows. So a problem
+A pivot reads the whole eta file, and applying those reads and writes k rows. So a problem
 with its own matrices applies them after about sqrt(2k) pivots. Problems that share a tableau never
 copy it while their pivots are few, and move to a longer file whenever one is full.
 """

@@ -31,8 +31,9 @@ LEAST_UNWIDENED, BLOCK_IN_FLOAT64 = 2**18, 2**15
 
 # Accelerators. These come from the compilers' counts (`python -m bench counts`), not from timings.
 
-# The problems that a shortcut leaves go in chunks. On a GPU a chunk's inner loop should move enough
-# to be worth its launches. On a TPU launches are cheap, and compile time grows with the chunk.
+# The problems that a fast path leaves go in chunks. On a GPU a chunk's inner loop should move
+# enough to be worth its launches. On a TPU launches are cheap, and compile time grows with the
+# chunk.
 GPU_CHUNK_BYTES, MOST_GPU_CHUNKS, TPU_CHUNK = 2**23, 4, 128
 # Up to this size of batch x n x (m + 2n), products with a shared matrix are left to fuse with
 # their neighbours. Beyond it a library's product wins, as it reads each entry far less often.
@@ -43,7 +44,7 @@ MOST_OUTER_PRODUCTS = 16  # that are subtracted entry by entry, and not as one m
 WIDEST_MASKED = 64  # a TPU gathers only rows that fill more than half of its 128 lanes
 TPU_TILE = 256  # rows; a whole product of 768 x 768 can take ten times as long to compile
 LONGEST_UNROLLED = 12  # pivots; each adds about a second to the time to compile
-# With a shared tableau: the pivots between two tests, and the lengths of the files of updates.
+# With a shared tableau: the pivots between two tests, and the lengths of the eta files.
 SHARED_BLOCK, SHARED_FILES = 4, {"gpu": (8, 24, 44), "tpu": (24,)}
 # Comparing all pairs of entries is one launch, and up to here no more arithmetic than a GPU's sort.
 # A few longer vectors leave most of a GPU idle anyway.

@@ -266,7 +266,7 @@ def _corrected(state: LoopState, needed: Array) -> LoopState:
 
 
 def _without_unverified_start(state: LoopState) -> LoopState:
-    """Before a solve ends, take out a start that the set could not vouch for, and go on.
+    """Before a solve ends, take out a start that the set could not verify, and go on.
 
     What is left came from the lmo, so it is feasible. If f is not finite there, the solve has
     stalled: x may be optimal, but only if the start was feasible.

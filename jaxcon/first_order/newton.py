@@ -123,9 +123,9 @@ def polish(
         falls = (now.fall > _rounding(now.point, D)) & (now.fall < state.fall / 4)
         is_worth = held & falls & (are_unlike(D) | (not is_flat))
         if not is_flat:
-            # The set's curvature was measured at an x whose error may have swamped it.
-            swamped = _energy(x - nearest, M) > _energy(v - nearest, M) / 100
-            goes_on |= now.first & binds & swamped
+            # The set's curvature was measured at an x whose error may have hidden it.
+            is_hidden = _energy(x - nearest, M) > _energy(v - nearest, M) / 100
+            goes_on |= now.first & binds & is_hidden
             is_worth |= _travels(state, now, D, scale)
             inconclusive = unresolved | (
                 model.fall > 10 * tol * (jnp.abs(now.point.f) + tol * scale)
@@ -160,12 +160,12 @@ def _error(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
     fall = jnp.maximum(now.fall - _rounding(now.point, D), 0)
     measured = jnp.clip(before.point.f - now.point.f, 0, fall)
     # Steps on a noisy gradient seem to fall for ever, but f does not show it.
-    wanders = (measured <= 4 * noise * f) & (now.fall > before.fall / 4)
+    is_noise = (measured <= 4 * noise * f) & (now.fall > before.fall / 4)
     error = jnp.maximum(jnp.sqrt(safe_divide(fall, scale)), safe_divide(measured, f))
     if from_float32.value:  # x must have settled too, unless the fall is negligible in float64
         move = _energy(now.point.x - before.point.x, D) / _detail(now.point.x, D)
         error = jnp.fmax(error, jnp.minimum(jnp.sqrt(move), error / FURTHER))
-    return jnp.where(wanders, 0, error)
+    return jnp.where(is_noise, 0, error)
 
 
 def _travels(before: Polish, now: _Round, D: Array, scale: Array) -> Array:
@@ -234,7 +234,7 @@ def _direction(
         wanted *= jnp.where(share < softest, FURTHER, 1)
         softest = jnp.clip(share, epsilon(x), softest)
     wanted += _rounding(point, D)
-    reach = _LONGEST_STEP**2 * (jnp.sum(energy) + _energy(R, D))
+    trust_radius_squared = _LONGEST_STEP**2 * (jnp.sum(energy) + _energy(R, D))
 
     def busy(state: _Conjugate) -> Array:
         return ~state.done & (state.products < most)
@@ -254,7 +254,7 @@ def _direction(
             least = jnp.fmin(softest, jnp.maximum(curvature / squared, epsilon(x)))
         goes = rz > least * jnp.maximum(wanted, state.fall)
         goes &= curvature > epsilon(x) ** 1.5 * squared
-        longest = jnp.sqrt(reach / squared)
+        longest = jnp.sqrt(trust_radius_squared / squared)
         t = jnp.minimum(rz / curvature, longest)
         e, fall = state.e + t * p, state.fall + t * rz / 2
         new = _Conjugate(e, r + t * Bp, p, preimage, rz, fall, t >= longest, state.products)

@@ -46,7 +46,7 @@ class Kept(NamedTuple):
 
         return cond_any(retry | self.is_stale(P, A), afresh, self.matrices)
 
-    def for_shortcut(self, P: Matrix, A: Matrix) -> Matrices:
+    def for_fast_path(self, P: Matrix, A: Matrix) -> Matrices:
         """As from `factored_if_definite`, whose status turns away what it cannot take."""
         unfit = self.matrices.singular | self.is_stale(P, A)
         status = jnp.where(unfit, jnp.int32(Status.NONCONVEX), self.matrices.status)

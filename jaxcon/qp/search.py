@@ -10,7 +10,7 @@ from jax import Array
 from jaxcon.backend.batching import solve_batch
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.progress import Bar
-from jaxcon.backend.schedules import Shortcut, Task
+from jaxcon.backend.schedules import FastPath, Task
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits
@@ -24,7 +24,7 @@ from jaxcon.qp.reuse import has_kernel
 from jaxcon.qp.setup.matrices import Matrices, factored_if_definite, workload
 from jaxcon.qp.setup.prepared import assemble, empty_solution, has_bounds, matrices_of
 from jaxcon.qp.setup.warm_start import WARM_RANKS
-from jaxcon.qp.tableau.shortcut import solve_by_tableau, suits_tableau
+from jaxcon.qp.tableau.fast_path import solve_by_tableau, suits_tableau
 from jaxcon.qp.tableau.storage import with_bases
 from jaxcon.qp.termination.residuals import decided, worst_residual
 
@@ -63,9 +63,9 @@ def search(
             kept.for_attempt(method, P, A, retry) if kept else method._prepare(P, A, bounded, retry)
         )
 
-    def prepare_shortcut(given: Any) -> Matrices:
+    def prepare_fast_path(given: Any) -> Matrices:
         P, A, kept, _ = given
-        return with_bases(kept.for_shortcut(P, A) if kept else factored_if_definite(P, A, bounded))
+        return with_bases(kept.for_fast_path(P, A) if kept else factored_if_definite(P, A, bounded))
 
     def empty() -> Solution:
         nothing = empty_solution(n, m, dtype, cones is not None)
@@ -83,7 +83,7 @@ def search(
         attempts=1 + (method._factors_P or method._takes_plan),
         workload=workload(qp.P, qp.A, (n, m, count_rows(qp)), dtype, method._suits_kernel()),
         bar=bar,
-        shortcut=Shortcut(prepare_shortcut, _by_tableau) if has_shortcut(qp, method) else None,
+        fast_path=FastPath(prepare_fast_path, _by_tableau) if has_fast_path(qp, method) else None,
         native=by_kernel if has_kernel(qp, method) and not bar else None,
     )
     axes = _Rest(
@@ -94,7 +94,7 @@ def search(
     return solve_batch(task, data, (of_matrices, axes))
 
 
-def has_shortcut(qp: QP, method: QPMethod[Any]) -> bool:
+def has_fast_path(qp: QP, method: QPMethod[Any]) -> bool:
     is_dual = is_dual_active_set(method) and qp.quadratic_penalty is None
     return is_dual and qp.P is not None and suits_tableau(qp.n, count_rows(qp))
 

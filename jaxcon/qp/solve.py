@@ -26,7 +26,7 @@ from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.method import QPMethod, resolve_method
 from jaxcon.qp.problem import QP, checked_qp, has_operators
 from jaxcon.qp.reuse import PreparedQP, has_kernel, needs, prepared_for
-from jaxcon.qp.search import count_rows, has_shortcut, search
+from jaxcon.qp.search import count_rows, has_fast_path, search
 from jaxcon.qp.setup.sparse_kkt import plan_of
 from jaxcon.qp.setup.warm_start import check_fit, warm_arrays
 from jaxcon.qp.solver import QPSolver
@@ -132,7 +132,7 @@ def bytes_per_problem(qp: QP, method: QPMethod[Any] | None, device: Any) -> int:
         shared = all(M is None or M.ndim == 2 for M in (qp.P, qp.A))
         entries += method._own_entries(n, m) if shared else method._dense_entries(n, m)
         entries += 3 * (n + m) ** 2 // 2 * (qp.quadratic_penalty is not None) * method._factors_P
-        entries += 2 * count_rows(qp) ** 2 * has_shortcut(qp, method)
+        entries += 2 * count_rows(qp) ** 2 * has_fast_path(qp, method)
         entries += 2 * plan_of(qp).entries if method._takes_plan else 0
         entries += (50 if method._matrix_free else 15) * (n + m)
     return entries * qp.dtype.itemsize

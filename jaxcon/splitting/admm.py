@@ -7,7 +7,7 @@ S. Boyd et al., Foundations and Trends in Machine Learning 3 (2011). With r = Ax
     y += rho (alpha r + B (change in z))
 
 That is the textbook's step where A'A and B'B are multiples of the identity, and its linearised form
-otherwise. rho follows the ratio of the relative residuals (B. Wohlberg, 2017). rho, |A|^2 and
+otherwise. rho follows the ratio of the residuals (`engine/balancing.py`). rho, |A|^2 and
 |B|^2 are diagonal matrices, which carry the units (`scaling.py`).
 """
 
@@ -18,9 +18,9 @@ from jax import Array
 
 from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.causes import Cause
-from jaxcon.core.precision import epsilon
 from jaxcon.core.solution import Solution, refused, unsolved
 from jaxcon.core.status import RUNNING, Status, first_that_holds
+from jaxcon.engine.balancing import balancing_factor, next_change
 from jaxcon.engine.driver import Limits
 from jaxcon.engine.method import Method
 from jaxcon.engine.stall import StallMonitor
@@ -29,7 +29,7 @@ from jaxcon.splitting.problem import Iterate, Split
 from jaxcon.splitting.scaling import Metric, measured, plain
 from jaxcon.splitting.termination import residuals
 
-_IMBALANCE, _LARGEST_CHANGE = 2.0, 10.0
+_IMBALANCE = 2.0
 _PATIENCE = 500  # steps without progress before giving up, and half of those taken so far
 
 
@@ -115,9 +115,7 @@ def _check_termination(state: SplittingState, at: Iterate, errors: Any) -> Any:
 
 
 def _balanced(penalty: Penalty, primal: Array, dual: Array, steps: Array) -> Penalty:
-    """Changes get ever rarer, so that ADMM's convergence for a fixed penalty takes over."""
-    eps, most = epsilon(primal), float(jnp.finfo(primal.dtype).max) ** 0.4
-    change = jnp.clip(jnp.sqrt((primal + eps) / (dual + eps)), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    change, most = balancing_factor(primal, dual), float(jnp.finfo(primal.dtype).max) ** 0.4
     due = (steps >= penalty.next_change) & (jnp.maximum(change, 1 / change) > _IMBALANCE)
-    changed = Penalty(jnp.clip(penalty.rho * change, 1 / most, most), steps + steps // 4)
+    changed = Penalty(jnp.clip(penalty.rho * change, 1 / most, most), next_change(steps))
     return select(due, changed, penalty)

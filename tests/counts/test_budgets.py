@@ -18,7 +18,7 @@ def test_a_batch_of_qps_against_qpax():
         ours, solution = ledger.count("T4", calls.solve, problem)
     theirs, x = ledger.count("T4", *calls.by_qpax(problem))
     assert solution.ok.all() and np.median(np.abs(solution.x - x)) < 1e-5
-    assert 4 * ours.yardstick <= theirs.yardstick
+    assert 4 * ours.estimate <= theirs.estimate
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_a_projection_on_a_gpu_against_optax(name):
     region, by_optax = calls.PROJECTIONS[name]
     both = region.project, jax.vmap(by_optax)
     (ours, x), (theirs, y) = (ledger.count("T4", f, calls.normal(512, 200)) for f in both)
-    assert ours.yardstick <= theirs.yardstick and abs(x - y).max() < 1e-5
+    assert ours.estimate <= theirs.estimate and abs(x - y).max() < 1e-5
 
 
 def test_a_frank_wolfe_step_on_an_objective_with_structure():

@@ -1,4 +1,4 @@
-"""The accelerators' shortcut, alone: were it to give up, the fallback would hide that."""
+"""The accelerators' fast path, alone: were it to give up, the fallback would hide that."""
 
 import functools
 
@@ -13,7 +13,7 @@ from jaxcon.backend.target import targeting
 from jaxcon.engine.driver import Limits
 from jaxcon.qp.setup.matrices import factored_if_definite
 from jaxcon.qp.setup.prepared import assemble
-from jaxcon.qp.tableau.shortcut import solve_by_tableau, solve_kkt_by_tableau
+from jaxcon.qp.tableau.fast_path import solve_by_tableau, solve_kkt_by_tableau
 from jaxcon.qp.tableau.storage import with_bases
 from tests.generators import BATCH, M, N, random_problem, random_problems, reference, stacked
 
@@ -21,7 +21,7 @@ SEEDS = st.integers(0, 2**31)
 
 
 @functools.partial(jax.jit, static_argnames="platform")
-def shortcut(data, platform="tpu"):
+def fast_path(data, platform="tpu"):
     axes = {key: 0 if a.ndim > RANKS[key] else None for key, a in data.items()}
 
     def one(data):
@@ -46,7 +46,7 @@ def test_definite_problems_in_any_units(seed):
     scaled |= {"A": data["A"] * D[:, None] * E[..., None]}
     for side in ("lower", "upper"):
         scaled |= {side: data[side] * E, f"x_{side}": data[f"x_{side}"] / D}
-    found, stands = shortcut(in_float32(scaled))
+    found, stands = fast_path(in_float32(scaled))
     assert np.sum(~stands) <= 1  # a few in a thousand of these are too near to degenerate
     exact = np.array([reference(p)[1] for p in problems])
     np.testing.assert_allclose((found.x * D)[stands], exact[stands], atol=2e-4)
@@ -54,14 +54,14 @@ def test_definite_problems_in_any_units(seed):
 
 @pytest.mark.parametrize("kind", ["rank_deficient", "linear", "infeasible", "unbounded"])
 def test_it_leaves_all_else(kind):
-    assert not shortcut(in_float32(stacked(random_problems(kind, 0))))[1].any()
+    assert not fast_path(in_float32(stacked(random_problems(kind, 0))))[1].any()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mpc_walk", "portfolio_85"])
 def test_it_solves_shared_batches_however_many_pivots_they_take(judge, name):
     problem, reference = judge.real_batch(name)
-    found, stands = shortcut(in_float32(problem))
+    found, stands = fast_path(in_float32(problem))
     assert stands.all() and judge.errors(found.x, reference).max() <= 1e-4
 
 

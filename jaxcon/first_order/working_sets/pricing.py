@@ -1,8 +1,8 @@
 """Which entries should move, and the block that is solved next.
 
-An entry's *gain* is the rate at which the objective falls as it moves. If a sum ties the entries,
-it moves against the best partner, as in the maximal violating pair of S. Keerthi and others (2001).
-So no estimate of the sum's multiplier is needed, whose error could hide a gain.
+An entry's *descent* is the rate at which the objective falls as it moves. If a sum ties the
+entries, it moves against the best partner, as in the maximal violating pair of S. Keerthi and
+others (2001). So no estimate of the sum's multiplier is needed, whose error could hide a descent.
 """
 
 from typing import NamedTuple
@@ -24,13 +24,13 @@ _FIRST_USED, _GROWTH = 512, 4  # columns of a sparse matrix, and as a multiple o
 
 
 class Prices(NamedTuple):
-    gain: Array  # (n,) below zero for an entry that rightly stays at its bound
+    descent: Array  # (n,) below zero for an entry that rightly stays at its bound
     free: Array  # (n,)
 
     @property
     def wanted(self) -> Array:
         """All the entries without which a block may miss the minimum."""
-        return self.free | (self.gain > 0)
+        return self.free | (self.descent > 0)
 
 
 def priced(problem: Problem, entries: Entries, point: Point) -> Prices:
@@ -40,17 +40,17 @@ def priced(problem: Problem, entries: Entries, point: Point) -> Prices:
         pull = jnp.where(x == 0, jnp.abs(g), -g * jnp.sign(x))
         least = jnp.min(jnp.where(x != 0, pull, jnp.inf))
         grows = pull - jnp.where(jnp.isinf(least), 0, jnp.maximum(least, 0))
-        gain = jnp.where(x == 0, grows, jnp.maximum(grows, norm_inf(g) - pull))
-        return Prices(gain, entries.are_free(region, x))
+        descent = jnp.where(x == 0, grows, jnp.maximum(grows, norm_inf(g) - pull))
+        return Prices(descent, entries.are_free(region, x))
     up = jnp.where(x < upper, -(g + l2 * x + jnp.where(x >= 0, l1, -l1)), -jnp.inf)
     down = jnp.where(x > lower, g + l2 * x + jnp.where(x > 0, l1, -l1), -jnp.inf)
-    gain = jnp.maximum(up, down)
+    descent = jnp.maximum(up, down)
     if a is not None:  # for each unit by which a'x rises, and for each by which it falls
         rise = jnp.where(a == 0, -jnp.inf, jnp.where(a > 0, up, down) / jnp.abs(a))
         fall = jnp.where(a == 0, -jnp.inf, jnp.where(a > 0, down, up) / jnp.abs(a))
         paired = jnp.maximum(rise + jnp.max(fall), fall + jnp.max(rise))
-        gain = jnp.where(a == 0, gain, paired * jnp.abs(a))
-    return Prices(gain, entries.are_free(region, x))
+        descent = jnp.where(a == 0, descent, paired * jnp.abs(a))
+    return Prices(descent, entries.are_free(region, x))
 
 
 def gap_bound(problem: Problem, entries: Entries, point: Point, prices: Prices) -> Array:
@@ -76,20 +76,22 @@ def crowded(k: int) -> int:
 
 
 def chosen(prices: Prices, last: Array, k: int, seed: Array, is_sparing: bool) -> Choice:
-    """The k entries of highest gain, after all the free ones, or if those are many, after some.
+    """The k entries of steepest descent, after all the free ones, or after some if those are many.
 
     Some free entries of the `last` block then fill half of this one. They take up what the new ones
     do to the stiff directions, which saves most of the rounds. A sparing block uses only a few
     times as many entries as are free.
     """
-    gain, free, wanted = prices.gain, prices.free, prices.wanted
+    descent, free, wanted = prices.descent, prices.free, prices.wanted
     free_count, wanted_count, before = sums(
         *(v.astype(jnp.int32) for v in (free, wanted, free & last))
     )
-    lottery = jnp.abs(random_probe(gain, seed)) - 0.5  # it also breaks ties
+    lottery = jnp.abs(random_probe(descent, seed)) - 0.5  # it also breaks ties
     kept = free & ((free_count <= crowded(k)) | (last & (lottery * before < k / 2)))
-    size = jnp.max(gain, initial=0) + norm_inf(jnp.where(gain > -jnp.inf, gain, 0)) * 2.0**-60
-    priority = (safe_divide(gain, size) * (1 + lottery / 1024)).astype(jnp.float32)
+    size = (
+        jnp.max(descent, initial=0) + norm_inf(jnp.where(descent > -jnp.inf, descent, 0)) * 2.0**-60
+    )
+    priority = (safe_divide(descent, size) * (1 + lottery / 1024)).astype(jnp.float32)
     count = jnp.clip(_GROWTH * free_count, min(_FIRST_USED, k), k) if is_sparing else k
     is_complete = wanted_count <= count
     priority = jnp.where(kept | (is_complete & wanted), jnp.inf, priority)

@@ -160,7 +160,7 @@ class WorkingSets(FirstOrder[WorkingSetState]):
         is_minimum &= point.is_finite & ~jnp.any(new.prices.wanted & ~new.in_block)
 
         gap = gap_bound(problem, Entries.of(problem, point.x), point, new.prices)
-        guess = jnp.max(new.prices.gain, initial=0) * jnp.sum(jnp.abs(point.x))
+        guess = jnp.max(new.prices.descent, initial=0) * jnp.sum(jnp.abs(point.x))
         estimate = safe_divide(jnp.where(gap < jnp.inf, gap, guess), state.objective_size(point))
         stall = state.monitor.stall.after(jnp.where(estimate > 0, estimate, jnp.inf), f=point.f)
         stalled = found.stuck | ~point.is_finite | stall.stalled(_PATIENCE + rounds // 4)

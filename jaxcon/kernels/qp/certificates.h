@@ -112,8 +112,8 @@ JAXCON_STEP Outlook look_along(Team team, const Workspace& work, Vector d, Type 
   const double noise = kNoise * sum_of(team, work.n, [&](int j) {
                          return magnitude(z.pack(j)) * work.spare[1].pack(j);
                        });
-  const double lead = curvature < -noise ? 0 : resistance;
-  const bool is_level = magnitude(slope + lead) <= rounding.conflict * terms;
+  const double counted = curvature < -noise ? 0 : resistance;
+  const bool is_level = magnitude(slope + counted) <= rounding.conflict * terms;
   return is_level && curvature <= noise ? Outlook::kLevel : Outlook::kLimited;
 }
 

@@ -31,7 +31,7 @@ enum class Ending : std::uint8_t { kOptimal, kInconsistent, kCutShort };
 struct Progress {
   int steps;
   int max_steps;
-  double gain;  // a factor on the objective, which sets the length of an LP's proximal steps
+  double cost_scale;  // a factor on the objective, which sets the length of an LP's proximal steps
   Widening widening;
 };
 
@@ -204,9 +204,9 @@ class Pivots {
       open(row);
     });
     if (slide) {
-      move_along_z(team_, work_, -progress_.gain * change);
+      move_along_z(team_, work_, -progress_.cost_scale * change);
       move_multipliers(change);
-      travel_ += progress_.gain * magnitude(change) * work_.norm(team_, work_.direction.z);
+      travel_ += progress_.cost_scale * magnitude(change) * work_.norm(team_, work_.direction.z);
       may_be_wrong_ = true;
     }
   }
@@ -242,7 +242,7 @@ class Pivots {
         blocker = ratio_test(sign, true);
       }
       const double full_step =
-          independent ? violation / (progress_.gain * work_.direction.ww) : kInfinity;
+          independent ? violation / (progress_.cost_scale * work_.direction.ww) : kInfinity;
       const double own_step = sign * (last_y - y);
       const double t = smaller(smaller(full_step, blocker.step), own_step);
       if (!is_finite(t)) {
@@ -259,9 +259,10 @@ class Pivots {
       y += sign * t;
       move_multipliers(sign * t);
       if (independent) {
-        move_along_z(team_, work_, -sign * t * progress_.gain);
-        violation -= t * progress_.gain * work_.direction.ww;
-        travel_ += magnitude(t) * progress_.gain * root(work_.direction.ww) * work_.matrices.reach;
+        move_along_z(team_, work_, -sign * t * progress_.cost_scale);
+        violation -= t * progress_.cost_scale * work_.direction.ww;
+        travel_ +=
+            magnitude(t) * progress_.cost_scale * root(work_.direction.ww) * work_.matrices.reach;
       }
       if (t == full_step || t == own_step) {
         team_.once([&] {

@@ -89,7 +89,7 @@ class Solver {
     return tol_ * kTolerance / rounding_of(work_.type).tol;
   }
 
-  JAXCON_INLINE double first_gain() const {
+  JAXCON_INLINE double first_cost_scale() const {
     const double cost = work_.is_linear() ? work_.dual_norm(team_, work_.vectors.q) : 0;
     if (cost == 0) {
       return 1;
@@ -127,7 +127,7 @@ class Solver {
         });
         evaluate(team_, work_);
       }
-      const double travel = correct_point(team_, work_, progress_.gain, work_.matrices.shift);
+      const double travel = correct_point(team_, work_, progress_.cost_scale, work_.matrices.shift);
       is_at_corner_ = is_corner;
       if (!may_guess || is_warm || is_corner || !mark_corner(team_, work_)) {
         return travel;
@@ -138,7 +138,7 @@ class Solver {
 
   // Gives kRunning if a corner proves a poor start, from which the pivots would churn.
   JAXCON_STEP Status run_rounds() {
-    progress_.gain = first_gain();
+    progress_.cost_scale = first_cost_scale();
     forget_widening();
     Monitor monitor;
     bool has_ray = false;
@@ -151,7 +151,8 @@ class Solver {
       }
       progress_.widening.is_allowed = round > 0;
       const double travel =
-          round == 0 ? start() : correct_point(team_, work_, progress_.gain, work_.matrices.shift);
+          round == 0 ? start()
+                     : correct_point(team_, work_, progress_.cost_scale, work_.matrices.shift);
       Pivots pivots(team_, work_, progress_, travel, arrays_);
       const int patience = round == 0 && is_at_corner_ ? 20 + 3 * work_.n : progress_.max_steps;
       const Ending ending = pivots.run(smaller(patience, progress_.max_steps));
@@ -186,10 +187,10 @@ class Solver {
       const Descent descent = has_ray ? Descent::kNone : look_further(residuals);
       const bool is_still = !pivots.has_changed() && travel <= kTolerance * work_.point.x_norm;
       const bool is_refined = is_exact(error) || (round > 0 && is_still);
-      const bool may_gain = (descent == Descent::kSlight || !is_refined) && monitor.idle == 0 &&
-                            progress_.steps < progress_.max_steps;
+      const bool may_improve = (descent == Descent::kSlight || !is_refined) && monitor.idle == 0 &&
+                               progress_.steps < progress_.max_steps;
       const bool is_minimum = descent <= Descent::kSlight || descent == Descent::kLevel;
-      if (passes && is_minimum && !may_gain) {
+      if (passes && is_minimum && !may_improve) {
         if (has_level_) {
           evaluate(team_, work_);
           keep(residuals);
@@ -247,7 +248,7 @@ class Solver {
   }
 
   JAXCON_INLINE Residuals measure(double share) const {
-    const double stiffness = work_.is_linear() ? 1 / progress_.gain : 1;
+    const double stiffness = work_.is_linear() ? 1 / progress_.cost_scale : 1;
     return measure_residuals(team_, work_, share, stiffness);
   }
 
@@ -266,8 +267,8 @@ class Solver {
   // The first steps of an LP suit its largest costs. These suit the costs that are left.
   JAXCON_INLINE void lengthen_steps() {
     const double left = work_.dual_norm(team_, work_.point.residual);
-    const double gain = progress_.gain;
-    progress_.gain = clamped(work_.point.x_norm / left, gain, 1000 * gain);
+    const double cost_scale = progress_.cost_scale;
+    progress_.cost_scale = clamped(work_.point.x_norm / left, cost_scale, 1000 * cost_scale);
   }
 
   JAXCON_INLINE void forget_widening() {

@@ -218,9 +218,9 @@ JAXCON_STEP void drop_slot(Team team, Workspace& work, int slot) {
   team.each(free.end, [=](int i) { basis(free[i], last) = scale * Hv[free[i]]; });
 }
 
-// The Newton step on the KKT equations of the active rows, for the objective times `gain`. It takes
-// the residual and Cx as they are, and returns the length of the step.
-JAXCON_STEP double correct_point(Team team, Workspace& work, double gain, double shift) {
+// The Newton step on the KKT equations of the active rows, for the objective times `cost_scale`. It
+// takes the residual and Cx as they are, and returns the length of the step.
+JAXCON_STEP double correct_point(Team team, Workspace& work, double cost_scale, double shift) {
   const WorkingSet& set = work.set;
   const Point& point = work.point;
   const Vector g = work.spare[1];
@@ -235,7 +235,7 @@ JAXCON_STEP double correct_point(Team team, Workspace& work, double gain, double
     return 0;
   }
   coordinates(team, work, g, work.n, c);
-  team.each_pack(work.n, [=](int i) { c.pack(i) *= -gain; });
+  team.each_pack(work.n, [=](int i) { c.pack(i) *= -cost_scale; });
   team.each(set.count, [&](int slot) {
     const double error = bound_of_slot(work, slot) - point.Cx[set.row[slot]];
     c[slot] = magnitude(error) > kNoise / 2 * point.Cx_terms[set.row[slot]] ? error : 0;
@@ -244,7 +244,7 @@ JAXCON_STEP double correct_point(Team team, Workspace& work, double gain, double
   move_along_z(team, work, 1);
   if (set.count > 0) {
     curvature_along_z(team, work, shift, c);
-    team.each_pack(work.n, [=](int j) { g.pack(j) += c.pack(j) / gain; });
+    team.each_pack(work.n, [=](int j) { g.pack(j) += c.pack(j) / cost_scale; });
     coordinates(team, work, g, set.count, c);
     team.each(set.count, [&](int slot) { set.u[slot] = point.y[set.row[slot]] - c[slot]; });
   }

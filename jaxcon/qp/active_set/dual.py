@@ -19,7 +19,7 @@ dropped. A cold start at a corner is a far rougher guess, so its bounds are kept
 rows are met; then the most wrong one is dropped, and so on. Each of those can be dropped only once,
 so this ends too.
 
-A soft row's multiplier also has an upper limit, which ends a step as zero does (`knots.py`).
+A soft row's multiplier also has an upper limit, which ends a step as zero does (`breakpoints.py`).
 """
 
 from typing import Any, NamedTuple
@@ -32,8 +32,8 @@ from jaxcon.backend.lockstep import select, while_any
 from jaxcon.backend.reductions import argmax_where
 from jaxcon.core.precision import given_dtype, precision
 from jaxcon.linalg.vectors import Pair, norm_inf, safe_divide, signed
-from jaxcon.qp.active_set import knots
-from jaxcon.qp.active_set.knots import Levels, Segment
+from jaxcon.qp.active_set import breakpoints
+from jaxcon.qp.active_set.breakpoints import Levels, Segment
 from jaxcon.qp.active_set.working_set import Direction, Exchange, Kind, Slot, WorkingSet
 
 NO_OVERFLOW = 2.0**-30  # so that among multipliers already at zero, the steepest fall wins
@@ -68,13 +68,13 @@ class Rows(NamedTuple):
     upper: Array  # (k,)
     size: Array  # (k,) the size of each row's terms, which sets its rounding error
     guess: Array  # (k,) each row's likely multiplier, which is infinite for an equality
-    knots: Any = None  # a `Knots`, if there are soft rows
+    breakpoints: Any = None  # a `Breakpoints`, if there are soft rows
 
     def at(self, levels: Levels | None) -> "Rows":
         """With the bounds of each soft row's level."""
         if levels is None:
             return self
-        lower, upper = self.knots.bounds(self.lower, self.upper, levels.level)
+        lower, upper = self.breakpoints.bounds(self.lower, self.upper, levels.level)
         return self._replace(lower=lower, upper=upper)
 
 
@@ -98,7 +98,7 @@ class _Step(NamedTuple):
     change: Exchange
     role: Array  # what the row that enters or leaves then is
     next_phase: Array
-    saturates: Any  # whether row p's multiplier has reached its next knot
+    saturates: Any  # whether row p's multiplier has reached its next breakpoint
 
 
 def dual_pivots(
@@ -147,7 +147,7 @@ def _step_2(rows: Rows, state: Iterate) -> Iterate:
     u = state.u - step.t * direction.r
     slot = working.slot(step.change, direction, u)
     if segment is not None:
-        slot, levels = _passing_knots(rows, state, step, slot, segment)
+        slot, levels = _passing_breakpoints(rows, state, step, slot, segment)
         state = state._replace(levels=levels)
     row, moved = _take_step(rows, state._replace(u=u), direction, step, slot)
     working = working.updated(step.change, slot, direction, state.p)
@@ -162,7 +162,7 @@ def _choose(rows: Rows, state: Iterate) -> Pair:
     violation = jnp.maximum(state.Nw - rows.upper, rows.lower - state.Nw) - rounding
     wrong_sign = state.working.side * u < 0
     if state.levels is not None:
-        wrong_sign |= state.working.side * u > rows.knots.lengths(state.working, state.levels)
+        wrong_sign |= state.working.side * u > rows.breakpoints.lengths(state.working, state.levels)
     choices = [
         (Phase.EVICT, argmax_where(u, kind == Kind.UNWANTED)),
         (Phase.LOAD, argmax_where(rows.guess, role == Role.WANTED)),
@@ -187,7 +187,7 @@ def _row_p(rows: Rows, state: Iterate) -> tuple[Array, Array, Array, Array]:
 
 
 def _segment(rows: Rows, state: Iterate) -> Segment:
-    return rows.knots.segment(state.levels, state.p, _row_p(rows, state)[0])
+    return rows.breakpoints.segment(state.levels, state.p, _row_p(rows, state)[0])
 
 
 def _ratio_test(rows: Rows, state: Iterate, r: Array, keep_guesses: Array) -> Pair:
@@ -195,7 +195,7 @@ def _ratio_test(rows: Rows, state: Iterate, r: Array, keep_guesses: Array) -> Pa
     kind, side = state.working.kind, state.working.side
     fall, u = side * r, jnp.maximum(side * state.u, 0)
     if state.levels is not None:
-        length = rows.knots.lengths(state.working, state.levels)
+        length = rows.breakpoints.lengths(state.working, state.levels)
         rises = (fall < 0) & (length < jnp.inf)
         fall, u = jnp.where(rises, -fall, fall), jnp.where(rises, jnp.maximum(length - u, 0), u)
     speed, falls = (
@@ -215,7 +215,9 @@ def _step_length(rows: Rows, state: Iterate, direction: Direction, segment: Any)
     independent = direction.independent(thresholds.dependence)
     clearly_independent = direction.independent(thresholds.dependence**0.5)
     if segment is not None:
-        gives = knots.leans_on_giving_row(state.levels, segment, direction, thresholds.dependence)
+        gives = breakpoints.leans_on_giving_row(
+            state.levels, segment, direction, thresholds.dependence
+        )
         independent, clearly_independent = independent | gives, clearly_independent | gives
         violation -= segment.give**2 * jnp.abs(state.u_p)
     # A guess gives way, at once, only if keeping it would make J nearly singular.
@@ -249,16 +251,16 @@ def _step_length(rows: Rows, state: Iterate, direction: Direction, segment: Any)
     return _Step(t, jnp.where(independent, t, 0), change, role, next_phase, saturates)
 
 
-def _passing_knots(
+def _passing_breakpoints(
     rows: Rows, state: Iterate, step: _Step, slot: Slot, segment: Segment
 ) -> tuple[Slot, Levels]:
-    """The levels after the step, and the slot with its multiplier counted from its new knot."""
+    """The levels after the step, and the slot with its multiplier from its new breakpoint."""
     working, change = state.working, step.change
-    lengths = rows.knots.lengths(working, state.levels)
+    lengths = rows.breakpoints.lengths(working, state.levels)
     side, length, kind = entries_at(change.slot, working.side, lengths, working.kind)
     passes = change.drop & (side * slot.u > length / 2)
     rise = jnp.where(passes, side, jnp.where(step.saturates, change.side, 0))
-    levels = knots.after_step(
+    levels = breakpoints.after_step(
         state.levels, segment, change, jnp.where(passes, slot.row, state.p), rise
     )
     # What a partial step leaves is rounding, which beside a huge weight would move w far.

@@ -27,8 +27,8 @@ from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.engine.driver import Limits, running
 from jaxcon.engine.stall import StallMonitor
 from jaxcon.qp.active_set import rounds, soft_rounds
+from jaxcon.qp.active_set.breakpoints import count_slots
 from jaxcon.qp.active_set.dual import Iterate, Phase, Rows, dual_pivots
-from jaxcon.qp.active_set.knots import count_slots
 from jaxcon.qp.active_set.primal import primal_pivots
 from jaxcon.qp.active_set.start import Start, first_working_set
 from jaxcon.qp.method import QPMethod
@@ -47,7 +47,7 @@ class ActiveSetState(NamedTuple):
     point: Point
     start: Start  # of the next round
     ray: Certificate
-    gain: Array  # as in `first_gain`
+    cost_scale: Array  # as in `first_cost_scale`
     rounds: Array
     monitor: StallMonitor
 
@@ -96,31 +96,31 @@ class ActiveSet(QPMethod[ActiveSetState]):
         return jnp.where(matrices.singular & ~matrices.linear, most, jnp.int32(2**30))
 
     def _start(self, problem: Prepared, limits: Limits, start: WarmStart | None) -> ActiveSetState:
-        matrices, gain = problem.matrices, rounds.first_gain(problem)
+        matrices, cost_scale = problem.matrices, rounds.first_cost_scale(problem)
         (x, y), point = starting_point(problem, start), origin(problem)
-        first = first_working_set(problem, y, gain)
+        first = first_working_set(problem, y, cost_scale)
         if first.levels is not None:
             point = soft_rounds.origin_at(problem, point, first.levels)
         elif self.primal:  # with this gradient the first round ends at x, or as near as is feasible
-            proximal = matrices.shift * x / (gain * matrices.column_scale**2)
+            proximal = matrices.shift * x / (cost_scale * matrices.column_scale**2)
             point = point._replace(residual=-(x @ matrices.P + proximal + matrices.Ct_dot(y)))
-        iterate = point, first, Certificate.none(problem.q), gain
-        progress = jnp.int32(0), StallMonitor.first(gain)
+        iterate = point, first, Certificate.none(problem.q), cost_scale
+        progress = jnp.int32(0), StallMonitor.first(cost_scale)
         return ActiveSetState(problem, limits, problem.unsolved(), *iterate, *progress)
 
     def _step(self, state: ActiveSetState) -> ActiveSetState:
         """One round, of as many pivots as it takes."""
         problem, ray, active = state.problem, state.ray, running(state)
-        rows = rounds.rows_around(problem, state.point, state.start.guess, state.gain)
+        rows = rounds.rows_around(problem, state.point, state.start.guess, state.cost_scale)
         steps = state.solution.steps + (state.rounds != 1)  # refining once is no new step
         pivots = self._pivots(state, rows, steps, active)
         tol = state.limits.tol
         if pivots.levels is None:
-            x, y = rounds.in_user_units(problem, state.point, pivots, state.gain)
+            x, y = rounds.in_user_units(problem, state.point, pivots, state.cost_scale)
             found, point = kkt_residuals(problem, x, y, tol)
         else:
             pivots = soft_rounds.recounted(rows, pivots)
-            found, point = soft_rounds.tested(problem, state.point, pivots, state.gain, tol)
+            found, point = soft_rounds.tested(problem, state.point, pivots, state.cost_scale, tol)
 
         infeasible, kind, role = cond_any(
             pivots.phase == Phase.INFEASIBLE,
@@ -134,15 +134,19 @@ class ActiveSet(QPMethod[ActiveSetState]):
             (ray, jnp.bool_(False), point),
         )
         is_lp = active & problem.matrices.linear & (problem.cost > 0)
-        is_lp &= count_slots(problem) == len(point.x)  # J holds the gain of the rows that give
-        gain = cond_any(is_lp, lambda: rounds.next_gain(problem, point), state.gain)
+        is_lp &= count_slots(problem) == len(
+            point.x
+        )  # J holds the cost scale of the rows that give
+        cost_scale = cond_any(
+            is_lp, lambda: rounds.next_cost_scale(problem, point), state.cost_scale
+        )
         start = Start(pivots.working._replace(kind=kind), role, state.start.guess, pivots.levels)
-        state = state._replace(point=point, start=start, ray=ray, gain=gain)
+        state = state._replace(point=point, start=start, ray=ray, cost_scale=cost_scale)
         return self._check_termination(state, found, descends, pivoted=pivots.steps != steps)
 
     def _pivots(self, state: ActiveSetState, rows: Rows, steps: Array, active: Array) -> Iterate:
         (working, role, _, levels), (tol, max_steps) = state.start, state.limits
-        given = state.problem, working, levels, state.point, state.gain
+        given = state.problem, working, levels, state.point, state.cost_scale
         gradient, u = rounds.lagrangian_gradient(*given)
         w, du = working.solve_kkt(gradient, rounds.slot_targets(rows, working, levels, u))
         allowed = jnp.where(active, max_steps, -1)

@@ -10,8 +10,8 @@ from jaxcon.backend.indexing import pick, with_entry
 from jaxcon.backend.lockstep import for_range, select
 from jaxcon.backend.reductions import argmax_where
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf
+from jaxcon.qp.active_set.breakpoints import Levels, at_levels, breakpoints_of, extended
 from jaxcon.qp.active_set.dual import Iterate, Role, Rows, entering
-from jaxcon.qp.active_set.knots import Levels, at_levels, extended, knots_of
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.termination.certificates import Certificate, farkas, ray_from
@@ -22,14 +22,14 @@ from jaxcon.qp.termination.residuals import Point
 _REACH = 100
 
 
-def first_gain(problem: Prepared) -> Array:
+def first_cost_scale(problem: Prepared) -> Array:
     """A factor on the objective, which sets the length of an LP's proximal steps."""
     reach = _REACH * problem.typical_bound() * problem.matrices.shift
     return jnp.where(problem.matrices.linear & (problem.cost > 0), reach / problem.cost, 1)
 
 
-def next_gain(problem: Prepared, point: Point) -> Array:
-    """The gain for an LP's next round, now that it shows how large x is, and which costs count."""
+def next_cost_scale(problem: Prepared, point: Point) -> Array:
+    """The factor for an LP's next round, now that it shows the size of x, and which costs count."""
     matrices, D = problem.matrices, problem.matrices.column_scale
     left, size = norm_inf(point.residual * D), norm_inf(point.x / D)
     size = jnp.maximum(problem.typical_bound(), size / 10)
@@ -39,35 +39,37 @@ def next_gain(problem: Prepared, point: Point) -> Array:
 
 
 def lagrangian_gradient(
-    problem: Prepared, working: WorkingSet, levels: Levels | None, point: Point, gain: Array
+    problem: Prepared, working: WorkingSet, levels: Levels | None, point: Point, cost_scale: Array
 ) -> Pair:
     """The Lagrangian's gradient in the coordinates w, and the multiplier of each slot."""
     matrices = problem.matrices
-    u = working.by_slot((point.y - at_levels(problem, levels)) * gain * matrices.length)
-    return extended(gain * matvec(matrices.T, point.residual), len(u)), u
+    u = working.by_slot((point.y - at_levels(problem, levels)) * cost_scale * matrices.length)
+    return extended(cost_scale * matvec(matrices.T, point.residual), len(u)), u
 
 
 def slot_targets(rows: Rows, working: WorkingSet, levels: Levels | None, u: Array) -> Array:
     """Where each slot's row is to be. One that is about to leave stays where it is."""
     targets = working.bounds(rows.at(levels).lower, rows.at(levels).upper)
     if levels is not None:
-        targets += rows.knots.yielded(working, levels, u)
+        targets += rows.breakpoints.yielded(working, levels, u)
     return jnp.where(working.kind == Kind.UNWANTED, 0, targets)
 
 
-def in_user_units(problem: Prepared, point: Point, pivots: Iterate, gain: Array) -> Pair:
-    """x and y after the pivots, with x exactly on its active bounds. y is from the knots."""
+def in_user_units(problem: Prepared, point: Point, pivots: Iterate, cost_scale: Array) -> Pair:
+    """x and y after the pivots, with x exactly on its active bounds. y is from the breakpoints."""
     matrices, working, m = problem.matrices, pivots.working, len(problem.matrices.A)
-    y = working.multipliers(pivots.u, len(point.y)) / (gain * matrices.length)
+    y = working.multipliers(pivots.u, len(point.y)) / (cost_scale * matrices.length)
     x = point.x + pivots.w[: len(point.x)] @ matrices.T
     return jnp.where(y[m:] != 0, problem.bound(y)[m:], x) if matrices.has_bounds else x, y
 
 
-def rows_around(problem: Prepared, point: Point, guess: Array, gain: Array) -> Rows:
+def rows_around(problem: Prepared, point: Point, guess: Array, cost_scale: Array) -> Rows:
     lower, upper, Cx, length = problem.lower, problem.upper, point.Cx, problem.matrices.length
     size = point.Cx_terms + jnp.abs(jnp.clip(Cx, lower, upper))
     lower, upper = (lower - Cx) / length, (upper - Cx) / length
-    return Rows(problem.matrices.N, lower, upper, size / length, guess, knots_of(problem, gain))
+    return Rows(
+        problem.matrices.N, lower, upper, size / length, guess, breakpoints_of(problem, cost_scale)
+    )
 
 
 def after_conflict(problem: Prepared, point: Point, rows: Rows, pivots: Iterate) -> tuple[Any, ...]:

@@ -12,8 +12,8 @@ from jaxcon.backend.lockstep import cond_any
 from jaxcon.core.solution import Solution
 from jaxcon.linalg.compensated import exact_rmatvec
 from jaxcon.linalg.vectors import matvec, norm_inf
+from jaxcon.qp.active_set.breakpoints import Levels, at_levels, extended, from_nearest_breakpoints
 from jaxcon.qp.active_set.dual import Iterate, Rows
-from jaxcon.qp.active_set.knots import Levels, at_levels, extended, from_nearest_knots
 from jaxcon.qp.active_set.rounds import in_user_units
 from jaxcon.qp.active_set.working_set import Kind
 from jaxcon.qp.setup.prepared import Prepared
@@ -29,16 +29,18 @@ def origin_at(problem: Prepared, origin: Point, levels: Levels) -> Point:
 
 
 def recounted(rows: Rows, pivots: Iterate) -> Iterate:
-    working, levels, u = from_nearest_knots(rows.knots, pivots.working, pivots.levels, pivots.u)
+    working, levels, u = from_nearest_breakpoints(
+        rows.breakpoints, pivots.working, pivots.levels, pivots.u
+    )
     return pivots._replace(working=working, levels=levels, u=u)
 
 
 def tested(
-    problem: Prepared, start: Point, pivots: Iterate, gain: Array, tol: Array
+    problem: Prepared, start: Point, pivots: Iterate, cost_scale: Array, tol: Array
 ) -> tuple[Solution, Point]:
     """`kkt_residuals` after the pivots from this start."""
     matrices, m = problem.matrices, len(problem.matrices.A)
-    x, beyond = in_user_units(problem, start, pivots, gain)
+    x, beyond = in_user_units(problem, start, pivots, cost_scale)
     y, low = _rounded(problem, pivots, at_levels(problem, pivots.levels), beyond)
     plain = y, Exact(low, y[:m] @ matrices.A), jnp.zeros_like(x)
     Cty = plain[1].Aty + y[m:] if matrices.has_bounds else plain[1].Aty

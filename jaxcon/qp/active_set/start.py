@@ -9,8 +9,8 @@ from jax import Array
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import select
 from jaxcon.linalg.vectors import matvec, signed
+from jaxcon.qp.active_set.breakpoints import at_levels, count_slots, extended, first_levels
 from jaxcon.qp.active_set.dual import Role
-from jaxcon.qp.active_set.knots import at_levels, count_slots, extended, first_levels
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -23,10 +23,10 @@ class Start(NamedTuple):
     working: WorkingSet
     role: Array  # (k,) as in `dual.py`
     guess: Array  # (k,) each row's likely multiplier: 0 if inactive, and infinite for an equality
-    levels: Any  # as in `knots.py`
+    levels: Any  # as in `breakpoints.py`
 
 
-def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
+def first_working_set(problem: Prepared, y: Array, cost_scale: Array) -> Start:
     """Start with no active row, or at a corner of the bounds: neither needs a factorisation.
 
     The rows on which the warm start y is not zero are guessed to be active.
@@ -37,7 +37,7 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
     role = jnp.where(guess != 0, Role.WANTED, jnp.int32(Role.OPEN))
     if matrices.L is None:
         return Start(empty, role, guess, levels)
-    at_corner, side, kind = corner_of(problem, y, guess, gain)
+    at_corner, side, kind = corner_of(problem, y, guess, cost_scale)
     corner = WorkingSet(matrices.L * matrices.length[m:, None], kind, m + indices(side), side)
     if slots > n:
         J = jax.lax.dynamic_update_slice(empty.J, corner.J, (0, 0))
@@ -49,16 +49,18 @@ def first_working_set(problem: Prepared, y: Array, gain: Array) -> Start:
 def guessed_multipliers(problem: Prepared, y: Array) -> Array:
     """`Start.guess`, from a warm start's multipliers."""
     equal = problem.lower == problem.upper
-    if problem.softness is not None:  # between knots, each sign is an inequality of its own
+    if problem.softness is not None:  # between breakpoints, each sign is an inequality of its own
         equal &= ~problem.softness.is_soft | (problem.softness.penalty == 0)
     return jnp.where(equal, jnp.inf, y * problem.matrices.length)
 
 
-def corner_of(problem: Prepared, y: Array, guess: Array, gain: Array) -> tuple[Array, Array, Array]:
+def corner_of(
+    problem: Prepared, y: Array, guess: Array, cost_scale: Array
+) -> tuple[Array, Array, Array]:
     """Whether to start at a corner, and each variable's side and `Kind` there."""
     matrices, (m, n) = problem.matrices, problem.matrices.A.shape
     lower, upper = problem.lower[m:], problem.upper[m:]
-    x = -gain * matvec(matrices.T, problem.q) @ matrices.T
+    x = -cost_scale * matvec(matrices.T, problem.q) @ matrices.T
     above, below = x - upper, lower - x
     excess = jnp.maximum(above, below)
     reached = jnp.sum((excess >= 0).astype(y.dtype))

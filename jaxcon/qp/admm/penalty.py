@@ -9,6 +9,7 @@ from jax import Array
 from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import epsilon
+from jaxcon.engine.balancing import balancing_factor, next_change
 from jaxcon.linalg.cholesky import cholesky_and_inverse
 from jaxcon.linalg.operators import squared
 from jaxcon.linalg.vectors import (
@@ -27,7 +28,6 @@ from jaxcon.qp.setup.sparse_kkt import factor_kkt, solver_of
 # up active and zero for one that does not; these stay mild, as the guess may be wrong.
 _EQUALITY, _ACTIVE, _INACTIVE, _UNBOUNDED = 100.0, 5.0, 0.2, 1e-6
 _SIGMA = 1e-6
-_LARGEST_CHANGE = 10.0
 _RANGE = 1e6  # how far the level may drift from where it began
 _ABOVE_SHIFT = 3e4
 
@@ -83,8 +83,7 @@ def adapt(
     terms = jnp.abs(Cx) + jnp.abs(z), jnp.abs(Px) + jnp.abs(problem.q) + jnp.abs(Cty)
     primal = safe_divide(norm_inf((Cx - z) * per_row), norm_inf(terms[0] * per_row))
     dual = safe_divide(norm_inf((Px + problem.q + Cty) * D), norm_inf(terms[1] * D))
-    change = jnp.sqrt((primal + epsilon(x)) / (dual + epsilon(x)))
-    level = penalty.level * jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    level = penalty.level * balancing_factor(primal, dual)
     # A penalty that is small beside a singular P's shift would no longer hold the rows.
     shift = 0 if matrices.shift is None else matrices.shift
     least = jnp.maximum(1 / _RANGE, jnp.where(matrices.linear, 0, _ABOVE_SHIFT * shift))
@@ -92,9 +91,8 @@ def adapt(
     level = jnp.clip(level, first * jnp.minimum(least, 1), first * _RANGE)
     rho = _by_row(problem, level, jnp.where(y != 0, _ACTIVE, jnp.full_like(y, _INACTIVE)))
 
-    # Changes get ever rarer, so that ADMM's convergence for a fixed penalty takes over.
     close = jnp.all((rho < 3 * penalty.rho) & (rho > penalty.rho / 3))
-    changed = Penalty(level, first, rho, penalty.T, jnp.bool_(True), steps + steps // 4)
+    changed = Penalty(level, first, rho, penalty.T, jnp.bool_(True), next_change(steps))
     return select(~close & (steps >= penalty.next_change), changed, penalty)
 
 

@@ -19,14 +19,14 @@ from jaxcon.backend.batching import solve_batch
 from jaxcon.backend.float64 import has_wide_form, rounded, widened
 from jaxcon.backend.lockstep import cond_any, for_range
 from jaxcon.backend.regions import Platform, in_float64, per_platform
-from jaxcon.backend.schedules import Shortcut, Task
+from jaxcon.backend.schedules import FastPath, Task
 from jaxcon.core.precision import full_precision
 from jaxcon.core.status import RUNNING
 from jaxcon.linalg.operators import Matrix, ranks
 from jaxcon.linalg.vectors import Pair, matvec, random_probe, reciprocal
 from jaxcon.qp import native
+from jaxcon.qp.active_set.breakpoints import breakpoints_of
 from jaxcon.qp.active_set.dual import Rows, dual_pivots
-from jaxcon.qp.active_set.knots import knots_of
 from jaxcon.qp.active_set.start import first_working_set
 from jaxcon.qp.active_set.working_set import Kind, WorkingSet
 from jaxcon.qp.derivative.factored_kkt import solve_by_factor
@@ -35,7 +35,7 @@ from jaxcon.qp.setup.matrices import Matrices, factored, factored_if_definite, u
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.setup.softness import Softness
 from jaxcon.qp.setup.sparse_kkt import plan_for
-from jaxcon.qp.tableau.shortcut import solve_kkt_by_tableau, suits_tableau
+from jaxcon.qp.tableau.fast_path import solve_kkt_by_tableau, suits_tableau
 from jaxcon.qp.tableau.storage import with_bases
 
 _PROXIMAL_STEPS = 8
@@ -97,7 +97,7 @@ def _solve_batch(
         arrays["quadratic_penalty"] = None if h is None else h[..., :m]
         return native.solve_kkt(arrays, empty, platform, shape)
 
-    shortcut = Shortcut(
+    fast_path = FastPath(
         prepare=lambda PA: with_bases(factored_if_definite(PA[0], PA[1], k > m)),
         solve=lambda matrices, rest, shared: solve_kkt_by_tableau(matrices, rest[:3], shared),
     )
@@ -107,7 +107,7 @@ def _solve_batch(
         empty=lambda: empty,
         attempts=1,
         workload=workload(P, A, (n, m, k), dtype),
-        shortcut=shortcut if suits_tableau(n, k) and not by_products and h is None else None,
+        fast_path=fast_path if suits_tableau(n, k) and not by_products and h is None else None,
         native=by_kernel if _has_kernel(by_products, P, A, h) else None,
     )
     rest = active, r, s, h
@@ -137,7 +137,9 @@ def _loaded(matrices: Matrices, active: Array, h: Any) -> WorkingSet:
     problem = Prepared(matrices, zeros, lower, upper, one, one, jnp.int32(RUNNING), softness)
     working, role, guess, levels = first_working_set(problem, active.astype(one.dtype), one)
     w, u = working.solve_kkt(jnp.zeros_like(working.side), working.by_slot(values))
-    rows = Rows(matrices.N, lower, upper, jnp.ones_like(values), guess, knots_of(problem, one))
+    rows = Rows(
+        matrices.N, lower, upper, jnp.ones_like(values), guess, breakpoints_of(problem, one)
+    )
     steps = jnp.int32(0), jnp.int32(2 * len(active))
     return dual_pivots(rows, working, role, w, u, *steps, levels).working
 

@@ -48,7 +48,7 @@ class Matrices(NamedTuple):
     T: Any = None  # (n, n) the inverse of L
     N: Any = None  # (n, k) the rows' normals in those coordinates, T C', scaled to unit length
     length: Any = None  # (k,) their lengths before that
-    bases: Any = None  # the tableaus from which a shortcut starts, as in `tableau/storage.py`
+    bases: Any = None  # the tableaus from which a fast path starts, as in `tableau/storage.py`
 
     plan: Any = None  # that of a sparse factorisation, for a method that takes one
     retry: Any = None  # with a plan, whether this is a second attempt

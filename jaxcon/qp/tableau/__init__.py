@@ -1,1 +1,1 @@
-"""The active-set method as a shortcut for easy problems: on a tableau, and then refined."""
+"""The active-set method as a fast path for easy problems: on a tableau, and then refined."""

@@ -7,7 +7,7 @@ A pivot reads one column of the tableau, and all its cases take one form:
             enter. Then sweep the tableau on p.
 
 Goldfarb and Idnani stop an entering row where some multiplier reaches zero, drop that row, and go
-on. That keeps the rows independent and makes the iteration end, but takes one more turn than to
+on. That keeps the rows independent and makes the iteration end, but takes one more pivot than to
 drop the row afterwards. So it is done only for a small pivot, or late in a solve.
 """
 
@@ -40,7 +40,7 @@ class Role:
     LEAVING = 7
 
 
-class Turn:
+class Action:
     """Why a row is chosen. Later ones go first."""
 
     NONE, FREE_GUESS, ADD, DROP, LOAD, LOAD_EQUALITY, GO_ON, LEAVE = range(8)
@@ -75,7 +75,7 @@ class Basis(NamedTuple):
 
     @property
     def busy(self) -> Array:
-        return self.choice.rank > Turn.NONE
+        return self.choice.rank > Action.NONE
 
 
 def with_choice(bounds: Bounds, basis: Basis) -> Basis:
@@ -83,27 +83,27 @@ def with_choice(bounds: Bounds, basis: Basis) -> Basis:
     basic, role = basis.basic, basis.role
     violation = jnp.maximum(basic - bounds.upper, bounds.lower - basic)
     wrong_sign = signed(basis.upward, basic) < 0
-    turns = {
-        Turn.FREE_GUESS: (role == Role.GUESS) & wrong_sign,
-        Turn.ADD: (role == Role.OPEN) & (violation > bounds.rounding),
-        Turn.DROP: (role == Role.INEQUALITY) & wrong_sign,
-        Turn.LOAD: role == Role.WANTED,
-        Turn.LOAD_EQUALITY: (role == Role.WANTED) & (bounds.lower == bounds.upper),
-        Turn.GO_ON: role == Role.ENTERING,
-        Turn.LEAVE: role == Role.LEAVING,
+    actions = {
+        Action.FREE_GUESS: (role == Role.GUESS) & wrong_sign,
+        Action.ADD: (role == Role.OPEN) & (violation > bounds.rounding),
+        Action.DROP: (role == Role.INEQUALITY) & wrong_sign,
+        Action.LOAD: role == Role.WANTED,
+        Action.LOAD_EQUALITY: (role == Role.WANTED) & (bounds.lower == bounds.upper),
+        Action.GO_ON: role == Role.ENTERING,
+        Action.LEAVE: role == Role.LEAVING,
     }
-    turn = jnp.full_like(indices(role), Turn.NONE)
-    for name, holds in turns.items():
-        turn = jnp.where(holds, name, turn)
+    action = jnp.full_like(indices(role), Action.NONE)
+    for name, holds in actions.items():
+        action = jnp.where(holds, name, action)
     score = jnp.where(basis.active, basic, jnp.where(role == Role.OPEN, violation, 0))
     upward = jnp.where(role == Role.OPEN, basic > bounds.upper, basis.upward)
-    return basis._replace(choice=choose(turn, score, upward))
+    return basis._replace(choice=choose(action, score, upward))
 
 
 @fuse_reductions
 def pivot(bounds: Bounds, tableau: Tableau, basis: Basis) -> tuple[Tableau, Basis]:
     """Step 2, and then step 1. It changes nothing once no row is left to choose."""
-    (turn, p, upward, _), active = basis.choice.read(len(basis.role)), basis.active
+    (action, p, upward, _), active = basis.choice.read(len(basis.role)), basis.active
     column, here = tableau.column(p, active), (indices(active) == p) & basis.busy
     bound, noise = bounds.at(upward), precision(column.dtype).sweep
     off_target = jnp.where(active, basis.basic, basis.basic - bound)
@@ -113,11 +113,11 @@ def pivot(bounds: Bounds, tableau: Tableau, basis: Basis) -> tuple[Tableau, Basi
     is_large = M_pp > jnp.maximum(noise * spread, _SMALL_PIVOT)
     blocked, blocker, t1 = _ratio_test(basis, signed(upward, column), keep_guesses=independent)
 
-    drops = (turn == Turn.LEAVE) | (turn == Turn.DROP) | (turn == Turn.FREE_GUESS)
-    enters = (turn == Turn.ADD) | (turn == Turn.GO_ON)
+    drops = (action == Action.LEAVE) | (action == Action.DROP) | (action == Action.FREE_GUESS)
+    enters = (action == Action.ADD) | (action == Action.GO_ON)
     passes = (jnp.abs(distance) <= t1 * M_pp) | (is_large & (basis.steps < len(column)))
-    # Rows that are all but equal would take turns for ever, on the tableau's rounding alone.
-    is_twin = (turn == Turn.ADD) & (jnp.abs(spread - 2) < 4 * noise)
+    # Rows that are all but equal would alternate for ever, on the tableau's rounding alone.
+    is_twin = (action == Action.ADD) & (jnp.abs(spread - 2) < 4 * noise)
     is_twin &= jnp.abs(distance) <= noise * t1
     stops = enters & blocked & jnp.where(independent, ~passes, ~is_twin)
     adds = basis.busy & ~drops & ~stops & independent

@@ -1,12 +1,13 @@
 """Soft rows in the dual active-set iteration.
 
-A soft row's multiplier has three *knots*: 0, and plus and minus its penalty. An inactive row rests
-at one of them, its `level`, and an active row's multiplier is counted from there. Between two knots
-the row is at its bound, as a hard one is, and it leaves the working set when it reaches either.
+A soft row's multiplier has three *breakpoints*: 0, and plus and minus its penalty. An inactive row
+rests at one of them, its `level`, and an active row's multiplier is counted from there. Between two
+breakpoints the row is at its bound, as a hard one is, and it leaves the working set when it reaches
+either.
 
-Only a quadratic weight lets a multiplier pass the outer knots. There the row *gives*: it misses its
-bound by give^2 times the multiplier. That is a hard row whose normal has one more entry, on an axis
-of its own, so J has m more rows and columns if any quadratic weights are given.
+Only a quadratic weight lets a multiplier pass the outer breakpoints. There the row *gives*: it
+misses its bound by give^2 times the multiplier. That is a hard row whose normal has one more entry,
+on an axis of its own, so J has m more rows and columns if any quadratic weights are given.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ class Levels(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """The way of the entering row's multiplier, from its knot."""
+    """The way of the entering row's multiplier, from its breakpoint."""
 
     length: Array
     give: Array
@@ -37,7 +38,7 @@ class Segment(NamedTuple):
         return a if self.axis is None else jnp.where(indices(a) == self.axis, self.give, a)
 
 
-class Knots(NamedTuple):
+class Breakpoints(NamedTuple):
     """The weights, in the units of the pivots."""
 
     penalty: Array  # (k,)
@@ -71,15 +72,15 @@ class Knots(NamedTuple):
         return jnp.where(levels.gives, working.by_slot(self.give) ** 2 * u, 0)
 
 
-def knots_of(problem: Prepared, gain: Array) -> Knots | None:
+def breakpoints_of(problem: Prepared, cost_scale: Array) -> Breakpoints | None:
     soft, length = problem.softness, problem.matrices.length
     if soft is None:
         return None
     if soft.quadratic is None:
-        return Knots(soft.penalty * gain * length, None, None)
-    give = jnp.sqrt(reciprocal(gain * soft.quadratic)) / length
+        return Breakpoints(soft.penalty * cost_scale * length, None, None)
+    give = jnp.sqrt(reciprocal(cost_scale * soft.quadratic)) / length
     axis = jnp.where(give > 0, len(problem.q) + indices(length), -1)
-    return Knots(soft.penalty * gain * length, give, axis)
+    return Breakpoints(soft.penalty * cost_scale * length, give, axis)
 
 
 def count_slots(problem: Prepared) -> int:
@@ -96,12 +97,12 @@ def first_levels(problem: Prepared, y: Array) -> Levels | None:
     """Those of a warm start's multipliers."""
     if problem.softness is None:
         return None
-    at_knot = problem.softness.gave_way(y) & (problem.softness.penalty > 0)
-    return Levels(jnp.where(at_knot, jnp.sign(y), 0), jnp.zeros(count_slots(problem), bool))
+    at_breakpoint = problem.softness.gave_way(y) & (problem.softness.penalty > 0)
+    return Levels(jnp.where(at_breakpoint, jnp.sign(y), 0), jnp.zeros(count_slots(problem), bool))
 
 
 def at_levels(problem: Prepared, levels: Levels | None) -> Any:
-    """The multipliers at the rows' knots, in the user's units."""
+    """The multipliers at the rows' breakpoints, in the user's units."""
     if levels is None or problem.softness is None:
         return 0
     return jnp.where(levels.level != 0, levels.level * problem.softness.penalty, 0)
@@ -126,11 +127,11 @@ def after_step(
     return Levels(level, with_entry(levels.gives, change.slot, gives, change.add | change.drop))
 
 
-def from_nearest_knots(
-    knots: Knots, working: WorkingSet, levels: Levels, u: Array
+def from_nearest_breakpoints(
+    breakpoints: Breakpoints, working: WorkingSet, levels: Levels, u: Array
 ) -> tuple[WorkingSet, Levels, Array]:
     """With each multiplier counted from the nearer end of its segment, where it has most digits."""
-    length = knots.lengths(working, levels)
+    length = breakpoints.lengths(working, levels)
     turns = working.side * u > length / 2
     rise = working.by_row(jnp.where(turns, working.side, 0), len(levels.level))
     u = jnp.where(turns, u - working.side * length, u)
