@@ -59,7 +59,7 @@ class Polish(NamedTuple):
 
 class _Round(NamedTuple):
     point: Point
-    normal: Array  # (n,) to the faces or kinks that are held,
+    normal: Array  # (n,) in the units of g, to the faces or kinks that are held,
     holds: Array  # if any are
     fall: Array  # so far
     first: Array
@@ -102,7 +102,7 @@ def polish(
         def onto(v: Array) -> Array:
             return problem.ask("nearest_in_metric", v, M)
 
-        v = jnp.where(now.holds, x + now.normal, x - g / M)
+        v = x + jnp.where(now.holds, now.normal, -g) / M
         nearest, J = _linearized(onto, v, M)
         D, binds, unresolved = face_at(problem, v, nearest, J, D, M)
         left = jnp.where(busy(carry), most - state.products, 0)
@@ -113,7 +113,7 @@ def polish(
 
         products = state.products + probes + model.products + trial.tries + 1
         goes_on, held = norm_inf(trial.normal) > 0, now.holds
-        normal, fall = v - nearest + trial.normal, now.fall - trial.change
+        normal, fall = M * (v - nearest + trial.normal), now.fall - trial.change
         now = _Round(trial.point, normal, goes_on, fall, now.first)
         error, inconclusive = _error(state, now, D, scale), state.inconclusive
         # A round that runs out of products has not ruled out the fall that its model promised.

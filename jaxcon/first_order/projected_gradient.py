@@ -30,6 +30,7 @@ from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
 from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
 from jaxcon.sets.base import Set
 
+_LEAST_GAIN = 1e-4  # in f, that counts as progress while the gradient stays
 _GROWTH = 1.1  # of a backtracking step, so that it follows the local curvature
 
 
@@ -213,7 +214,7 @@ def _outcome(old: Iterate, new: Iterate, search: Search, estimate: Array, now: C
     That counts as a stall. If f is only ill conditioned, polishing then finds a lower point.
     """
     f, estimate = new.best.f, jnp.where(search.accepted, estimate, 0)
-    negligible = now.monitor.negligible_fall(f, now.tol)
+    negligible = now.monitor.negligible_fall(f, jnp.maximum(now.tol, _LEAST_GAIN))
     progress = search.failures + 1, new.least < old.least, negligible
     return Outcome(search.is_over, f, estimate, search.has_failed, *progress)
 
