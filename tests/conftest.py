@@ -11,6 +11,7 @@ from hypothesis import Phase, settings
 from hypothesis.internal.conjecture import providers
 
 from bench.qp.workloads import DATA
+from jaxcon.backend.versions import enable_x64
 from tests.platforms import only_side, path_of
 
 jax.config.update("jax_enable_x64", True)
@@ -64,6 +65,14 @@ def take_path(request):
     platform, hasty = map(request.config.getoption, ("path", "hasty"))
     usual = only_side("default") if hasty else contextlib.nullcontext()
     with path_of(platform) if platform else usual:
+        yield
+
+
+@pytest.fixture(autouse=True)
+def float32_as_users_have_it(request):
+    """A case with float32 in its name runs with x64 off, unless it is marked `x64`."""
+    is_off = "float32" in request.node.name and not request.node.get_closest_marker("x64")
+    with enable_x64(False) if is_off else contextlib.nullcontext():
         yield
 
 

@@ -41,6 +41,16 @@ def test_frank_wolfe_on_a_bare_lmo():
 
 
 @pytest.mark.slow
+def test_degenerate_exponential_cones():
+    assert judge("exponential", "degenerate", "float32", 12, 11, False)[:3] == (12, 12, 0)
+
+
+@pytest.mark.slow
+def test_a_lasso_in_unlike_units_whose_steps_stall_near_the_answer():
+    assert judge("proximal", "units", "float32", 320, 12, False)[:3] == (320, 320, 0)
+
+
+@pytest.mark.slow
 def test_a_soft_direction_under_a_huge_least_value():
     for kind in ("level", "heavy"):
         assert judge("own_simplex", kind, "float32", 24, 11)[:3] == (24, 24, 0)

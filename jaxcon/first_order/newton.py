@@ -18,6 +18,7 @@ On a curved face, rounding can hide the set's curvature. Then a step promises a 
 finds, and the round is `inconclusive`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ from jaxcon.engine.tightening import FURTHER
 from jaxcon.first_order.metric import face_at, metrics
 from jaxcon.first_order.newton_search import search
 from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.krylov import Conjugate, Directions, conjugate_step
 from jaxcon.linalg.operators import LinearMap
 from jaxcon.linalg.vectors import norm_inf, safe_divide, without_largest
 from jaxcon.objectives.curvature import are_unlike, hessian_product
@@ -111,7 +113,7 @@ def polish(
         shift = problem.where_penalized(v - nearest) if problem.has_penalty else 0
         trial = search(problem, M, now.point, (d, shift, model.fall), busy(carry))
 
-        products = state.products + probes + model.products + trial.tries + 1
+        products = state.products + probes + model.steps + trial.tries + 1
         goes_on, held = norm_inf(trial.normal) > 0, now.holds
         normal, fall = M * (v - nearest + trial.normal), now.fall - trial.change
         now = _Round(trial.point, normal, goes_on, fall, now.first)
@@ -204,23 +206,12 @@ def _linearized(onto: LinearMap, v: Array, M: Array) -> tuple[Array, LinearMap]:
 _Projection = tuple[Array, Array, LinearMap, Array, Array]  # v, P(v), J, D and M
 
 
-class _Conjugate(NamedTuple):
-    e: Array
-    r: Array  # the gradient at x - R + e
-    p: Array
-    preimage: Array  # J^-1 p
-    rz: Array
-    fall: Array
-    done: Array
-    products: Array
-
-
 def _direction(
     problem: Problem, H: LinearMap, point: Point, face: _Projection, tol: Array, most: Array
-) -> tuple[Array, Array, _Conjugate]:
+) -> tuple[Array, Array, Conjugate]:
     """d, the energy x'Dx of the entries that are free to move, and how the solve for d went."""
     (v, nearest, J, D, M), x, is_flat = face, point.x, problem.region._has_flat_faces
-    R, zero = x - nearest, jnp.zeros_like(point.f)
+    R = x - nearest
     # Without its part across the set, whose rounding would swamp that along it.
     g = point.g if is_flat else point.g + problem.multiplier(v, nearest, M)
     r, energy = g - H(R), D * x * x
@@ -236,32 +227,25 @@ def _direction(
     wanted += _rounding(point, D)
     trust_radius_squared = _LONGEST_STEP**2 * (jnp.sum(energy) + _energy(R, D))
 
-    def busy(state: _Conjugate) -> Array:
-        return ~state.done & (state.products < most)
+    def precondition(r: Array) -> tuple[Array, Directions]:
+        """The directions come with their preimages under J."""
+        z = J(r / M)
+        r, more = M * z if is_flat else r, (M / D - 1) * z
+        return r, (z, r / M) if D is M else (z + J(more), r / M + more)
 
-    def step(state: _Conjugate) -> _Conjugate:
-        z = J(state.r / M)
-        r, more = M * z if is_flat else state.r, (M / D - 1) * z
-        z, u = (z, r / M) if D is M else (z + J(more), r / M + more)
-        rz = r @ z
-        beta = jnp.where(state.products > 0, rz / state.rz, 0)
-        p, preimage = beta * state.p - z, beta * state.preimage - u
-        Bp = H(p) if is_flat else H(p) + M * (preimage - p)
-        curvature, squared = p @ Bp, _energy(p, D)
+    def product(p: Array, preimage: Array) -> Array:
+        return H(p) if is_flat else H(p) + M * (preimage - p)
+
+    def longest(fall: Array, p: Array, curvature: Array, rz: Array) -> Array:
         # What is left of r could hide at most rz / softest of a fall.
-        least = softest
+        least, squared = softest, _energy(p, D)
         if from_float32.value:  # unless p itself is softer
             least = jnp.fmin(softest, jnp.maximum(curvature / squared, epsilon(x)))
-        goes = rz > least * jnp.maximum(wanted, state.fall)
-        goes &= curvature > epsilon(x) ** 1.5 * squared
-        longest = jnp.sqrt(trust_radius_squared / squared)
-        t = jnp.minimum(rz / curvature, longest)
-        e, fall = state.e + t * p, state.fall + t * rz / 2
-        new = _Conjugate(e, r + t * Bp, p, preimage, rz, fall, t >= longest, state.products)
-        new = select(goes, new, state._replace(done=~goes))
-        return new._replace(products=state.products + 1)
+        goes = (rz > least * jnp.maximum(wanted, fall)) & (curvature > epsilon(x) ** 1.5 * squared)
+        return jnp.where(goes, jnp.sqrt(trust_radius_squared / squared), 0)
 
-    none = jnp.zeros_like(x)
-    start = _Conjugate(none, r, none, none, zero, zero, most <= 0, jnp.int32(0))
-    found = while_each(busy, step, start)
-    return found.e - R, scale, found
+    def step(old: Conjugate) -> Conjugate:
+        return conjugate_step(old, product, functools.partial(longest, old.fall), precondition)
+
+    found = while_each(lambda s: ~s.done & (s.steps < most), step, Conjugate.first(-r, images=1))
+    return found.x - R, scale, found

@@ -25,6 +25,7 @@ from jaxcon.objectives.point import Point
 
 _FIRST_CHECKPOINT = 100  # steps; each later one is at twice as many
 _FAST = 0.1  # the share to which the error must fall from one checkpoint to the next
+_NEAR = 100  # in multiples of tol
 _LEAST_PRODUCTS = 100  # too few to show that no fall is left
 
 
@@ -119,8 +120,11 @@ def _newton(state: LoopState, point: Point, needed: Array) -> Polish:
     most = record.products + jnp.where(record.is_slow, jnp.minimum(credit, share), credit)
     start = Polish.first(point)._replace(D=record.D, products=record.products, fall=record.fall)
     needed &= credit >= _LEAST_PRODUCTS
-    negligible = state.monitor.negligible_fall(point.f, state.limits.tol)
-    return polish(state.problem, start, state.limits.tol, most, needed, negligible)
+    tested, tol = state.solution, state.limits.tol
+    # Steps may stall just short of the test. Then a gain far below tol is worth having.
+    is_near = (tested.status == Status.STALLED) & (tested.dual_residual <= _NEAR * tol)
+    wanted, negligible = jnp.where(is_near, tol / _NEAR, tol), state.monitor.negligible_fall
+    return polish(state.problem, start, wanted, most, needed, negligible(point.f, tol))
 
 
 def _verdict(tested: Solution, found: Polish, tol: Array) -> Solution:

@@ -1,5 +1,6 @@
 """Krylov methods, for symmetric systems that may be singular."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,15 +13,48 @@ from jaxcon.linalg.vectors import Pair, normalize
 
 _FAR = 0.01  # a relative residual
 
+Directions = tuple[Array, ...]  # one, and any linear images of it that its product needs
 
-class _Iterate(NamedTuple):
+
+class Conjugate(NamedTuple):
+    """An iterate of conjugate gradients, which minimize x'Ax / 2 - b'x."""
+
     x: Array
-    r: Array
-    p: Array
-    best: Array  # the x of least residual
-    least: Array
-    flat: Array  # whether a direction had no curvature
+    r: Array  # b - Ax
+    p: Directions
+    rz: Array
+    fall: Array  # of that quadratic, so far
+    done: Array
     steps: Array
+
+    @classmethod
+    def first(cls, b: Array, images: int = 0) -> "Conjugate":
+        none, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
+        return cls(none, b, (none,) * (1 + images), zero, zero, jnp.bool_(False), jnp.int32(0))
+
+
+def conjugate_step(
+    old: Conjugate,
+    apply: Callable[..., Array],
+    longest: Callable[[Array, Array, Array], Array],
+    precondition: Callable[[Array], tuple[Array, Directions]] = lambda r: (r, (r,)),
+) -> Conjugate:
+    """One step, truncated as by T. Steihaug (1983): it is the last if its length t is cut.
+
+    `longest(p, p'Ap, r'z)` bounds t, and may be 0. `precondition(r)` gives z, after r itself, from
+    which it may take a part that z does not depend on.
+    """
+    r, z = precondition(old.r)
+    rz = r @ z[0]
+    beta = jnp.where(old.steps > 0, rz / old.rz, 0)
+    p = tuple(new + beta * last for new, last in zip(z, old.p, strict=True))
+    Ap = apply(*p)
+    curvature = p[0] @ Ap
+    bound = longest(p[0], curvature, rz)
+    t = jnp.minimum(rz / curvature, bound)
+    moved = old.x + t * p[0], r - t * Ap, old.fall + t * rz / 2
+    x, r, fall = select(bound > 0, moved, (old.x, old.r, old.fall))
+    return Conjugate(x, r, p, rz, fall, ~(bound > 0) | (t >= bound), old.steps + 1)
 
 
 def conjugate_gradient(apply: LinearMap, b: Array, tol: Any = None, most: Any = None) -> Array:
@@ -33,24 +67,21 @@ def conjugate_gradient(apply: LinearMap, b: Array, tol: Any = None, most: Any = 
     (size, b), eps, is_rough = normalize(b), epsilon(b), tol is not None
     tol, most = (tol, most) if is_rough else (eps, min(50 * len(b) + 100, 20_000))
 
-    def busy(state: _Iterate) -> Array:
-        return (state.least > tol**2) & ~state.flat & (state.steps < most)
+    def unless_flat(p: Array, curvature: Array, _: Array) -> Array:
+        return jnp.where(curvature > eps / 4 * (p @ p), jnp.inf, jnp.zeros_like(curvature))
 
-    def step(state: _Iterate) -> _Iterate:
-        x, r, p, best, least, _, steps = state
-        Ap, rr = apply(p), r @ r
-        curved = p @ Ap > eps / 4 * (p @ p)
-        t = jnp.where(curved, rr / (p @ Ap), 0)
-        x, r = x + t * p, r - t * Ap
-        best, least = select(r @ r < least, (x, r @ r), (best, least))
-        return _Iterate(x, r, r + r @ r / rr * p, best, least, ~curved, steps + 1)
+    def busy(carry: tuple[Conjugate, Array, Array]) -> Array:
+        state, _, least = carry
+        return (least > tol**2) & ~state.done & (state.steps < most)
 
-    zero = jnp.zeros_like(b)
-    start = _Iterate(zero, b, b, zero, b @ b, jnp.bool_(False), jnp.int32(0))
-    found = while_each(busy, step, start)
+    def step(carry: tuple[Conjugate, Array, Array]) -> tuple[Conjugate, Array, Array]:
+        new = conjugate_step(carry[0], apply, unless_flat)
+        return new, *select(new.r @ new.r < carry[2], (new.x, new.r @ new.r), carry[1:])
+
+    found, best, least = while_each(busy, step, (Conjugate.first(b), jnp.zeros_like(b), b @ b))
     if is_rough:
         return size * found.x
-    return jnp.where((found.steps >= most) & (found.least > _FAR**2), jnp.nan, size * found.best)
+    return jnp.where((found.steps >= most) & (least > _FAR**2), jnp.nan, size * best)
 
 
 class _Lanczos(NamedTuple):

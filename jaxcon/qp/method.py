@@ -64,7 +64,8 @@ class QPMethod(Method[S]):
     ) -> Solution:
         """A solve of one problem. It `tightens` the tolerance for data that were float32."""
         rounding = 2 * precision(jnp.float32).noise * (problem.cones is None)
-        rule = Tightening(self._is_fast, worst_residual, _is_fragile, _FURTHER, rounding)
+        fragile = _is_fragile if self._is_fast else _misleads_a_slow_method
+        rule = Tightening(self._is_fast, worst_residual, fragile, _FURTHER, rounding)
         state = self._start(problem, limits, start)
         run = functools.partial(drive, bar=bar)
         return tightened(run, self._step, state, rule if tightens else None).solution
@@ -114,8 +115,11 @@ def _is_fragile(problem: Prepared, solution: Solution) -> Array:
     of_cones = () if problem.cones is None else (problem.q, problem.upper, problem.cones.curved)
     matrices = problem.matrices
     is_definite = matrices.shift is None or ~matrices.singular
-    found = is_fragile(matrices.P, matrices.A, solution.x, of_cones, is_definite)
-    return found | hides_details(matrices, problem.q, solution)
+    return is_fragile(matrices.P, matrices.A, solution.x, of_cones, is_definite)
+
+
+def _misleads_a_slow_method(problem: Prepared, solution: Solution) -> Array:
+    return _is_fragile(problem, solution) | hides_details(problem.matrices, problem.q, solution)
 
 
 def _alone(method: Any, _: None, qp: QP, kept: None, limits: Limits, start: Any, *rest: Any) -> Any:

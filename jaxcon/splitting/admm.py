@@ -35,11 +35,11 @@ _PATIENCE = 500  # steps without progress before giving up, and half of those ta
 
 def admm_step(problem: Split, metric: Metric, rho: Array, alpha: float, old: Iterate) -> Iterate:
     (f, g, A, B, c), (x, z, y) = problem, old
-    W, (s, t), Bz = rho * metric.rows, metric.step_sizes(rho), B.matvec(z.x)
-    x = f._prox(x.x - s * A.rmatvec(y + W * (A.matvec(x.x) + Bz - c)), s, x)
-    relaxed = alpha * (A.matvec(x.x) + Bz - c)
-    z = g._prox(z.x - t * B.rmatvec(y + W * relaxed), t, z)
-    return Iterate(x, z, y + W * (relaxed + B.matvec(z.x) - Bz))
+    W, (s, t), Bz = rho * metric.rows, metric.step_sizes(rho), B @ z.x
+    x = f._prox(x.x - s * ((y + W * (A @ x.x + Bz - c)) @ A), s, x)
+    relaxed = alpha * (A @ x.x + Bz - c)
+    z = g._prox(z.x - t * ((y + W * relaxed) @ B), t, z)
+    return Iterate(x, z, y + W * (relaxed + B @ z.x - Bz))
 
 
 class Penalty(NamedTuple):

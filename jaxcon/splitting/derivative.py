@@ -27,7 +27,7 @@ def with_derivative(problem: Split, solution: Solution, metric: Metric, rho: Arr
 
 def _objective(data: tuple[Split, Array, Array, Array], _: Any) -> Array:
     (f, g, A, B, _), x, z, y = data
-    return f._value(x, -A.rmatvec(y)) + g._value(z, -B.rmatvec(y))
+    return f._value(x, -(y @ A)) + g._value(z, -(y @ B))
 
 
 def _optimum(problem: Split, held: Any) -> tuple[Array, Array, Array]:
@@ -45,9 +45,9 @@ def _optimum(problem: Split, held: Any) -> tuple[Array, Array, Array]:
 def _residual(layout: Layout, point: Array, data: tuple[Split, Any, Array]) -> Array:
     (f, g, A, B, c), ((a, b, y_scale), rho), _ = data
     x, z, y = jax.tree.map(jnp.multiply, layout.tree(point), (a, b, y_scale))
-    first = f._stationarity(x, A.rmatvec(y), a * a / rho) / a
-    second = g._stationarity(z, B.rmatvec(y), b * b / rho) / b
-    return flat((first, second, (A.matvec(x) + B.matvec(z) - c) * (y_scale / rho)))
+    first = f._stationarity(x, y @ A, a * a / rho) / a
+    second = g._stationarity(z, y @ B, b * b / rho) / b
+    return flat((first, second, (A @ x + B @ z - c) * (y_scale / rho)))
 
 
 def _solvers(residual: Any, point: Array, data: Any) -> tuple[Any, Any]:

@@ -55,7 +55,7 @@ class OverSets(FirstOrder[SplittingState]):
         x = start.x  # `fun` is likelier to be finite in the sets
         for part in parts:
             x = part._prox(x, jnp.ones_like(split.c), part._start(x)).x
-        return self.admm._start(split, limits, (x, A.matvec(x), A.matvec(0 * x)))
+        return self.admm._start(split, limits, (x, A @ x, A @ (0 * x)))
 
     def _step(self, state: SplittingState) -> SplittingState:
         return self.admm._step(state)

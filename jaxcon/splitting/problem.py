@@ -9,10 +9,9 @@ from jax import Array, lax
 from jaxcon.backend.float64 import with_narrow_matrices
 from jaxcon.backend.layout import Layout
 from jaxcon.core.arrays import Tree, as_real, narrowed
-from jaxcon.core.record import Record
 from jaxcon.linalg.lanczos import spectrum
 from jaxcon.linalg.matrix_free import as_matrix
-from jaxcon.linalg.operators import squared
+from jaxcon.linalg.operators import Operator, squared
 from jaxcon.linalg.vectors import matvec, random_probe, vecmat
 from jaxcon.objectives.point import Point
 from jaxcon.prox.base import Proximal
@@ -20,7 +19,7 @@ from jaxcon.prox.base import Proximal
 _LANCZOS_STEPS, _MARGIN = 30, 1.05
 
 
-class Multiple(Record):
+class Multiple(Operator):
     """x times a number, and with a `count`, that many copies of it in a stack."""
 
     factor: Any
@@ -28,11 +27,11 @@ class Multiple(Record):
 
     _static = ("count",)
 
-    def matvec(self, x: Array) -> Array:
+    def __matmul__(self, x: Array) -> Array:
         x = jnp.asarray(self.factor, x.dtype) * x
         return x if self.count is None else jnp.broadcast_to(x, (self.count, len(x)))
 
-    def rmatvec(self, y: Array) -> Array:
+    def __rmatmul__(self, y: Array) -> Array:
         return jnp.asarray(self.factor, y.dtype) * (y if self.count is None else y.sum(axis=0))
 
     def rows(self, v: Array) -> Array:
@@ -52,15 +51,17 @@ class Multiple(Record):
         return jnp.zeros((), x.dtype)
 
 
-class Linear(Record):
+class Linear(Operator):
+    """Any matrix. A large one stays in float32 when the problem is widened."""
+
     matrix: Any
 
     _widened = with_narrow_matrices
 
-    def matvec(self, x: Array) -> Array:
+    def __matmul__(self, x: Array) -> Array:
         return matvec(self.matrix, x)
 
-    def rmatvec(self, y: Array) -> Array:
+    def __rmatmul__(self, y: Array) -> Array:
         return vecmat(y, self.matrix)
 
     def rows(self, v: Array) -> Array:
@@ -71,13 +72,13 @@ class Linear(Record):
 
     def squared_norm(self, W: Array, D: Array, like: Array) -> Array:
         def product(x: Array) -> Array:
-            return lax.rsqrt(D) * self.rmatvec(W * self.matvec(lax.rsqrt(D) * x))
+            return lax.rsqrt(D) * ((W * (self @ (lax.rsqrt(D) * x))) @ self)
 
         norm = spectrum(product, like, _LANCZOS_STEPS)[1]
         return _MARGIN * jnp.where(norm == 0, 1, norm)
 
     def terms(self, x: Array) -> Array:
-        return self.matvec(x * random_probe(x, 0))
+        return self @ (x * random_probe(x, 0))
 
 
 Coupling = Multiple | Linear

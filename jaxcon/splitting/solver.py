@@ -78,6 +78,6 @@ def _is_fragile(term: Proximal, matrix: Coupling, x: Array, objective: Array) ->
         # Entries that should be zero are only small here, so a lone one would look huge.
         found |= has_huge_entry(own * jnp.sqrt(curvature)) & cancels(objective, curvature @ own**2)
     if isinstance(matrix, Linear) and len(matrix.matrix) > 1:
-        D = lax.rsqrt(or_one(matrix.columns(jnp.ones_like(matrix.matvec(x)))))
-        found |= has_dominant_direction(lambda v: D * matrix.rmatvec(matrix.matvec(D * v)), own)
+        D = lax.rsqrt(or_one(matrix.columns(jnp.ones_like(matrix @ x))))
+        found |= has_dominant_direction(lambda v: D * (matrix @ (D * v) @ matrix), own)
     return found

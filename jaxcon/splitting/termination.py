@@ -19,7 +19,7 @@ _WIDENED = 1e-7  # the same for a gradient of float32 data, whose terms float64 
 def primal_residual(problem: Split, at: Iterate, metric: Metric) -> Array:
     """The error in Ax + Bz = c."""
     A, B, c, x, z = problem.A, problem.B, problem.c, at.x.x, at.z.x
-    Ax, Bz = A.matvec(x), B.matvec(z)
+    Ax, Bz = A @ x, B @ z
     parts = Ax + Bz - c, Ax, Bz, c, _FLOOR * A.terms(x), _FLOOR * B.terms(z)
     error, *each = jnp.broadcast_arrays(*(jnp.abs(part) * jnp.sqrt(metric.rows) for part in parts))
     sizes = jnp.max(jnp.stack(each), axis=0).ravel()
@@ -34,7 +34,7 @@ def dual_residual(problem: Split, at: Iterate, metric: Metric, steps: Any) -> Ar
     (f, g, A, B, _), errors, sizes = problem, [], []
     sides = (f, A, at.x, steps[0], metric.x), (g, B, at.z, steps[1], metric.z)
     for term, matrix, point, t, D in sides:
-        Aty = matrix.rmatvec(at.y)
+        Aty = at.y @ matrix
         parts = point.g + Aty, point.g, Aty, *term._rounding(point, t)
         error, own, other, rounding, terms = (norm_inf(part * lax.rsqrt(D)) for part in parts)
         errors.append(error + rounding)
