@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon.backend.fusion import fuse_all_reductions
-from jaxcon.backend.lockstep import for_range, select, while_any, while_each
+from jaxcon.backend.lockstep import for_range, in_loop, select, while_any, while_each
 from jaxcon.backend.sharding import mesh_of
 from jaxcon.backend.target import GPU, on_gpu, target
 from jaxcon.backend.tuning import FEW_ENTRIES, PIECES
@@ -24,8 +24,19 @@ from jaxcon.backend.tuning import FEW_ENTRIES, PIECES
 T = TypeVar("T")
 
 
-def while_in_blocks(busy: Callable[[T], Array], step: Callable[[T], T], state: T, block: int) -> T:
-    """`while_any`, but a GPU takes `block` steps between two tests. They must do no harm."""
+def while_in_blocks(
+    busy: Callable[[T], Array], step_if: Callable[[Array, T], T], state: T, block: int
+) -> T:
+    """`while_any`, but a GPU takes `block` steps between two tests.
+
+    `step_if(needed, state)` must do no harm where it is not needed.
+    """
+
+    def step(state: T) -> T:
+        return step_if(busy(state), state)
+
+    def one_by_one(state: T) -> T:
+        return while_any(busy, lambda s: step_if(in_loop(busy(s)), s), state)
 
     def in_blocks(state: T) -> T:
         # Over a mesh the scalars need not all lie alike, nor vary along the same axes.
@@ -36,7 +47,7 @@ def while_in_blocks(busy: Callable[[T], Array], step: Callable[[T], T], state: T
         steps = functools.partial(for_range, block, fused)
         return unpack(while_any(lambda packed: busy(unpack(packed)), steps, pack(state)))
 
-    return on_gpu(in_blocks, lambda state: while_any(busy, step, state), state)
+    return on_gpu(in_blocks, one_by_one, state)
 
 
 def repeated(step: Callable[[Array, T], T], state: T, count: Array, block: int) -> T:

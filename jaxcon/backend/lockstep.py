@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxcon.backend.kernel import in_kernel
 from jaxcon.backend.sharding import with_fixed_types
 from jaxcon.core.precision import full_precision
 
@@ -32,6 +32,18 @@ batching.primitive_batchers[_batch_max_p] = lambda a, _: (batch_max(jnp.max(a[0]
 def batch_max(value: Array) -> Array:
     """The maximum of a scalar, which is not negative, over the enclosing `vmap`s."""
     return _batch_max_p.bind(value)
+
+
+_in_loop_p = Primitive("in_loop")
+_in_loop_p.def_impl(jnp.ones_like)
+_in_loop_p.def_abstract_eval(lambda condition: condition)
+mlir.register_lowering(_in_loop_p, lambda context, _: [mlir.ir_constant(np.True_)])
+batching.primitive_batchers[_in_loop_p] = lambda a, axes: (a[0], axes[0])
+
+
+def in_loop(condition: Array) -> Array:
+    """The condition of a loop or a branch, seen from inside. A problem that is alone meets it."""
+    return _in_loop_p.bind(condition)
 
 
 def knowing_batch(function: Callable[..., T], size: int = 1) -> Callable[..., T]:
@@ -108,11 +120,6 @@ def for_range(stop: int, step: Callable[[Array, T], T], state: T, first: Any = 0
         return lax.fori_loop(*ends, lambda i, s: typed(step(i, s)), state)
 
     return with_fixed_types(loop, state)
-
-
-def in_loop(condition: Array) -> Array:
-    """The condition of a loop or a branch, seen from inside. A problem that is alone meets it."""
-    return jnp.bool_(True) if in_kernel() else condition
 
 
 def cond_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -1,6 +1,5 @@
 """The one iteration driver, and when it stops."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
@@ -63,10 +62,10 @@ def resumed(state: S) -> S:
     return state._replace(solution=with_status(state.solution, stopped, RUNNING))
 
 
-def advance(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
-    """One step. A problem that has ended keeps its solution while the rest of its batch goes on."""
+def advance(step: Callable[[S], S], state: S, active: Array, bar: Bar | None = None) -> S:
+    """One step. A problem that is not `active` keeps its solution while its batch goes on."""
     new = step(state)
-    solution = select(in_loop(running(state)), new.solution, state.solution)
+    solution = select(active, new.solution, state.solution)
     if bar is None:
         return new._replace(solution=solution)
     bar.stepped(state.solution.steps, solution, state.limits.max_steps)
@@ -76,7 +75,7 @@ def advance(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
 
 def drive(step: Callable[[S], S], state: S, bar: Bar | None = None) -> S:
     """Step until there is a verdict or no step is left."""
-    return reported(while_any(running, functools.partial(advance, step, bar=bar), state))
+    return reported(while_any(running, lambda s: advance(step, s, in_loop(running(s)), bar), state))
 
 
 def drive_recording(
@@ -93,7 +92,7 @@ def drive_recording(
         return state, jax.tree.map(lambda a, b: a.at[index].set(b), history, row(state.solution))
 
     def go_on(carry: tuple[S, History]) -> tuple[S, History]:
-        return recorded(advance(step, carry[0], bar), carry[1])
+        return recorded(advance(step, carry[0], in_loop(running(carry[0])), bar), carry[1])
 
     empty = jax.tree.map(lambda a: jnp.full((rows, *a.shape), fill, a.dtype), row(state.solution))
     state, history = while_any(lambda carry: running(carry[0]), go_on, recorded(state, empty))

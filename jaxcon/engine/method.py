@@ -33,7 +33,7 @@ class Method(Record, Generic[S]):
     @full_precision
     def step(self, state: S) -> S:
         """The next state. Its `solution` is the result so far, and stays as it is once `done`."""
-        new = advance(self._step, resumed(state))
+        new = advance(self._step, resumed(state), ~self.done(state))
         if state.limits.tol.dtype == np.float32:
             ends = new.solution.ok | (new.solution.status == Status.STALLED)
             confirm = functools.partial(self._confirmed, new)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.launches import while_in_blocks
-from jaxcon.backend.lockstep import select
+from jaxcon.backend.lockstep import in_loop, select
 from jaxcon.backend.tuning import UNTESTED_TRIALS
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, running
@@ -82,7 +82,7 @@ class GradientMethod(FirstOrder[LoopState]):
         return self._steps(state, running(state), state.solution.steps + 1, block=1)
 
     def _steps_to_test(self, state: LoopState) -> LoopState:
-        return self._steps(state, running(state), state.limits.max_steps, UNTESTED_TRIALS)
+        return self._steps(state, in_loop(running(state)), state.limits.max_steps, UNTESTED_TRIALS)
 
     def _steps(self, state: LoopState, active: Array, until: Array, block: int) -> LoopState:
         """Steps until a test is due, and that test; or until their count is `until`."""
@@ -92,9 +92,9 @@ class GradientMethod(FirstOrder[LoopState]):
         def busy(carry: tuple[Any, Progress]) -> Array:
             return active & ~carry[1].is_due(until)
 
-        def trial(carry: tuple[Any, Progress]) -> tuple[Any, Progress]:
+        def trial(needed: Array, carry: tuple[Any, Progress]) -> tuple[Any, Progress]:
             iterate, progress = carry
-            now = Context(progress.steps, tol, progress.monitor, busy(carry))
+            now = Context(progress.steps, tol, progress.monitor, needed)
             iterate, outcome = self._iterate(problem, iterate, now)
             counts = now.needed & outcome.is_step
             return iterate, select(counts, progress.after(outcome, tol), progress)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import cond_any, select, while_any
+from jaxcon.backend.lockstep import cond_any, in_loop, select, while_any
 from jaxcon.backend.tuning import UNTESTED_TRIALS
 from jaxcon.core.precision import from_float32, precision
 from jaxcon.core.solution import Solution, with_status
@@ -70,9 +70,9 @@ class PolishedMethod(GradientMethod):
 
         def steps(state: LoopState) -> LoopState:
             until = state.polishing.checkpoint
-            return self._with_pace(self._steps(state, busy(state), until, UNTESTED_TRIALS))
+            return self._with_pace(self._steps(state, in_loop(busy(state)), until, UNTESTED_TRIALS))
 
-        return self._polished(running(state), while_any(busy, steps, state))
+        return self._polished(in_loop(running(state)), while_any(busy, steps, state))
 
     def _with_pace(self, state: LoopState) -> LoopState:
         """At a checkpoint, with whether the steps since the last one were slow."""
@@ -86,7 +86,9 @@ class PolishedMethod(GradientMethod):
         ends = state.solution.ok | (state.solution.status == Status.STALLED)
         needed = was_running & (state.polishing.is_slow | (ends & (not self._is_first)))
         # The problem stays outside, as a branch may copy what it returns.
-        rest: Any = cond_any(needed, lambda: self._after_newton(state, needed)[1:], state[1:])
+        rest: Any = cond_any(
+            needed, lambda: self._after_newton(state, in_loop(needed))[1:], state[1:]
+        )
         return LoopState(state.problem, *rest)
 
     def _after_newton(self, state: LoopState, needed: Array) -> LoopState:

@@ -50,8 +50,8 @@ def test_a_block_of_steps_carries_every_type_and_stops_each_problem_on_time():
     count = np.array([0, 3, 9])
 
     def both(count):
-        def masked(state):
-            return select(state[0] < count, step(state), state)
+        def masked(needed, state):
+            return select(needed, step(state), state)
 
         found = while_in_blocks(lambda state: state[0] < count, masked, start, 4)
         return found, repeated(lambda k, total: total + k * (k < count), jnp.int32(0), count, 4)

@@ -93,7 +93,7 @@ class FrankWolfeOnBlocks(WorkingSets):
         enough = jnp.where(block.choice.is_complete, enough, _SPENT * gap)
         most = jnp.minimum(_MOST_STEPS, state.limits.max_steps - state.solution.steps)
 
-        def step(old: Mixture) -> Mixture:
+        def step(_: Array, old: Mixture) -> Mixture:
             return self._away_step(atoms, lines, old, enough, most)
 
         last = while_in_blocks(lambda now: now.busy, step, first, UNTESTED_STEPS)
