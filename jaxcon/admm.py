@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from jaxcon.core.solution import Solution
-from jaxcon.engine.driver import advance, reported, resumed
+from jaxcon.engine.driver import advance, reported, resumed, running
 from jaxcon.qp.admm.method import QuadraticADMM
 from jaxcon.qp.primal_dual.method import LinearizedState
 from jaxcon.splitting.admm import SplittingADMM
@@ -51,7 +51,8 @@ class ADMM(QuadraticADMM):
     def _step(self, state: Any) -> Any:
         if isinstance(state, LoopState):
             method = OverSets(SplittingADMM(self.rho, self.adaptive, self.alpha))
-            return method._in_loop(reported(advance(method._step, resumed(state.inner))))
+            inner = resumed(state.inner)
+            return method._in_loop(reported(advance(method._step, inner, running(inner))))
         is_linearized = isinstance(state, LinearizedState)
         return self._linearized()._step(state) if is_linearized else super()._step(state)
 

@@ -41,6 +41,19 @@ def test_frank_wolfe_on_a_bare_lmo():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("case", ["qp_interior heavy", "qp_rough level", "coupled_sum level"])
+def test_fragile_data_in_float64_get_more_digits(case):
+    found = judge(*case.split(), "float64", 60, 12, gradients=False)
+    assert found.wrong == 0 and found.solved >= (30 if "sum" in case else 60)
+
+
+@pytest.mark.slow
+def test_the_polish_in_float64_settles_a_lasso_with_a_level():
+    found = judge("proximal", "level", "float64", 60, 12)
+    assert found[:3] == (60, 60, 0) and found.flagged == found.silent == 0
+
+
+@pytest.mark.slow
 def test_degenerate_exponential_cones():
     assert judge("exponential", "degenerate", "float32", 12, 11, False)[:3] == (12, 12, 0)
 

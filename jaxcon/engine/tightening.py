@@ -2,6 +2,7 @@
 
 A small residual bounds the error only as far as the data are well conditioned. So a method that
 converges fast aims at float64's tolerance, and a slow one does where the data are fragile.
+Fragile data that were float64 from the start get three more digits too.
 """
 
 from collections.abc import Callable
@@ -25,19 +26,26 @@ class Tightening(NamedTuple):
     is_fast: bool
     error: Callable[[Solution], Array]  # what is compared with tol
     is_fragile: Callable[[Any, Solution], Array]  # of the state's problem
-    further: float = FURTHER  # the factor on tol
+    further: Any = FURTHER  # the factor on tol
     rounding: float = 0  # the error at which rounding in the input can stop a fast method
+    falls_back: bool = False  # to the answer that passed tol, if no further digits are reached
 
 
 class _State(NamedTuple):
     limits: Limits
     solution: Solution
     inner: Any
-    nearest: Solution  # the one with the least error so far
+    nearest: Solution  # the one with the least error so far, or the one that passed tol
 
 
-def stricter(tol: Array, further: float = FURTHER) -> Array:
+def stricter(tol: Array, further: Any = FURTHER) -> Array:
     return jnp.maximum(further * tol, jnp.minimum(tol, _STRICTEST))
+
+
+def for_float64(tol: Array, error: Any, is_fragile: Any, falls_back: bool = False) -> Tightening:
+    """The rule for float64 data. A tol looser than the default asks for a rough answer."""
+    further = jnp.where(tol <= precision(np.float64).tol, FURTHER, 1)
+    return Tightening(False, error, is_fragile, further, falls_back=falls_back)
 
 
 def tightened(
@@ -63,7 +71,8 @@ def tightened(
         passes = running(old) & new.solution.ok & (old.limits.tol > strict)
         goes_on = cond_any(passes, lambda: rule.is_fragile(new.problem, new.solution), no)
         limits = new.limits._replace(tol=jnp.where(goes_on, strict, old.limits.tol))
-        return _State(limits, with_status(new.solution, goes_on, RUNNING), new, old.nearest)
+        passed = select(goes_on, new.solution, old.nearest) if rule.falls_back else old.nearest
+        return _State(limits, with_status(new.solution, goes_on, RUNNING), new, passed)
 
     limits = state.limits._replace(tol=strict) if rule.is_fast else state.limits
     last = drive(
@@ -80,6 +89,9 @@ def tightened(
         stands &= ~cond_any(is_rough, lambda: rule.is_fragile(last.inner.problem, last.nearest), no)
         nearest = with_status(last.nearest, stands, Status.SOLVED).replace(steps=solution.steps)
         solution = select(stands, nearest, solution)
+    if rule.falls_back:
+        passed = last.nearest.replace(steps=solution.steps)
+        solution = select(~solution.ok & passed.ok, passed, solution)
     solution = solution.replace(history=last.solution.history)
     return last.inner._replace(limits=state.limits, solution=solution)
 

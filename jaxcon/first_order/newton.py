@@ -220,7 +220,7 @@ def _direction(
     # An f far below x's energy shows that large terms cancel, and that soft directions make it up.
     # Along those, x can be far off for a fall below tol.
     softest: Any = precision(x.dtype).softest
-    if from_float32.value:
+    if x.dtype == jnp.float64:
         share = safe_divide(jnp.abs(point.f), jnp.sum(energy)) / 100
         wanted *= jnp.where(share < softest, FURTHER, 1)
         softest = jnp.clip(share, epsilon(x), softest)
@@ -239,7 +239,7 @@ def _direction(
     def longest(fall: Array, p: Array, curvature: Array, rz: Array) -> Array:
         # What is left of r could hide at most rz / softest of a fall.
         least, squared = softest, _energy(p, D)
-        if from_float32.value:  # unless p itself is softer
+        if x.dtype == jnp.float64:  # unless p itself is softer
             least = jnp.fmin(softest, jnp.maximum(curvature / squared, epsilon(x)))
         goes = (rz > least * jnp.maximum(wanted, fall)) & (curvature > epsilon(x) ** 1.5 * squared)
         return jnp.where(goes, jnp.sqrt(trust_radius_squared / squared), 0)

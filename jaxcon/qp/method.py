@@ -14,7 +14,7 @@ from jaxcon.core.precision import full_precision, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, S, checked_limits, drive, reported
 from jaxcon.engine.method import Method
-from jaxcon.engine.tightening import Tightening, tightened
+from jaxcon.engine.tightening import Tightening, for_float64, tightened
 from jaxcon.engine.verdict import confirmed
 from jaxcon.linalg.operators import Matrix
 from jaxcon.qp.problem import QP, checked_qp
@@ -35,6 +35,7 @@ class QPMethod(Method[S]):
     _factors_P: ClassVar[bool] = True  # then a problem that stalls is worth a `retry`
     _matrix_free: ClassVar[bool] = False  # whether it forms no dense matrix
     _is_fast: ClassVar[bool] = True  # whether more digits cost it only a few more steps
+    _is_exact: ClassVar[bool] = True  # whether it ends at rounding level, whatever tol is
     _takes_plan: ClassVar[bool] = False  # whether it has a sparse factorisation, and a `retry`
 
     def init(
@@ -63,12 +64,16 @@ class QPMethod(Method[S]):
         self, problem: Prepared, limits: Limits, start: Any, tightens: bool, bar: Bar | None = None
     ) -> Solution:
         """A solve of one problem. It `tightens` the tolerance for data that were float32."""
-        rounding = 2 * precision(jnp.float32).noise * (problem.cones is None)
-        fragile = _is_fragile if self._is_fast else _misleads_a_slow_method
-        rule = Tightening(self._is_fast, worst_residual, fragile, _FURTHER, rounding)
+        rule = None
+        if tightens:
+            rounding = 2 * precision(jnp.float32).noise * (problem.cones is None)
+            fragile = _is_fragile if self._is_fast else _misleads_a_slow_method
+            rule = Tightening(self._is_fast, worst_residual, fragile, _FURTHER, rounding)
+        elif limits.tol.dtype == jnp.float64 and problem.cones is None and not self._is_exact:
+            factors = self._takes_plan or not self._matrix_free
+            rule = for_float64(limits.tol, worst_residual, _is_fragile, falls_back=factors)
         state = self._start(problem, limits, start)
-        run = functools.partial(drive, bar=bar)
-        return tightened(run, self._step, state, rule if tightens else None).solution
+        return tightened(functools.partial(drive, bar=bar), self._step, state, rule).solution
 
     def _confirmed(self, state: Any) -> Solution:
         qp = state.problem.as_qp()

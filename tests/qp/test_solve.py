@@ -214,6 +214,7 @@ def test_an_lp_in_standard_form_orders_its_duals_as_documented():
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_a_float32_hessian_is_judged_at_its_own_precision():
     data = stacked(random_problems("rank_deficient", 0))
     solution = jc.solve_qp(jc.QP(**data | {"P": data["P"].astype(np.float32)}))

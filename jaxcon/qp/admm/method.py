@@ -86,6 +86,7 @@ class QuadraticADMM(QPMethod[Any], kw_only=True):
 
     _static = ("finish", "rho", "adaptive", "alpha", "linearized")
     _is_fast: ClassVar = False
+    _is_exact: ClassVar = False
 
     def __post_init__(self) -> None:
         check_flag("finish", self.finish)

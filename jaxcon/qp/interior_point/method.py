@@ -123,6 +123,7 @@ class InteriorPoint(QPMethod[InteriorPointState]):
 
     _static = ("short_step",)
     _factors_P: ClassVar = False
+    _is_exact: ClassVar = False
 
     def __post_init__(self) -> None:
         check_flag("short_step", self.short_step)
@@ -212,6 +213,7 @@ def _check_termination(
     problem, (tol, max_steps), phase, best = state.problem, state.limits, state.phase, state.best
     found, ray = check_termination(problem, state.guess.x, state.guess.y, d.x, d.y, state.ray, tol)
     residual, least = worst_residual(found), worst_residual(best)
+    best = with_status(best, best.ok & (least > tol), RUNNING)  # tol may have been tightened
     better = jnp.where(decided(found) == best.ok, residual < least, decided(found))
     best = select(better, found, best).replace(steps=best.steps + 1)
 

@@ -88,6 +88,7 @@ class LinearizedADMM(QPMethod[LinearizedState]):
     _factors_P: ClassVar = False
     _matrix_free: ClassVar = True
     _is_fast: ClassVar = False
+    _is_exact: ClassVar = False
 
     def _default_steps(self, n: int, m: int) -> int:
         return 50_000
