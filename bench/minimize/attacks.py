@@ -18,6 +18,7 @@ from bench.timing import best_times, describe
 TRAINED_ON, RADIUS = 1200, 0.08
 SIZES = (0.003, 0.01, 0.03, 0.1)  # of the loop's first step
 MOST_STEPS = 1000
+SAME = 1e-3  # the share within which two mean losses count as the same
 
 
 def network(count: int) -> tuple[Callable[..., Array], Array, Array]:
@@ -65,13 +66,13 @@ def main(arguments: list[str]) -> None:
         return jc.minimize(loss, jnp.zeros_like(image), jc.sets.Box(*bounds(image)), (image, label))
 
     found = attack(images, labels)
-    goal, loop = (
-        found.objective.mean(),
-        jax.jit(jax.vmap(partial(by_hand, loss), (None, None, 0, 0))),
-    )
+    goal = found.objective.mean()
+    loop = jax.jit(jax.vmap(partial(by_hand, loss), (None, None, 0, 0)))
     for steps, size in itertools.product(range(5, MOST_STEPS, 5), SIZES):
-        if (reached := loop(size, steps, images, labels).mean()) <= goal:
+        if (reached := loop(size, steps, images, labels).mean()) <= goal + SAME * abs(goal):
             break
+    else:
+        raise SystemExit(f"No loop by hand reaches {goal:.5f} in {MOST_STEPS} steps.")
     times = best_times(
         {
             "jaxcon": lambda: jax.block_until_ready(attack(images, labels)),
