@@ -67,7 +67,8 @@ ROWS = rng.standard_normal((3, N))
 DEPENDENT = np.vstack([ROWS, ROWS[0] + ROWS[1], 1e3 * ROWS[2], np.zeros(N)])
 B = DEPENDENT @ HIGH
 POINTS = rng.standard_normal((9, N))
-LABELS = np.array([0, 2, 0, 1, 2, 2])
+# JAX remembers what it made of a 64-bit array, even after the setting of x64 has changed.
+LABELS = np.array([0, 2, 0, 1, 2, 2], np.int32)
 SUPPLY, DEMAND = np.array([1, 0.5, 2.5]), np.array([0.25, 1.75, 0, 2])
 SCALES = np.maximum(np.abs(DEPENDENT).max(axis=1), 1)
 
