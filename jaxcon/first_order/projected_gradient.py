@@ -114,7 +114,9 @@ class ProjectedGradient(PolishedMethod, kw_only=True):
         new, estimate = self._moved(old, y, t, point, change, now)
         stays = select(now.needed, _after_failure(old, search), old)
         new = select(now.needed & search.accepted, new, stays)
-        return new, _outcome(old, new, search, estimate, now)
+        least_gain = jnp.maximum(now.tol, _LEAST_GAIN) if self._chooses_steps else now.tol
+        negligible = now.monitor.negligible_fall(new.best.f, least_gain)
+        return new, _outcome(old, new, search, estimate, negligible)
 
     def _line_search(
         self, problem: Problem, old: Iterate, y: Point, new: Point
@@ -208,13 +210,14 @@ class ProjectedGradient(PolishedMethod, kw_only=True):
         return self._chooses_steps and problem.region._is_box
 
 
-def _outcome(old: Iterate, new: Iterate, search: Search, estimate: Array, now: Context) -> Outcome:
+def _outcome(
+    old: Iterate, new: Iterate, search: Search, estimate: Array, negligible: Array
+) -> Outcome:
     """At a kink, steps and the estimate shrink, and f falls ever less, but the gradient stays.
 
     That counts as a stall. If f is only ill conditioned, polishing then finds a lower point.
     """
     f, estimate = new.best.f, jnp.where(search.accepted, estimate, 0)
-    negligible = now.monitor.negligible_fall(f, jnp.maximum(now.tol, _LEAST_GAIN))
     progress = search.failures + 1, new.least < old.least, negligible
     return Outcome(search.is_over, f, estimate, search.has_failed, *progress)
 
