@@ -253,7 +253,7 @@ def _corrected(state: LoopState, needed: Array) -> LoopState:
     problem, (tol, _), solution, monitor, old, _ = state
 
     def correct() -> tuple[Solution, Monitor, Iterate]:
-        negligible, most = monitor.negligible_fall(old.point.f, tol), solution.steps + 100
+        negligible, most = monitor.negligible_fall(old.point, tol), solution.steps + 100
         atoms, moved = corrected(problem, old.active_set, tol, most, needed, negligible)
         point = problem.evaluate(atoms.point(problem))
         new = old._replace(point=point, s=problem.lmo(point.g), active_set=atoms)

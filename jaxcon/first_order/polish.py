@@ -124,9 +124,11 @@ def _newton(state: LoopState, point: Point, needed: Array) -> Polish:
     needed &= credit >= _LEAST_PRODUCTS
     tested, tol = state.solution, state.limits.tol
     # Steps may stall just short of the test. Then a gain far below tol is worth having.
-    is_near = (tested.status == Status.STALLED) & (tested.dual_residual <= _NEAR * tol)
-    wanted, negligible = jnp.where(is_near, tol / _NEAR, tol), state.monitor.negligible_fall
-    return polish(state.problem, start, wanted, most, needed, negligible(point.f, tol))
+    stalled = tested.status == Status.STALLED
+    is_near = stalled & (tested.dual_residual <= _NEAR * tol)
+    wanted = jnp.where(is_near, tol / _NEAR, tol)
+    negligible = state.monitor.negligible_fall(point, tol, is_steep=stalled)
+    return polish(state.problem, start, wanted, most, needed, negligible)
 
 
 def _verdict(tested: Solution, found: Polish, tol: Array) -> Solution:

@@ -30,7 +30,7 @@ from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
 from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
 from jaxcon.sets.base import Set
 
-_LEAST_GAIN = 1e-4  # in f, that counts as progress while the gradient stays
+_LEAST_GAIN = 1e-4  # in f, for each 100 steps so far, that is progress while the gradient stays
 _GROWTH = 1.1  # of a backtracking step, so that it follows the local curvature
 
 
@@ -114,8 +114,9 @@ class ProjectedGradient(PolishedMethod, kw_only=True):
         new, estimate = self._moved(old, y, t, point, change, now)
         stays = select(now.needed, _after_failure(old, search), old)
         new = select(now.needed & search.accepted, new, stays)
-        least_gain = jnp.maximum(now.tol, _LEAST_GAIN) if self._chooses_steps else now.tol
-        negligible = now.monitor.negligible_fall(new.best.f, least_gain)
+        least = _LEAST_GAIN * (1 + now.steps // 100).astype(alpha.dtype) * self._chooses_steps
+        share = jnp.maximum(now.tol, least)
+        negligible = now.monitor.negligible_fall(new.best, share, self._chooses_steps)
         return new, _outcome(old, new, search, estimate, negligible)
 
     def _line_search(

@@ -49,9 +49,13 @@ class Monitor(NamedTuple):
         """What a gap is measured against."""
         return jnp.maximum(jnp.abs(f), self.first_objective - f)
 
-    def negligible_fall(self, f: Array, tol: Array) -> Array:
-        """Small beside f, and beside its fall so far, which a constant in f does not change."""
-        return tol * jnp.clip(self.first_objective - f, 0, jnp.abs(f))
+    def negligible_fall(self, point: Point, share: Array, is_steep: Any = False) -> Array:
+        """Small beside f, and beside its fall so far, which a constant in f does not change.
+
+        A warm start at a kink has no such fall. So where f `is_steep`, its slope counts as one.
+        """
+        slope = jnp.where(is_steep, jnp.abs(point.g) @ jnp.abs(point.x), 0)
+        return share * jnp.clip(self.first_objective - point.f, slope, jnp.abs(point.f))
 
 
 class Outcome(NamedTuple):
