@@ -72,7 +72,8 @@ def steps(target: str) -> None:
         for name, method in methods.items():
             for shape, region in list(calls.SETS.items())[: 1 if batch else None]:
                 call = calls.first_order(method, region, batch)
-                show(f"{name}, {shape}{suffix}", calls.one_step(target, call, 16, 80))
+                more = 48 if shape == "box" else 80  # a solve over the box soon ends
+                show(f"{name}, {shape}{suffix}", calls.one_step(target, call, 16, more))
         call = calls.linearised_admm(batch)
         show(f"linearised ADMM{suffix}", calls.one_step(target, call, 126, 756))
 
