@@ -5,7 +5,9 @@ import types
 from unittest import mock
 
 import jax
+import numpy as np
 
+from jaxcon import Status
 from jaxcon.backend import platforms, regions, target
 from jaxcon.kernels.library import plain_jax
 
@@ -44,3 +46,11 @@ def path_of(platform):
 def both_sides():
     """A context that undoes `only_side`."""
     return afresh(mock.patch.object(target, "lax", jax.lax))
+
+
+def passed(solution):
+    """SOLVED. With no float64, a point that passes the test on fragile data is STALLED instead."""
+    if regions.KINDS["cpu"] != "tpu":
+        return solution.ok
+    worst = np.max([solution.primal_residual, solution.dual_residual, solution.gap], axis=0)
+    return solution.ok | ((solution.status == Status.STALLED) & (worst <= 1e-4))

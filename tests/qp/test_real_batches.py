@@ -6,6 +6,7 @@ import pytest
 
 import jaxcon as jc
 from tests.generators import quick
+from tests.platforms import passed
 
 ILL_CONDITIONED = ["mpc_balance", "ik_dual_arm", "ik_humanoid", "ik_stretch"]
 PORTFOLIOS = ["portfolio_31", "portfolio_85", "portfolio_225"]
@@ -31,14 +32,14 @@ def test_float64(judge, name):
 @pytest.mark.parametrize("name", quick(["mpc_walk", "portfolio_31"], PORTFOLIOS + OTHERS))
 def test_float32(judge, name):
     _, reference, solution = solved(judge, name, np.float32)
-    assert solution.ok.all()
+    assert passed(solution).all()
     assert judge.errors(solution.x, reference).max() <= 1e-3
 
 
 @pytest.mark.parametrize("name", quick(["ik_stretch"], ILL_CONDITIONED))
 def test_float32_has_small_residuals_where_rounding_the_data_moves_x(judge, name):
     problem, _, solution = solved(judge, name, np.float32)
-    assert solution.ok.all()
+    assert passed(solution).all()
     for i, (x, y) in enumerate(zip(solution.x, solution.dual, strict=True)):
         one = {key: a[i] if a.ndim > judge.RANKS[key] else a for key, a in problem.items()}
         assert judge.kkt_error(one, x, y) <= 1e-4

@@ -8,6 +8,7 @@ import pytest
 
 import jaxcon as jc
 from tests.generators import BATCH, M, N, name, padded, random_problems, solve, stacked
+from tests.platforms import passed
 
 METHODS = pytest.mark.parametrize("method", [None, jc.ADMM(), jc.InteriorPoint()], ids=str)
 LINEARIZED = jc.ADMM(linearized=True)
@@ -25,7 +26,7 @@ def test_public_cases(judge, method, dtype):
     cases = json.loads((judge.HERE / "cases.json").read_text())
     solutions = solve([padded(case["problem"]) for case in cases], dtype, method=method)
     for case, solution in zip(cases, solutions, strict=True):
-        assert name(solution) == case["status"], case["name"]
+        assert ("SOLVED" if passed(solution) else name(solution)) == case["status"], case["name"]
         if "x" in case:
             accuracy = 1e-5 if dtype == np.float32 else 1e-10
             x = solution.x[: len(case["x"])]
@@ -96,8 +97,10 @@ HARD_CASES = {
 def test_hard_cases(method, dtype, case):
     problem, expected = HARD_CASES[case]
     (solution,) = solve([padded(problem)], dtype, method=method)
-    assert name(solution) == (expected if isinstance(expected, str) else "SOLVED")
-    if solution.ok:
+    if isinstance(expected, str):
+        assert name(solution) == expected
+    else:
+        assert passed(solution)
         np.testing.assert_allclose(solution.x[: len(expected)], expected, rtol=1e-5, atol=1e-6)
 
 
