@@ -38,6 +38,10 @@ class _State(NamedTuple):
     nearest: Solution  # the one with the least error so far, or the one that passed tol
 
 
+def larger_residual(solution: Solution) -> Array:
+    return jnp.maximum(solution.primal_residual, solution.dual_residual)
+
+
 def stricter(tol: Array, further: Any = FURTHER) -> Array:
     return jnp.maximum(further * tol, jnp.minimum(tol, _STRICTEST))
 

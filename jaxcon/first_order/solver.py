@@ -22,7 +22,7 @@ from jaxcon.engine.fragility import (
     has_dominant_direction,
     has_huge_entry,
 )
-from jaxcon.engine.tightening import Tightening, tightened
+from jaxcon.engine.tightening import Tightening, larger_residual, tightened
 from jaxcon.engine.verdict import Found, Solver, Stage
 from jaxcon.first_order.problem import Problem
 from jaxcon.objectives.curvature import equilibrated, hessian_product
@@ -44,7 +44,7 @@ class Minimizer(Solver):
         method = method._finisher(problem) if stage == Stage.FINISH else method
         method = method._first() if stage == Stage.FIRST else method
         kind = method._converges if stage.is_widened else None
-        rule = Tightening(kind == "fast", _error, self.is_fragile) if kind else None
+        rule = Tightening(kind == "fast", larger_residual, self.is_fragile) if kind else None
         state = method._init(problem, limits, x0, earlier)
         if history:
             rows, with_x, fill = history
@@ -88,10 +88,6 @@ class Minimizer(Solver):
 
     def needs_finish(self, first: Solution) -> Array:
         return first.ok if self.method._is_users else super().needs_finish(first)
-
-
-def _error(solution: Solution) -> Array:
-    return jnp.maximum(solution.primal_residual, solution.dual_residual)
 
 
 def in_given_dtypes(problem: Problem, solution: Solution) -> Solution:

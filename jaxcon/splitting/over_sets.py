@@ -11,6 +11,7 @@ from jaxcon.core.precision import full_precision
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits
+from jaxcon.engine.tightening import larger_residual
 from jaxcon.first_order.method import FirstOrder, Start
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.optimality import projection_test
@@ -74,7 +75,7 @@ class OverSets(FirstOrder[SplittingState]):
             history = history._replace(x=jax.vmap(problem.layout.as_given)(history.x))
         violation = problem.ask("violation", x) if "violation" in problem.oracles else 0
         primal = jnp.where(solution.steps > 0, violation, solution.primal_residual)
-        dual = jnp.maximum(solution.primal_residual, solution.dual_residual)
+        dual = larger_residual(solution)
         solution = solution.replace(primal_residual=primal, dual_residual=dual, history=history)
         return solution.replace(x=problem.layout.as_given(x), z=None, dual=None)
 
