@@ -28,6 +28,7 @@ def keep_offline() -> None:
     """Run on the CPU, and keep libtpu from asking a cloud's metadata server where it is."""
     os.environ.update(
         JAX_PLATFORMS="cpu",
+        JAXCON_CPU_KERNEL="0",  # the counts are of plain JAX, so they need nothing built
         TPU_SKIP_MDS_QUERY="1",
         TPU_WORKER_HOSTNAMES="localhost",
         TPU_ACCELERATOR_TYPE="v5litepod-4",
