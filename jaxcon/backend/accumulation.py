@@ -12,6 +12,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxcon.backend.sharding import axes_varied, mesh_of
 from jaxcon.backend.tuning import BLOCK_IN_FLOAT64, LEAST_UNWIDENED
+from jaxcon.core.precision import for_cpu_alone, full_precision
 
 
 def stays_narrow(matrix: Any) -> bool:
@@ -27,9 +28,10 @@ def accumulated(matrix: Array, vectors: Array, axis: int) -> Array:
     return _product_p.bind(matrix, vectors, axis=axis)
 
 
+@full_precision
 def _at_once(matrix: Array, vectors: Array, *, axis: int) -> Array:
     """A GPU converts each entry as it reads it."""
-    return jnp.tensordot(vectors, matrix.astype(vectors.dtype), (-1, axis), precision="highest")
+    return jnp.tensordot(vectors, matrix.astype(vectors.dtype), (-1, axis))
 
 
 def _by_blocks(matrix: Array, vectors: Array, *, axis: int) -> Array:
@@ -46,8 +48,9 @@ def _by_blocks(matrix: Array, vectors: Array, *, axis: int) -> Array:
         return result + _at_once(block, lax.dynamic_slice_in_dim(vectors, first, count, -1), axis=0)
 
     zeros = jnp.zeros((*vectors.shape[:-1], matrix.shape[1 - axis]), vectors.dtype)
-    result = lax.fori_loop(0, m // rows, lambda i, result: add(rows, i * rows, result), zeros)
-    return add(m % rows, m - m % rows, result) if m % rows else result
+    with for_cpu_alone(True):
+        result = lax.fori_loop(0, m // rows, lambda i, result: add(rows, i * rows, result), zeros)
+        return add(m % rows, m - m % rows, result) if m % rows else result
 
 
 def _result_type(matrix: Any, vectors: Any, *, axis: int) -> Any:

@@ -19,9 +19,10 @@ from jax.interpreters import batching, mlir
 from jaxcon.backend.devices import batch_type, on_each_device, unvarying
 from jaxcon.backend.platforms import SCHEDULES, all_at_once
 from jaxcon.backend.schedules import Task, empty_results
+from jaxcon.backend.target import CPU
 from jaxcon.backend.versions import enable_x64
 from jaxcon.core.arrays import Tree
-from jaxcon.core.precision import full_precision
+from jaxcon.core.precision import for_cpu_alone, full_precision
 
 
 def solve_batch(task: Task, data: tuple[Tree, Tree], ranks: tuple[Tree, Tree]) -> Tree:
@@ -79,7 +80,8 @@ def _lower(platform: str | None, context: Any, *operands: Any, **params: Any) ->
     lower = mlir.lower_fun(functools.partial(_spread, **options))
     # Inside a user's shard_map, no loop here needs to know what varies between devices.
     types = {k: list(map(unvarying, getattr(context, k))) for k in ("avals_in", "avals_out")}
-    return lower(context.replace(**types), *operands, **params)
+    with for_cpu_alone(platform == CPU):
+        return lower(context.replace(**types), *operands, **params)
 
 
 @full_precision

@@ -24,7 +24,7 @@ from jaxcon.backend.sharding import as_traced, varying_like
 from jaxcon.backend.versions import varying_axes
 from jaxcon.backend.widening import can_widen, run_wide
 from jaxcon.core.arrays import Tree
-from jaxcon.core.precision import full_precision
+from jaxcon.core.precision import for_cpu_alone, full_precision
 from jaxcon.core.record import Record
 
 _RULES = ("custom_jvp", "custom_vjp")
@@ -38,6 +38,11 @@ class _Program:
     output: Any
     x64: bool
     jaxpr: Any = dataclasses.field(compare=False)
+
+    @functools.cached_property
+    def on_cpu(self) -> Any:
+        """The program as `full_precision` would have made it, had the platform been known."""
+        return jaxprs.at_default_precision(self.jaxpr)
 
 
 class Closure(Record):
@@ -69,7 +74,7 @@ class Closure(Record):
         return can_widen(self.program.jaxpr)
 
     def __call__(self, *args: Tree) -> Tree:
-        jaxpr = self.program.jaxpr
+        jaxpr = self.program.on_cpu if for_cpu_alone.value else self.program.jaxpr
         arrays = *self.values, *jax.tree.leaves(varying_like(args, self))
         pairs = list(zip(arrays, jaxpr.in_avals, strict=True))[len(self.values) :]
         is_wide = any(jax.typeof(a).dtype == np.float64 != own.dtype for a, own in pairs)

@@ -11,6 +11,7 @@ import jax.api_util
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
+from jax.lax import Precision
 
 Operation = Callable[..., list[Any]]
 
@@ -54,6 +55,20 @@ def constants(jaxpr: Any) -> Iterator[Any]:
 def called(equation: Any) -> Any:
     """The program of a call to a function under `jit`, or None for any other operation."""
     return equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+
+
+def at_default_precision(part: Any) -> Any:
+    """A program, or a parameter of an operation, that nowhere asks for the highest precision."""
+    if isinstance(part, tuple) and any(isinstance(a, Precision | ClosedJaxpr) for a in part):
+        return getattr(type(part), "_make", tuple)(map(at_default_precision, part))
+    if not isinstance(part, Jaxpr | ClosedJaxpr):
+        return Precision.DEFAULT if part is Precision.HIGHEST else part
+    if not any("precision" in equation.params for equation in equations(part)):
+        return part
+    jaxpr = getattr(part, "jaxpr", part)
+    params = [{k: at_default_precision(a) for k, a in e.params.items()} for e in jaxpr.eqns]
+    new = jaxpr.replace(eqns=[e.replace(params=p) for e, p in zip(jaxpr.eqns, params, strict=True)])
+    return ClosedJaxpr(new, part.consts) if isinstance(part, ClosedJaxpr) else new
 
 
 def is_entrywise(jaxpr: Any, first: int) -> bool:

@@ -20,7 +20,7 @@ from jaxcon.backend.target import CPU, GPU, TPU, platform_of
 from jaxcon.backend.versions import enable_x64
 from jaxcon.core.arrays import Tree
 from jaxcon.core.memory import device_of
-from jaxcon.core.precision import from_float32, full_precision
+from jaxcon.core.precision import for_cpu_alone, from_float32, full_precision
 
 # By the name in a lowering. Any other platform is taken to have no float64, as a TPU has none.
 KINDS = {"cpu": CPU, "cuda": GPU, "rocm": GPU}
@@ -64,7 +64,8 @@ class _Body:
         if platform not in self._programs:
             # Under `jit`, the program is one equation, which the rules pass on at little cost.
             function = jax.jit(full_precision(functools.partial(self._function, platform)))
-            with self.entered():
+            is_cpu = for_cpu_alone.value if self.settings.is_wide else platform.kind == CPU
+            with self.entered(), for_cpu_alone(is_cpu):
                 self._programs[platform] = jax.make_jaxpr(function)(*self._types)
         return self._programs[platform]
 

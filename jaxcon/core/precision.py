@@ -83,17 +83,22 @@ def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+# Code that is traced within `for_cpu_alone(True)` is lowered for no other platform.
+for_cpu_alone = jax.make_user_context(False)
+
+
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make each matrix product in `function` exact to its dtype.
 
-    Accelerators otherwise round the factors to TF32 or bfloat16. It also gets JAX's usual rules of
-    promotion, however strict the user's are.
+    Accelerators otherwise round the factors to TF32 or bfloat16. A CPU never does, and to ask it
+    makes a product with a vector ten times slower in JAX 0.12.2. The function also gets JAX's usual
+    rules of promotion, however strict the user's are.
     """
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with (
-            jax.default_matmul_precision("highest"),
+            jax.default_matmul_precision(None if for_cpu_alone.value else "highest"),
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
         ):

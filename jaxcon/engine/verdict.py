@@ -25,6 +25,7 @@ from jaxcon.engine.driver import Limits
 from jaxcon.engine.implicit import as_if
 
 Found = tuple[Solution, Tree]  # with whatever else the derivative needs
+Parts = tuple[Found, Found | None]  # in the data's dtype, and for float32 what that rounds off
 _DIFFERENTIABLE = ("x", "objective", "dual", "bound_dual", "aux", "z", "slack")
 
 
@@ -80,8 +81,6 @@ def is_large(problem: Tree) -> bool:
 def solved(solver: Solver, problem: Any, limits: Limits, start: Any) -> Solution:
     """The solution in the dtype of `limits.tol`, as a differentiable function of `problem`."""
     fixed = jax.lax.stop_gradient((problem, limits, start))
-    if limits.tol.dtype == np.float64:
-        return solver.with_derivative(problem, solver.solve(*fixed, Stage.OWN))
     found = per_platform(functools.partial(judged, solver), *fixed)
     solution, function = found[0][0], functools.partial(_differentiable, solver)
     return solution.replace(**as_if(function, _fields(solution), problem, found, None))
@@ -100,8 +99,10 @@ def judged(
     limits: Limits,
     start: Any,
     first: Found | None = None,
-) -> tuple[Found, Found]:
-    """What a solve of float32 data finds, in two parts. It may go on from a `first` stage."""
+) -> Parts:
+    """What a solve finds. For float32 data, it may go on from a `first` stage."""
+    if limits.tol.dtype == np.float64:
+        return solver.solve(problem, limits, start, Stage.OWN), None
     has_float64 = platform.has_float64 and has_wide_form(problem)
     if first is None and (not has_float64 or solver.begins_in_float32(problem, platform)):
         first = solver.solve(problem, limits, start, Stage.FIRST if has_float64 else Stage.OWN)
@@ -109,7 +110,7 @@ def judged(
         doubtful = first[0].ok & solver.is_fragile(problem, first[0])
         return in_two_parts((with_status(first[0], doubtful, Status.STALLED), first[1]))
 
-    def finish(problem: Any, *rest: Any) -> tuple[Found, Found]:
+    def finish(problem: Any, *rest: Any) -> Parts:
         problem, (limits, start, first) = solver.widened(problem), widened(rest)
         if first is None:
             solution, more = solver.solve(problem, limits, start, Stage.WHOLE)
@@ -144,11 +145,13 @@ def _along(flags: Array, array: Array) -> Array:
     return flags.reshape(flags.shape + (1,) * (array.ndim - flags.ndim))
 
 
-def _differentiable(solver: Solver, problem: Any, parts: tuple[Found, Found]) -> dict[str, Any]:
-    def wide(problem: Any, parts: tuple[Found, Found]) -> Tree:
+def _differentiable(solver: Solver, problem: Any, parts: Parts) -> dict[str, Any]:
+    def wide(problem: Any, parts: Parts) -> Tree:
         return rounded(_fields(solver.with_derivative(solver.widened(problem), joined(*parts))))
 
-    def on(platform: Platform, problem: Any, parts: tuple[Found, Found]) -> Tree:
+    def on(platform: Platform, problem: Any, parts: Parts) -> Tree:
+        if parts[1] is None:
+            return _fields(solver.with_derivative(problem, parts[0]))
         if platform.has_float64 and has_wide_form(problem):
             return in_float64(wide, problem, parts)
         return rounded(_fields(solver.with_derivative(problem, parts[0])))
