@@ -14,7 +14,6 @@ from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.sharding import mesh_of
 from jaxcon.backend.target import CPU, on_gpu, target
 from jaxcon.backend.tuning import (
-    LARGEST_ON_THE_RIGHT,
     MOST_OUTER_PRODUCTS,
     ROWS_AT_ONCE,
     TPU_TILE,
@@ -64,13 +63,6 @@ def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = Non
     if otherwise is None:
         otherwise = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
     return lax.cond(needed, compute, lambda: otherwise)
-
-
-def dot_batch_first(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector`, but a batch with a shared matrix comes out batch first, not transposed."""
-    if matrix.size > LARGEST_ON_THE_RIGHT:
-        return matrix @ vector
-    return lax.dot_general(vector, matrix, (((0,), (1,)), ((), ())))
 
 
 def combined_rows(matrix: Array, index: Array, weights: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.api_util
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.lax import Precision
 
@@ -146,20 +146,15 @@ def is_piecewise_linear(function: Callable[[Any], Any], x: Any) -> bool:
     return not any(used[2 * len(used) // 3 :])
 
 
-def run(
-    closed: Any, inputs: Any, replace: Callable[[Any], Operation | None], order: Any = None
-) -> list[Any]:
-    """The program's results, with `replace(equation)` in the place of each that has one.
-
-    `order` lists the equations to run, if those are not the program's own.
-    """
+def run(closed: Any, inputs: Any, replace: Callable[[Any], Operation | None]) -> list[Any]:
+    """The program's results, with `replace(equation)` in the place of each that has one."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
-    for equation in order or jaxpr.eqns:
+    for equation in jaxpr.eqns:
         operation = replace(equation) or functools.partial(applied, equation)
         results = operation(*map(read, equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
@@ -183,31 +178,3 @@ def run_inlined(replace: Callable[[Any], Any], opens: Any, closed: Any, *inputs:
         return replace(equation)
 
     return run(closed, inputs, operation)
-
-
-def flattened(closed: Any) -> Any:
-    """The program, with the operations of its calls in their place. It cannot be differentiated."""
-    flat: list[Any] = []
-
-    def walk(jaxpr: Any, inputs: list[Any]) -> list[Any]:
-        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-        def read(atoms: Any) -> list[Any]:
-            return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
-
-        for equation in jaxpr.eqns:
-            is_custom = equation.primitive.name == "custom_jvp_call"
-            inner = equation.params["call_jaxpr"] if is_custom else called(equation)
-            if inner is None or inner.consts:
-                results = [Var(atom.aval) for atom in equation.outvars]
-                flat.append(equation.replace(invars=read(equation.invars), outvars=results))
-            else:
-                results = walk(inner.jaxpr, read(equation.invars))
-            names.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-    jaxpr = closed.jaxpr
-    outputs = walk(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
-    fields = {"constvars": jaxpr.constvars, "invars": jaxpr.invars, "debug_info": jaxpr.debug_info}
-    inlined = types.SimpleNamespace(eqns=flat, outvars=outputs, **fields)
-    return types.SimpleNamespace(jaxpr=inlined, consts=closed.consts, eqns=flat)

@@ -15,9 +15,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxcon.backend import versions
+from jaxcon.backend.reductions import entry, fused_reduce
 from jaxcon.backend.switches import switch
 
 T = TypeVar("T")
@@ -68,3 +70,31 @@ def materialize(array: Array) -> Array:
         return array
     once = jax.jit(lax.optimization_barrier)(array[..., None])
     return versions.set_xla_metadata(once, inlineable="false")[..., 0]
+
+
+def materialized(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, with results that are computed once, and not again wherever they are used."""
+
+    @functools.wraps(function)
+    def kept(*args: Any) -> Any:
+        results = function(*args)
+        results = fuse_scalars(results) if in_kernel() else results
+        return jax.tree.map(lambda a: materialize(a) if a.ndim else a, results)
+
+    return kept
+
+
+def fuse_scalars(tree: Any) -> Any:
+    """The same values, with all the scalars among them made by one kernel.
+
+    On CPU, XLA gives every result a kernel of its own, and copies into each the whole chain of
+    cheap operations that leads to it. Only a reduction may have many results, so this is one:
+    over each scalar and a zero.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    if all(leaf.ndim for leaf in leaves):
+        return tree
+    first = lax.iota(np.int32, 2) == 0
+    pairs = [entry(lax.broadcast(leaf, (2,)), first) for leaf in leaves if leaf.ndim == 0]
+    scalars = iter(fused_reduce(*pairs))
+    return jax.tree.unflatten(structure, [leaf if leaf.ndim else next(scalars) for leaf in leaves])

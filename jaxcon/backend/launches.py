@@ -1,8 +1,8 @@
 """Loops of small steps on a GPU, where a launch or a wait for the host costs more than its work.
 
-XLA waits for the host at each test of a loop, launches a kernel for almost every reduction, and one
-more for each scalar that the loop carries. Here a GPU tests once in a block of steps, independent
-reductions share a kernel, and the scalars travel in one array. Other platforms get a plain loop.
+XLA waits for the host at each test of a loop, and launches a kernel for each scalar that the loop
+carries. Here a GPU tests once in a block of steps, and the scalars travel in one array. Other
+platforms get a plain loop.
 """
 
 import functools
@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.backend.fusion import fuse_all_reductions
 from jaxcon.backend.lockstep import for_range, in_loop, select, while_any, while_each
 from jaxcon.backend.sharding import mesh_of
 from jaxcon.backend.target import GPU, on_gpu, target
@@ -43,8 +42,7 @@ def while_in_blocks(
         if mesh_of(state) is not None or jax.sharding.get_abstract_mesh().manual_axes:
             return while_any(busy, lambda s: for_range(block, lambda _, s: step(s), s), state)
         pack, unpack = _packing(state)
-        fused = fuse_all_reductions(lambda _, packed: pack(step(unpack(packed))))
-        steps = functools.partial(for_range, block, fused)
+        steps = functools.partial(for_range, block, lambda _, packed: pack(step(unpack(packed))))
         return unpack(while_any(lambda packed: busy(unpack(packed)), steps, pack(state)))
 
     return on_gpu(in_blocks, one_by_one, state)

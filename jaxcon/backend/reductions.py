@@ -64,28 +64,9 @@ def sums(*vectors: Array) -> list[Array]:
     return [jnp.sum(parts, dtype=r.dtype) + r for parts, r in zip(blocks, rest, strict=True)]
 
 
-def extreme(combine: Any, values: Array) -> Reduction:
-    """The `lax.max` or `lax.min`."""
-    ends: Any = -np.inf, np.inf
-    if not jnp.issubdtype(values.dtype, jnp.floating):
-        ends = (
-            (0, 1)
-            if values.dtype == bool
-            else (np.iinfo(values.dtype).min, np.iinfo(values.dtype).max)
-        )
-    return Reduction(values, combine, initial=ends[combine is lax.min])
-
-
-def first_extreme(is_max: bool, dtype: Any, values: Array) -> Reduction:
-    """As `argmax` or `argmin`: the first such index, or that of the first NaN."""
-
-    def combine(a: Any, b: Any) -> Any:
-        wins = (a[0] > b[0] if is_max else a[0] < b[0]) | ((a[0] != a[0]) & (b[0] == b[0]))
-        ties = (a[0] == b[0]) | ((a[0] != a[0]) & (b[0] != b[0]))
-        return jax.tree.map(lambda u, v: lax.select(wins | (ties & (a[1] < b[1])), u, v), a, b)
-
-    initial = extreme(lax.max if is_max else lax.min, values).initial, len(values)
-    return Reduction((values, lax.iota(dtype, len(values))), combine, lambda pair: pair[1], initial)
+def highest(values: Array) -> Reduction:
+    """The maximum of floats."""
+    return Reduction(values, lax.max, initial=-np.inf)
 
 
 def largest(values: Array) -> Reduction:
@@ -100,7 +81,7 @@ def max_abs(values: Array) -> Array:
         return _max_abs(values)
     # A maximum of floats across devices loses NaN too.
     if mesh_of(values) is not None or (MAX_LOSES_NAN and target() == CPU):
-        return max_abs_by_bits(values)
+        return _by_bits(values)
     if target() != CPU or jnp.size(values) < LEAST_UNCOPIED:
         return _max_abs(values)
     return on_gpu(_max_abs, _max_abs_from_ends, values)
@@ -114,24 +95,12 @@ def _max_abs_from_ends(values: Array) -> Array:
     return jnp.maximum(jnp.max(values, initial=0), jnp.abs(jnp.min(values, initial=0)))
 
 
-@jax.jit
-def max_abs_by_bits(values: Array) -> Array:
-    """One call, which `regrouping.py` knows by its name."""
-    return _by_bits(values)
-
-
 @jax.custom_jvp
 def _by_bits(values: Array) -> Array:
     return lax.bitcast_convert_type(jnp.max(_bits(values), initial=0), values.dtype)
 
 
 _by_bits.defjvp(lambda v, dv: (_by_bits(*v), jax.jvp(_max_abs, v, dv)[1]))
-
-
-def every(flags: Array) -> Reduction:
-    """Whether all flags hold."""
-    failed = (~flags).astype(jnp.int32)
-    return Reduction(failed, _union(failed, lax.max), lambda failed: failed == 0)
 
 
 def _union(bits: Array, over_a_mesh: Any) -> Any:

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.fusion import fuse_scalars
 from jaxcon.backend.indexing import IN_RANGE, pick, put
-from jaxcon.backend.kernel import LONGEST, materialize
+from jaxcon.backend.kernel import LONGEST, fuse_scalars, materialize
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.tuning import LARGEST_FOR_KERNEL

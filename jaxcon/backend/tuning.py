@@ -4,8 +4,6 @@ from typing import Any
 
 # Up to this size a loop over the rows of the batch beats a LAPACK call for each matrix.
 LARGEST_ELIMINATION = 48
-# JAX 0.12 copies a matrix on the right of a dot for each product, and may keep the copies.
-LARGEST_ON_THE_RIGHT = 2**16
 
 # Beyond this many variables, the libraries' factorisation and products outrun a kernel's own.
 LARGEST_FOR_KERNEL = 256

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import for_range, select, while_each
 from jaxcon.conic.newton import Iterate, Program, linearize, polished
 from jaxcon.core.precision import precision
@@ -72,7 +71,6 @@ class ConicState(NamedTuple):
     ray: Certificate
 
 
-@fuse_reductions
 def path_step(program: Program, path: Path) -> Path:
     """The steps in x, s and y leave out dtau times the point itself, which would only cancel."""
     (x, s, y), kappa, cones = path.point, path.kappa, program.cones

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions, materialized
 from jaxcon.backend.idioms import if_needed
+from jaxcon.backend.kernel import materialized
 from jaxcon.backend.lockstep import for_range, select, while_each
 from jaxcon.conic.product import Product
 from jaxcon.core.precision import epsilon, precision
@@ -61,7 +61,6 @@ class Program(NamedTuple):
         P, A = self.matrices.P, self.matrices.A
         return point.x @ P + self.q + point.y @ A, matvec(A, point.x) + point.s - self.b
 
-    @fuse_reductions
     def magnitudes(self, point: Iterate) -> Pair:
         """The sizes of x and y in equilibrated units, with floors from the data."""
         x, y = point.x / self.matrices.column_scale, point.y * self.matrices.row_size
@@ -114,7 +113,6 @@ def polished(program: Program, start: Iterate, most: Array) -> tuple[Iterate, Ar
     stiffness, size = y_size / x_size, matrices.row_size
     rho, enough = 2 * stiffness / size**2, precision(size.dtype).noise
 
-    @fuse_reductions
     def at(point: Iterate) -> _Polish:
         v = point.y - rho * point.s
         y, frame, slope = cones.split(v)

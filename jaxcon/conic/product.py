@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.fusion import materialized
+from jaxcon.backend.kernel import materialized
 from jaxcon.conic.cones import Cones
 from jaxcon.conic.kinds.base import Kind, Nonnegative, Scaling, Split, Zero
 from jaxcon.conic.kinds.exponential import Exponential

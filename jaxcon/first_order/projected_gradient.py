@@ -26,7 +26,7 @@ from jaxcon.first_order.polish import PolishedMethod
 from jaxcon.first_order.problem import Problem
 from jaxcon.first_order.spectral_steps import Spectrum, spectral_step
 from jaxcon.first_order.termination import Fault, Outcome
-from jaxcon.linalg.vectors import norm_inf, or_one, safe_divide
+from jaxcon.linalg.vectors import norm_inf, norms_inf, or_one, safe_divide
 from jaxcon.objectives.point import Point, bregman, penalty_change, penalty_size
 from jaxcon.sets.base import Set
 
@@ -148,9 +148,10 @@ class ProjectedGradient(PolishedMethod, kw_only=True):
         alpha, spectrum = spectral_step(old.spectrum, taken, s, change_in_g)
         if self._rule == "backtracking":  # it may grow, and jumps if it was far too short
             alpha = jnp.maximum(_GROWTH * taken, alpha / 100)
-        search = self._new_search(point, scale, alpha, now.steps + 1)
-        gradient_mapping = safe_divide(norm_inf((x - y.x) / scale), taken)
-        estimate = safe_divide(gradient_mapping * spectrum.longest, norm_inf(x / scale))
+        move, size, scaled_size, slope = norms_inf((x - y.x) / scale, x, x / scale, point.g * scale)
+        search = self._new_search(alpha, safe_divide(scaled_size, slope), now.steps + 1)
+        gradient_mapping = safe_divide(move, taken)
+        estimate = safe_divide(gradient_mapping * spectrum.longest, scaled_size)
 
         momentum = None
         if self.accelerated:  # it restarts if it points uphill
@@ -159,18 +160,17 @@ class ProjectedGradient(PolishedMethod, kw_only=True):
         is_best = (self._rule != "spectral") | (excess <= 0) | (estimate <= now.monitor.threshold)
         best = select(is_best, point, old.best), jnp.where(is_best, 0, excess)
         # No relative test can pass on the way to x = 0, so once x has shrunk a lot, try 0 itself.
-        largest = jnp.maximum(jnp.where(old.tries_origin, 0, old.largest), norm_inf(x))
+        largest = jnp.maximum(jnp.where(old.tries_origin, 0, old.largest), size)
         least = jnp.where(gradient_mapping < old.least / 2, gradient_mapping, old.least)
-        sizes = least, largest, norm_inf(x) < now.tol * largest
+        sizes = least, largest, size < now.tol * largest
         return Iterate(point, search, scale, spectrum, recent, momentum, *best, *sizes), estimate
 
-    def _new_search(self, point: Point, scale: Array, alpha: Array, k: Array) -> Search:
-        """For step k, from this alpha unless the user gives one."""
+    def _new_search(self, alpha: Array, natural: Array, k: Array) -> Search:
+        """From this alpha, or the user's for step k. A `natural` alpha moves x by its own size."""
         if not self._chooses_steps:
             given = self.step_size(k) if callable(self.step_size) else self.step_size
             alpha = jnp.asarray(given, alpha.dtype)
         # Where f is flat or concave the step keeps growing, but beyond this it changes nothing.
-        natural = safe_divide(norm_inf(point.x / scale), norm_inf(point.g * scale))
         farthest = natural / epsilon(alpha) ** 2
         return Search.first(jnp.where(farthest > 0, jnp.minimum(alpha, farthest), alpha))
 
@@ -185,7 +185,7 @@ class ProjectedGradient(PolishedMethod, kw_only=True):
         self, problem: Problem, tol: Array, start: Start
     ) -> tuple[Iterate, list[Fault]]:
         point = problem.evaluate(problem.ask("project", start.x))
-        size, slope = norm_inf(point.x), norm_inf(point.g)
+        size, slope = norms_inf(point.x, point.g)
         alpha = jnp.where(slope > 0, or_one(size) / slope, 1)
         scale = jnp.ones_like(point.x if self._is_scaled(problem) else size)
         faults = [] if callable(self.step_size) else [(~is_positive(self), Cause.OPTION)]
@@ -201,10 +201,12 @@ class ProjectedGradient(PolishedMethod, kw_only=True):
         self, point: Point, scale: Array, alpha: Array, k: Array, largest: Array, tol: Array
     ) -> Iterate:
         """The iterate with no memory of earlier steps."""
-        x, search = point.x, self._new_search(point, scale, alpha, k)
+        x = point.x
+        size, scaled_size, slope = norms_inf(x, x / scale, point.g * scale)
+        search = self._new_search(alpha, safe_divide(scaled_size, slope), k)
         momentum = Momentum(x, jnp.ones_like(alpha)) if self.accelerated else None
         memory = Spectrum.first(x), no_recent_values(x), momentum, point, jnp.zeros_like(alpha)
-        sizes = jnp.full_like(alpha, jnp.inf), largest, norm_inf(x) < tol * largest
+        sizes = jnp.full_like(alpha, jnp.inf), largest, size < tol * largest
         return Iterate(point, search, scale, *memory, *sizes)
 
     def _is_scaled(self, problem: Problem) -> bool:

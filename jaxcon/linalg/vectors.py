@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.backend.accumulation import accumulated, stays_narrow
-from jaxcon.backend.fusion import materialized
-from jaxcon.backend.idioms import dot_batch_first
 from jaxcon.backend.indexing import indices
+from jaxcon.backend.kernel import materialized
 from jaxcon.backend.lockstep import cond_any
-from jaxcon.backend.reductions import max_abs
+from jaxcon.backend.products import product
+from jaxcon.backend.reductions import fused_reduce, largest, max_abs
 from jaxcon.backend.target import on_gpu
 
 Pair = tuple[Array, Array]
@@ -21,14 +21,14 @@ def matvec(matrix: Any, vector: Array) -> Array:
     """`matrix @ vector`, for an array or an operator."""
     if stays_narrow(matrix) and vector.dtype != matrix.dtype:
         return accumulated(matrix, vector, 1)
-    return dot_batch_first(matrix, vector) if isinstance(matrix, Array) else matrix @ vector
+    return product(matrix, vector) if isinstance(matrix, Array) else matrix @ vector
 
 
 def vecmat(vector: Array, matrix: Any) -> Array:
     """`vector @ matrix`, likewise."""
     if stays_narrow(matrix) and vector.dtype != matrix.dtype:
         return accumulated(matrix, vector, 0)
-    return vector @ matrix
+    return product(vector, matrix) if isinstance(matrix, Array) else vector @ matrix
 
 
 def split_at(z: Array, n: int) -> list[Array]:
@@ -71,6 +71,11 @@ def diagonal(matrix: Any) -> Array:
 def norm_inf(v: Array) -> Array:
     """The largest absolute entry, or 0 if there is none. It is NaN if any entry is."""
     return max_abs(v)
+
+
+def norms_inf(*vectors: Array) -> list[Array]:
+    """Those of several vectors of one length, in one pass. It has no derivative."""
+    return fused_reduce(*map(largest, vectors))
 
 
 def without_largest(v: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcon.backend.indexing import pick
 from jaxcon.backend.lockstep import knowing_batch, select, while_any
-from jaxcon.backend.reductions import extreme, fused_reduce, sums
+from jaxcon.backend.reductions import fused_reduce, highest, sums
 from jaxcon.backend.sharding import mesh_of
 from jaxcon.backend.target import on_gpu
 from jaxcon.backend.tuning import LONGEST_COMPARED, MOST_BLOCKS, MOST_COMPARISONS
@@ -50,7 +50,7 @@ class _Threshold(NamedTuple):
 
 def _by_newton(v: Array, total: Array) -> Array:
     """Newton's method finds the root exactly, in a few passes (C. Michelot, 1986)."""
-    (peak,) = fused_reduce(extreme(lax.max, v))
+    (peak,) = fused_reduce(highest(v))
 
     def newton(tau: _Threshold) -> _Threshold:
         y = _above(v, peak, tau.high, tau.low)

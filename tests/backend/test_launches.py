@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcon as jc
-from jaxcon.backend.fusion import fuse_all_reductions
 from jaxcon.backend.launches import repeated, while_in_blocks
 from jaxcon.backend.lockstep import knowing_batch, select
 from jaxcon.backend.target import targeting
@@ -26,20 +25,6 @@ def as_on_gpu(function):
             return function(*arguments)
 
     return jax.jit(traced)
-
-
-def reductions(u, v):
-    extremes = jnp.max(u), jnp.min(v), jnp.argmax(u), jnp.argmin(v), jnp.argmax(u > 0)
-    return *extremes, u @ v, jnp.any(u > v), jnp.all(u < 9), jnp.sum(u / jnp.max(jnp.abs(v)))
-
-
-@pytest.mark.parametrize("n", [3, 40])
-def test_fused_reductions_keep_ties_and_nan(n):
-    fused = as_on_gpu(fuse_all_reductions(reductions))
-    u, v = np.random.default_rng(0).integers(-2, 3, (2, n)).astype(float)
-    for u[1] in (2, np.nan, -np.inf):
-        np.testing.assert_allclose(fused(u, v + 0.5), reductions(u, v + 0.5), 1e-14, 1e-14)
-    assert str(jax.make_jaxpr(fused)(u, v)).count(" reduce[") == (n > 12)
 
 
 def test_a_block_of_steps_carries_every_type_and_stops_each_problem_on_time():

@@ -1,6 +1,5 @@
 """Fused and hand-made reductions, against NumPy."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,17 +9,16 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jaxcon as jc
-from jaxcon.backend.fusion import fuse_reductions, fuse_scalars
 from jaxcon.backend.indexing import entries_at
+from jaxcon.backend.kernel import fuse_scalars
 from jaxcon.backend.reductions import argmax_where, geometric_mean
-from jaxcon.linalg.vectors import norm_inf
+from jaxcon.linalg.vectors import norm_inf, norms_inf
 
 
 @jax.jit
-@fuse_reductions
 def reduced(values, mask):
     (third,) = entries_at(3, values)
-    return norm_inf(values), jnp.all(mask), argmax_where(values, mask), third
+    return *norms_inf(values, jnp.where(mask, values, 0)), argmax_where(values, mask), third
 
 
 @settings(max_examples=100)
@@ -29,8 +27,9 @@ def reduced(values, mask):
     arrays(bool, 40),
 )
 def test_reductions(values, mask):
-    top, all_hold, index, third = reduced(values, mask)
-    assert (top, all_hold, third) == (np.abs(values).max(), mask.all(), values[3])
+    top, masked, index, third = reduced(values, mask)
+    assert (top, third) == (np.abs(values).max(), values[3])
+    assert masked == np.abs(values[mask]).max(initial=0)
     if mask.any():
         assert mask[index] and abs(values[index]) >= np.abs(values[mask]).max() * (1 - 1e-5)
     else:
@@ -39,7 +38,8 @@ def test_reductions(values, mask):
 
 @pytest.mark.parametrize("nan", [np.nan, -np.nan])
 def test_a_fused_norm_keeps_nan(nan):
-    assert np.isnan(fuse_reductions(norm_inf)(jnp.array([np.inf, nan, 1])))
+    with_nan, without = norms_inf(jnp.array([np.inf, nan, 1]), jnp.array([1.0, -2, 0]))
+    assert np.isnan(with_nan) and without == 2
 
 
 @pytest.mark.parametrize("shape", [(5000,), (2**18,), (1000, 10)], ids=str)
@@ -57,26 +57,6 @@ def test_the_rough_geometric_mean():
         (3e-7 * 5e3 * 70) ** (1 / 3), rel=0.07
     )
     assert geometric_mean(values, values > 1e9) == 1
-
-
-def staged(v, M):
-    """Two stages, of which the first has two shapes. The last maximum is signed, and stays."""
-    size, mass, valid, corner = norm_inf(v), jnp.sum(v), jnp.all(v < 3), jnp.sum(M, axis=0)
-    return jnp.sum(v / size), argmax_where(v - mass, v > 0), valid, corner, jnp.max(-v * v), M
-
-
-def test_independent_reductions_of_one_shape_become_one_pass():
-    v, M = jnp.array([1.0, -4.0, 2.0]), jnp.arange(6.0).reshape(2, 3)
-    names = [e.primitive.name for e in jax.make_jaxpr(fuse_reductions(staged))(v, M).eqns]
-    assert sorted(name for name in names if "reduce" in name) == ["reduce"] * 3 + ["reduce_max"]
-    expected = -0.25, 2, True, np.array([3.0, 5.0, 7.0]), -1.0, M
-    for run in (fuse_reductions(staged), jax.jit(fuse_reductions(staged))):
-        chex.assert_trees_all_close(run(v, M), expected)
-
-
-def test_long_vectors_are_not_fused():
-    program = jax.make_jaxpr(fuse_reductions(staged))(np.ones(5000), np.ones((2, 5000)))
-    assert "reduce" not in [equation.primitive.name for equation in program.eqns]
 
 
 def test_fusing_scalars_changes_nothing():

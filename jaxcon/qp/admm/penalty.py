@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import epsilon
 from jaxcon.engine.balancing import balancing_factor, next_change
@@ -72,7 +71,6 @@ def factor(problem: Prepared, penalty: Penalty) -> Any:
     return cholesky_and_inverse(with_diagonal(K, own + sigma))[1]
 
 
-@fuse_reductions
 def adapt(
     problem: Prepared, penalty: Penalty, x: Array, Cx: Array, z: Array, y: Array, steps: Array
 ) -> Penalty:

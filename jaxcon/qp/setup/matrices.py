@@ -5,16 +5,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.indexing import pick
 from jaxcon.backend.lockstep import while_any
+from jaxcon.backend.products import product
 from jaxcon.backend.schedules import Workload
 from jaxcon.core.causes import Cause, invalid_input
 from jaxcon.core.precision import Precision, epsilon, full_precision, precision
 from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.linalg.cholesky import cholesky_and_inverse
 from jaxcon.linalg.operators import Diagonal, Matrix, Operator, dense, pattern
-from jaxcon.linalg.vectors import diagonal, matvec, norm_inf, or_one, reciprocal, with_diagonal
+from jaxcon.linalg.vectors import (
+    diagonal,
+    matvec,
+    norm_inf,
+    or_one,
+    reciprocal,
+    vecmat,
+    with_diagonal,
+)
 from jaxcon.qp.setup.probes import are_linear, probe
 from jaxcon.qp.setup.scaling import balance, equilibrate, jacobi_scale
 
@@ -68,7 +76,7 @@ class Matrices(NamedTuple):
     def Ct_dot(self, y: Array) -> Array:
         """C'y."""
         m = len(self.A)
-        return y[:m] @ self.A + y[m:] if self.has_bounds else y @ self.A
+        return vecmat(y[:m], self.A) + y[m:] if self.has_bounds else vecmat(y, self.A)
 
     def absolute(self) -> "Matrices":
         """With |P| and |A|, whose products give the size of the terms in those of P and A."""
@@ -106,7 +114,6 @@ def factored(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
 
 
 @full_precision
-@fuse_reductions
 def factored_if_definite(P: Matrix, A: Matrix, has_bounds: bool) -> Matrices:
     """`factored`, with no loop or branch. The status of a P that needs a shift is NONCONVEX."""
     valid, A, given = are_linear(P, A), dense(A), precision(P.dtype)
@@ -119,7 +126,7 @@ def factored_if_definite(P: Matrix, A: Matrix, has_bounds: bool) -> Matrices:
 
 def _with_normals(matrices: Matrices, L: Array, T: Array, shift: Array) -> Matrices:
     A, has_bounds = matrices.A, matrices.has_bounds
-    N = jnp.hstack([T @ A.T, T]) if has_bounds else T @ A.T
+    N = jnp.hstack([product(T, A.T), T]) if has_bounds else product(T, A.T)
     length = or_one(jnp.sqrt(_column_squares(N)))
     kept = L if has_bounds and len(A) <= _FEW_ROWS * len(T) else None
     return matrices._replace(shift=shift, L=kept, T=T, N=N / length, length=length)
@@ -162,13 +169,13 @@ def _measured(
 ) -> Matrices:
     sizes = abs(P), abs(A)
     row_size = matvec(sizes[1], D)
-    presence = reciprocal(row_size) @ sizes[1]
+    presence = vecmat(reciprocal(row_size), sizes[1])
     row_size = jnp.append(row_size, D) if has_bounds else row_size
     return Matrices(P, A, sizes, curvature, D, row_size, presence, linear, status)
 
 
 def _column_squares(M: Array) -> Array:
-    return jnp.ones(len(M), M.dtype) @ jnp.square(M)
+    return product(jnp.ones(len(M), M.dtype), jnp.square(M))
 
 
 def _inverse_trace(T: Array, D: Array) -> Array:
@@ -176,7 +183,6 @@ def _inverse_trace(T: Array, D: Array) -> Array:
     return jnp.sum(_column_squares(T) / D**2)
 
 
-@fuse_reductions
 def _checked(P: Array, given: Precision) -> tuple[Array, Array, Array]:
     """The symmetric part of P, whether that is zero, and a status. `given` is P's own precision."""
     most = norm_inf(diagonal(P))
@@ -186,7 +192,6 @@ def _checked(P: Array, given: Precision) -> tuple[Array, Array, Array]:
     return (P + P.T) / 2, most == 0, status
 
 
-@fuse_reductions
 def _inspect(P: Array, most: Array, given: Precision) -> list[Array]:
     """Whether P is finite and symmetric, and whether its diagonal could be that of a convex P.
 
@@ -209,7 +214,6 @@ def _factor(
     most_trace = 1 / (8 * eps * caution)
     shifts = [0, *sorted({max(p.shift, 2 * n * eps) for p in (precision(P.dtype), given)})]
 
-    @fuse_reductions
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, shift, good = carry
         shift = jnp.where(good, shift, caution * pick(jnp.array(shifts, P.dtype), count))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.causes import Cause, decode, invalid_input, is_invalid
@@ -224,7 +223,6 @@ def bounds_of_rows(vectors: Mapping[str, Any], m: int, n: int, dtype: np.dtype) 
     return sides
 
 
-@fuse_reductions
 def assemble(matrices: Matrices, vectors: Mapping[str, Any], cones: Any = None) -> Prepared:
     """Join the prepared matrices with the other fields of a QP, and check their values."""
     (m, n), dtype = matrices.A.shape, matrices.A.dtype

@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import cond_any, for_range, while_each
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.linalg.operators import Matrix, lone_columns, pattern, squared
@@ -15,7 +14,6 @@ _SWEEPS = 24
 _PROGRESS = 0.9
 
 
-@fuse_reductions
 def equilibrate(curvature: Array, A: Matrix, from_curvature: Array) -> Array:
     """The column scale d, the unit of each variable: x = d * scaled x.
 
@@ -31,7 +29,6 @@ def equilibrate(curvature: Array, A: Matrix, from_curvature: Array) -> Array:
         return natural
     fixed = (curvature > 0) & from_curvature
 
-    @fuse_reductions
     def balanced() -> Array:
         # Each column aims at the share of the row sums that it would have if all nonzeros were
         # equal. Unlike equal shares, that can be met whatever the pattern, so nothing drifts.

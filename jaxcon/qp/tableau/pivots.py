@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.reductions import Choice, choose
 from jaxcon.core.precision import precision
@@ -100,7 +99,6 @@ def with_choice(bounds: Bounds, basis: Basis) -> Basis:
     return basis._replace(choice=choose(action, score, upward))
 
 
-@fuse_reductions
 def pivot(bounds: Bounds, tableau: Tableau, basis: Basis) -> tuple[Tableau, Basis]:
     """Step 2, and then step 1. It changes nothing once no row is left to choose."""
     (action, p, upward, _), active = basis.choice.read(len(basis.role)), basis.active

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.reductions import Choice
 from jaxcon.core.precision import precision
 from jaxcon.core.status import RUNNING
-from jaxcon.linalg.vectors import Pair, matvec, norm_inf
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf, vecmat
 from jaxcon.qp.active_set.start import corner_of, guessed_multipliers
 from jaxcon.qp.active_set.working_set import Kind
 from jaxcon.qp.setup.prepared import Prepared
@@ -53,7 +52,6 @@ def bounds_of(problem: Prepared, rounding: Array) -> Bounds:
     return Bounds(problem.lower / length, problem.upper / length, rounding)
 
 
-@fuse_reductions
 def first_round(problem: Prepared, y: Array) -> tuple[Tableau, Round]:
     """From the origin, with the start that the active-set method takes for a guess y."""
     matrices, m = problem.matrices, len(problem.matrices.A)
@@ -73,16 +71,14 @@ def first_round(problem: Prepared, y: Array) -> tuple[Tableau, Round]:
     return tableau, state.given_up(problem.status != RUNNING)
 
 
-@fuse_reductions
 def next_round(problem: Prepared, tableau: Tableau, old: Round) -> Round:
     matrices, (x, y) = problem.matrices, end_of(problem, old)
-    residual = x @ matrices.P + problem.q + matrices.Ct_dot(y)
+    residual = vecmat(x, matrices.P) + problem.q + matrices.Ct_dot(y)
     rows = matrices.C_dot(x), matrices.absolute().C_dot(jnp.abs(x))
     new = _step_from(problem, tableau, old.basis, x, y, residual, *rows)
     return select(old.is_open, new._replace(number=old.number + 1), old)
 
 
-@fuse_reductions
 def end_of(problem: Prepared, state: Round) -> Pair:
     """x and y after the step. If x has bounds, it is the value of their rows."""
     matrices, basis, m = problem.matrices, state.basis, len(problem.matrices.A)
@@ -90,7 +86,7 @@ def end_of(problem: Prepared, state: Round) -> Pair:
         bound = jnp.where(basis.upward, problem.upper, problem.lower)
         x = jnp.where(basis.active, bound, basis.basic * matrices.length)[m:]
     else:
-        x = state.x - (state.gradient + matvec(matrices.N, state.du)) @ matrices.T
+        x = state.x - vecmat(state.gradient + matvec(matrices.N, state.du), matrices.T)
     return x, basis.multipliers / matrices.length
 
 
@@ -107,7 +103,7 @@ def _step_from(
     """The Newton step that keeps the active rows. With none, it needs no tableau."""
     matrices, active, noise = problem.matrices, basis.active, precision(x.dtype).noise
     gradient, u = matvec(matrices.T, residual), y * matrices.length
-    values = Cx / matrices.length - gradient @ matrices.N
+    values = Cx / matrices.length - vecmat(gradient, matrices.N)
     bounds = bounds_of(problem, Cx_terms / matrices.length + norm_inf(gradient))
     nearest = jnp.clip(values, bounds.lower, bounds.upper)
     bounds = bounds._replace(rounding=noise * (bounds.rounding + jnp.abs(nearest)))

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.idioms import minus_squares
 from jaxcon.backend.indexing import indices, pick, pick_by_mask, pick_row, put_rows
+from jaxcon.backend.products import product
 from jaxcon.core.precision import full_precision
 from jaxcon.linalg.vectors import Pair
 from jaxcon.qp.setup.matrices import Matrices
@@ -53,8 +53,8 @@ class Tableau(NamedTuple):
 
     def times(self, z: Array) -> Array:
         """Mz, for a z that is zero in the inactive rows. All pivots must be filed."""
-        based = self._at_start([z @ base for base in self.bases])
-        return based - (self.weights * (self.etas @ z)) @ self.etas - 2 * z
+        based = self._at_start([product(z, base) for base in self.bases])
+        return based - product(self.weights * product(self.etas, z), self.etas) - 2 * z
 
     def swept(self, eta: Array, weight: Array) -> "Tableau":
         return self._replace(fresh=(*self.fresh, (eta, weight)))
@@ -83,11 +83,10 @@ class Tableau(NamedTuple):
 
 
 @full_precision
-@fuse_reductions
 def with_bases(matrices: Matrices) -> Matrices:
     """With G, and the tableau at a corner if one may start there."""
     corner = [] if matrices.L is None else [_at_corner(matrices)]
-    return matrices._replace(bases=jnp.stack([matrices.N.T @ matrices.N, *corner]))
+    return matrices._replace(bases=jnp.stack([product(matrices.N.T, matrices.N), *corner]))
 
 
 def _at_corner(matrices: Matrices) -> Array:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import Precision, given_dtype, precision
 from jaxcon.core.solution import Solution
@@ -42,7 +41,6 @@ class Ray(NamedTuple):
     endless: Array  # whether Pd = 0, q'd < 0 and no row ever stops it
 
 
-@fuse_reductions
 def farkas(problem: Prepared, point: Point, y: Array) -> Certificate:
     """Whether C'y = 0 while y'bound < 0, so that no point is feasible (Farkas's lemma)."""
     matrices, thresholds, x = problem.matrices, _rounding(problem), point.x
@@ -58,7 +56,6 @@ def farkas(problem: Prepared, point: Point, y: Array) -> Certificate:
     return Certificate(cancels & (jnp.sum(bounds) < -doubt), y)
 
 
-@fuse_reductions
 def ray_from(problem: Prepared, point: Point, d: Array) -> Ray:
     """What happens on the way from this point in the direction d."""
     matrices, q, thresholds = problem.matrices, problem.q, _rounding(problem)

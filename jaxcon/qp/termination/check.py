@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution, with_status
@@ -17,7 +16,6 @@ _BESIDE_BOUND, _BESIDE_NORM = 100, 2  # in multiples of tol
 _MOST_STRICTNESS = 1e-3
 
 
-@fuse_reductions
 def check_termination(
     problem: Prepared, x: Array, y: Array, dx: Array, dy: Array, ray: Certificate, tol: Array
 ) -> tuple[Solution, Certificate]:
@@ -36,7 +34,6 @@ def check_termination(
     return found, select(new.endless & ~ray.holds, Certificate(new.endless, new.d), ray)
 
 
-@fuse_reductions
 def at_rest(problem: Prepared, x: Array, y: Array, dx: Array, dy: Array) -> Array:
     """Whether x, and the multipliers of the first rows, have changed only by rounding."""
     noise, D = precision(x.dtype).noise, problem.matrices.column_scale

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.fusion import fuse_reductions
 from jaxcon.backend.idioms import if_needed
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import RUNNING, Status, first_that_holds
-from jaxcon.linalg.vectors import norm_inf, safe_divide
+from jaxcon.linalg.vectors import norm_inf, safe_divide, vecmat
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.termination.scales import Products, Scales, scales_at
 
@@ -72,7 +71,6 @@ def duality_gap(problem: Prepared, at: Products, scales: Scales) -> Array:
     )
 
 
-@fuse_reductions
 def kkt_residuals(
     problem: Prepared, x: Array, y: Array, tol: Array, exact: Exact | None = None
 ) -> tuple[Solution, Point]:
@@ -103,8 +101,8 @@ def kkt_residuals(
 def _products(problem: Prepared, x: Array, y: Array, exact: Exact | None) -> Products:
     """Each active bound's multiplier takes up exactly what is left of its gradient."""
     matrices, m = problem.matrices, len(problem.matrices.A)
-    low, Aty = exact or (0, if_needed(~jnp.all(y == 0), lambda: y[:m] @ matrices.A))
-    Px = x @ matrices.P
+    low, Aty = exact or (0, if_needed(~jnp.all(y == 0), lambda: vecmat(y[:m], matrices.A)))
+    Px = vecmat(x, matrices.P)
     if not matrices.has_bounds:
         return Products(x, y, Px, matrices.C_dot(x), Aty, low)
     rest = -(Px + problem.q + Aty)

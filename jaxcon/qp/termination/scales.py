@@ -16,7 +16,7 @@ from jax import Array
 from jaxcon.backend.idioms import if_needed
 from jaxcon.backend.indexing import indices
 from jaxcon.core.precision import precision
-from jaxcon.linalg.vectors import Pair, matvec, norm_inf, reciprocal, safe_divide
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf, reciprocal, safe_divide, vecmat
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -47,7 +47,7 @@ class Scales(NamedTuple):
 def scales_at(problem: Prepared, at: Products) -> Scales:
     matrices, q, sizes = problem.matrices, problem.q, problem.matrices.absolute()
     D, thresholds = matrices.column_scale, precision(q.dtype)
-    Px_terms = jnp.abs(at.x) @ sizes.P
+    Px_terms = vecmat(jnp.abs(at.x), sizes.P)
     x_size, x_norm = _size_of_x(matrices, at.x, Px_terms)
     Px_terms += (x_size - jnp.abs(at.x)) * jnp.abs(matrices.curvature)
 
@@ -79,7 +79,8 @@ def _size_of_x(matrices: Matrices, x: Array, Px_terms: Array) -> Pair:
     size, D = matrices.absolute().A, matrices.column_scale
     per_row = reciprocal(matrices.row_size[: len(size)])
     norm = norm_inf(jnp.where((matrices.presence > 0) | (Px_terms > 0), x / D, 0))
-    beside = safe_divide((matvec(size, jnp.abs(x)) * per_row * per_row) @ size, matrices.presence)
+    beside = vecmat(matvec(size, jnp.abs(x)) * per_row * per_row, size)
+    beside = safe_divide(beside, matrices.presence)
     beside = jnp.minimum(jnp.maximum(beside, Px_terms * D), norm)
     return jnp.abs(x) + (_FLOOR * beside + precision(x.dtype).negligible * norm) * D, norm
 
