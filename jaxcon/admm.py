@@ -20,8 +20,9 @@ class ADMM(QuadraticADMM):
 
     `solve_qp` splits the objective from the bounds on the rows, as OSQP does, and `solve_conic` and
     `solve_sdp` do so with projections on their cones. `minimize` gives each set of an
-    `Intersection` its own copy of x. `minimize_sum` and `consensus` take it too. Only QPs and cone
-    programs use `finish` and `linearized`, and the others warn if those are set.
+    `Intersection` its own copy of x, unless that has an exact projection. `minimize_sum` and
+    `consensus` take it too. Only QPs and cone programs use `finish` and `linearized`, and the
+    others warn if those are set.
 
     Args:
         finish: Polish the answer: hand the rows that look active to the active-set method. Without

@@ -98,6 +98,11 @@ def _cut_box(p: Fit) -> Any:
     return jc.sets.Intersection(_box(p), jc.sets.Hyperplane(p.A[0], p.b[0]))
 
 
+def _by_copies(p: Fit) -> jc.Solution:
+    region = jc.sets.Intersection(_box(p), jc.sets.AffineSet(p.A, p.b))
+    return jc.minimize(loss, _zeros(p), region, (p,), jc.ADMM())
+
+
 def _over(region: Callable[[Fit], Any], method: Any = None) -> Callable[[Fit], jc.Solution]:
     return lambda p: jc.minimize(loss, _zeros(p), region(p), (p,), method)
 
@@ -267,6 +272,8 @@ OTHERS = {
     "mirror": Door(_over(_in_simplex, jc.MirrorDescent()), _simplex),
     "blocks_away": Door(_among_many(_in_simplex, jc.FrankWolfe()), _simplex, False, in_step=False),
     "admm": Door(_over(_box, jc.ADMM()), _bounds),
+    "admm_simplex": Door(_over(_in_simplex, jc.ADMM()), _simplex),
+    "admm_sets": Door(_by_copies, _rows_and_bounds, has_gradient=False),
     "multipliers": Door(functools.partial(_with_rows, jc.AugmentedLagrangian()), _rows_and_bounds),
     "multipliers_set": Door(_with_rows_in_a_set, _rows_and_bounds),
     "barrier": Door(functools.partial(_with_rows, jc.Barrier()), _rows_and_bounds),

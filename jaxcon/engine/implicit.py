@@ -66,7 +66,7 @@ def nearby_root(
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         move = solvers(carry[0], data)[0](residual(carry[0], data))
-        return carry[0] - move, size(move) > precision(z.dtype).exact
+        return carry[0] - move, size(move) > precision(z.dtype).noise
 
     found, _ = while_each(lambda carry: carry[1], step, (z, needed), _NEWTON_STEPS)
     return jnp.where(size(found - z) < _NEAR, found, z)

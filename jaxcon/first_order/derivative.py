@@ -149,7 +149,8 @@ def _solvers(solver: Any, x: Array, data: tuple[Problem, Array, Array, Array]) -
             own = jnp.sqrt(M / D)
             missed = norm2(own * (S(u) - b)) > _TRUSTED * norm2(own * b)
             doubtful |= (missed | (not is_flat and is_on_edge())) & (norm_inf(own) > _UNLIKE)
-            doubtful |= problem.projects_roughly(x) & (norm_inf(own) > _UNLIKE**2)
+            if from_float32.value:
+                doubtful |= problem.projects_roughly(x) & (norm_inf(own) > _UNLIKE**2)
         if not is_flat:  # the set's curvature comes from g, and is no surer than x is stationary
             error = safe_divide(norm2((x - nearest) / scale), norm2(x / scale)) + epsilon(x)
             # With a tiny multiplier, the softest directions have little curvature but the set's.

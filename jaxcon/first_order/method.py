@@ -16,12 +16,13 @@ from jaxcon.backend.sharding import automatically
 from jaxcon.core.arrays import Tree, as_floating, is_concrete, widest
 from jaxcon.core.causes import Cause
 from jaxcon.core.options import check_flag
-from jaxcon.core.precision import full_precision, precision
+from jaxcon.core.precision import from_float32, full_precision, precision
 from jaxcon.core.solution import Constrained, Solution, refused
 from jaxcon.core.status import Status
 from jaxcon.engine import driver
 from jaxcon.engine.driver import Limits, S, checked_limits
 from jaxcon.engine.method import Method
+from jaxcon.engine.tightening import Tightening, larger_residual
 from jaxcon.engine.verdict import Found, confirmed, solved
 from jaxcon.engine.warm_start import check_field, checked_solution, resume
 from jaxcon.first_order.derivative import with_derivative
@@ -180,6 +181,11 @@ class FirstOrder(Method[S]):
     def _confirming(self, problem: Problem, limits: Limits, found: Found) -> Solution:
         solution = confirmed(Minimizer(self), problem, limits, (self, found[0].x, None), found)
         return in_given_dtypes(problem, solution).replace(active_set=None)
+
+    def _tightening(self, problem: Problem, tol: Array, is_fragile: Any) -> Tightening | None:
+        if self._converges is None or not from_float32.value:
+            return None
+        return Tightening(self._converges == "fast", larger_residual, is_fragile)
 
     def _first(self) -> "FirstOrder[Any]":
         """The method for steps in float32, where float64 is to follow."""

@@ -28,6 +28,7 @@ from jax import Array
 from jaxcon.backend.jaxprs import needs_reverse_mode
 from jaxcon.backend.lockstep import cond_any, select, while_each
 from jaxcon.core.precision import epsilon, from_float32, precision
+from jaxcon.engine.fragility import cancels
 from jaxcon.engine.tightening import FURTHER
 from jaxcon.first_order.metric import face_at, metrics
 from jaxcon.first_order.newton_search import search
@@ -124,6 +125,10 @@ def polish(
         # To meet a new face changes the derivative, however small the fall.
         falls = (now.fall > _rounding(now.point, D)) & (now.fall < state.fall / 4)
         is_worth = held & falls & (are_unlike(D) | (not is_flat))
+        if x.dtype == jnp.float64:
+            # An error in a stiff direction costs little of f, but can have chosen the wrong face.
+            outweighs = (v != nearest) & (jnp.abs(now.point.g - g) > M * jnp.abs(v - nearest) / 10)
+            is_worth |= falls & cancels(now.point.f, _energy(x, D)) & jnp.any(outweighs)
         if not is_flat:
             # The set's curvature was measured at an x whose error may have hidden it.
             is_hidden = _energy(x - nearest, M) > _energy(v - nearest, M) / 100

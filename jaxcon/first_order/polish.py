@@ -1,7 +1,7 @@
-"""When Newton's method polishes a gradient method's point: before a verdict, and if it is slow.
+"""The verdict after Newton's method (`newton.py`), and when a gradient method turns to that.
 
-Polishing costs many steps. So the problems of a batch all take steps until each needs it or has
-ended, and go through it together.
+It does so before a verdict, and if its steps are slow. Polishing costs many steps. So the problems
+of a batch all take steps until each needs it or has ended, and go through it together.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -94,10 +94,8 @@ class PolishedMethod(GradientMethod):
     def _after_newton(self, state: LoopState, needed: Array) -> LoopState:
         problem, limits, solution, monitor, iterate, record = state
         found = _newton(state, self._answer(iterate)[0], needed)
-        solution, restarts = _verdict(solution, found, limits.tol), found.moved
-        unknown = jnp.full_like(limits.tol, jnp.inf)
-        lower = problem.solution_at(found.point, solution)
-        solution = select(found.moved, lower.replace(dual_residual=unknown, gap=unknown), solution)
+        solution, restarts = verdict(solution, found, limits.tol), found.moved
+        solution = select(found.moved, problem.solution_at(found.point, solution), solution)
         if from_float32.value:  # where Newton's method cannot tell, go on to float64's tolerance
             retries = found.inconclusive & (solution.status == Status.STALLED)
             retries &= limits.tol > 2 * precision(limits.tol.dtype).tol
@@ -131,7 +129,8 @@ def _newton(state: LoopState, point: Point, needed: Array) -> Polish:
     return polish(state.problem, start, wanted, most, needed, negligible)
 
 
-def _verdict(tested: Solution, found: Polish, tol: Array) -> Solution:
+def verdict(tested: Solution, found: Polish, tol: Array) -> Solution:
+    """What is left of a method's own verdict. From a lower point, the solve goes on."""
     residual, stalled = tested.dual_residual, tested.status == Status.STALLED
     # A stiff entry's gradient can be all rounding. Then a small gap passes in the test's place.
     by_gap = (tested.gap <= 10 * tol * jnp.abs(tested.objective)) & (residual**2 <= tol)
@@ -144,4 +143,5 @@ def _verdict(tested: Solution, found: Polish, tol: Array) -> Solution:
     )
     error = jnp.where(tested.ok, jnp.maximum(residual, found.error), residual)
     error = jnp.where(by_gap & (status == Status.SOLVED), found.error, error)
-    return tested.replace(status=status, dual_residual=error)
+    error, gap = (jnp.where(found.moved, jnp.inf, a) for a in (error, tested.gap))
+    return tested.replace(status=status, dual_residual=error, gap=gap)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcon.backend.layout import Layout, working_shapes
 from jaxcon.core.arrays import Tree
-from jaxcon.core.precision import epsilon, from_float32
+from jaxcon.core.precision import epsilon
 from jaxcon.core.record import Record
 from jaxcon.core.solution import Constrained, Solution
 from jaxcon.engine.fragility import is_inexact
@@ -66,9 +66,13 @@ class Problem(Record):
     def has_penalty(self) -> bool:
         return has_part(self.region, Penalty)
 
+    @property
+    def has_users_projection(self) -> bool:
+        return has_part(self.region, Custom) and "project" in self.oracles
+
     def projects_roughly(self, x: Array) -> Array:
         """Whether a user's projection, made for float32, is too inexact near x for float64."""
-        if not (from_float32.value and has_part(self.region, Custom) and "project" in self.oracles):
+        if x.dtype != jnp.float64 or not self.has_users_projection:
             return jnp.bool_(False)
         return is_inexact(self.project, x)
 

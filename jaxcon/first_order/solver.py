@@ -12,6 +12,7 @@ from jaxcon.backend.lockstep import cond_any
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.regions import Platform
 from jaxcon.core.arrays import widest, with_dtype
+from jaxcon.core.precision import from_float32
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
 from jaxcon.engine import driver
@@ -22,12 +23,12 @@ from jaxcon.engine.fragility import (
     has_dominant_direction,
     has_huge_entry,
 )
-from jaxcon.engine.tightening import Tightening, larger_residual, tightened
+from jaxcon.engine.tightening import tightened
 from jaxcon.engine.verdict import Found, Solver, Stage
 from jaxcon.first_order.problem import Problem
 from jaxcon.objectives.curvature import equilibrated, hessian_product
-from jaxcon.prox.penalty import has_part
-from jaxcon.sets.combinators import Custom
+
+_ROUGHNESS = 1e-7  # the relative error of a projection that was made for float32
 
 
 @dataclasses.dataclass
@@ -43,8 +44,7 @@ class Minimizer(Solver):
         bar, history = (None, None) if stage == Stage.FINISH else (self.bar, self.history)
         method = method._finisher(problem) if stage == Stage.FINISH else method
         method = method._first() if stage == Stage.FIRST else method
-        kind = method._converges if stage.is_widened else None
-        rule = Tightening(kind == "fast", larger_residual, self.is_fragile) if kind else None
+        rule = method._tightening(problem, limits.tol, self.is_fragile)
         state = method._init(problem, limits, x0, earlier)
         if history:
             rows, with_x, fill = history
@@ -57,13 +57,22 @@ class Minimizer(Solver):
         else:
             state = method._drive(state, bar)
         solution = method._result(state)
-        if stage.is_widened and has_part(problem.region, Custom):
-            is_rough = solution.ok & problem.projects_roughly(problem.flat(solution.x))
-            doubtful = cond_any(is_rough, lambda: self.is_fragile(problem, solution), is_rough)
-            solution = with_status(solution, doubtful, Status.STALLED)
+        if limits.tol.dtype == jnp.float64 and problem.has_users_projection:
+            solution = with_status(solution, self._is_misled(problem, solution), Status.STALLED)
         if type(method) is not type(self.method):
             solution = solution.replace(active_set=None)
         return solution, method._for_derivative(state)
+
+    def _is_misled(self, problem: Problem, solution: Solution) -> Array:
+        """Whether a user's projection is too rough to tell the set's faces apart on these data."""
+        x = problem.flat(solution.x).astype(solution.objective.dtype)
+
+        def is_too_stiff() -> Array:
+            Hx = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: v)(x)
+            is_hidden = jnp.abs(solution.objective) < _ROUGHNESS * jnp.abs(x) @ jnp.abs(Hx)
+            return (is_hidden | from_float32.value) & self.is_fragile(problem, solution)
+
+        return cond_any(solution.ok & problem.projects_roughly(x), is_too_stiff, jnp.bool_(False))
 
     def start_from(self, earlier: Solution, start: Any) -> Any:
         return *start[:2], earlier.replace(aux=None, history=None)

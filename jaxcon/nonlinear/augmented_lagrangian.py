@@ -25,6 +25,7 @@ from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
 from jaxcon.first_order.method import Start
 from jaxcon.first_order.newton import Polish, polish, products_allowed
+from jaxcon.first_order.polish import verdict
 from jaxcon.first_order.quasi_newton import Descent, descend, forgetting, restarted
 from jaxcon.linalg.vectors import Pair, norm_inf, or_one, reciprocal, safe_divide
 from jaxcon.nonlinear.derivative import with_derivative
@@ -183,10 +184,7 @@ def _polished(state: AugmentedLagrangianState, solution: Solution) -> tuple[Arra
     start = Polish.first(problem.evaluate(state.descent.point.x))
     credit = products_allowed(start.point.x, solution.steps // 4)
     found = polish(problem, start, state.limits.tol, credit, running(state) & solution.ok)
-    unknown = jnp.full_like(solution.dual_residual, jnp.inf)
-    resumes = solution.replace(status=jnp.int32(RUNNING), dual_residual=unknown)
-    solution = with_status(solution, found.inconclusive, Status.STALLED)
-    return found.point.x, select(found.moved, resumes, solution)
+    return found.point.x, verdict(solution, found, state.limits.tol)
 
 
 def _on_tree(program: Program, y: Array, rho: Array, x: Tree) -> Array:

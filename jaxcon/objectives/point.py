@@ -8,7 +8,7 @@ from jax import Array
 from jaxcon.backend.closure import Closure, trace
 from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import epsilon
-from jaxcon.linalg.vectors import norm_inf
+from jaxcon.linalg.vectors import norms_inf
 
 PROBE = 0.01  # the relative move over which a gradient's change is measured
 FLOOR = 0.01  # the least size that an entry of x counts as, against the largest
@@ -43,7 +43,8 @@ def bregman(old: Point, new: Point) -> Array:
     s, eps = new.x - old.x, epsilon(old.x)
     measured = new.f - old.f - penalty_change(old, new) - old.g @ s
     trapezoid = (new.g - old.g) @ s / 2
-    short = norm_inf(s) <= eps ** (1 / 3) * norm_inf(old.x)
+    move, size = norms_inf(s, old.x)
+    short = move <= eps ** (1 / 3) * size
     agree = jnp.abs(measured - trapezoid) <= 32 * eps * (jnp.abs(old.f) + jnp.abs(new.f))
     return jnp.where(short | agree, trapezoid, measured)
 

@@ -11,7 +11,7 @@ otherwise. rho follows the ratio of the residuals (`engine/balancing.py`). rho, 
 |B|^2 are diagonal matrices, which carry the units (`scaling.py`).
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -55,6 +55,7 @@ class SplittingState(NamedTuple):
     iterate: Iterate
     penalty: Penalty
     monitor: StallMonitor
+    polishing: Any = None
 
 
 class SplittingADMM(Method[SplittingState]):
@@ -63,13 +64,13 @@ class SplittingADMM(Method[SplittingState]):
     rho: Any
     adaptive: bool
     alpha: float
-    equilibrates: bool = True
 
-    _static = ("rho", "adaptive", "alpha", "equilibrates")
+    _static = ("rho", "adaptive", "alpha")
+    _equilibrates: ClassVar[bool] = True
 
     def _start(self, problem: Split, limits: Limits, start: Any) -> SplittingState:
         (f, g, A, B, _), (x, z, y) = problem, start
-        metrics = (measured if self.equilibrates else plain)((f, A, x), (g, B, z))
+        metrics = (measured if self._equilibrates else plain)((f, A, x), (g, B, z))
         f, g = f._prepared(metrics[0].x), g._prepared(metrics[0].z)
         iterate, rho = Iterate(f._start(x), g._start(z), y), jnp.asarray(self.rho, x.dtype)
         fields = {"dual": y, "z": jnp.nan_to_num(z), "aux": iterate.x.aux}

@@ -11,16 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.backend.layout import Layout
-from jaxcon.backend.lockstep import select, while_each
+from jaxcon.backend.lockstep import in_loop, select, while_any, while_each
 from jaxcon.core.precision import from_float32
 from jaxcon.core.solution import Solution, holds_iterate, with_status
-from jaxcon.core.status import Status, first_that_holds
-from jaxcon.engine.driver import drive, reported, resumed
+from jaxcon.core.status import RUNNING, Status, first_that_holds
+from jaxcon.engine.driver import Limits, advance, reported, running
 from jaxcon.engine.implicit import as_if
 from jaxcon.engine.stall import StallMonitor
 from jaxcon.first_order.derivative import polished_point, stationary
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.optimality import projection_test
+from jaxcon.first_order.polish import verdict
 from jaxcon.first_order.problem import Problem, oracles_of
 from jaxcon.linalg.refinement import solve_semidefinite
 from jaxcon.objectives.point import Point
@@ -29,7 +30,7 @@ from jaxcon.prox.entrywise import Entrywise
 from jaxcon.prox.norms import GroupL1
 from jaxcon.prox.penalty import as_penalty
 from jaxcon.prox.smooth import Differentiable
-from jaxcon.splitting.admm import SplittingState
+from jaxcon.splitting.admm import SplittingADMM, SplittingState
 from jaxcon.splitting.problem import Iterate, Split
 from jaxcon.splitting.stacks import Blocks
 
@@ -43,48 +44,82 @@ def can_polish(problem: Split) -> bool:
     return isinstance(f, Differentiable) and isinstance(problem.g, Entrywise | GroupL1 | Indicator)
 
 
-class _Progress(NamedTuple):
-    state: SplittingState
+class OfProblem(Differentiable):
+    """The objective of a `minimize` problem, as a term."""
+
+    problem: Problem
+
+    def _evaluate(self, x: Array) -> Point:
+        return self.problem.evaluate(x)
+
+
+class _Polishing(NamedTuple):
     newton: Polish
     pause: Array  # the step at which ADMM is next interrupted
-    goes_on: Array
+    count: Array
 
 
-def drive_and_polish(step: Any, state: SplittingState, bar: Any) -> SplittingState:
+class PolishedADMM(SplittingADMM):
     """ADMM, which goes on from any lower point that Newton's method finds at a stop."""
-    limits, z = state.limits, state.iterate.z.x
 
-    def run(progress: _Progress) -> _Progress:
-        most = jnp.where(progress.goes_on, jnp.minimum(limits.max_steps, progress.pause), 0)
-        state = resumed(progress.state._replace(limits=limits._replace(max_steps=most)))
-        state = drive(step, state, bar)
-        solution = state.solution
-        has_steps = solution.steps < limits.max_steps
-        needed = progress.goes_on & holds_iterate(solution.status) & (solution.ok | has_steps)
-        problem = smooth_problem(state.problem, solution.z)
-        start = progress.newton._replace(point=problem.evaluate(solution.z), products=jnp.int32(0))
-        credit = products_allowed(z, solution.steps // 4)
-        found = polish(problem, start, limits.tol, credit, needed)
+    _equilibrates = False  # Newton's method measures the units
 
-        settled = found.error <= limits.tol
-        error = projection_test(problem, found.point, solution.steps).residual
-        passes = needed & settled & ~found.moved & (error <= limits.tol) & ~solution.ok
-        restarted = _restarted(state, found.point.x, jnp.where(passes, error, jnp.inf))
-        state = select(found.moved | passes, restarted, state)
-        inconclusive = needed & found.inconclusive & state.solution.ok
-        state = state._replace(solution=with_status(state.solution, inconclusive, Status.STALLED))
-        # A new point is polished at once, as it may lie in another orthant.
-        later = jnp.maximum(2 * jnp.minimum(solution.steps, 2**28), _FIRST_PAUSE)
-        pause = jnp.where(found.moved & settled, solution.steps, later)
-        goes_on = needed & has_steps & (state.solution.status == Status.MAX_STEPS)
-        return _Progress(state, found, pause, goes_on)
+    @classmethod
+    def like(cls, admm: SplittingADMM) -> "PolishedADMM":
+        return cls(admm.rho, admm.adaptive, admm.alpha)
 
-    zero = jnp.zeros((), z.dtype)
-    penalty = zero if isinstance(state.problem.g, GroupL1) else None
-    newton = Polish.first(Point(z, zero, z, None, penalty))
-    start = _Progress(state, newton, jnp.int32(_FIRST_PAUSE), jnp.bool_(True))
-    found = while_each(lambda progress: progress.goes_on, run, start, _MOST_POLISHES)
-    return found.state._replace(limits=limits)
+    def _start(self, problem: Split, limits: Limits, start: Any) -> SplittingState:
+        state = super()._start(problem, limits, start)
+        z, zero = state.iterate.z.x, jnp.zeros_like(limits.tol)
+        penalty = zero if isinstance(problem.g, GroupL1) else None
+        newton = Polish.first(Point(z, zero, z, state.solution.aux, penalty))
+        return state._replace(polishing=_Polishing(newton, jnp.int32(_FIRST_PAUSE), jnp.int32(0)))
+
+    def _step(self, state: SplittingState) -> SplittingState:
+        return _polished(running(state), super()._step(state))
+
+    def _steps_to_test(self, state: SplittingState) -> SplittingState:
+        step = super()._step
+
+        def busy(state: SplittingState) -> Array:
+            return running(state) & (state.solution.steps < state.polishing.pause)
+
+        stopped = while_any(busy, lambda s: advance(step, s, in_loop(busy(s))), state)
+        return _polished(in_loop(running(state)), stopped)
+
+
+def _polished(was_running: Array, state: SplittingState) -> SplittingState:
+    """At a verdict or a pause. A new point is polished again, as it may lie in another orthant."""
+    solution, (tol, max_steps) = state.solution, state.limits
+    stops = (solution.status != RUNNING) | (solution.steps >= state.polishing.pause)
+    needed = was_running & stops & holds_iterate(reported(state).solution.status)
+    needed &= solution.ok | (solution.steps < max_steps)
+
+    def once(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        new = _after_newton(state._replace(**carry[1]), in_loop(carry[0]))
+        newton = new.polishing.newton
+        again = newton.moved & (newton.error <= tol) & (new.solution.status == RUNNING)
+        return again, {name: getattr(new, name) for name in carry[1]}
+
+    start = {name: getattr(state, name) for name in ("solution", "iterate", "monitor", "polishing")}
+    return state._replace(**while_each(lambda carry: carry[0], once, (needed, start))[1])
+
+
+def _after_newton(state: SplittingState, needed: Array) -> SplittingState:
+    solution, tol, (newton, _, count) = state.solution, state.limits.tol, state.polishing
+    problem, steps = smooth_problem(state.problem, solution.z), solution.steps
+    start = newton._replace(point=problem.evaluate(solution.z), products=jnp.int32(0))
+    found = polish(problem, start, tol, products_allowed(solution.z, steps // 4), needed)
+
+    error = projection_test(problem, found.point, steps).residual
+    passes = (found.error <= tol) & ~found.moved & (error <= tol) & ~solution.ok
+    restarted = _restarted(state, found.point.x, jnp.where(passes, error, jnp.inf))
+    state = select(found.moved | passes, restarted, state)
+    solution = verdict(state.solution, found, tol)
+    gives_up = (count >= _MOST_POLISHES) & (solution.status == RUNNING)
+    pause = jnp.maximum(2 * jnp.minimum(steps, 2**28), _FIRST_PAUSE)
+    solution = with_status(solution, gives_up, Status.STALLED)
+    return state._replace(solution=solution, polishing=_Polishing(found, pause, count + 1))
 
 
 def with_smooth_derivative(problem: Split, solution: Solution) -> Solution:
@@ -113,6 +148,8 @@ def _objective(f: Proximal, x: Any) -> Array:
 
 def smooth_problem(split: Split, z: Array) -> Problem:
     """The same problem near z, as a smooth objective over a set."""
+    if isinstance(split.f, OfProblem):
+        return split.f.problem
     g, objective = split.g, jax.tree_util.Partial(_objective, split.f)
     region = g.region if isinstance(g, Indicator) else as_penalty(g)
     problem = Problem(objective, region, vars(g)["_layout"], False, oracles_of(region))
@@ -128,6 +165,8 @@ def _restarted(state: SplittingState, z: Array, error: Array) -> SplittingState:
     objective = jnp.sum(x.f) + (0 if g._is_set else g._penalty(z))
     status = first_that_holds((error <= state.limits.tol, Status.SOLVED))
     solution = state.solution.replace(x=x.x, z=z, dual=-x.g, objective=objective, status=status)
-    solution = solution.replace(primal_residual=jnp.zeros_like(error), dual_residual=error)
+    solution = solution.replace(
+        primal_residual=jnp.zeros_like(error), dual_residual=error, aux=x.aux
+    )
     iterate, monitor = Iterate(x, state.iterate.z._replace(x=z), -x.g), StallMonitor.first(error)
-    return reported(state._replace(solution=solution, iterate=iterate, monitor=monitor))
+    return state._replace(solution=solution, iterate=iterate, monitor=monitor)

@@ -24,7 +24,7 @@ from jaxcon.objectives.curvature import hessian_product
 from jaxcon.prox.base import Proximal
 from jaxcon.splitting.admm import SplittingADMM
 from jaxcon.splitting.derivative import with_derivative
-from jaxcon.splitting.polish import drive_and_polish, with_smooth_derivative
+from jaxcon.splitting.polish import PolishedADMM, with_smooth_derivative
 from jaxcon.splitting.problem import Coupling, Linear, Split
 
 
@@ -37,11 +37,11 @@ class SumSolver(Solver):
     bar: Bar | None
 
     def solve(self, problem: Split, limits: Limits, start: Any, stage: Stage) -> Found:
-        method = self.method._with(equilibrates=not self.polishes)
+        method = PolishedADMM.like(self.method) if self.polishes else self.method
         state, bar = method._start(problem, limits, start), self.bar
         bar = None if stage == Stage.FINISH else bar
         if self.polishes:
-            return drive_and_polish(method._step, state, bar).solution, None
+            return method._drive(state, bar).solution, None
         rule = Tightening(False, larger_residual, self.is_fragile) if stage.is_widened else None
         if stage == Stage.OWN and limits.tol.dtype == jnp.float64:
             rule = for_float64(limits.tol, larger_residual, self.is_fragile)
