@@ -54,6 +54,25 @@ def test_the_polish_in_float64_settles_a_lasso_with_a_level():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("case", ["multipliers_set level", "rough_simplex heavy"])
+def test_a_face_that_a_stiff_direction_hides_in_float64(case):
+    found = judge(*case.split(), "float64", 60, 12)
+    assert found.wrong == found.silent == 0 and found.gradients - found.flagged >= 20
+
+
+@pytest.mark.slow
+def test_admm_is_polished_before_its_steps_run_out():
+    assert judge("admm_simplex", "heavy", "float32", 60, 12) == (60, 60, 0, 33, 0, 0)
+    assert judge("admm_simplex", "degenerate", "float32", 60, 12)[:3] == (60, 60, 0)
+
+
+@pytest.mark.slow
+def test_admm_over_several_sets_is_not_misled_by_a_level():
+    found = judge("admm_sets", "level", "float32", 24, 12)
+    assert found.wrong == 0 and found.solved >= 16
+
+
+@pytest.mark.slow
 def test_degenerate_exponential_cones():
     assert judge("exponential", "degenerate", "float32", 12, 11, False)[:3] == (12, 12, 0)
 

@@ -9,7 +9,7 @@ and reverse mode, to any order, and costs nothing unless it is differentiated.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,24 +52,42 @@ def _root_jvp(residual: Any, solvers: Any, primals: Any, tangents: Any) -> tuple
 root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
+class _Newton(NamedTuple):
+    z: Array
+    beyond: Array  # the start of the second attempt
+    error: Array  # the residual before the last step
+    steps: Array
+
+
 def nearby_root(
     residual: Residual, solvers: Solvers, z: Array, data: Tree, needed: Array, metric: Any = 1
 ) -> Array:
     """Where Newton's method leads from z, unless that is far. It has no derivative.
 
-    A z that passed its test may still lie on the wrong piece of a residual that has kinks.
+    A z that passed its test may still lie on the wrong piece of a residual that has kinks. Full
+    steps can cycle between pieces. Then a second attempt starts just beyond z, past a near kink.
+    If that cycles too, the result is NaN.
     """
-    z, data = lax.stop_gradient((z, data))
+    (z, data), thresholds = lax.stop_gradient((z, data)), precision(z.dtype)
 
     def size(v: Array) -> Array:
         return safe_divide(norm2(metric**0.5 * v), norm2(metric**0.5 * z))
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        move = solvers(carry[0], data)[0](residual(carry[0], data))
-        return carry[0] - move, size(move) > precision(z.dtype).noise
+    def step(old: _Newton) -> _Newton:
+        r, steps = residual(old.z, data), old.steps + 1
+        move = solvers(old.z, data)[0](r)
+        nudged = z - 10 * safe_divide(size(r), size(move)) * move
+        beyond = jnp.where(steps == 1, nudged, old.beyond)
+        again = (steps == _NEWTON_STEPS) & (size(r) > thresholds.exact)
+        return _Newton(jnp.where(again, beyond, old.z - move), beyond, size(r), steps)
 
-    found, _ = while_each(lambda carry: carry[1], step, (z, needed), _NEWTON_STEPS)
-    return jnp.where(size(found - z) < _NEAR, found, z)
+    def busy(state: _Newton) -> Array:
+        return needed & (state.error > thresholds.noise)
+
+    start = _Newton(z, z, jnp.full((), jnp.inf, z.dtype), jnp.int32(0))
+    found = while_each(busy, step, start, 2 * _NEWTON_STEPS)
+    nearby = jnp.where(size(found.z - z) < _NEAR, found.z, z)
+    return jnp.where(needed & (found.error > thresholds.tol), jnp.nan, nearby)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -41,6 +41,7 @@ from jaxcon.objectives.point import Point
 
 _FAR = 3e-3  # against the size of x, in the metric
 _FAR_SHORTER = 0.1
+_SETTLED = 0.1  # the relative change in a multiplier
 _LONGEST_STEP = 100  # against the size of x, in the metric
 
 
@@ -127,8 +128,9 @@ def polish(
         is_worth = held & falls & (are_unlike(D) | (not is_flat))
         if x.dtype == jnp.float64:
             # An error in a stiff direction costs little of f, but can have chosen the wrong face.
-            outweighs = (v != nearest) & (jnp.abs(now.point.g - g) > M * jnp.abs(v - nearest) / 10)
-            is_worth |= falls & cancels(now.point.f, _energy(x, D)) & jnp.any(outweighs)
+            multipliers = M * jnp.abs(v - nearest)
+            change = (multipliers > 0) & (jnp.abs(now.point.g - g) > _SETTLED * multipliers)
+            is_worth |= falls & cancels(now.point.f, _energy(x, D)) & jnp.any(change)
         if not is_flat:
             # The set's curvature was measured at an x whose error may have hidden it.
             is_hidden = _energy(x - nearest, M) > _energy(v - nearest, M) / 100

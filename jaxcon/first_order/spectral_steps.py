@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.linalg.vectors import safe_divide
+from jaxcon.linalg.vectors import dots, safe_divide
 
 _MOST_GROWTH = 1e6
 _FLAT_GROWTH = 10  # where the curvature is not positive
@@ -38,16 +38,17 @@ def spectral_step(old: Spectrum, alpha: Array, s: Array, y: Array) -> tuple[Arra
     Each product below has the units of f, and so stays in range where y'y would overflow.
     """
     velocity, moved = safe_divide(s, alpha), s != 0
-    sy, y = s @ y, jnp.where(moved, y, 0)
-    growth = jnp.where(sy > 0, jnp.minimum(s @ velocity / sy, _MOST_GROWTH), _FLAT_GROWTH)
+    along = jnp.where(moved & (old.velocity != 0), velocity - old.velocity, 0)
+    y = jnp.where(moved, y, 0)
+    sy, ss, yy, aa = dots((s, y), (s, velocity), (y, alpha * y), (along, alpha * along))
+    growth = jnp.where(sy > 0, jnp.minimum(ss / sy, _MOST_GROWTH), _FLAT_GROWTH)
     long = jnp.minimum(growth * alpha, jnp.finfo(s.dtype).max)
 
-    along = jnp.where(moved & (old.velocity != 0), velocity - old.velocity, 0)
-    short = jnp.fmax(alpha * (old.sy / (along @ (alpha * along))), old.short)
+    short = jnp.fmax(alpha * (old.sy / aa), old.short)
     short = jnp.where((old.sy > 0) & (short > 0), short, jnp.inf)
     shorts, is_short = jnp.append(old.shorts[1:], short), (short < old.switch * old.long) & (sy > 0)
 
     switch = jnp.minimum(jnp.where(is_short, 0.9 * old.switch, 1.1 * old.switch), 1)
     longest = jnp.maximum(0.9 * old.longest, jnp.maximum(long, alpha))
-    new = Spectrum(velocity, sy, long, alpha * (sy / (y @ (alpha * y))), shorts, switch, longest)
+    new = Spectrum(velocity, sy, long, alpha * (sy / yy), shorts, switch, longest)
     return jnp.where(is_short, jnp.min(shorts), long), new

@@ -11,8 +11,8 @@ from jaxcon.backend.indexing import indices
 from jaxcon.backend.kernel import materialized
 from jaxcon.backend.lockstep import cond_any
 from jaxcon.backend.products import product
-from jaxcon.backend.reductions import fused_reduce, largest, max_abs
-from jaxcon.backend.target import on_gpu
+from jaxcon.backend.reductions import fused_reduce, largest, max_abs, total
+from jaxcon.backend.target import GPU, on_gpu, target
 
 Pair = tuple[Array, Array]
 
@@ -76,6 +76,13 @@ def norm_inf(v: Array) -> Array:
 def norms_inf(*vectors: Array) -> list[Array]:
     """Those of several vectors of one length, in one pass. It has no derivative."""
     return fused_reduce(*map(largest, vectors))
+
+
+def dots(*pairs: Pair) -> list[Array]:
+    """Inner products of vectors of one length. A GPU takes them in one launch."""
+    if target() != GPU:
+        return [u @ v for u, v in pairs]
+    return fused_reduce(*(total(u * v) for u, v in pairs))
 
 
 def without_largest(v: Array) -> Array:
