@@ -20,7 +20,7 @@ from jaxcon.backend.lockstep import while_each
 from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import full_precision, precision
 from jaxcon.linalg.operators import LinearMap
-from jaxcon.linalg.vectors import norm2, safe_divide
+from jaxcon.linalg.vectors import Pair, norm2, safe_divide
 
 Residual = Callable[[Array, Tree], Array]
 Solvers = Callable[[Array, Tree], tuple[LinearMap, LinearMap]]
@@ -61,12 +61,11 @@ class _Newton(NamedTuple):
 
 def nearby_root(
     residual: Residual, solvers: Solvers, z: Array, data: Tree, needed: Array, metric: Any = 1
-) -> Array:
-    """Where Newton's method leads from z, unless that is far. It has no derivative.
+) -> Pair:
+    """Where Newton's method leads from z, unless that is far; and whether it found no root.
 
     A z that passed its test may still lie on the wrong piece of a residual that has kinks. Full
     steps can cycle between pieces. Then a second attempt starts just beyond z, past a near kink.
-    If that cycles too, the result is NaN.
     """
     (z, data), thresholds = lax.stop_gradient((z, data)), precision(z.dtype)
 
@@ -86,8 +85,8 @@ def nearby_root(
 
     start = _Newton(z, z, jnp.full((), jnp.inf, z.dtype), jnp.int32(0))
     found = while_each(busy, step, start, 2 * _NEWTON_STEPS)
-    nearby = jnp.where(size(found.z - z) < _NEAR, found.z, z)
-    return jnp.where(needed & (found.error > thresholds.tol), jnp.nan, nearby)
+    cycles = needed & (found.error > thresholds.tol)
+    return jnp.where(size(found.z - z) < _NEAR, found.z, z), cycles
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

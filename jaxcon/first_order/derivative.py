@@ -101,9 +101,11 @@ def stationary(
     # Any metric has the same fixed point on a convex set. This one gives S a norm of about 1.
     D, M, _ = metrics(fixed, H, x0, g, 0.01, guess, jnp.bool_(True))
     solvers = functools.partial(_solvers, solver)
-    if refine:
-        x = nearby_root(_residual, solvers, x0, (fixed, D, M, jnp.bool_(False)), solved, M)
-    return root(_residual, solvers, x, (problem, D, M, solved), alive)
+    if not refine:
+        return root(_residual, solvers, x, (problem, D, M, solved), alive)
+    x, is_lost = nearby_root(_residual, solvers, x0, (fixed, D, M, jnp.bool_(False)), solved, M)
+    x = root(_residual, solvers, x, (problem, D, M, solved), alive)
+    return x * jnp.where(is_lost, jnp.nan, jnp.ones_like(x0))
 
 
 def as_plain(problem: Problem) -> Problem:
