@@ -2,12 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(shell find jaxcon/kernels -name '*.h' -o -name '*.cc' -o -name '*.cu')
-# These depend most on XLA's optimizer, so they compile as users do. All others compile in haste.
-OPTIMIZED := tests/backend/test_kernel.py tests/backend/test_reductions.py tests/sets/test_answers.py \
-	tests/linalg/test_refinement.py
-# These depend most on JAX's and CVXPY's interfaces, or need Flax's nnx.
-QUICK := tests/backend/test_batching.py tests/backend/test_closure.py tests/kernels/test_library.py \
-	tests/core/test_solution.py tests/engine tests/linalg/test_multifrontal.py \
+# These depend most on XLA's optimizer, or on JAX's and CVXPY's interfaces.
+QUICK := tests/backend/test_kernel.py tests/backend/test_reductions.py tests/sets/test_answers.py \
+	tests/linalg/test_refinement.py tests/backend/test_batching.py tests/backend/test_closure.py \
+	tests/kernels/test_library.py tests/core/test_solution.py tests/engine tests/linalg/test_multifrontal.py \
 	tests/qp/test_solve.py tests/qp/test_native.py tests/qp/test_derivative.py \
 	tests/test_minimize.py tests/nonlinear/test_diagnosis.py tests/optim/test_optimizers.py \
 	tests/io/test_native.py tests/cvxpy tests/test_devices.py tests/test_versions.py
@@ -20,25 +18,23 @@ demo: $(VENV)/has-base
 	$(BIN)/jaxcon demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(OPTIMIZED)
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" --hasty $(addprefix --ignore=,$(OPTIMIZED))
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow --hasty
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 test-all: test test-slow
 
 test-quick: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(OPTIMIZED)
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" --hasty -k "$(QUICK_CASES)" $(QUICK)
-	$(BIN)/python -m pytest -n 2 --hasty -k "nnx" tests/optim
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" -k "$(QUICK_CASES)" $(QUICK)
+	$(BIN)/python -m pytest -n 2 -k "nnx" tests/optim
 
 # The plain JAX that a GPU and a TPU run, on the CPU. A TPU's QPs differ little, and compile faster.
 test-paths: $(VENV)/has-test
-	$(BIN)/python -m pytest --hasty --path gpu -m "not slow" -k "$(SAMPLE)" tests/qp/test_solve.py \
+	$(BIN)/python -m pytest --path gpu -m "not slow" -k "$(SAMPLE)" tests/qp/test_solve.py \
 		tests/qp/test_real_batches.py tests/first_order/test_frank_wolfe.py \
 		tests/first_order/test_projected_gradient.py
-	$(BIN)/python -m pytest --hasty --path tpu -k "test_float32 or (None and not ADMM)" tests/qp/test_real_batches.py \
+	$(BIN)/python -m pytest --path tpu -k "test_float32 or (None and not ADMM)" tests/qp/test_real_batches.py \
 		tests/qp/test_solve.py tests/qp/test_derivative.py
 
 # Give this a VENV of its own.

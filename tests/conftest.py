@@ -12,12 +12,12 @@ from hypothesis.internal.conjecture import providers
 
 from bench.qp.workloads import DATA
 from jaxcon.backend.versions import enable_x64
-from tests.platforms import only_side, path_of
+from tests.platforms import path_of
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", True)  # so that what modules make on import keeps its digits
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow the lowering
-# The workers already use both cores. Apart from this and --hasty, the tests compile as users do.
+# The workers already use both cores. Apart from this, the tests compile as users do.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)  # JAX's caches make each collection slow
@@ -38,15 +38,7 @@ MAPPINGS = Path("/proc/self/maps")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--hasty", action="store_true", help="compile fast, and not as users do")
     parser.addoption("--path", choices=["gpu", "tpu"], help="take this platform's path on the CPU")
-
-
-def pytest_configure(config):
-    if config.getoption("hasty"):
-        os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
-        if jax.__version_info__ < (0, 11):
-            os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -61,18 +53,24 @@ def share_compiled_code(tmp_path_factory):
 
 @pytest.fixture(scope="session", autouse=True)
 def take_path(request):
-    """In haste, what only a GPU would run is not traced."""
-    platform, hasty = map(request.config.getoption, ("path", "hasty"))
-    usual = only_side("default") if hasty else contextlib.nullcontext()
-    with path_of(platform) if platform else usual:
+    platform = request.config.getoption("path")
+    with path_of(platform) if platform else contextlib.nullcontext():
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def x64_of_the_module(request):
+    """It is off, as users have it, unless the module is marked `x64`."""
+    with enable_x64(request.node.get_closest_marker("x64") is not None):
         yield
 
 
 @pytest.fixture(autouse=True)
-def float32_as_users_have_it(request):
-    """A case with float32 in its name runs with x64 off, unless it is marked `x64`."""
-    is_off = "float32" in request.node.name and not request.node.get_closest_marker("x64")
-    with enable_x64(False) if is_off else contextlib.nullcontext():
+def x64_of_the_case(request, x64_of_the_module):
+    """A case's own mark, or else a dtype in its name, overrules its module."""
+    name, is_marked = request.node.name, any(m.name == "x64" for m in request.node.own_markers)
+    usual = "float64" in name or jax.config.jax_enable_x64
+    with enable_x64(is_marked or (usual and "float32" not in name)):
         yield
 
 

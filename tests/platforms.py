@@ -43,11 +43,6 @@ def path_of(platform):
     )
 
 
-def both_sides():
-    """A context that undoes `only_side`."""
-    return afresh(mock.patch.object(target, "lax", jax.lax))
-
-
 def passed(solution):
     """SOLVED. With no float64, a point that passes the test on fragile data is STALLED instead."""
     if regions.KINDS["cpu"] != "tpu":

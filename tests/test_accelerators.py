@@ -18,19 +18,14 @@ from jaxcon.backend import regions
 from jaxcon.backend.versions import enable_x64
 from tests.first_order.problems import BY_LMO, quadratic
 from tests.generators import quick
-from tests.platforms import both_sides
 from tests.sets.catalogue import CASES
+
+pytestmark = pytest.mark.x64
 
 PLATFORMS = pytest.mark.parametrize("platform", quick(["tpu"], ["cuda", "tpu"]))
 TO_HOST = r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)"
 # These solvers are lowered for a GPU at the end of this file.
 TPU = pytest.mark.parametrize("platform", ["tpu"])
-
-
-@pytest.fixture(scope="module", autouse=True)
-def trace_for_all_platforms():
-    with both_sides():
-        yield
 
 
 def only_for(platform, kernels=None):

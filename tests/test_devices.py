@@ -21,6 +21,8 @@ from jaxcon import prox, sets
 from jaxcon.backend.reductions import max_abs
 from tests.generators import quick, random_problems, stacked
 
+pytestmark = pytest.mark.x64
+
 RNG = np.random.default_rng(0)
 X, Y, W = RNG.normal(size=(64, 6)), RNG.normal(size=64), RNG.normal(size=(30, 40))
 COLLECTIVE = r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\("

@@ -13,6 +13,8 @@ from tests.compiling import compilations
 from tests.first_order.problems import BY_LMO, CENTRE, N, distance, name, planted, quadratic, solve
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 METHODS = pytest.mark.parametrize(
     "method", [jc.ProjectedGradient(), jc.FrankWolfe()], ids=["pg", "fw"]
 )

@@ -11,6 +11,8 @@ from jax import export
 import jaxcon as jc
 from tests.generators import N, padded, solve
 
+pytestmark = pytest.mark.x64
+
 TARGETS = np.array([[1, -2, 3], [0.5, 0.25, -1]], "f4")
 NEAREST = np.array([[0, 0, 1], [0.625, 0.375, 0]])
 

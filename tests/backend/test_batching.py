@@ -12,6 +12,8 @@ from jaxcon.backend.schedules import Task, Workload
 from tests.compiling import compilations
 from tests.generators import BATCH, STATUS, M, N, random_problems, solve, stacked
 
+pytestmark = pytest.mark.x64
+
 
 def test_vmap_equals_leading_axes_and_new_values_do_not_compile():
     first, second = (stacked(random_problems("definite", seed)) for seed in (0, 1))

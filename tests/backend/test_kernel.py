@@ -16,6 +16,8 @@ from jaxcon.backend.batching import solve_batch
 from jaxcon.backend.kernel import as_one_kernel
 from jaxcon.backend.schedules import Task, Workload
 
+pytestmark = pytest.mark.x64
+
 
 def every_idiom(data):
     X, index, flag = data

@@ -18,6 +18,8 @@ from jaxcon.linalg.decompositions import svd
 from jaxcon.linalg.vectors import norm2
 from jaxcon.sets.simplex_projection import onto_simplex
 
+pytestmark = pytest.mark.x64
+
 
 def as_on_gpu(function):
     def traced(*arguments):

@@ -14,6 +14,8 @@ from jaxcon.backend.kernel import fuse_scalars
 from jaxcon.backend.reductions import argmax_where, geometric_mean
 from jaxcon.linalg.vectors import norm_inf, norms_inf
 
+pytestmark = pytest.mark.x64
+
 
 @jax.jit
 def reduced(values, mask):

@@ -11,6 +11,8 @@ from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.generators import quick
 from tests.nonlinear.problems import names
 
+pytestmark = pytest.mark.x64
+
 K, N = 5, 6
 ACCURACY = {"float32": 2e-3, "float64": 2e-7}
 DTYPES = pytest.mark.parametrize("dtype", quick(["float64"], ACCURACY))

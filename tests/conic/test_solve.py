@@ -14,6 +14,8 @@ from jaxcon.conic.product import Product, groups_of
 from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 N, BATCH = 10, 16
 ALL = jc.Cones(zero=1, nonnegative=3, second_order=(3, 1, 4, 3), psd=(3,), exponential=2)
 METHODS = {"InteriorPoint": None, "ADMM": jc.ADMM(), "linearized": jc.ADMM(linearized=True)}

@@ -6,6 +6,8 @@ import pytest
 import jaxcon as jc
 from jaxcon.qp.setup.prepared import empty_solution
 
+pytestmark = pytest.mark.x64
+
 
 def with_status(status):
     return empty_solution(2, 1, float).replace(status=np.array(status))

@@ -8,6 +8,8 @@ import pytest
 
 import jaxcon as jc
 
+pytestmark = pytest.mark.x64
+
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 

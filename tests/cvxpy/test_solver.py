@@ -7,6 +7,8 @@ from cvxpy.tests import solver_test_helpers as standard
 
 import jaxcon as jc
 
+pytestmark = pytest.mark.x64
+
 SUITES = ["LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs"]
 # These need integers, power cones, bounds that CVXPY leaves to a solver, or the solver SDPA.
 LACKING = ("_mi_", "pcp", "_bound", "lp_7")

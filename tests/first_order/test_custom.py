@@ -9,6 +9,8 @@ import jaxcon as jc
 from tests.first_order.problems import BY_LMO, CENTRE, distance, name, planted, solve
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 SIMPLEX = jc.sets.Simplex()
 
 

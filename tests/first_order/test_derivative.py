@@ -11,6 +11,8 @@ from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.first_order.problems import BY_LMO, distance
 from tests.sets.catalogue import CASES
 
+pytestmark = pytest.mark.x64
+
 # A set enters only through its projection's derivative, which has its own tests. So a quick run
 # takes only one, and no run takes a set that is solved as another one is.
 ALIKE = {"convex hull", "birkhoff", "linf ball", "half box", "hyperplane", "decreasing"}

@@ -7,6 +7,8 @@ from jaxcon import sets
 from tests.first_order.problems import BY_LMO, CENTRE, N, distance, name, planted, solve
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 VARIANTS = ["away", "pairwise", "blended"]
 SIMPLICES = pytest.mark.parametrize("region", [sets.Simplex(), BY_LMO], ids=["simplex", "custom"])
 

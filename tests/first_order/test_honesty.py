@@ -14,6 +14,8 @@ from jaxcon.core.precision import precision
 from tests.first_order.problems import BY_LMO, CENTRE, N, distance, hessian, name, planted, solve
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 METHODS = pytest.mark.parametrize(
     "method", [jc.ProjectedGradient(), jc.FrankWolfe()], ids=["pg", "fw"]
 )

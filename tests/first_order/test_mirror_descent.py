@@ -16,6 +16,8 @@ from tests.first_order.problems import N, name, planted, solve
 from tests.generators import quick
 from tests.sets.test_softmax import by_sweeps
 
+pytestmark = pytest.mark.x64
+
 ENTROPIES = {
     "xlogy": lambda x: xlogy(x, x),
     "log": lambda x: x * jnp.log(x),

@@ -10,6 +10,8 @@ from jaxcon import sets
 from tests.first_order.problems import CENTRE, N, hessian, name, planted, quadratic, solve
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 RULES = {
     "spectral": jc.ProjectedGradient(),
     "backtracking": jc.ProjectedGradient(step_size="backtracking"),

@@ -16,6 +16,8 @@ from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.first_order.problems import name
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 
 def squares(x, A, b):
     return jnp.sum((A @ ravel_pytree(x)[0] - b) ** 2) / 2

@@ -19,6 +19,8 @@ from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.first_order.problems import name
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 M, N = 150, 800  # its blocks have 128 and 200 entries
 
 

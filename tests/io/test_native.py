@@ -20,6 +20,8 @@ from jaxcon.backend.versions import enable_x64
 from jaxcon.linalg.operators import dense, ranks
 from tests.io.samples import PARTS, as_arrays, assert_holds, stored_values
 
+pytestmark = pytest.mark.x64
+
 NAMES = pytest.mark.parametrize("name", ["batch", "operators", "solution"])
 
 

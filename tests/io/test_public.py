@@ -8,6 +8,8 @@ from bench.qp.workloads import DATA
 from tests.generators import objective, quick, reference
 from tests.io.samples import as_arrays
 
+pytestmark = pytest.mark.x64
+
 FILES = sorted(path.name for path in (DATA / "mps").glob("*"))
 
 

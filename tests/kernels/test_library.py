@@ -13,6 +13,8 @@ import pytest
 import jaxcon as jc
 from jaxcon.kernels import library
 
+pytestmark = pytest.mark.x64
+
 TARGET = np.random.default_rng(0).uniform(-1, 2, (5, 3))
 
 

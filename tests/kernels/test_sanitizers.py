@@ -15,7 +15,7 @@ from jaxcon.kernels.library import plain_jax
 from tests.generators import STATUS, random_problem, stacked
 from tests.kernels.programs import SOURCE, build, running
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.x64, pytest.mark.slow]
 BAD = [np.nan, np.inf, -np.inf, 0.0, 1e30, -1e30, 1e-30, 1e300, 1e-300]
 
 

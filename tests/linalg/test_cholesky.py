@@ -6,6 +6,8 @@ import pytest
 
 from jaxcon.linalg.cholesky import cholesky_and_inverse
 
+pytestmark = pytest.mark.x64
+
 
 @pytest.mark.parametrize("n", [1, 7, 70])
 def test_cholesky_and_inverse(n):

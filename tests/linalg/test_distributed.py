@@ -11,6 +11,8 @@ from jaxcon.linalg.distributed import shares_in
 from jaxcon.linalg.operators import lone_columns, squared
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 
 def split(mode):
     mesh = jax.make_mesh((2,), ("d",), (getattr(jax.sharding.AxisType, mode),))

@@ -9,6 +9,8 @@ from jaxcon.linalg.multifrontal import ldl
 from jaxcon.linalg.multifrontal.plan import planned
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 
 def band(n):
     return sp.diags_array([1.0] * 5, offsets=range(-2, 3), shape=(n, n))

@@ -15,6 +15,8 @@ from jaxcon.linalg.krylov import minimum_residual
 from jaxcon.linalg.lanczos import spectrum
 from jaxcon.linalg.operators import gram, lone_columns, squared
 
+pytestmark = pytest.mark.x64
+
 
 def operator(A, n):
     return jc.QP(None, np.zeros(n), A=A, upper=0).A

@@ -4,6 +4,8 @@ import pytest
 
 from jaxcon.linalg.refinement import solve_semidefinite, solve_symmetric
 
+pytestmark = pytest.mark.x64
+
 
 @pytest.mark.parametrize("solver", [solve_semidefinite, solve_symmetric])
 @pytest.mark.parametrize("n", [20, 150], ids=["direct", "krylov"])

@@ -10,6 +10,8 @@ from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.generators import quick
 from tests.nonlinear.problems import random_programs, rescaled, solve_one
 
+pytestmark = pytest.mark.x64
+
 METHODS = {"multipliers": jc.AugmentedLagrangian(), "sqp": jc.SQP(), "barrier": jc.Barrier()}
 
 

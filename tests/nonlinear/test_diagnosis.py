@@ -7,6 +7,8 @@ import pytest
 
 import jaxcon as jc
 
+pytestmark = pytest.mark.x64
+
 
 @jax.jit
 def check(x, g, G, h, cubic):

@@ -22,6 +22,8 @@ from tests.nonlinear.problems import (
     solve,
 )
 
+pytestmark = pytest.mark.x64
+
 METHODS = {
     "sqp": jc.SQP(),
     "bfgs": jc.SQP(hessian="bfgs"),

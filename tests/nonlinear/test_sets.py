@@ -10,6 +10,8 @@ import jaxcon as jc
 from tests.generators import quick
 from tests.sets.catalogue import CASES
 
+pytestmark = pytest.mark.x64
+
 rng = np.random.default_rng(0)
 M, V = np.cov(rng.standard_normal((6, 12))), rng.standard_normal(6)
 METHODS = {"multipliers": jc.AugmentedLagrangian(), "sqp": jc.SQP()}

@@ -12,6 +12,8 @@ from jaxcon.backend.maxima import with_indexed_maxima
 from tests.generators import quick
 from tests.nonlinear.problems import names
 
+pytestmark = pytest.mark.x64
+
 ACCURACY = {"float32": 1e-3, "float64": 1e-6}
 BOX = jc.sets.Box(-1, 1)
 SLACK = [0.5, 0.5, 0.5, -50]  # so the last problem of each batch is infeasible

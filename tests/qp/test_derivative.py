@@ -13,6 +13,8 @@ from tests.derivatives import assert_slopes_agree, slopes_of
 from tests.generators import BATCH, STATUS, M, N, quick, random_problems, stacked
 from tests.qp.test_real_batches import ILL_CONDITIONED, OTHERS, PORTFOLIOS
 
+pytestmark = pytest.mark.x64
+
 
 def direction(data, seed=0, keys=None):
     """A change of each array that keeps its zeros, P semidefinite, and equalities equal."""

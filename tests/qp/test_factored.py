@@ -12,7 +12,7 @@ from bench.sparse import problems
 from bench.stress.problems import by_clarabel
 from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.x64, pytest.mark.slow]
 
 
 def minimizer(problem):

@@ -15,6 +15,8 @@ from tests.derivatives import assert_slopes_agree, slopes_of
 from tests.generators import BATCH, M, N, name, random_problems, reference, rescaled, solve, stacked
 from tests.qp.test_properties import assert_optimal
 
+pytestmark = pytest.mark.x64
+
 LINEARIZED = jc.ADMM(linearized=True)
 
 

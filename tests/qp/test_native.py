@@ -15,6 +15,8 @@ from jaxcon.kernels.library import TARGET
 from tests.compiling import compilations
 from tests.generators import STATUS, objective, random_problem, random_problems, reference, stacked
 
+pytestmark = pytest.mark.x64
+
 
 @pytest.mark.parametrize("kind", untidy.KINDS)
 @pytest.mark.parametrize("shape", [(6, 9), (17, 24), (32, 8)], ids=str)

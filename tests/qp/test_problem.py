@@ -10,6 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 import jaxcon as jc
 from jaxcon.qp.setup.prepared import empty_solution
 
+pytestmark = pytest.mark.x64
+
 GOOD = {"P": np.eye(2), "q": np.ones(2), "A": np.ones((3, 2)), "upper": np.ones(3)}
 
 

@@ -21,6 +21,8 @@ from tests.generators import (
     violation,
 )
 
+pytestmark = pytest.mark.x64
+
 METHODS = pytest.mark.parametrize(
     "method", quick([None], [None, jc.ADMM()]), ids=["default", "admm"]
 )

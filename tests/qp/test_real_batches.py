@@ -8,6 +8,8 @@ import jaxcon as jc
 from tests.generators import quick
 from tests.platforms import passed
 
+pytestmark = pytest.mark.x64
+
 ILL_CONDITIONED = ["mpc_balance", "ik_dual_arm", "ik_humanoid", "ik_stretch"]
 PORTFOLIOS = ["portfolio_31", "portfolio_85", "portfolio_225"]
 OTHERS = ["mpc_walk", "ik_arm", "ik_biped"]

@@ -11,6 +11,8 @@ from jaxcon.kernels.library import plain_jax
 from jaxcon.qp.reuse import needs
 from tests.generators import objective, random_problem, random_problems, reference, stacked
 
+pytestmark = pytest.mark.x64
+
 
 def problem_of(seed):
     return random_problem("definite", np.random.default_rng(seed))

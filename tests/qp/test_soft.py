@@ -14,6 +14,8 @@ from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.generators import BATCH, N, padded, quick, solve, stacked
 from tests.qp import soft
 
+pytestmark = pytest.mark.x64
+
 LINEAR, BOTH = ("penalty",), ("penalty", "quadratic_penalty")
 METHODS = {
     "ActiveSet": None,

@@ -10,6 +10,8 @@ import jaxcon as jc
 from tests.generators import BATCH, M, N, name, padded, random_problems, solve, stacked
 from tests.platforms import passed
 
+pytestmark = pytest.mark.x64
+
 METHODS = pytest.mark.parametrize("method", [None, jc.ADMM(), jc.InteriorPoint()], ids=str)
 LINEARIZED = jc.ADMM(linearized=True)
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])

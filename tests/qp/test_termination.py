@@ -9,6 +9,8 @@ import jaxcon as jc
 from jaxcon.qp.termination.certificates import farkas, ray_from
 from jaxcon.qp.termination.residuals import kkt_residuals, origin
 
+pytestmark = pytest.mark.x64
+
 
 def prepared(**data):
     return jc.ActiveSet().init(jc.QP(**data)).problem

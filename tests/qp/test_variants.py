@@ -9,6 +9,8 @@ import jaxcon as jc
 from tests.generators import STATUS, M, N, name, padded, quick, random_problems, solve, violation
 from tests.qp.test_properties import ACCURACY, assert_optimal, assert_proves_its_status
 
+pytestmark = pytest.mark.x64
+
 PRIMAL, SHORT = jc.ActiveSet(primal=True), jc.InteriorPoint(short_step=True)
 FREE = {"x_lower": np.full(N, -np.inf), "x_upper": np.full(N, np.inf)}
 DTYPES = pytest.mark.parametrize("dtype", quick([np.float64], ACCURACY))

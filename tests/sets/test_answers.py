@@ -10,6 +10,8 @@ from scipy import linalg, optimize
 import jaxcon as jc
 from jaxcon import sets
 
+pytestmark = pytest.mark.x64
+
 
 def simplex_by_bisection(v, total=1.0):
     v = v.astype(float)

@@ -10,6 +10,8 @@ from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.generators import quick
 from tests.sets.catalogue import CASES
 
+pytestmark = pytest.mark.x64
+
 MORE = {
     "few points": (sets.ConvexHull(np.random.default_rng(0).standard_normal((3, 6))), (6,)),
     "large nuclear ball": (sets.NuclearBall(30.0), (70, 66)),

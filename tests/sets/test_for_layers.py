@@ -11,6 +11,8 @@ import jaxcon as jc
 from jaxcon import sets
 from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 
+pytestmark = pytest.mark.x64
+
 SEEDS, PRODUCTS = st.integers(0, 1000), "newton-schulz"
 
 

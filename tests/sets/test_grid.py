@@ -12,6 +12,8 @@ from jaxcon import sets
 from tests.generators import quick
 from tests.sets.catalogue import CASES
 
+pytestmark = pytest.mark.x64
+
 COUNT = 12
 ACCURACY = {np.float32: 2e-5, np.float64: 1e-12}
 GRID = pytest.mark.parametrize("dtype", ACCURACY)

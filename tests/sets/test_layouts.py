@@ -9,6 +9,8 @@ import pytest
 
 from jaxcon import sets
 
+pytestmark = pytest.mark.x64
+
 rng = np.random.default_rng(0)
 X = 2 * rng.standard_normal((3, 4, 5))
 TREE = {"w": X[0], "b": (X[1, 0], X[2, 0, 0])}

@@ -12,6 +12,8 @@ from jaxcon import sets
 from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 from tests.generators import quick
 
+pytestmark = pytest.mark.x64
+
 SEEDS = st.integers(0, 1000)
 
 

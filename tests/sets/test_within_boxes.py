@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from jaxcon import sets
 from tests.derivatives import assert_slopes_agree, slopes_of
 
+pytestmark = pytest.mark.x64
+
 PARTS = {
     "l1": sets.L1Ball,
     "l2": sets.L2Ball,

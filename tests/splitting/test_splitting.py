@@ -14,6 +14,8 @@ import jaxcon as jc
 from jaxcon import prox, sets
 from tests.generators import name, reference
 
+pytestmark = pytest.mark.x64
+
 RNG = np.random.default_rng(0)
 X, Y = RNG.standard_normal((40, 12)), RNG.standard_normal(40)
 
@@ -116,7 +118,7 @@ def test_minimize_over_an_intersection_never_projects_on_it(monkeypatch):
     monkeypatch.setattr("jaxcon.sets.intersection._dykstra", None)
 
     def solve(target, limit):
-        region = sets.Intersection(sets.Box(-0.1, 0.2), sets.Hyperplane(Y[:12], limit))
+        region = sets.Intersection(sets.Box(-0.1, 0.2), sets.AffineSet(Y[None, :12], limit))
         return jc.minimize(nearest, np.zeros(12), region, (target,), jc.ADMM())
 
     found = jax.vmap(solve)(np.stack([Y, Y, Y * np.nan]), np.array([0.3, 50, 0.3]))
