@@ -1,7 +1,7 @@
 """The platform for which code is being traced, where that is known.
 
-JAX traces a function before it knows the platform. A schedule is traced later, once it does, and
-`on_gpu` traces both of its branches.
+JAX traces a function before it knows the platform. A schedule or a region is traced later, once it
+does. Elsewhere `on_gpu` traces both of its branches.
 """
 
 from collections.abc import Callable
@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+
+from jaxcon.core.precision import for_cpu_alone
 
 T = TypeVar("T")
 
@@ -24,7 +26,7 @@ def target() -> str:
 
 def on_gpu(there: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
     """One of two ways to the same result. Only that one is compiled."""
-    if targeting.value is not None:
+    if targeting.value is not None or for_cpu_alone.value:
         return (there if target() == GPU else elsewhere)(*operands)
 
     def branch(name: str, function: Callable[..., T]) -> Callable[..., T]:

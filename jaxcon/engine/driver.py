@@ -83,20 +83,26 @@ def drive_recording(
 ) -> S:
     """`drive`, with a history of so many `rows`, which hold `fill` beyond the last step."""
 
-    def row(solution: Solution) -> History:
-        x = solution.x if with_x else None
-        return History(solution.objective, solution.dual_residual, solution.gap, x)
-
-    def recorded(state: S, history: History) -> tuple[S, History]:
-        index = state.solution.steps
-        return state, jax.tree.map(lambda a, b: a.at[index].set(b), history, row(state.solution))
-
     def go_on(carry: tuple[S, History]) -> tuple[S, History]:
-        return recorded(advance(step, carry[0], in_loop(running(carry[0])), bar), carry[1])
+        state = advance(step, carry[0], in_loop(running(carry[0])), bar)
+        return state, recorded(carry[1], state.solution)
 
-    empty = jax.tree.map(lambda a: jnp.full((rows, *a.shape), fill, a.dtype), row(state.solution))
-    state, history = while_any(lambda carry: running(carry[0]), go_on, recorded(state, empty))
+    row = _row(state.solution, with_x)
+    empty = jax.tree.map(lambda a: jnp.full((rows, *a.shape), fill, a.dtype), row)
+    start = state, recorded(empty, state.solution)
+    state, history = while_any(lambda carry: running(carry[0]), go_on, start)
     return reported(state._replace(solution=state.solution.replace(history=history)))
+
+
+def recorded(history: History, solution: Solution) -> History:
+    """The history, with this solution in the row of its step."""
+    row = _row(solution, with_x=history.x is not None)
+    return jax.tree.map(lambda rows, a: rows.at[solution.steps].set(a), history, row)
+
+
+def _row(solution: Solution, with_x: bool) -> History:
+    x = solution.x if with_x else None
+    return History(solution.objective, solution.dual_residual, solution.gap, x)
 
 
 def checked_limits(tol: Any, max_steps: Any, dtype: np.dtype, default: Any = None) -> Limits:

@@ -21,7 +21,7 @@ from jaxcon.backend.tuning import LEAST_UNWIDENED
 from jaxcon.core.arrays import Tree, is_floating
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import Status
-from jaxcon.engine.driver import Limits
+from jaxcon.engine.driver import Limits, recorded
 from jaxcon.engine.implicit import as_if
 
 Found = tuple[Solution, Tree]  # with whatever else the derivative needs
@@ -127,7 +127,8 @@ def _second_stage(solver: Solver, problem: Any, limits: Limits, start: Any, firs
     left = solver.with_default_steps(problem, limits).max_steps - old.steps
     limits = limits._replace(max_steps=jnp.where(needed, left + 1, 0))
     new, rest = solver.solve(problem, limits, solver.start_from(old, start), Stage.FINISH)
-    new = new.replace(steps=old.steps + jnp.maximum(new.steps - 1, 0), history=old.history)
+    new = new.replace(steps=old.steps + jnp.maximum(new.steps - 1, 0))
+    new = new.replace(history=old.history and recorded(old.history, new))
     kept = ~needed | solver.stands(problem, old, new)
     return jax.tree.map(lambda a, b: jnp.where(_along(kept, a), a, b), first, (new, rest))
 

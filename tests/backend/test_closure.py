@@ -63,6 +63,7 @@ def value_and_slope(closure, x):
 
 
 @pytest.mark.parametrize("function", ALL)
+@pytest.mark.x64
 def test_new_data_gives_new_values_and_gradients(function):
     for target in (0.25, 0.75, 0.75 + 1e-12):
         closure, _ = trace(function, jnp.zeros(2), (np.full(2, target),))
@@ -101,6 +102,7 @@ def test_a_key_in_an_inner_jit():
 
 @pytest.mark.parametrize("residual", [inner_jit, custom_vjp])
 @pytest.mark.slow
+@pytest.mark.x64
 def test_minimize_with_new_args(residual):
     def fun(x, target):
         return jnp.sum(residual(x, target) ** 2)

@@ -12,11 +12,13 @@ pytestmark = pytest.mark.x64
 SUITES = ["LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs"]
 # These need integers, power cones, bounds that CVXPY leaves to a solver, or the solver SDPA.
 LACKING = ("_mi_", "pcp", "_bound", "lp_7")
+# Each shape compiles, and these have the cones of another.
+REPEATS = ("socp_0", "socp_2", "sdp_2", "expcone_1")
 STANDARD = {
     name: getattr(suite, name)
     for suite in (getattr(standard, f"StandardTest{name}") for name in SUITES)
     for name in vars(suite)
-    if name.startswith("test") and not any(part in name for part in LACKING)
+    if name.startswith("test") and not any(part in name for part in LACKING + REPEATS)
 }
 
 

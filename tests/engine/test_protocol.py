@@ -36,6 +36,7 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("name", quick(["Frank-Wolfe"], list(LOOPS)))
+@pytest.mark.x64
 def test_a_loop_of_ones_own(name):
     method, problem = LOOPS[name]
     state = method.init(*problem)

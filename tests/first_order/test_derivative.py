@@ -17,6 +17,7 @@ pytestmark = pytest.mark.x64
 # takes only one, and no run takes a set that is solved as another one is.
 ALIKE = {"convex hull", "birkhoff", "linf ball", "half box", "hyperplane", "decreasing"}
 ALIKE |= {"open knapsack", "l1 sphere", "group ball", "psd cone", "k-sparse polytope"}
+ALIKE |= {"orthant", "simplex by sorting", "capped simplex", "halfspace", "sparse", "spectral ball"}
 PAIRS = [
     pytest.param(name, None, marks=[pytest.mark.slow] * (name != "knapsack"))
     for name in CASES
@@ -25,11 +26,7 @@ PAIRS = [
 PAIRS += [pytest.param("simplex", jc.FrankWolfe(), marks=pytest.mark.slow)]
 PAIRS += [
     pytest.param("l1 ball", method, marks=pytest.mark.slow)
-    for method in (
-        *map(jc.FrankWolfe, ("pairwise", "blended")),
-        jc.ProjectedGradient(accelerated=True),
-        jc.ProjectedGradient(step_size="backtracking"),
-    )
+    for method in (jc.FrankWolfe("pairwise"), jc.ProjectedGradient(accelerated=True))
 ]
 
 

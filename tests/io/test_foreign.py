@@ -20,6 +20,8 @@ import jaxcon as jc
 from tests.generators import random_problem
 from tests.io.samples import MPS, PARTS, as_arrays, assert_holds
 
+pytestmark = pytest.mark.x64
+
 ROWS = {k: PARTS[k] for k in ("P", "q", "A", "lower", "upper", "offset")}
 OSQP = dict(zip("PqAlur", ROWS.values(), strict=True))
 

@@ -31,7 +31,9 @@ METHODS = {
     "penalty": jc.AugmentedLagrangian(multipliers=False),
     "barrier": jc.Barrier(),
 }
-ALL = [f"{method} float{bits}" for method in METHODS for bits in (32, 64)]
+# A CPU solves float32 data in float64 too, so the variants need only one dtype.
+ALL = [f"{method} float32" for method in METHODS]
+ALL += [f"{method} float64" for method in ("sqp", "multipliers", "barrier")]
 CASES = pytest.mark.parametrize("case", quick(["sqp float32", "multipliers float64"], ALL))
 seeds = st.integers(0, 2**32)
 

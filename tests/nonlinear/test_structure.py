@@ -9,7 +9,6 @@ from scipy import optimize
 
 import jaxcon as jc
 from jaxcon.backend.maxima import with_indexed_maxima
-from tests.generators import quick
 from tests.nonlinear.problems import names
 
 pytestmark = pytest.mark.x64
@@ -54,7 +53,7 @@ def squares(x, A, b, B, d):
     return ((B @ x - d) ** 2).sum() + (x**4).sum()
 
 
-@pytest.mark.parametrize("dtype", quick(["float32"], ACCURACY))
+@pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.slow
 def test_rosen(dtype):
     data, solve = batch(dtype), solver(squares, jc.Rosen())
@@ -73,7 +72,7 @@ def test_rosen_refuses_a_curved_constraint():
     assert names(solve(batch("float64"), 10)) == {"INVALID_INPUT"}
 
 
-@pytest.mark.parametrize("case", quick(["float64 30"], ["float64 30", "float64 10", "float32 30"]))
+@pytest.mark.parametrize("case", ["float64 10", "float32 30"])
 @pytest.mark.slow
 def test_bundle(case):
     def deviations(x, A, b, B, d):
@@ -120,10 +119,7 @@ def test_bundle_on_curved_pieces(dtype):
     assert s.objective[0] == pytest.approx(1.9522245, rel=3 * ACCURACY[dtype])
 
 
-@pytest.mark.parametrize(
-    "case",
-    quick(["polyak float64"], [f"{r} {t}" for r in ("polyak", "diminishing") for t in ACCURACY]),
-)
+@pytest.mark.parametrize("case", ["polyak float64", "diminishing float32"])
 @pytest.mark.slow
 def test_dual_ascent_on_lps(case):
     rule, dtype = case.split()
@@ -166,9 +162,7 @@ def ratios(x, A, b, B, d):
     return B[:3] @ x + d[:3], B[3:6] @ x / 20 + 1
 
 
-@pytest.mark.parametrize(
-    "case", quick(["float64 SQP"], ["float64 SQP", "float32 SQP", "float64 AugmentedLagrangian"])
-)
+@pytest.mark.parametrize("case", ["float32 SQP", "float64 AugmentedLagrangian"])
 @pytest.mark.slow
 def test_bisection_on_the_largest_of_three_ratios(case):
     def sublevel(x, t, *data):

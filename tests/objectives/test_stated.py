@@ -21,6 +21,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.x64
 def test_values_and_gradients(form):
     residual, as_given = A @ X - B, FORMS[form]
     for fun, constant in [

@@ -8,6 +8,8 @@ import pytest
 import jaxcon as jc
 from jaxcon import optim, sets
 
+pytestmark = pytest.mark.x64
+
 rng = np.random.default_rng(0)
 PARAMS = {
     "layer": {"w": rng.standard_normal((4, 3)), "b": rng.standard_normal(3)},

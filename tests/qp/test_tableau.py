@@ -66,6 +66,7 @@ def test_it_solves_shared_batches_however_many_pivots_they_take(judge, name):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_the_system_of_a_derivative_stands_only_on_independent_rows():
     rng = np.random.default_rng(0)
     problem = random_problem("definite", rng)
