@@ -62,8 +62,9 @@ def test_a_face_that_a_stiff_direction_hides_in_float64(case):
 
 @pytest.mark.slow
 def test_admm_is_polished_before_its_steps_run_out():
-    assert judge("admm_simplex", "heavy", "float32", 60, 12) == (60, 60, 0, 33, 0, 0)
-    assert judge("admm_simplex", "degenerate", "float32", 60, 12)[:3] == (60, 60, 0)
+    for kind in "heavy", "degenerate", "level":
+        found = judge("admm_simplex", kind, "float32", 70, 12)
+        assert found[:3] == (70, 70, 0) and found.flagged == found.silent == 0, kind
 
 
 @pytest.mark.slow
@@ -80,6 +81,11 @@ def test_degenerate_exponential_cones():
 @pytest.mark.slow
 def test_a_lasso_in_unlike_units_whose_steps_stall_near_the_answer():
     assert judge("proximal", "units", "float32", 320, 12, False)[:3] == (320, 320, 0)
+
+
+@pytest.mark.slow
+def test_a_kink_of_the_penalty_does_not_end_the_polish():
+    assert judge("proximal_group", "intercept", "float32", 100, 12, False)[:3] == (100, 100, 0)
 
 
 @pytest.mark.slow

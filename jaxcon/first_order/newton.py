@@ -246,8 +246,9 @@ def _direction(
     def longest(fall: Array, p: Array, curvature: Array, rz: Array) -> Array:
         # What is left of r could hide at most rz / softest of a fall.
         least, squared = softest, _energy(p, D)
-        if x.dtype == jnp.float64:  # unless p itself is softer
-            least = jnp.fmin(softest, jnp.maximum(curvature / squared, epsilon(x)))
+        if x.dtype == jnp.float64:  # unless p itself is soft, and x can be far off along it
+            own = curvature / squared * (FURTHER if from_float32.value else 1)
+            least = jnp.fmin(softest, jnp.maximum(own, epsilon(x)))
         goes = (rz > least * jnp.maximum(wanted, fall)) & (curvature > epsilon(x) ** 1.5 * squared)
         return jnp.where(goes, jnp.sqrt(trust_radius_squared / squared), 0)
 

@@ -125,7 +125,8 @@ def _newton(state: LoopState, point: Point, needed: Array) -> Polish:
     stalled = tested.status == Status.STALLED
     is_near = stalled & (tested.dual_residual <= _NEAR * tol)
     wanted = jnp.where(is_near, tol / _NEAR, tol)
-    negligible = state.monitor.negligible_fall(point, tol, is_steep=stalled)
+    # A kink excuses no fall at a point that is to be SOLVED.
+    negligible = ~tested.ok * state.monitor.negligible_fall(point, tol, is_steep=stalled)
     return polish(state.problem, start, wanted, most, needed, negligible)
 
 

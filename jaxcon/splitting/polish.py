@@ -56,7 +56,7 @@ class OfProblem(Differentiable):
 class _Polishing(NamedTuple):
     newton: Polish
     pause: Array  # the step at which ADMM is next interrupted
-    count: Array
+    rounds: Array
 
 
 class PolishedADMM(SplittingADMM):
@@ -106,7 +106,7 @@ def _polished(was_running: Array, state: SplittingState) -> SplittingState:
 
 
 def _after_newton(state: SplittingState, needed: Array) -> SplittingState:
-    solution, tol, (newton, _, count) = state.solution, state.limits.tol, state.polishing
+    solution, tol, (newton, _, rounds) = state.solution, state.limits.tol, state.polishing
     problem, steps = smooth_problem(state.problem, solution.z), solution.steps
     start = newton._replace(point=problem.evaluate(solution.z), products=jnp.int32(0))
     found = polish(problem, start, tol, products_allowed(solution.z, steps // 4), needed)
@@ -116,10 +116,10 @@ def _after_newton(state: SplittingState, needed: Array) -> SplittingState:
     restarted = _restarted(state, found.point.x, jnp.where(passes, error, jnp.inf))
     state = select(found.moved | passes, restarted, state)
     solution = verdict(state.solution, found, tol)
-    gives_up = (count >= _MOST_POLISHES) & (solution.status == RUNNING)
+    gives_up = (rounds >= _MOST_POLISHES) & (solution.status == RUNNING)
     pause = jnp.maximum(2 * jnp.minimum(steps, 2**28), _FIRST_PAUSE)
     solution = with_status(solution, gives_up, Status.STALLED)
-    return state._replace(solution=solution, polishing=_Polishing(found, pause, count + 1))
+    return state._replace(solution=solution, polishing=_Polishing(found, pause, rounds + 1))
 
 
 def with_smooth_derivative(problem: Split, solution: Solution) -> Solution:

@@ -7,7 +7,6 @@ import pytest
 
 import jaxcon as jc
 from tests.derivatives import assert_slopes_agree, nudged, slopes_of
-from tests.generators import quick
 from tests.nonlinear.problems import random_programs, rescaled, solve_one
 
 pytestmark = pytest.mark.x64
@@ -15,7 +14,7 @@ pytestmark = pytest.mark.x64
 METHODS = {"multipliers": jc.AugmentedLagrangian(), "sqp": jc.SQP(), "barrier": jc.Barrier()}
 
 
-@pytest.mark.parametrize("name", quick(["multipliers"], METHODS))
+@pytest.mark.parametrize("name", ["multipliers", "sqp"])  # the barrier has the same derivative
 @pytest.mark.slow
 def test_all_results_in_all_data(name):
     def answer(t, p):

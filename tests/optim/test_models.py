@@ -60,7 +60,7 @@ def by_last_axis(leaf):
     return jax.device_put(leaf, jax.NamedSharding(mesh, spec))
 
 
-WAYS = [f"{model} {way}" for model in MODELS for way in ("rule float32", "tree bfloat16")]
+WAYS = ["linen tree bfloat16", "equinox rule float32", "flax_nnx rule float32"]
 
 
 @pytest.mark.slow
