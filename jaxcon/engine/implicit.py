@@ -25,7 +25,7 @@ from jaxcon.linalg.vectors import Pair, norm2, safe_divide
 Residual = Callable[[Array, Tree], Array]
 Solvers = Callable[[Array, Tree], tuple[LinearMap, LinearMap]]
 
-_NEWTON_STEPS, _NEAR = 6, 1e-3
+_NEWTON_STEPS, _NEAR = 6, 0.03
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
