@@ -5,6 +5,7 @@ import re
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -201,3 +202,19 @@ def test_no_product_of_a_term_is_rounded_under_vmap_and_grad(term):
 
 def test_a_rounded_product_is_noticed():
     assert len(rounded_products(lambda X: X @ X, np.ones((2, 2), "f4"))) == 1
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_only_an_accelerator_is_asked_for_full_precision(dtype):
+    """A CPU is exact without it, and ten times as fast."""
+
+    def solve(A):
+        def fun(x):
+            return jnp.sum(jax.lax.scan(lambda h, _: (jnp.tanh(A @ h), None), A @ x, length=2)[0])
+
+        return jc.minimize(fun, A[0], jc.sets.Box(0, 1)).x
+
+    A = np.eye(4, dtype=dtype)
+    on_cpu = jax.jit(solve).lower(A).as_text()
+    assert "dot_general" in on_cpu and "HIGHEST" not in on_cpu
+    assert rounded_products(solve, A) == []
