@@ -77,8 +77,9 @@ def materialized(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def kept(*args: Any) -> Any:
-        results = function(*args)
-        results = fuse_scalars(results) if in_kernel() else results
+        if not in_kernel():
+            return function(*args)
+        results = fuse_scalars(function(*args))
         return jax.tree.map(lambda a: materialize(a) if a.ndim else a, results)
 
     return kept

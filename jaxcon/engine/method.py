@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxcon.backend.lockstep import cond_any
 from jaxcon.backend.progress import Bar
-from jaxcon.backend.regions import per_platform
+from jaxcon.backend.regions import Platform, per_platform
 from jaxcon.core.precision import full_precision
 from jaxcon.core.record import Record
 from jaxcon.core.solution import Solution
@@ -34,7 +34,11 @@ class Method(Record, Generic[S]):
     @full_precision
     def step(self, state: S) -> S:
         """The next state. Its `solution` is the result so far, and stays as it is once `done`."""
-        new = per_platform(lambda _, method, state: method._advance(state), self, state)
+
+        def advanced(_: Platform, method: "Method[S]", state: S) -> S:
+            return advance(method._step, resumed(state), ~method.done(state))
+
+        new = per_platform(advanced, self, state)
         if state.limits.tol.dtype == np.float32:
             ends = new.solution.ok | (new.solution.status == Status.STALLED)
             confirm = functools.partial(self._confirmed, new)
@@ -44,9 +48,6 @@ class Method(Record, Generic[S]):
     def done(self, state: S) -> Array:
         """Whether there is a verdict, or no step is left."""
         return ~running(resumed(state))
-
-    def _advance(self, state: S) -> S:
-        return advance(self._step, resumed(state), ~self.done(state))
 
     @full_precision
     def _run(self, problem: Any, limits: Limits, start: Any, bar: Bar | None = None) -> S:

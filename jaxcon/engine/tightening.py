@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.backend.lockstep import cond_any, select
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import from_float32, precision
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, S, running
@@ -50,6 +50,13 @@ def for_float64(tol: Array, error: Any, is_fragile: Any, falls_back: bool = Fals
     """The rule for float64 data. A tol looser than the default asks for a rough answer."""
     further = jnp.where(tol <= precision(np.float64).tol, FURTHER, 1)
     return Tightening(False, error, is_fragile, further, falls_back=falls_back)
+
+
+def for_unpolished_admm(tol: Array, is_fragile: Any) -> Tightening | None:
+    """The rule for general ADMM, in whichever stage of a solve."""
+    if from_float32.value:
+        return Tightening(False, larger_residual, is_fragile)
+    return for_float64(tol, larger_residual, is_fragile) if tol.dtype == np.float64 else None
 
 
 def tightened(

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.core.precision import from_float32, full_precision
+from jaxcon.core.precision import full_precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits
-from jaxcon.engine.tightening import Tightening, for_float64, larger_residual
+from jaxcon.engine.tightening import Tightening, for_unpolished_admm, larger_residual
 from jaxcon.first_order.method import FirstOrder, Start
 from jaxcon.first_order.problem import Problem
 from jaxcon.prox.base import Indicator
@@ -56,10 +56,7 @@ class OverSets(FirstOrder[SplittingState]):
         def of_flat(_: Split, solution: Solution) -> Array:
             return is_fragile(problem, solution.replace(x=problem.tree(solution.x)))
 
-        if len(_parts(problem.region)) == 1 or tol.dtype != jnp.float64:
-            return None
-        usual = Tightening(False, larger_residual, of_flat)
-        return usual if from_float32.value else for_float64(tol, larger_residual, of_flat)
+        return for_unpolished_admm(tol, of_flat) if _parts(problem.region)[1:] else None
 
     def _for(self, split: Split) -> SplittingADMM:
         return PolishedADMM.like(self.admm) if can_polish(split) else self.admm

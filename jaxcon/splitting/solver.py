@@ -16,7 +16,7 @@ from jaxcon.engine.fragility import (
     has_dominant_direction,
     has_huge_entry,
 )
-from jaxcon.engine.tightening import Tightening, for_float64, larger_residual, tightened
+from jaxcon.engine.tightening import for_unpolished_admm, tightened
 from jaxcon.engine.verdict import Found, Solver, Stage
 from jaxcon.engine.warm_start import resume
 from jaxcon.linalg.vectors import or_one
@@ -42,9 +42,7 @@ class SumSolver(Solver):
         bar = None if stage == Stage.FINISH else bar
         if self.polishes:
             return method._drive(state, bar).solution, None
-        rule = Tightening(False, larger_residual, self.is_fragile) if stage.is_widened else None
-        if stage == Stage.OWN and limits.tol.dtype == jnp.float64:
-            rule = for_float64(limits.tol, larger_residual, self.is_fragile)
+        rule = for_unpolished_admm(limits.tol, self.is_fragile)
         state = tightened(functools.partial(drive, bar=bar), method._step, state, rule)
         return state.solution, (state.metrics[0], state.penalty.rho)
 
