@@ -79,11 +79,16 @@ def _common_form(door: Door, p: Any) -> _Judged:
     )
 
 
-def _true_gradient(form: _Judged, best: np.ndarray, x: np.ndarray, w: np.ndarray) -> Any:
-    """By the optimality conditions on the answer's face. None if the face or x is in doubt."""
+def _true_gradient(
+    form: _Judged, best: np.ndarray, x: np.ndarray, w: np.ndarray, is_exact: bool
+) -> Any:
+    """By the optimality conditions on the answer's face. None if the face or x is in doubt.
+
+    An active-set method's `best` `is_exact`: it holds only the entries that equal their bounds.
+    """
     size = np.sqrt(np.diag(form.P))
     distance = np.abs(best - form.bounds).min(axis=0) * size / (np.abs(best * size).max() + 1e-300)
-    free = distance > 1e-7
+    free = distance > (0 if is_exact else 1e-7)
     away = np.abs(x - form.bounds).min(axis=0) * size > 1e-5 * np.abs(best * size).max()
     if not size.all() or np.any(free != away):
         return None
@@ -133,7 +138,7 @@ def judge(name: str, kind: str, dtype: str, count: int, seed: int, gradients: bo
             if is_lopsided and not door.is_qp:
                 true = gradient_in_y(best, w[i], *p)
             else:
-                true = _true_gradient(form, best, found.x[i], w[i])
+                true = _true_gradient(form, best, found.x[i], w[i], is_lopsided)
             if true is not None:
                 # Each entry of q is in the units of its variable.
                 unit = np.sqrt(np.diag(form.P)) if door.is_qp else 1
