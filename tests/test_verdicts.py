@@ -198,3 +198,22 @@ def test_rows_of_a_set_that_conflict_by_rounding(kind):
     region = kind(A, b) if kind is jc.sets.AffineSet else kind(A, lower=b, upper=b, x_lower=0)
     found = jc.minimize(lambda x: jnp.sum((x - plan) ** 2 + x), np.zeros(6), region).check()
     np.testing.assert_allclose(found.x, plan, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_multipliers_of_an_augmented_lagrangian_at_a_common_level():
+    def fit(X, y, A, b):
+        def loss(x):
+            return jnp.sum((X @ x - y) ** 2) / 2
+
+        method = jc.AugmentedLagrangian()
+        return jc.minimize(loss, jnp.zeros(10), method=method, eq=lambda x: A @ x - b)
+
+    fit, rng = jax.jit(fit), np.random.default_rng(0)
+    for level in (1, 1e4, 1e5):
+        X, w, A = level + rng.normal(size=(40, 10)), rng.normal(size=10), rng.normal(size=(2, 10))
+        X, y, A, b = map(np.float32, (X, X @ w + rng.normal(size=40), A, A @ w + 0.1))
+        # The conditions in the residual, x and the multipliers, which square no condition number.
+        K = sp.block_array([[sp.eye_array(40), -X, None], [X.T, None, A.T], [None, A, None]])
+        exact = np.linalg.solve(K.toarray(), np.concatenate([-y, np.zeros(10), b]))[50:]
+        np.testing.assert_allclose(fit(X, y, A, b).check().dual.eq, exact, rtol=1e-3)

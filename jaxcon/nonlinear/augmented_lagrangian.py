@@ -28,7 +28,7 @@ from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.polish import verdict
 from jaxcon.first_order.quasi_newton import Descent, descend, forgetting, restarted
 from jaxcon.linalg.vectors import Pair, norm_inf, or_one, reciprocal, safe_divide
-from jaxcon.nonlinear.derivative import with_derivative
+from jaxcon.nonlinear.derivative import with_derivative, with_refined_duals
 from jaxcon.nonlinear.method import Nonlinear, first_iterate, first_solution
 from jaxcon.nonlinear.optimality import linearized, objective_terms, perturbations, row_changes
 from jaxcon.nonlinear.program import Program
@@ -39,6 +39,7 @@ _GAIN = 100  # a row's first stiffness, against the objective's
 _GROWTH, _ENOUGH = 5, 0.25  # rho grows by this factor, unless the row's error fell to this share
 _RUNAWAY = 0.1  # a relative violation at which a round that has left its rows far behind is undone
 _STALE = 1e-3  # a fall in the natural rho that shows the last one to be out of date
+_FAINT = 1e-6  # a pull of the multipliers, against the rows' stiffness, that rounding can spoil
 _LONGEST_ROUND = 200  # steps, and a quarter of those taken so far
 _PATIENCE = 12  # rounds
 
@@ -158,6 +159,15 @@ class AugmentedLagrangian(Nonlinear[AugmentedLagrangianState], kw_only=True):
         descent = _restarted(program, new.y, new.rho, new.x, monitor.length(new.x), descent)
         new = new._replace(threshold=jnp.minimum(new.threshold, norm_inf(descent.r) / 4))
         return state._replace(solution=solution, monitor=monitor, descent=descent, round=new)
+
+    def _result(self, state: AugmentedLagrangianState) -> Solution:
+        """y has rho times the rows' rounding, which on stiff data can be most of it."""
+        solution, now = state.solution, state.round
+        if now.y.dtype != jnp.float64:
+            return solution
+        pull, stiffness = norm_inf(now.y * now.scale), norm_inf(now.natural * now.scale**2)
+        is_faint = (pull > 0) & (pull < _FAINT * stiffness)
+        return with_refined_duals(state.problem, solution, solution.ok & is_faint)
 
     def _with_derivative(self, problem: Program, solution: Solution, more: Any) -> Solution:
         """y has rho times the rows' errors, which on stiff data can hide that a bound is active."""

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon.backend.jaxprs import needs_reverse_mode
 from jaxcon.backend.layout import Layout, flat
+from jaxcon.backend.lockstep import cond_any, select
 from jaxcon.core.arrays import Tree, widest
 from jaxcon.core.solution import Solution, holds_iterate
 from jaxcon.engine.implicit import as_if
@@ -42,6 +44,28 @@ def saddle_point(
     return as_if(
         functools.partial(_saddle_point, refine), (x, y), program, (x, y, alive, solved), None
     )
+
+
+def with_refined_duals(program: Program, solution: Solution, needed: Array) -> Solution:
+    """With the multipliers to which Newton's method on the optimality conditions leads."""
+    x = program.flat(solution.x).astype(solution.objective.dtype)
+    y, is_held = flat((x[:0], solution.dual)), program.layout.flat(solution.bound_dual) != 0
+
+    @jax.jit
+    def refined(x: Array) -> Solution:
+        x, new = _saddle_point(True, program, (x, y, needed, needed))
+        bound_dual = -jax.grad(Program.lagrangian, 1)(program, x, new) / program._scale
+        bound_dual = program.layout.tree(jnp.where(is_held, bound_dual, 0))
+        is_valid = jnp.all(jnp.isfinite(new) & (program.is_equality | (new >= 0)))
+        found = solution.replace(dual=program.shaped(new), bound_dual=bound_dual)
+        return select(is_valid, found, solution)
+
+    try:
+        if needs_reverse_mode(refined, x):
+            return solution
+    except (TypeError, ValueError, NotImplementedError):  # a user's function has no derivative
+        return solution
+    return cond_any(needed, lambda: refined(x), solution)
 
 
 def _bound_dual(data: tuple[Program, Array, Array], _: Any) -> Tree:
