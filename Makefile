@@ -55,7 +55,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) tests/kernels/*.cc tests/kernels/*.h
-	$(call TIDY,jaxcon/kernels/qp/*.cc,-DJAXCON_X86)
+	$(call TIDY,jaxcon/kernels/*/*.cc,-DJAXCON_X86)
 	$(call TIDY,tests/kernels/program.cc,-DJAXCON_LANES)
 
 bench: $(VENV)/has-bench

@@ -18,12 +18,12 @@ from jaxcon.first_order.method import FirstOrder
 from jaxcon.first_order.mirror_descent import MirrorDescent
 from jaxcon.first_order.problem import Problem, Statement
 from jaxcon.first_order.projected_gradient import ProjectedGradient
-from jaxcon.first_order.working_sets.away_steps import FrankWolfeOnBlocks, suits_away_steps
-from jaxcon.first_order.working_sets.projected import ProjectedOnBlocks
-from jaxcon.first_order.working_sets.rounds import sizes_for
+from jaxcon.first_order.working_sets.rounds import WorkingSets, suits_working_sets
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.sqp import SQP
 from jaxcon.prox.penalty import as_region
+from jaxcon.sets.balls import L1Ball
+from jaxcon.sets.simplices import Simplex
 from jaxcon.splitting.over_sets import OverSets
 
 _LARGEST_FOR_SQP = 200  # variables and constraints together, as a step costs the cube of that
@@ -100,8 +100,8 @@ def minimize(
     problem, limits, *start = method._checked(given, tol, max_steps, warm_start)
     if is_default and _has_entropy(method, problem):
         method = MirrorDescent()
-    elif not history and not progress:  # which show every step, on the whole problem
-        method = _on_blocks(method, problem, is_default)
+    elif not history and (is_default or _takes_pairwise_steps(method, problem)):
+        method = WorkingSets(method) if suits_working_sets(problem) else method
     if history and not is_concrete(max_steps):
         raise TypeError("history has one row for each step, so max_steps must not be traced.")
     steps: Any = np.int32(method._default_steps) if max_steps is None else max_steps
@@ -130,11 +130,9 @@ def _has_entropy(method: FirstOrder[Any], problem: Problem) -> bool:
     return is_plain and "softmax" in problem.oracles and problem.takes_log
 
 
-def _on_blocks(method: FirstOrder[Any], problem: Problem, is_default: bool) -> FirstOrder[Any]:
-    """The method with working sets, if they suit it and the problem."""
-    sizes = sizes_for(problem)
-    if sizes and is_default:
-        return ProjectedOnBlocks(sizes[0], sizes[1:])
-    if sizes and type(method) is FrankWolfe and suits_away_steps(method, problem):
-        return FrankWolfeOnBlocks(sizes[0], method.variant)
-    return method
+def _takes_pairwise_steps(method: FirstOrder[Any], problem: Problem) -> bool:
+    """Whether it is Frank-Wolfe in a form that working sets have too."""
+    if type(method) is not FrankWolfe or not isinstance(problem.region, Simplex | L1Ball):
+        return False
+    is_plain = method.step_size == "secant" and method.trust_region is None
+    return is_plain and method.variant in ("away", "pairwise")

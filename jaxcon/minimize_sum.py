@@ -173,8 +173,9 @@ def consensus(
 def _as_term(name: str, term: Any, x: Tree) -> Proximal:
     if isinstance(term, type):
         raise TypeError(f"{name} must be a term such as {term.__name__}(...), not its class.")
-    if isinstance(term, LeastSquares):
-        term = Squares(*term._data(x))
+    if isinstance(term, LeastSquares) and term.linear is None and term.weights is None:
+        fit: Any = term._structure(x, ())
+        term = Squares(fit.A, fit.loss.b)
     if not isinstance(term, Proximal):
         refuse_bare_projection(term)
         term = Smooth(term) if callable(term) else Indicator(as_set(term))

@@ -1,4 +1,7 @@
-"""Products of a large float32 matrix with float64 vectors, with no float64 copy of the matrix."""
+"""Products of a large float32 matrix with float64 vectors, with no float64 copy of the matrix.
+
+`kernels/products.py` lowers them for a CPU.
+"""
 
 import functools
 from typing import Any
@@ -25,7 +28,7 @@ def accumulated(matrix: Array, vectors: Array, axis: int) -> Array:
     """The sums over this axis of the matrix, and over the last of the vectors."""
     if mesh_of((matrix, vectors)) is not None or axes_varied((matrix, vectors)):
         return _at_once(matrix, vectors, axis=axis)
-    return _product_p.bind(matrix, vectors, axis=axis)
+    return product_p.bind(matrix, vectors, axis=axis)
 
 
 @full_precision
@@ -34,7 +37,7 @@ def _at_once(matrix: Array, vectors: Array, *, axis: int) -> Array:
     return jnp.tensordot(vectors, matrix.astype(vectors.dtype), (-1, axis))
 
 
-def _by_blocks(matrix: Array, vectors: Array, *, axis: int) -> Array:
+def by_blocks(matrix: Array, vectors: Array, *, axis: int) -> Array:
     """A CPU converts as many rows as fit its cache."""
     m, n = matrix.shape
     rows = min(max(BLOCK_IN_FLOAT64 // n, 8), m)
@@ -58,7 +61,7 @@ def _result_type(matrix: Any, vectors: Any, *, axis: int) -> Any:
 
 
 def _batched(operands: Any, axes: Any, *, axis: int) -> tuple[Array, int]:
-    (matrix, vectors), product = operands, functools.partial(_product_p.bind, axis=axis)
+    (matrix, vectors), product = operands, functools.partial(product_p.bind, axis=axis)
     if axes[0] is None:
         return product(matrix, jnp.moveaxis(vectors, axes[1], 0)), 0
     given = zip(operands, axes, strict=True)
@@ -73,13 +76,12 @@ def _to_matrix(cotangent: Array, matrix: Any, vectors: Array, *, axis: int) -> A
 
 
 def _to_vectors(cotangent: Array, matrix: Array, _: Any, *, axis: int) -> Array:
-    return _product_p.bind(matrix, cotangent, axis=1 - axis)
+    return product_p.bind(matrix, cotangent, axis=1 - axis)
 
 
-_product_p = Primitive("accumulated")
-_product_p.def_impl(_at_once)
-_product_p.def_abstract_eval(_result_type)
-batching.primitive_batchers[_product_p] = _batched
-ad.defbilinear(_product_p, _to_matrix, _to_vectors)
-mlir.register_lowering(_product_p, mlir.lower_fun(_at_once, multiple_results=False))
-mlir.register_lowering(_product_p, mlir.lower_fun(_by_blocks, multiple_results=False), "cpu")
+product_p = Primitive("accumulated")
+product_p.def_impl(_at_once)
+product_p.def_abstract_eval(_result_type)
+batching.primitive_batchers[product_p] = _batched
+ad.defbilinear(product_p, _to_matrix, _to_vectors)
+mlir.register_lowering(product_p, mlir.lower_fun(_at_once, multiple_results=False))

@@ -21,7 +21,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxcon.backend import jaxprs
 from jaxcon.backend.sharding import as_traced, varying_like
-from jaxcon.backend.versions import varying_axes
+from jaxcon.backend.versions import enable_x64, varying_axes
 from jaxcon.backend.widening import can_widen, run_wide
 from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import for_cpu_alone, full_precision
@@ -44,6 +44,11 @@ class _Program:
         """The program as `full_precision` would have made it, had the platform been known."""
         return jaxprs.at_default_precision(self.jaxpr)
 
+    @functools.cached_property
+    def has_entrywise_gradient(self) -> bool:
+        with enable_x64(self.x64):
+            return jaxprs.has_entrywise_gradient(self.jaxpr)
+
 
 class Closure(Record):
     """A traced function. It takes arguments of the types that it was traced with, or float64."""
@@ -63,6 +68,11 @@ class Closure(Record):
     def is_entrywise(self) -> bool:
         """Whether each entry of the result plainly depends on that entry of x alone."""
         return jaxprs.is_entrywise(self.program.jaxpr.jaxpr, len(self.values))
+
+    @property
+    def has_entrywise_gradient(self) -> bool:
+        """The same for the gradient, of a scalar function of one array."""
+        return self.program.has_entrywise_gradient
 
     @property
     def takes_log(self) -> bool:

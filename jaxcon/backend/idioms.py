@@ -5,17 +5,14 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxcon.backend.indexing import IN_RANGE, pick, put
+from jaxcon.backend.indexing import pick, put
 from jaxcon.backend.kernel import in_kernel, materialize
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.sharding import mesh_of
-from jaxcon.backend.target import CPU, on_gpu, target
 from jaxcon.backend.tuning import (
     MOST_OUTER_PRODUCTS,
-    ROWS_AT_ONCE,
     TPU_TILE,
 )
 
@@ -63,33 +60,3 @@ def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = Non
     if otherwise is None:
         otherwise = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
     return lax.cond(needed, compute, lambda: otherwise)
-
-
-def combined_rows(matrix: Array, index: Array, weights: Array) -> Array:
-    """`weights @ matrix[index]`. A CPU adds a few rows at a time, and copies none."""
-
-    def at_once(matrix: Array, index: Array, weights: Array) -> Array:
-        return jnp.sum(weights[:, None] * matrix.at[index].get(**IN_RANGE), axis=0)
-
-    def in_groups(matrix: Array, index: Array, weights: Array) -> Array:
-        rest = (0, -len(index) % ROWS_AT_ONCE)
-        index, weights = (jnp.pad(a, rest).reshape(-1, ROWS_AT_ONCE) for a in (index, weights))
-
-        def add(i: Array, total: Array) -> Array:
-            pairs = zip(pick(index, i), pick(weights, i), strict=True)
-            return sum((weight * pick(matrix, row) for row, weight in pairs), total)
-
-        return for_range(len(index), add, jnp.zeros(matrix.shape[1], weights.dtype))
-
-    if mesh_of(matrix) is not None:  # each row would be a message of its own
-        return at_once(matrix, index, weights)
-    return on_gpu(at_once, in_groups, matrix, index, weights)
-
-
-def materialize_by_scatter(v: Array) -> Array:
-    """v, by way of memory. XLA would otherwise compute an entry again each time that it is read.
-
-    On CPU it fuses across an `optimization_barrier`, but never across a scatter. An
-    accelerator weighs that cost itself.
-    """
-    return v.at[np.zeros(2, np.int32)].add(0, **IN_RANGE) if len(v) and target() == CPU else v

@@ -17,7 +17,8 @@ Operation = Callable[..., list[Any]]
 
 _ENTRYWISE = re.compile(
     "abs|add|and|broadcast_in_dim|clamp|convert_element_type|custom_jvp_call|div|eq|[gl][et]|jit|"
-    "max|min|mul|ne|neg|not|or|round|select_n|sign|sub"
+    "max|min|mul|ne|neg|not|or|round|select_n|sign|sub|add_any|copy|erfc?|exp(2|m1)?|is_finite|"
+    "log(1p|istic)?|(integer_)?pow|r?sqrt|(one_minus_)?square|stop_gradient|(sin|cos|tan)h?"
 )
 _KEEPS_ZERO = re.compile(
     "abs|clamp|concatenate|copy|div|gather|max|min|mul|pvary|reshape|select_n|slice|split|squeeze|"
@@ -85,6 +86,14 @@ def is_entrywise(jaxpr: Any, first: int) -> bool:
                 return False
             sources.update(dict.fromkeys(equation.outvars, used))
     return all(read(atom) <= {i} for i, atom in enumerate(jaxpr.outvars))
+
+
+def has_entrywise_gradient(closed: Any) -> bool:
+    """The same for the gradient of a scalar function in its last input."""
+    first = len(closed.in_avals) - 1
+    gradient = jax.grad(lambda *inputs: jaxpr_as_fun(closed)(*inputs)[0], first)
+    jaxpr = jax.make_jaxpr(gradient)(*closed.in_avals).jaxpr
+    return is_entrywise(dce_jaxpr(jaxpr, True, instantiate=True)[0], first)
 
 
 def takes_log(jaxpr: Any, first: int) -> bool:

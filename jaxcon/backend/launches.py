@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxcon.backend.lockstep import for_range, in_loop, select, while_any, while_each
 from jaxcon.backend.sharding import mesh_of
 from jaxcon.backend.target import GPU, on_gpu, target
-from jaxcon.backend.tuning import FEW_ENTRIES, PIECES
+from jaxcon.backend.tuning import FEW_ENTRIES
 
 T = TypeVar("T")
 
@@ -61,31 +61,6 @@ def repeated(step: Callable[[Array, T], T], state: T, count: Array, block: int) 
         return while_any(lambda carry: carry[0] < count, steps, (jnp.int32(0), state))[1]
 
     return on_gpu(functools.partial(loop, block), functools.partial(loop, 1), state)
-
-
-def over_pieces(add: Callable[[T, Any], T], state: T, count: Array, size: int) -> T:
-    """`add(state, cut)` for pieces of arrays of this size, until `count` entries are covered.
-
-    `cut(array)` gives the piece, along the last axis. It has zeros where it overlaps the last one,
-    and further pieces must do no harm. A GPU takes all as one piece.
-    """
-    length = -(-size // PIECES)
-
-    def in_pieces(state: T, count: Array) -> T:
-        def step(carry: tuple[Array, T]) -> tuple[Array, T]:
-            first = jnp.minimum(carry[0], size - length)
-            is_new = first + lax.iota(jnp.int32, length) >= carry[0]
-
-            def cut(array: Array) -> Array:
-                return jnp.where(is_new, lax.dynamic_slice_in_dim(array, first, length, -1), 0)
-
-            return carry[0] + length, add(carry[1], cut)
-
-        return while_any(lambda carry: carry[0] < count, step, (jnp.int32(0), state))[1]
-
-    if not size:
-        return state
-    return on_gpu(lambda state, _: add(state, lambda array: array), in_pieces, state, count)
 
 
 def while_or_once(busy: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

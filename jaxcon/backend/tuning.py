@@ -14,14 +14,11 @@ CHUNK_BYTES, LARGEST_CHUNK = 2**19, 128
 WIDEST_TABLE = 16  # of a sparse matrix
 # Against one gathered entry: a scattered one, and the code for one more slot of a table.
 SCATTER_COST, SLOT_COST = 3, 4000
-# A block of x fits a core's cache. Staging pays where neighbouring rows read this many blocks.
-BLOCK_OF_COLUMNS, FEWEST_SCATTERED = 2**16, 10
 
 LARGEST_RANKED_BLOCK = 16  # entries, among which the largest are found by comparing all pairs
 
-FEWEST_FOR_BLOCKS = 400  # variables
-ROWS_AT_ONCE = 8  # that a CPU adds to a sum in one pass
-PIECES = 32  # in which a CPU goes through a table, of which only the first part is in use
+FEWEST_FOR_WORKING_SETS = 400  # variables
+MOST_CURVATURES = 2**26  # of a loss that has a matrix of them for each sample
 
 # From this many entries, float32 data take their steps in float32 on a CPU too, and a matrix is not
 # copied to float64. Its products then convert a block of the second size at a time.
@@ -57,21 +54,13 @@ UNTESTED_TRIALS = 4
 FEW_ENTRIES = 12  # a GPU treats an array with no more as so many scalars
 
 
-def block_sizes(m: int, n: int, is_symmetric: bool, is_sparse: bool) -> tuple[int, ...]:
-    """The sizes of working set to try in turn for an m x n matrix, or none if n is too small.
+def block_size(m: int, n: int, is_gram: bool) -> int:
+    """Of a working set in plain JAX, for an m x n matrix.
 
-    The first block's Gram matrix costs a fraction of a pass over the data. The second has room for
-    any answer with at most m nonzeros, if that is not many times as large.
+    It has room for any answer with at most m nonzeros, unless its Gram matrix would then cost many
+    passes over the data.
     """
-    if n < FEWEST_FOR_BLOCKS:
-        return ()
-    if is_sparse:
-        return (max(n // 64, 128),)
-    if is_symmetric:
-        return (min(n // 4, 512),)
-    first = 128 * max(round((2 * n) ** 0.5 / 128), 1)
-    second = min(4 * first, m + 128, n // 4)
-    return (first, second) if second >= 3 * first // 2 else (first,)
+    return min(n // 4, 512 if is_gram else min(m + 128, 512 * max(round((2 * n) ** 0.5 / 128), 1)))
 
 
 # On a CPU, JAX 0.12 allocates |v| anew for each max(|v|), and glibc may fail to reuse that memory.

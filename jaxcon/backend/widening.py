@@ -29,7 +29,7 @@ _OF_JAX = {
 }
 _ALSO_OF_JAX = re.compile(
     r"add_any|bc(oo|sr)_\w+|checkpoint|custom_(jvp|vjp|vmap)_call|jit|mesh_cast|name|p(sum|vary)\w*|"
-    r"remat2?|reshard|split|stack|unstack|stop_gradient|tile|one_minus_square"
+    r"compressed_product|remat2?|reshard|split|stack|unstack|stop_gradient|tile|one_minus_square"
 )
 _ON_BITS = ("bitcast_convert_type", "nextafter")  # which mean something else in float64
 _MOVES = ("transpose", "reshape", "squeeze")

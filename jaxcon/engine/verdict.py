@@ -43,6 +43,9 @@ class Stage(enum.Enum):
 class Solver:
     """What one kind of problem supplies. It holds no traced array: those are in the `problem`."""
 
+    def on(self, platform: Platform) -> "Solver":
+        return self
+
     def solve(self, problem: Any, limits: Limits, start: Any, stage: Stage) -> Found:
         raise NotImplementedError
 
@@ -101,6 +104,7 @@ def judged(
     first: Found | None = None,
 ) -> Parts:
     """What a solve finds. For float32 data, it may go on from a `first` stage."""
+    solver = solver.on(platform)
     if limits.tol.dtype == np.float64:
         return solver.solve(problem, limits, start, Stage.OWN), None
     has_float64 = platform.has_float64 and has_wide_form(problem)

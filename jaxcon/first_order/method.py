@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcon.backend.layout import Layout
 from jaxcon.backend.progress import Bar
+from jaxcon.backend.regions import Platform
 from jaxcon.backend.sharding import automatically
 from jaxcon.core.arrays import Tree, as_floating, is_concrete, widest
 from jaxcon.core.causes import Cause
@@ -145,8 +146,8 @@ class FirstOrder(Method[S]):
         state = self._start(problem, limits, start)
         is_to_blame = jnp.any(jnp.isnan(start.x)) & (state.solution.status == Status.INVALID_INPUT)
         solution = refused(state.solution, is_to_blame, Cause.START)
-        if problem.structure is not None:
-            solution = refused(solution, problem.structure.is_asymmetric(), Cause.P_NOT_SYMMETRIC)
+        for fault in problem.structure.faults() if problem.structure else ():
+            solution = refused(solution, *fault)
         return state._replace(solution=solution)
 
     @functools.partial(jax.jit, static_argnames=("length", "with_x", "padding", "progress"))
@@ -186,6 +187,14 @@ class FirstOrder(Method[S]):
         if self._converges is None or not from_float32.value:
             return None
         return Tightening(self._converges == "fast", larger_residual, is_fragile)
+
+    def _on(self, platform: Platform, problem: Problem) -> "FirstOrder[Any]":
+        """The method as it runs on this platform."""
+        return self
+
+    @property
+    def _needs_float64(self) -> bool:
+        return False
 
     def _first(self) -> "FirstOrder[Any]":
         """The method for steps in float32, where float64 is to follow."""

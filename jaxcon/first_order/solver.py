@@ -38,10 +38,15 @@ class Minimizer(Solver):
     method: Any  # for what does not depend on its numbers
     bar: Bar | None = None
     history: tuple[int, bool, float] | None = None  # as `drive_recording` takes it
+    platform: Any = None
+
+    def on(self, platform: Platform) -> "Minimizer":
+        return dataclasses.replace(self, platform=platform)
 
     def solve(self, problem: Problem, limits: Limits, start: Any, stage: Stage) -> Found:
         method, x0, earlier = start
         bar, history = (None, None) if stage == Stage.FINISH else (self.bar, self.history)
+        method = method._on(self.platform, problem)
         method = method._finisher(problem) if stage == Stage.FINISH else method
         method = method._first() if stage == Stage.FIRST else method
         rule = method._tightening(problem, limits.tol, self.is_fragile)
@@ -93,6 +98,7 @@ class Minimizer(Solver):
 
     def begins_in_float32(self, problem: Problem, platform: Platform) -> bool:
         usual = not self.history and super().begins_in_float32(problem, platform)
+        usual &= not self.method._on(platform, problem)._needs_float64
         return usual or self.method._is_users
 
     def needs_finish(self, first: Solution) -> Array:

@@ -12,11 +12,13 @@ import jaxcon.kernels
 from jaxcon.backend.switches import switch
 from jaxcon.backend.versions import JAXLIB
 
-TARGET = "jaxcon_qp"
+TARGET, DESCENT = "jaxcon_qp", "jaxcon_descent"
+DENSE_PRODUCT, SPARSE_PRODUCT = "jaxcon_dense_product", "jaxcon_sparse_product"
 # The compute capabilities on which `python -m bench device` has passed.
 CHECKED_GPUS: tuple[str, ...] = ()
 
 _SWITCHES = {"cpu": "JAXCON_CPU_KERNEL", "cuda": "JAXCON_GPU_KERNEL"}
+_TARGETS = {"cpu": (TARGET, DESCENT, DENSE_PRODUCT, SPARSE_PRODUCT), "cuda": (TARGET,)}
 _COMPILERS = {"cpu": "a C++17 compiler", "cuda": "nvcc"}
 
 # Code that is traced within `plain_jax(True)` uses no kernel, so that the two can be compared.
@@ -47,6 +49,10 @@ def use_on(platform: str) -> Use:
     return _registered(platform)
 
 
+def has_cpu_kernels() -> bool:
+    return not plain_jax.value and use_on("cpu").is_on
+
+
 def _devices(platform: str) -> list[jax.Device]:
     try:
         return jax.local_devices(backend=platform)
@@ -58,8 +64,8 @@ def _devices(platform: str) -> list[jax.Device]:
 def _registered(platform: str) -> Use:
     try:
         return Use(True, _register(platform))
-    except (OSError, RuntimeError) as error:
-        message = f"jaxcon's {platform} kernel is off, so QPs run more slowly in plain JAX: {error}"
+    except (OSError, RuntimeError, AttributeError) as error:
+        message = f"jaxcon's {platform} kernel is off, so plain JAX runs, more slowly: {error}"
         warnings.warn(message, stacklevel=1)
         return Use(False, str(error))
 
@@ -81,8 +87,9 @@ def _register(platform: str) -> str:
     has_devices = bool(_devices(platform))
     if platform == "cuda" and has_devices and (obstacle := _text(library.jaxcon_obstacle)):
         raise RuntimeError(obstacle)
-    handler = jax.ffi.pycapsule(getattr(library, TARGET))
-    jax.ffi.register_ffi_target(TARGET, handler, "cpu" if platform == "cpu" else "CUDA")
+    for target in _TARGETS[platform]:
+        handler = jax.ffi.pycapsule(library[target])
+        jax.ffi.register_ffi_target(target, handler, "cpu" if platform == "cpu" else "CUDA")
     return f"with {_text(library.jaxcon_instructions)}" if platform == "cpu" else "in one launch"
 
 

@@ -21,7 +21,7 @@ from jaxcon.backend.indexing import IN_RANGE
 from jaxcon.backend.sharding import mesh_of, with_vectors_cut
 from jaxcon.core.record import Record
 from jaxcon.linalg.packing import WIDTHS, Entries, cheapest_widths, tables, tail_groups
-from jaxcon.linalg.sparse import Rows, Sparse, Table
+from jaxcon.linalg.sparse import Rows, Sparse, Table, Tables
 
 
 class Shares(Record):
@@ -69,7 +69,7 @@ def distributed(entries: Entries, symmetric: bool, split: NamedSharding) -> Spar
         numbered = [_numbered(*side, split) for side in sides]
     values = _dealt(values, split, 0)
     forward, *backward = (_filled(shares, values, split) for shares in numbered)
-    return Sparse(forward, backward[0] if backward else None)
+    return Tables(forward, backward[0] if backward else None)
 
 
 def spread_like(matrices: Any, tree: Any) -> Any:

@@ -83,7 +83,7 @@ def as_matrix(name: str, value: Any, x: Tree, key: Any = None) -> tuple[Matrix, 
         ), image
     if is_sparse(value):
         entries = entries_of(name, value)
-        value = packed(entries._replace(values=entries.values.astype(dtype)), symmetric=False)
+        value = packed(entries._replace(values=entries.values.astype(dtype)), False, True)
     matrix = value if isinstance(value, Operator) else jnp.asarray(as_real(name, value), dtype)
     if matrix.shape[1:] != (n,):
         raise ValueError(f"{name} must have shape (m, {n}) to match {layout}, got {matrix.shape}.")

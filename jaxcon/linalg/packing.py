@@ -1,4 +1,4 @@
-"""From SciPy's and JAX's sparse formats to the tables of `sparse.py`."""
+"""From SciPy's and JAX's sparse formats to those of `sparse.py` and `compressed.py`."""
 
 import itertools
 import math
@@ -13,11 +13,13 @@ from jaxcon.backend.indexing import indices
 from jaxcon.backend.tuning import MOST_GATHERED_GROUPS, SCATTER_COST, SLOT_COST, WIDEST_TABLE
 from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest
 from jaxcon.core.memory import device_of
+from jaxcon.kernels.library import has_cpu_kernels
+from jaxcon.linalg.compressed import Compressed
 from jaxcon.linalg.operators import Operator
 from jaxcon.linalg.outline import MOST_DENSE, MOST_ENTRIES, Outline
-from jaxcon.linalg.sparse import Rows, Sparse, Table
-from jaxcon.linalg.staging import Staged, is_scattered, stages, unstaged
+from jaxcon.linalg.sparse import Rows, Sparse, Table, Tables
 
+_AXES = ("row", "column")
 # Those that a head and its tail can have.
 WIDTHS = np.array(list(itertools.product(range(WIDEST_TABLE + 1), range(1, WIDEST_TABLE + 1))))
 
@@ -44,7 +46,7 @@ def entries_of(name: str, matrix: Any) -> Entries:
         raise ValueError(f"{name} must be a matrix, got a sparse array of shape {matrix.shape}.")
     size = matrix.shape[-2:]
     if hasattr(matrix, "tocoo") and len(matrix.shape) == 2:
-        listed = matrix.tocoo(copy=False)
+        listed = _checked(name, matrix).tocoo(copy=False)
         return Entries(as_real(name, listed.data), listed.row, listed.col, size)
     if getattr(matrix, "n_sparse", None) != 2 or matrix.n_dense:
         raise TypeError(
@@ -57,9 +59,41 @@ def entries_of(name: str, matrix: Any) -> Entries:
             rows, columns = find(matrix.indptr, matrix.indices), matrix.indices
         else:
             rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
+        if is_concrete((rows, columns)):  # JAX pads with an index that equals the size
+            for axis, index, count in zip(_AXES, (rows, columns), size, strict=True):
+                _check_range(name, axis, np.asarray(index), -count, count + 1, count)
         rows, columns = rows + size[0] * (rows < 0), columns + size[1] * (columns < 0)
     values = jnp.broadcast_to(as_real(name, matrix.data), (*matrix.shape[:-2], rows.shape[-1]))
     return Entries(values, rows, columns, size)
+
+
+def _checked(name: str, matrix: Any) -> Any:
+    """SciPy does not check the indices that it is given, and a bad one can crash it."""
+    if matrix.ndim != 2:
+        return matrix
+    if matrix.format in ("csr", "csc"):
+        starts, is_csr = matrix.indptr, matrix.format == "csr"
+        wrong = np.flatnonzero((np.diff(starts, prepend=0) < 0) | (starts > len(matrix.indices)))
+        if len(wrong):
+            raise ValueError(
+                f"{name} has {starts[wrong[0]]} at indptr[{wrong[0]}]. Those must rise from 0 to "
+                f"its {len(matrix.indices)} entries."
+            )
+        indices = {int(is_csr): matrix.indices[: starts[-1]]}
+    else:
+        indices = dict(enumerate((matrix.row, matrix.col))) if matrix.format == "coo" else {}
+    for axis, index in indices.items():
+        _check_range(name, _AXES[axis], index, 0, matrix.shape[axis], matrix.shape[axis])
+    return matrix
+
+
+def _check_range(name: str, axis: str, index: np.ndarray, first: int, end: int, count: int) -> None:
+    if index.size and not first <= index.min() <= index.max() < end:
+        place = np.flatnonzero((index < first) | (index >= end))[0]
+        raise ValueError(
+            f"{name} has the {axis} index {index.flat[place]} at entry {place}, but it has "
+            f"{count} {axis}s."
+        )
 
 
 def _padded_with_zeros(entries: Entries) -> Entries:
@@ -77,26 +111,47 @@ def _row_of_each(starts: Array, columns: Array) -> Array:
     return jnp.searchsorted(starts[1:], indices(columns), side="right")
 
 
-def packed(entries: Entries, symmetric: bool, for_products: bool = False) -> Sparse:
-    """The operator. Its values must be floating already. `for_products`, it may be staged."""
+def packed(entries: Entries, symmetric: bool, by_columns: bool = False) -> Sparse:
+    """The operator. Its values must be floating already. A CPU stores it `by_columns`, or rows."""
     values, rows, columns, (m, n) = _padded_with_zeros(entries)
-    pack = _pack_for_products if for_products else _pack
-    backward = None if symmetric else pack(values, columns, rows, n)
-    return Sparse(pack(values, rows, columns, m), backward)
+    if rows.ndim == 1 and _compresses(values):
+        if by_columns:
+            return Compressed.of(*_by_rows(values, columns, rows, n), m, True)
+        return Compressed.of(*_by_rows(values, rows, columns, m), n, False)
+    backward = None if symmetric else _pack(values, columns, rows, n)
+    return Tables(_pack(values, rows, columns, m), backward)
+
+
+def _compresses(values: Any) -> bool:
+    return device_of(values).platform == "cpu" and has_cpu_kernels()
+
+
+def _by_rows(values: Any, rows: Any, columns: Any, m: int) -> tuple[Any, Any, Any]:
+    """The values and the columns in the order of the rows, and where each row starts."""
+    if not is_concrete((rows, columns)):
+        order = jnp.argsort(rows)
+        return values[..., order], columns[order], jnp.searchsorted(rows[order], jnp.arange(m + 1))
+    order, starts = _sorted_by_row(np.asarray(rows), m)
+    values = np.asarray(values) if is_concrete(values) else values
+    return values[..., order], np.asarray(columns)[order], starts
 
 
 def outlined(entries: Entries, symmetric: bool) -> Sparse:
     """`packed`, with the outline that a factorisation needs, if it may be worth one."""
-    rows, (m, n) = entries.rows, entries.size
-    if not is_concrete(rows) or rows.ndim > 1 or n <= MOST_DENSE:
-        return packed(entries, symmetric)
+    matrix, rows = packed(entries, symmetric), entries.rows
+    if not is_concrete(rows) or rows.ndim > 1 or entries.size[1] <= MOST_DENSE:
+        return matrix
     if len(rows) > MOST_ENTRIES:
-        return packed(entries, symmetric, for_products=device_of(entries.values).platform == "cpu")
-    matrix, (_, rows, columns, _) = packed(entries, symmetric), _padded_with_zeros(entries)
+        return matrix
     # Packing the entries' numbers shows where each lands.
-    with jax.ensure_compile_time_eval():
-        head, tail, *_ = _pack(np.arange(1, len(rows) + 1, dtype=np.int32), rows, columns, m)
-    numbers = np.append(head.values, tail.values)
+    _, rows, columns, (m, _) = _padded_with_zeros(entries)
+    numbers: Any = np.arange(1, len(rows) + 1, dtype=np.int32)
+    if isinstance(matrix, Compressed):
+        numbers = _by_rows(numbers, rows, columns, m)[0]
+    else:
+        with jax.ensure_compile_time_eval():
+            head, tail, *_ = _pack(numbers, rows, columns, m)
+        numbers = np.append(head.values, tail.values)
     stored = np.flatnonzero(numbers)
     lists = (np.asarray(a)[numbers[stored] - 1] for a in (rows, columns))
     return matrix._with(outline=Outline.of(*lists, stored))
@@ -106,15 +161,42 @@ def packed_once(name: str, value: Any) -> Any:
     """A SciPy matrix as an operator, which is a pytree. Anything else stays as it is."""
     if not hasattr(value, "tocoo"):
         return value
-    entries = entries_of(name, value)
-    dtype = widest([entries.values if is_floating(entries.values) else np.float64(0)])
-    return packed(entries._replace(values=entries.values.astype(dtype, copy=False)), False)
+    value = _checked(name, value)
+    given = as_real(name, np.zeros(0, value.dtype))
+    dtype = widest([given if is_floating(given) else np.float64(0)])
+    if value.dtype != dtype:  # before repeated entries are summed, which integers could overflow
+        value = value.tocoo()
+        value = type(value)((value.data.astype(dtype), value.coords), value.shape)
+    if value.ndim != 2 or not _compresses(None):
+        return packed(entries_of(name, value), False)
+    value = value.tocsc()
+    count = value.indptr[-1]
+    return Compressed.of(
+        value.data[:count], value.indices[:count], value.indptr, value.shape[0], True
+    )
 
 
-def unpacked(matrix: Sparse) -> Entries:
+def unpacked(matrix: Any) -> Entries:
     """The entries again, as NumPy arrays that all have the matrix's batch axes."""
     *batch, m, n = matrix.shape
-    stored, first, rank = jax.tree.map(np.asarray, unstaged(matrix.forward)), np.int32(0), 2
+    values, rows, columns = (_of_compressed if isinstance(matrix, Compressed) else _of_tables)(
+        matrix
+    )
+    used = np.any(values != 0, axis=tuple(range(len(batch))))
+    return Entries(values[..., used], rows[..., used], columns[..., used], (m, n))
+
+
+def _of_compressed(matrix: Compressed) -> Any:
+    def entries(values: Array, indices: Array, starts: Array) -> Any:
+        return matrix._with(values=values, indices=indices, starts=starts)._entries()
+
+    each = jnp.vectorize(entries, signature="(k),(k),(m)->(k),(k),(k)")
+    return map(np.asarray, each(matrix.values, matrix.indices, matrix.starts))
+
+
+def _of_tables(matrix: Tables) -> Any:
+    batch = matrix.shape[:-2]
+    stored, first, rank = jax.tree.map(np.asarray, matrix.forward), np.int32(0), 2
     if not isinstance(stored, Rows):  # its arrays have an axis for the devices
         stored, first, rank = stored.rows, stored.first[..., None], 3
     head, tail, owners, _ = stored
@@ -127,9 +209,7 @@ def unpacked(matrix: Sparse) -> Entries:
 
     own = np.arange(stored.size, dtype=np.int32)
     pairs = zip(listed(head, first + own), listed(tail, first + owners), strict=True)
-    values, rows, columns = (np.concatenate(pair, axis=-1) for pair in pairs)
-    used = np.any(values != 0, axis=tuple(range(len(batch))))
-    return Entries(values[..., used], rows[..., used], columns[..., used], (m, n))
+    return (np.concatenate(pair, axis=-1) for pair in pairs)
 
 
 def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
@@ -139,16 +219,6 @@ def _pack(values: Any, rows: Any, columns: Any, m: int) -> Rows:
     rows, columns = np.asarray(rows), np.asarray(columns)
     widths = WIDTHS[cheapest_widths(tail_groups(rows), m)].tolist()
     return tables(values, rows, columns, m, widths, jnp.asarray)
-
-
-def _pack_for_products(values: Any, rows: Any, columns: Any, m: int) -> Rows | Staged:
-    rows, columns = np.asarray(rows), np.asarray(columns)
-    by_row = _sorted_by_row(rows, m)[0]
-    if not is_scattered(columns, by_row):
-        return _pack(values, rows, columns, m)
-    sources, positions = stages(columns, by_row)
-    stored = _pack(values, rows, positions, m)
-    return Staged(stored._replace(groups=stored.groups[:0]), jnp.asarray(sources))
 
 
 def tables(

@@ -1,20 +1,21 @@
-"""Sparse matrices, stored so that a product is mostly gathers.
+"""Sparse matrices, and their storage in plain JAX, in which a product is mostly gathers.
 
 XLA fuses a sum of gathers into one parallel pass, but runs a scatter on one thread, through a
 temporary array. So the first few entries of every row lie in a padded table, and what is left of
 the longer rows lies in short segments, with one scattered sum for each (the hybrid format of
-N. Bell and M. Garland, 2009). The transpose is stored in the same way.
+N. Bell and M. Garland, 2009). The transpose is stored in the same way. For the kernels
+of a CPU there is `compressed.py`.
 """
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.idioms import materialize_by_scatter
 from jaxcon.backend.indexing import IN_RANGE
 from jaxcon.backend.target import CPU, target
 from jaxcon.core.arrays import is_floating
@@ -56,14 +57,10 @@ class Rows(NamedTuple):
             sums = jnp.append(sums, jnp.zeros_like(sums[:1]), axis=0)
             return sum((sums.at[row].get(**IN_RANGE) for row in groups), head.sums(x, each))
         if len(owners):
-            x = materialize_by_scatter(x)
             return head.sums(x, each).at[owners].add(tail.sums(x, each), **IN_RANGE)
-        if len(head.values) < 2:
-            return head.sums(x, each)
-        return materialize_by_scatter(head.sums(materialize_by_scatter(x), each))
+        return head.sums(x, each)
 
     def entries(self) -> tuple[Array, Array, Array]:
-        """All values, with their rows and columns."""
         owners = (jnp.arange(self.size, dtype=jnp.int32), self.owners)
         parts = [
             (table.values, jnp.broadcast_to(rows, table.values.shape), table.columns)
@@ -73,7 +70,6 @@ class Rows(NamedTuple):
         return values, rows, columns
 
     def by_row(self, term: Any) -> Array:
-        """Each row's sum of `term(values, rows, columns)`."""
         (head, tail, owners, _), rows = self, jnp.arange(self.size, dtype=jnp.int32)
         first, rest = term(head.values, rows, head.columns), term(tail.values, owners, tail.columns)
         first, rest = (jnp.sum(terms, axis=0, dtype=terms.dtype) for terms in (first, rest))
@@ -81,15 +77,13 @@ class Rows(NamedTuple):
 
 
 class Sparse(Operator):
-    """A sparse matrix. `backward` is its transpose, or None if it is meant to be symmetric."""
+    """A sparse matrix. A subclass stores it."""
 
-    forward: Any  # `Rows`, or in their place `Staged` or `Shares`
-    backward: Any
+    _: dataclasses.KW_ONLY
     outline: Outline | None = None
-
     is_wide: bool = False  # whether it counts as float64, though its entries are float32
 
-    _static = ("outline", "is_wide")
+    _static: ClassVar[tuple[str, ...]] = ("outline", "is_wide")
 
     @property
     def dtype(self) -> np.dtype:
@@ -101,10 +95,10 @@ class Sparse(Operator):
         return super().astype(dtype)
 
     def __matmul__(self, x: Array) -> Array:
-        return _matvec(self.forward, x)
+        return self._product(x, False, jnp.positive)
 
     def __rmatmul__(self, y: Array) -> Array:
-        return _matvec(self.backward or self.forward, y)
+        return self._product(y, True, jnp.positive)
 
     def __abs__(self) -> Operator:
         return _Entrywise(self, squares=False)
@@ -113,20 +107,11 @@ class Sparse(Operator):
         return f"Sparse({self.dtype}{list(self.shape)})"
 
     def diagonal(self) -> Array:
-        return self.forward.by_row(lambda values, i, j: jnp.where(i == j, values, 0)).astype(
-            self.dtype
-        )
+        return self._by_row(lambda values, i, j: jnp.where(i == j, values, 0)).astype(self.dtype)
 
     def todense(self) -> Array:
-        values, rows, columns = self.forward.entries()
+        values, rows, columns = self._entries()
         return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values, **IN_RANGE)
-
-    def _size(self) -> tuple[int, int]:
-        return self.forward.size, (self.backward or self.forward).size
-
-    def _ranks(self) -> Self:
-        backward = self.backward and self.backward.ranks()
-        return self._with(forward=self.forward.ranks(), backward=backward)
 
     def _squared(self) -> Operator:
         return _Entrywise(self, squares=True)
@@ -135,25 +120,61 @@ class Sparse(Operator):
         return jax.tree.map(lambda a: pattern(a) if is_floating(a) else a, self)
 
     def _lone_columns(self) -> Array:
-        count = self.forward.by_row(lambda values, i, j: (values != 0).astype(jnp.int32))
-        column = self.forward.by_row(lambda values, i, j: jnp.where(values != 0, j, 0))
+        count = self._by_row(lambda values, i, j: (values != 0).astype(jnp.int32))
+        column = self._by_row(lambda values, i, j: jnp.where(values != 0, j, 0))
         return jnp.where(count == 1, column, -1)
 
     def _rmatmat(self, array: Array) -> Array:
         return self.__rmatmul__(array)  # `vmap` would transpose, and scatter with a stride
 
     def _stored(self) -> Array:
-        return self.forward.entries()[0].astype(self.dtype)
+        return self._entries()[0].astype(self.dtype)
+
+    def _product(self, v: Array, transposed: bool, each: Any) -> Array:
+        """With a vector or a matrix, after `each` of the entries. If that changes them, v >= 0."""
+        raise NotImplementedError
+
+    def _entries(self) -> tuple[Array, Array, Array]:
+        """All values, among them zeros, with their rows and columns."""
+        raise NotImplementedError
+
+    def _by_row(self, term: Any) -> Array:
+        """Each row's sum of `term(values, rows, columns)`."""
+        raise NotImplementedError
+
+
+class Tables(Sparse):
+    """`backward` is the transpose, or None if the matrix is meant to be symmetric."""
+
+    forward: Any  # `Rows`, or in their place `Shares`
+    backward: Any
+
+    def _size(self) -> tuple[int, int]:
+        return self.forward.size, (self.backward or self.forward).size
+
+    def _ranks(self) -> Self:
+        backward = self.backward and self.backward.ranks()
+        return self._with(forward=self.forward.ranks(), backward=backward)
+
+    def _product(self, v: Array, transposed: bool, each: Any) -> Array:
+        """To map each term, and not each entry, saves a copy."""
+        rows = (transposed and self.backward) or self.forward
+        return _matvec(rows, jnp.sqrt(v) if each is jnp.square else v, each)
+
+    def _entries(self) -> tuple[Array, Array, Array]:
+        return self.forward.entries()
+
+    def _by_row(self, term: Any) -> Array:
+        return self.forward.by_row(term)
 
 
 class _Entrywise(Entrywise):
-    """Exact, for a sparse matrix. Mapping each term, and not each entry, saves a copy."""
+    """Exact, for a sparse matrix."""
 
     def _product(self, v: Array, transposed: bool) -> Array:
-        rows = (transposed and self.matrix.backward) or self.matrix.forward
-        return _matvec(rows, jnp.sqrt(v), jnp.square) if self.squares else _matvec(rows, v, jnp.abs)
+        return self.matrix._product(v, transposed, jnp.square if self.squares else jnp.abs)
 
 
 @functools.partial(jax.jit, static_argnums=2)  # traced once for all its uses
-def _matvec(rows: Any, x: Array, each: Any = jnp.positive) -> Array:
+def _matvec(rows: Any, x: Array, each: Any) -> Array:
     return rows.matvec(x, each)

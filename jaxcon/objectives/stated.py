@@ -1,6 +1,7 @@
 """The objectives as users state them. Each checks its data against x, and gives its `Structure`."""
 
-import functools
+import dataclasses
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.layout import Layout, flat, working_shapes
-from jaxcon.core.arrays import Tree, as_floating, widest
+from jaxcon.backend.layout import Layout, flat
+from jaxcon.core.arrays import Tree, as_floating, as_real, is_concrete, widest
+from jaxcon.core.options import check_flag
 from jaxcon.core.precision import full_precision
 from jaxcon.core.record import Record
 from jaxcon.linalg.matrix_free import as_matrix
 from jaxcon.linalg.operators import Matrix
 from jaxcon.linalg.packing import packed_once
+from jaxcon.objectives.design import Design
 from jaxcon.objectives.point import Point, trace_objective
 from jaxcon.objectives.structure import Composite, HalfSquares, Loss, QuadraticForm, Structure
+from jaxcon.sets.base import is_size
 
 
 class Objective(Record):
@@ -37,12 +41,15 @@ class Objective(Record):
 
 
 class LeastSquares(Objective):
-    """`norm(Ax - b)^2 / 2`. It is also a term for `minimize_sum` and `consensus`.
+    """`norm(Ax - b)^2 / 2 + linear'x`. It is also a term for `minimize_sum` and `consensus`.
 
     Args:
         A: A matrix for the flat x, in any form that `QP` takes, or else for each column of a
             matrix x. A function takes x as it is.
-        b: An array or a pytree, with as many entries as Ax.
+        b: A number, or an array or a pytree with as many entries as Ax.
+        linear: A number, or an array or a pytree with as many entries as x.
+        weights: A factor on the square of each row of Ax - b. With 0, that sample is left out.
+        intercept: If set, x is `{"w": w, "b": c}`, and Ax stands for `Aw + c`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -56,19 +63,41 @@ class LeastSquares(Objective):
     A: Any
     b: Any
 
+    _: dataclasses.KW_ONLY
+    linear: Any = None
+    weights: Any = None
+    intercept: bool = False
+
+    _static = ("intercept",)
+
     def __post_init__(self) -> None:
+        check_flag("intercept", self.intercept)
         vars(self)["A"] = packed_once("LeastSquares' A", self.A)
+        if self.weights is not None:
+            weights = vars(self)["weights"] = as_real("weights", self.weights)
+            if is_concrete(weights) and not is_size(np.asarray(weights)).all():
+                raise ValueError("LeastSquares' weights must be finite and not negative.")
 
-    def _data(self, x: Tree) -> tuple[Matrix, Array]:
-        A, b = _matrix_for("LeastSquares' A", self.A, x)[0], flat(as_floating("b", self.b))
-        if len(b) != len(A):
-            raise ValueError(f"LeastSquares' A gives {len(A)} numbers, but b has {len(b)}.")
-        return A, b.astype(A.dtype)
-
-    def _structure(self, x: Tree, args: tuple[Any, ...]) -> Structure:
+    def _structure(self, x: Tree, args: tuple[Any, ...]) -> "Composite":
         self._refuse(args)
-        A, b = self._data(x)
-        return Composite(A, HalfSquares(b))
+        A, image = _matrix_for("LeastSquares' A", self.A, x, self.intercept)
+        b = flat(as_floating("b", self.b)).astype(A.dtype)
+        if len(b) != len(A) and not _is_number(self.b):
+            raise ValueError(f"LeastSquares' A gives {len(A)} numbers, but b has {len(b)}.")
+        linear = None if self.linear is None else _for_x("LeastSquares' linear", self.linear, x)
+        weights = None if self.weights is None else self._weights_for(image).astype(A.dtype)
+        return Composite(A, HalfSquares(jnp.broadcast_to(b, len(A)), weights), linear)
+
+    def _weights_for(self, image: Layout) -> Array:
+        weights, shape = jnp.asarray(self.weights), image.shapes[0]
+        if weights.size != image.size:
+            if len(image.shapes) > 1 or weights.shape != shape[:1]:
+                raise ValueError(
+                    f"LeastSquares' weights must have one entry for each row of Ax, which has "
+                    f"shape {image}; got shape {weights.shape}."
+                )
+            weights = jnp.repeat(weights, image.size // len(weights))
+        return jnp.where(is_size(weights), weights, jnp.nan).ravel()
 
 
 class LinearModel(Objective):
@@ -77,6 +106,7 @@ class LinearModel(Objective):
     Args:
         loss: A smooth function of Ax with a scalar value. It gets the `args` of `minimize` too.
         A: As in `LeastSquares`.
+        intercept: Likewise.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -91,7 +121,13 @@ class LinearModel(Objective):
     loss: Callable[..., Any]
     A: Any
 
+    _: dataclasses.KW_ONLY
+    intercept: bool = False
+
+    _static = ("intercept",)
+
     def __post_init__(self) -> None:
+        check_flag("intercept", self.intercept)
         if not callable(self.loss):
             raise TypeError(
                 f"LinearModel's loss must be a function, got {type(self.loss).__name__}."
@@ -101,11 +137,11 @@ class LinearModel(Objective):
     def __call__(self, x: Tree, *args: Any) -> Any:
         """The loss at Ax, and its `aux` if it gives one."""
         x = as_floating("x", x)
-        A, image = _matrix_for("LinearModel's A", self.A, x)
+        A, image = _matrix_for("LinearModel's A", self.A, x, self.intercept)
         return self.loss(image.tree(full_precision(operator.matmul)(A, flat(x))), *args)
 
     def _structure(self, x: Tree, args: tuple[Any, ...]) -> Structure:
-        A, image = _matrix_for("LinearModel's A", self.A, x)
+        A, image = _matrix_for("LinearModel's A", self.A, x, self.intercept)
         shapes = jax.eval_shape(image.tree, jax.ShapeDtypeStruct((len(A),), A.dtype))
         return Composite(A, Loss(trace_objective(self.loss, shapes, args, like=(x, A)), image))
 
@@ -135,23 +171,46 @@ class Quadratic(Objective):
 
     def _structure(self, x: Tree, args: tuple[Any, ...]) -> Structure:
         self._refuse(args)
-        n, dtype = Layout.of(x).size, widest(jax.tree.leaves(x))
-        P, q = as_matrix("Quadratic's P", self.P, x)[0], flat(as_floating("q", self.q))
-        if len(P) != n:
+        P, q = as_matrix("Quadratic's P", self.P, x)[0], _for_x("Quadratic's q", self.q, x)
+        if len(P) != len(q):
             raise ValueError(f"Quadratic's P must be square, got shape {P.shape}.")
-        if len(q) not in (1, n):
-            raise ValueError(f"Quadratic's q has {len(q)} entries, but x has {n}.")
-        zero = jnp.zeros((), dtype)
-        return QuadraticForm(P, Point(zero, zero, jnp.broadcast_to(q.astype(dtype), (n,)), None))
+        zero = jnp.zeros((), q.dtype)
+        return QuadraticForm(P, Point(zero, zero, q, None))
 
 
-def _matrix_for(name: str, A: Any, x: Tree) -> tuple[Matrix, Layout]:
+def _is_number(value: Any) -> bool:
+    return jax.tree_util.all_leaves([value]) and np.ndim(value) == 0
+
+
+def _for_x(name: str, value: Any, x: Tree) -> Array:
+    """A flat vector like x."""
+    n, vector = Layout.of(x).size, flat(as_floating(name, value))
+    if len(vector) not in (1, n):
+        raise ValueError(f"{name} has {len(vector)} entries, but x has {n}.")
+    return jnp.broadcast_to(vector.astype(widest(jax.tree.leaves(x))), (n,))
+
+
+def _matrix_for(name: str, A: Any, x: Tree, intercept: bool) -> tuple[Matrix, Layout]:
     """A matrix for the flat x, and the shape of Ax."""
-    shape: tuple[int, ...] = getattr(x, "shape", ())
-    if len(shape) == 2 and not callable(A) and getattr(A, "shape", np.shape(A))[1:] == shape[:1]:
-        column = jax.ShapeDtypeStruct(shape[:1], working_shapes(x).dtype)
-        each = as_matrix(name, A, column)[0]
-        if shape[1] == 1:
-            return each, Layout.of(jax.ShapeDtypeStruct((len(each), 1), each.dtype))
-        return as_matrix(name, functools.partial(operator.matmul, each), x, key=type(each))
-    return as_matrix(name, A, x)
+    if intercept and not (isinstance(x, dict) and set(x) == {"w", "b"}):
+        raise TypeError(
+            f'With intercept=True, x must be {{"w": ..., "b": ...}}; got {Layout.of(x)}.'
+        )
+    if intercept and callable(A):
+        return as_matrix(name, lambda x: A(x["w"]) + x["b"], x, key=A)
+    w, dtype = x["w"] if intercept else x, widest(jax.tree.leaves(x))
+    shape: tuple[int, ...] = getattr(w, "shape", ())
+    has_columns = len(shape) == 2 and not callable(A)
+    has_columns = has_columns and np.shape(A)[1:] == shape[:1]
+    if not intercept and not has_columns:
+        return as_matrix(name, A, x)
+    outputs = shape[1:] if has_columns else ()
+    k = math.prod(outputs)
+    if intercept and Layout.of(x["b"]).size != k:
+        raise ValueError(
+            f'x["b"] must have shape {outputs}, with an intercept for each output; got '
+            f"{Layout.of(x['b'])}."
+        )
+    each = as_matrix(name, A, jax.ShapeDtypeStruct((Layout.of(w).size // k,), dtype))[0]
+    matrix = Design(each, k, intercept) if intercept or k > 1 else each
+    return matrix, Layout.of(jax.ShapeDtypeStruct((len(each), *outputs), dtype))

@@ -1,10 +1,9 @@
 """What a method can do with an objective that it knows to be loss(Ax), or a quadratic form.
 
-Both are functions of an *image*, Ax or Px. A method can keep the image up to date from the columns
-that move, and can restrict the objective to a block of entries while the others stay.
+Both are functions of an *image*, Ax or Px, which is linear in x. So a line search needs no product.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +11,13 @@ from jax import Array
 
 from jaxcon.backend.closure import Closure
 from jaxcon.backend.float64 import with_narrow_matrices
-from jaxcon.backend.indexing import IN_RANGE
 from jaxcon.backend.layout import Layout, flat
 from jaxcon.core.arrays import Tree, widest
+from jaxcon.core.causes import Cause
 from jaxcon.core.precision import given_dtype, precision
 from jaxcon.core.record import Record
-from jaxcon.linalg.columns import SymmetricColumns, columns_of, squared_lengths
 from jaxcon.linalg.matrix_free import Matvec
-from jaxcon.linalg.operators import Matrix, rmatvec
-from jaxcon.linalg.sparse import Sparse
+from jaxcon.linalg.operators import rmatvec
 from jaxcon.linalg.vectors import matvec, norm_inf, or_one, random_probe, vecmat
 from jaxcon.objectives.point import Point
 
@@ -32,41 +29,28 @@ class Structure(Record):
         raise NotImplementedError
 
     def evaluate(self, x: Array) -> Point:
-        return self.at(x, self.image(x))
+        return self.at(x, self.of_image(self.image(x)))
 
     def image(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def at(self, x: Array, image: Array) -> Point:
-        """The point x, whose image is known."""
+    def of_image(self, image: Array) -> Point:
+        """The image, with the loss and its gradient there."""
+        raise NotImplementedError
+
+    def at(self, x: Array, outer: Point) -> Point:
+        """The point x, from what `of_image` gave for it."""
         raise NotImplementedError
 
     @property
-    def matrix(self) -> Matrix:
-        raise NotImplementedError
+    def is_quadratic(self) -> bool:
+        return True
 
-    @property
-    def has_columns(self) -> bool:
-        """Whether some columns are much cheaper to read than all."""
-        raise NotImplementedError
-
-    def block(self, at: Point, image: Array, index: Array, used: Array) -> "Block":
-        """For the entries at `index`. A sparse matrix leaves out those that are not `used`."""
-        raise NotImplementedError
-
-    def curvatures(self) -> Array:
-        """Numbers in proportion to the Hessian's diagonal, roughly."""
-        raise NotImplementedError
-
-    def is_asymmetric(self) -> Any:
-        return False
+    def faults(self) -> list[tuple[Array, Cause]]:
+        """Those of the data that its value and gradient may not show."""
+        return []
 
     _widened = with_narrow_matrices
-
-
-class Block(NamedTuple):
-    objective: Structure  # of the block's entries
-    columns: Matrix  # by which those change the whole image
 
 
 class QuadraticForm(Structure):
@@ -81,41 +65,36 @@ class QuadraticForm(Structure):
     def image(self, x: Array) -> Array:
         return matvec(self.P, x - self.origin.x)
 
-    def at(self, x: Array, image: Array) -> Point:
-        origin = self.origin
-        return Point(x, origin.f + (x - origin.x) @ (origin.g + image / 2), origin.g + image, None)
+    def of_image(self, image: Array) -> Point:
+        return Point(image, self.origin.f, image, None)
 
-    @property
-    def matrix(self) -> Matrix:
-        return self.P
+    def at(self, x: Array, outer: Point) -> Point:
+        origin, Pd = self.origin, outer.x
+        return Point(x, origin.f + (x - origin.x) @ (origin.g + Pd / 2), origin.g + Pd, None)
 
-    @property
-    def has_columns(self) -> bool:
-        return isinstance(self.P, Array)
-
-    def block(self, at: Point, image: Array, index: Array, used: Array) -> Block:
-        own = QuadraticForm(
-            self.P.at[index[:, None], index].get(**IN_RANGE).astype(at.x.dtype), _part(at, index)
-        )
-        return Block(own, SymmetricColumns(self.P, index))
-
-    def curvatures(self) -> Array:
-        return jnp.abs(self.P.diagonal()).astype(self.origin.g.dtype)
-
-    def is_asymmetric(self) -> Array:
+    def faults(self) -> list[tuple[Array, Cause]]:
         """By one random product from each side, in the units that give P a diagonal of ones."""
-        scale = jax.lax.rsqrt(or_one(self.curvatures()))
+        scale = jax.lax.rsqrt(or_one(jnp.abs(self.P.diagonal()).astype(self.origin.g.dtype)))
         v = scale * random_probe(scale, 0)
         right = scale * matvec(self.P, v)
         left = scale * (rmatvec(self.P, v) if isinstance(self.P, Matvec) else vecmat(v, self.P))
-        return norm_inf(right - left) > precision(given_dtype(v.dtype)).asymmetry * norm_inf(right)
+        allowed = precision(given_dtype(v.dtype)).asymmetry * norm_inf(right)
+        is_asymmetric = norm_inf(right - left) > allowed
+        return [
+            (is_asymmetric, Cause.P_NOT_SYMMETRIC),
+            (~jnp.isfinite(allowed), Cause.P_NOT_FINITE),
+        ]
 
 
 class HalfSquares(Record):
     b: Array
+    weights: Any = None
+
+    is_separable: ClassVar[bool] = True
 
     def __call__(self, image: Array) -> Array:
-        return (image - self.b) @ (image - self.b) / 2
+        error = image - self.b
+        return error @ (error if self.weights is None else self.weights * error) / 2
 
 
 class Loss(Record):
@@ -129,67 +108,42 @@ class Loss(Record):
     def __call__(self, image: Array) -> Array:
         return jnp.asarray(self.function(self.layout.tree(image)), image.dtype)
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether it is plainly a sum with a term for each entry of the image."""
+        return len(self.layout.shapes) == 1 and self.function.has_entrywise_gradient
+
 
 class Composite(Structure):
-    """loss(Ax). A block's objective is offset + loss(base + A(x - centre))."""
+    """loss(Ax) + linear'x."""
 
     A: Any
     loss: HalfSquares | Loss
-    base: Any = None
-    centre: Any = None
-    offset: Any = None
+    linear: Any = None
 
     def __call__(self, x: Tree) -> Array:
-        return self.of_image(self.image(flat(x).astype(widest([self.A, flat(x)])))).f
+        return self._value(flat(x).astype(widest([self.A, flat(x)])))
+
+    def _value(self, x: Array) -> Array:
+        return self.loss(self.image(x)) + (0 if self.linear is None else self.linear @ x)
 
     def evaluate(self, x: Array) -> Point:
         if isinstance(self.A, Matvec):  # this is right even if the function is not linear
-            return Point(x, *jax.value_and_grad(lambda x: self.loss(self.A @ x))(x), None)
+            return Point(x, *jax.value_and_grad(self._value)(x), None)
         return super().evaluate(x)
 
     def image(self, x: Array) -> Array:
-        if self.base is None:
-            return matvec(self.A, x)
-        return self.base + matvec(self.A, x - self.centre)
+        return matvec(self.A, x)
 
     def of_image(self, image: Array) -> Point:
-        """The objective as a function of the image."""
-        f, slope = jax.value_and_grad(self.loss)(image)
-        return Point(image, f if self.offset is None else f + self.offset, slope, None)
+        return Point(image, *jax.value_and_grad(self.loss)(image), None)
 
-    def at(self, x: Array, image: Array) -> Point:
-        outer = self.of_image(image)
-        return Point(x, outer.f, vecmat(outer.g, self.A), None)
-
-    @property
-    def matrix(self) -> Matrix:
-        return self.A
+    def at(self, x: Array, outer: Point) -> Point:
+        f, g = outer.f, vecmat(outer.g, self.A)
+        if self.linear is not None:
+            f, g = f + self.linear @ x, g + self.linear
+        return Point(x, f, g, None)
 
     @property
-    def has_columns(self) -> bool:
-        return isinstance(self.A, Array | Sparse)
-
-    def block(self, at: Point, image: Array, index: Array, used: Array) -> Block:
-        columns = columns_of(self.A, index, used).astype(at.x.dtype)
-        if isinstance(self.loss, HalfSquares) and isinstance(columns, Array):
-            return Block(QuadraticForm(columns.T @ columns, _part(at, index)), columns)
-        offset = at.f - self.loss(image)
-        return Block(Composite(columns, self.loss, image, at.x[index], offset), columns)
-
-    def curvatures(self) -> Array:
-        return squared_lengths(self.A)
-
-
-class Scaled(Structure):
-    """An objective of x / scale."""
-
-    objective: Structure
-    scale: Array
-
-    def evaluate(self, x: Array) -> Point:
-        point = self.objective.evaluate(x * self.scale)
-        return point._replace(x=x, g=point.g * self.scale)
-
-
-def _part(point: Point, index: Array) -> Point:
-    return Point(point.x[index], point.f, point.g[index], None)
+    def is_quadratic(self) -> bool:
+        return isinstance(self.loss, HalfSquares)

@@ -175,8 +175,13 @@ def _by_part(region: Set, kind: type, own: Any, other: Any, *trees: Tree) -> Tre
     def each(part: Set | None, *subtrees: Tree) -> Tree:
         return (own if isinstance(part, kind) else other)(part, *subtrees)
 
+    return each_part(region, each, *trees)
+
+
+def each_part(region: Set, function: Callable[..., Tree], *trees: Tree) -> Tree:
+    """`function(part, *its subtrees)` for each part, which is None where x is free."""
     parts = region.parts if isinstance(region, Product) else region
-    return jax.tree.map(each, parts, *trees, is_leaf=is_part)
+    return jax.tree.map(function, parts, *trees, is_leaf=is_part)
 
 
 def _filled(like: Tree, value: float) -> Tree:

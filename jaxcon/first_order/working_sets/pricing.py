@@ -1,100 +1,115 @@
-"""Which entries should move, and the block that is solved next.
+"""Which entries should move, and how far the objective can be above its minimum.
 
-An entry's *descent* is the rate at which the objective falls as it moves. If a sum ties the
-entries, it moves against the best partner, as in the maximal violating pair of S. Keerthi and
-others (2001). So no estimate of the sum's multiplier is needed, whose error could hide a descent.
+An entry's *descent* r is the rate at which the objective falls as it moves, after the multiplier
+of any tie. That comes from the maximal violating pair (S. Keerthi and others, 2001). These rates
+make a subgradient, so a convex objective can fall by at most the sum of r times the way to the
+minimum. That way is bounded by the set, or by the penalty, which cannot outgrow the objective.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcon.backend.lockstep import cond_any
-from jaxcon.backend.reductions import sums
-from jaxcon.first_order.optimality import frank_wolfe_gap
-from jaxcon.first_order.problem import Problem
+from jaxcon.core.precision import precision
 from jaxcon.first_order.working_sets.entries import Entries
-from jaxcon.linalg.vectors import norm_inf, random_probe, safe_divide
-from jaxcon.objectives.point import Point
-from jaxcon.sets.balls import L1Ball
-from jaxcon.sets.boxes import CappedSimplex, Knapsack
+from jaxcon.linalg.vectors import norm_inf, or_one
+from jaxcon.objectives.point import Point, penalty_size
 
-_FIRST_USED, _GROWTH = 512, 4  # columns of a sparse matrix, and as a multiple of the free entries
+# Where nothing bounds an entry, the minimum may be this many times as far as x is large. It is
+# that far along a soft direction, if the features share a level far above their spread.
+_FARTHEST = 1e4
 
 
 class Prices(NamedTuple):
-    descent: Array  # (n,) below zero for an entry that rightly stays at its bound
-    free: Array  # (n,)
+    descent: Array  # (n,) below zero for an entry that rightly stays where it is
+    room: Array  # (n,) up to the bound in that direction
+    priority: Array  # (n,) for a place in the working set; infinite for a free entry
+    unspent: Array  # what the slack of an L1 ball is worth
+
+
+def priced(entries: Entries, point: Point) -> Prices:
+    (lower, upper, l1, l2, a, *_), x = entries, point.x
+    g, unspent = point.g + l2 * x, jnp.zeros_like(point.f)
+    if entries.slack is not None:
+        pull = jnp.where((a != 0) & (x != 0), -g * jnp.sign(x), jnp.inf)
+        least = jnp.minimum(jnp.min(pull), jnp.where(entries.slack > 0, 0, jnp.inf))
+        multiplier = jnp.maximum(_middle(norm_inf(a * g), least), 0)
+        l1, unspent = l1 + multiplier * a, multiplier * entries.slack
+    elif a is not None:
+        rises, sinks = (x < upper, x > lower)
+        rises, sinks = jnp.where(a > 0, rises, sinks), jnp.where(a > 0, sinks, rises)
+        most = jnp.max(jnp.where(rises & (a != 0), -g / a, -jnp.inf))
+        g += _middle(most, jnp.min(jnp.where(sinks & (a != 0), -g / a, jnp.inf))) * a
+
+    up = jnp.where(x < upper, -(g + jnp.where(x >= 0, l1, -l1)), -jnp.inf)
+    down = jnp.where(x > lower, g + jnp.where(x > 0, l1, -l1), -jnp.inf)
+    descent, room = jnp.maximum(up, down), jnp.where(up > down, upper - x, x - lower)
+    has_kink = l1 > 0 if entries.slack is None else (l1 > 0) | (a != 0)
+    is_free = (lower < x) & (x < upper) & ~(has_kink & (x == 0))
+    priority = jnp.where(is_free, jnp.inf, descent / (1 if a is None else or_one(jnp.abs(a))))
+    prices = Prices(descent, room, priority, unspent)
+    return prices if entries.groups is None else _with_groups(prices, entries, x, g)
+
+
+def _middle(most: Array, least: Array) -> Array:
+    """Between the most that a unit of the sum would gain, and the least that one gains now."""
+    most, least = jnp.where(jnp.isinf(most), least, most), jnp.where(jnp.isinf(least), most, least)
+    return jnp.where(jnp.isinf(most), 0, (most + least) / 2)
+
+
+def _with_groups(prices: Prices, entries: Entries, x: Array, g: Array) -> Prices:
+    labels, weight = entries.groups, entries.l1
+    squares = jax.ops.segment_sum(jnp.stack([x * x, g * g], 1), labels, len(x))
+    norm, pull = jnp.sqrt(squares[labels].T)
+    descent = jnp.where(
+        norm > 0, jnp.abs(g + weight * x / norm), jnp.abs(g) * (1 - weight / or_one(pull))
+    )
+    priority = jnp.where(norm > 0, jnp.inf, pull - weight)
+    return prices._replace(
+        descent=jnp.where(labels >= 0, descent, prices.descent),
+        priority=jnp.where(labels >= 0, priority, prices.priority),
+    )
+
+
+class Scales(NamedTuple):
+    objective: Array  # what a gap is measured against
+    image: Array  # the size of the terms of Ax and of the residual, in the loss's curvature
+
+    @classmethod
+    def of(cls, point: Point, D: Array) -> "Scales":
+        """For the curvatures D. Unlike f, the energy of x ignores a constant in the objective."""
+        x, f = jnp.abs(point.x), jnp.abs(point.f)
+        energy = x @ (D * x + jnp.abs(point.g)) + penalty_size(point)
+        size = jnp.maximum(jnp.minimum(f, energy), jnp.finfo(x.dtype).tiny ** 0.5)
+        return cls(size, jnp.sqrt(D) @ x + jnp.sqrt(2 * f + size))
 
     @property
-    def wanted(self) -> Array:
-        """All the entries without which a block may miss the minimum."""
-        return self.free | (self.descent > 0)
+    def noise(self) -> Array:
+        return precision(self.image.dtype).noise * self.image
 
 
-def priced(problem: Problem, entries: Entries, point: Point) -> Prices:
-    region = problem.region
-    x, g, (lower, upper, l1, l2, a) = point.x, point.g, entries
-    if isinstance(region, L1Ball):
-        pull = jnp.where(x == 0, jnp.abs(g), -g * jnp.sign(x))
-        least = jnp.min(jnp.where(x != 0, pull, jnp.inf))
-        grows = pull - jnp.where(jnp.isinf(least), 0, jnp.maximum(least, 0))
-        descent = jnp.where(x == 0, grows, jnp.maximum(grows, norm_inf(g) - pull))
-        return Prices(descent, entries.are_free(region, x))
-    up = jnp.where(x < upper, -(g + l2 * x + jnp.where(x >= 0, l1, -l1)), -jnp.inf)
-    down = jnp.where(x > lower, g + l2 * x + jnp.where(x > 0, l1, -l1), -jnp.inf)
-    descent = jnp.maximum(up, down)
-    if a is not None:  # for each unit by which a'x rises, and for each by which it falls
-        rise = jnp.where(a == 0, -jnp.inf, jnp.where(a > 0, up, down) / jnp.abs(a))
-        fall = jnp.where(a == 0, -jnp.inf, jnp.where(a > 0, down, up) / jnp.abs(a))
-        paired = jnp.maximum(rise + jnp.max(fall), fall + jnp.max(rise))
-        descent = jnp.where(a == 0, descent, paired * jnp.abs(a))
-    return Prices(descent, entries.are_free(region, x))
+def gap_bound(
+    entries: Entries, point: Point, prices: Prices, D: Array, scales: Scales, forgives: Array
+) -> Array:
+    """D is zero where it is unknown. If it `forgives`, rounding counts as no descent."""
+    a, unit = entries.a, jnp.sqrt(D)
+    rounding = unit * scales.noise + precision(D.dtype).noise * jnp.abs(point.g)
+    if a is not None:
+        is_tied = (a != 0) & (prices.priority == jnp.inf)
+        rounding += jnp.abs(a) * jnp.max(jnp.where(is_tied, rounding / jnp.abs(a), 0))
+    r = prices.descent - jnp.where(forgives, rounding, 0)
 
-
-def gap_bound(problem: Problem, entries: Entries, point: Point, prices: Prices) -> Array:
-    """The Frank-Wolfe gap. A knapsack's lmo would sort, so there it is bounded by duality."""
-    if not isinstance(problem.region, Knapsack | CappedSimplex):
-        return frank_wolfe_gap(problem, point)
-    x, g, a = point.x, point.g, jnp.where(prices.free, entries.a, 0)
-    r = g - safe_divide(a @ g, a @ a) * entries.a
-    bound = r @ (x - jnp.where(r > 0, entries.lower, jnp.where(r < 0, entries.upper, x)))
-    is_tight = (bound < jnp.inf) & (a @ a > 0)
-    return cond_any(~is_tight, lambda: frank_wolfe_gap(problem, point), bound)
-
-
-class Choice(NamedTuple):
-    places: Array  # (k,) ascending
-    used: Array  # (k,) the others are in the block only to fill it
-    is_complete: Array  # whether it has all that are wanted
-
-
-def crowded(k: int) -> int:
-    """The most free entries that leave a block of k room to grow."""
-    return 7 * k // 8
-
-
-def chosen(prices: Prices, last: Array, k: int, seed: Array, is_sparing: bool) -> Choice:
-    """The k entries of steepest descent, after all the free ones, or after some if those are many.
-
-    Some free entries of the `last` block then fill half of this one. They take up what the new ones
-    do to the stiff directions, which saves most of the rounds. A sparing block uses only a few
-    times as many entries as are free.
-    """
-    descent, free, wanted = prices.descent, prices.free, prices.wanted
-    free_count, wanted_count, before = sums(
-        *(v.astype(jnp.int32) for v in (free, wanted, free & last))
-    )
-    lottery = jnp.abs(random_probe(descent, seed)) - 0.5  # it also breaks ties
-    kept = free & ((free_count <= crowded(k)) | (last & (lottery * before < k / 2)))
-    size = (
-        jnp.max(descent, initial=0) + norm_inf(jnp.where(descent > -jnp.inf, descent, 0)) * 2.0**-60
-    )
-    priority = (safe_divide(descent, size) * (1 + lottery / 1024)).astype(jnp.float32)
-    count = jnp.clip(_GROWTH * free_count, min(_FIRST_USED, k), k) if is_sparing else k
-    is_complete = wanted_count <= count
-    priority = jnp.where(kept | (is_complete & wanted), jnp.inf, priority)
-    index = lax.top_k(priority, k)[1]
-    index, used = lax.sort_key_val(index, lax.iota(jnp.int32, k) < count)
-    return Choice(index, used, is_complete)
+    # Entries that share one budget cannot all go far, whether it is an L1 norm or an L2 norm.
+    budget = scales.objective + penalty_size(point)
+    in_l1 = budget / entries.l1
+    if entries.diameter is not None:
+        in_l1 = jnp.where(a != 0, entries.diameter, in_l1)
+    in_l2 = jnp.minimum(jnp.sqrt(2 * budget / entries.l2), _FARTHEST * scales.image / unit)
+    way = jnp.minimum(prices.room, jnp.minimum(in_l1, in_l2))
+    fall, by_bound = jnp.where(r <= 0, 0, r * way), way == prices.room
+    by_l1 = ~by_bound & (way == in_l1)
+    shared = jnp.sqrt(jnp.sum(jnp.where(by_bound | by_l1, 0, fall) ** 2))
+    shared += norm_inf(jnp.where(by_l1, fall, 0))
+    return jnp.sum(jnp.where(by_bound, fall, 0)) + shared + prices.unspent

@@ -1,214 +1,190 @@
-"""Working sets of a fixed size. Each round is:
+"""Working sets, for an objective that shows its matrix. Each round is:
 
-    1  Price all entries, and choose a block of them (`pricing.py`).
-    2  Minimize over the block, with the other entries fixed.
-    3  Update the image Ax or Px from the block's columns, and the whole gradient from that.
+    1  Make a quadratic model of the objective at x (`model.py`).
+    2  Minimize it over the free entries and those of steepest descent (`native.py`, `blocks.py`).
+    3  Search the line from x to that minimum, in the image.
+    4  Price all entries by one product, which also bounds the gap (`pricing.py`).
 
-A block is *complete* if it has every entry that is free, or that would gain by moving. Its minimum
-is the whole problem's if it still is complete afterwards. Where those entries are too many, rounds
-take few steps and swap the block, as in T. Joachims's decomposition (1999), and the Frank-Wolfe gap
-gives the verdict.
+That bound gives the verdict. Rounding can keep it above the tolerance, as it does for an exact fit.
+So after a round that was thorough and gained nothing, a descent within rounding counts as none.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.lockstep import cond_any, in_turn, select
-from jaxcon.backend.tuning import block_sizes
-from jaxcon.core.solution import Solution, with_status
-from jaxcon.core.status import Status
-from jaxcon.engine.driver import Limits, running
+from jaxcon.backend.float64 import has_wide_form
+from jaxcon.backend.lockstep import cond_any, select
+from jaxcon.backend.progress import Bar
+from jaxcon.backend.regions import Platform
+from jaxcon.backend.sharding import mesh_of
+from jaxcon.backend.tuning import FEWEST_FOR_WORKING_SETS, MOST_CURVATURES, block_size
+from jaxcon.core.solution import Solution
+from jaxcon.core.status import Status, first_that_holds
+from jaxcon.engine.driver import Limits, drive, running
+from jaxcon.engine.stall import StallMonitor
 from jaxcon.first_order.method import FirstOrder, Start
-from jaxcon.first_order.optimality import Residuals, gap_test
 from jaxcon.first_order.problem import Problem
-from jaxcon.first_order.termination import Monitor, Progress, check_termination, initial_solution
-from jaxcon.first_order.working_sets.entries import Entries, is_entrywise
-from jaxcon.first_order.working_sets.pricing import Choice, Prices, chosen, gap_bound, priced
-from jaxcon.linalg.operators import Operator
-from jaxcon.linalg.vectors import norm_inf, safe_divide
-from jaxcon.objectives.point import Point
-from jaxcon.objectives.structure import QuadraticForm, Structure
-from jaxcon.prox.entrywise import weighted_size
+from jaxcon.first_order.projected_gradient import ProjectedGradient
+from jaxcon.first_order.termination import initial_solution
+from jaxcon.first_order.working_sets.blocks import on_block, suits_blocks
+from jaxcon.first_order.working_sets.entries import Entries, has_entries
+from jaxcon.first_order.working_sets.model import Columns, Goal, Model, Step, curvature, searched
+from jaxcon.first_order.working_sets.native import by_kernel, suits_kernel
+from jaxcon.first_order.working_sets.pricing import Scales, gap_bound, priced
+from jaxcon.kernels.library import has_cpu_kernels
+from jaxcon.linalg.vectors import norm_inf
 from jaxcon.sets.balls import L1Ball
 from jaxcon.sets.simplices import Simplex
 
 _PATIENCE = 4  # rounds without progress that are allowed, and a quarter of those taken so far
+_MOST_STEPS = 2000  # in one round
+_MOST_ROUNDS = 100  # where projected gradient can take over
+_MARGIN, _LEAST_SHARE = 0.3, 1e-6  # of the gap that would pass, and of the present one
+_GROWTH = 2  # newcomers, for each entry that moved in the last round
 
 
 class Iterate(NamedTuple):
-    point: Point
-    image: Array
-    is_exact: Array  # whether the image is from the data, as it is after a complete block
-    prices: Prices
-    in_block: Array  # (n,) the last round's
-
-
-class Subproblem(NamedTuple):
-    objective: Structure  # of x[choice.places], without their penalty
-    choice: Choice
-    entries: Entries
-    x: Array  # (k,)
-    others: Array  # (n,) x, with zeros in the block
-
-
-class Found(NamedTuple):
-    x: Array
-    steps: Array
-    residual: Array  # infinite, unless the block was at its minimum already
-    stuck: Array  # whether the method failed, and left x where it was
-
-
-class Move(NamedTuple):
-    found: Found  # with the whole x
-    image: Array
-    is_complete: Array
-    in_block: Array
+    step: Step
+    priority: Array  # (n,)
+    D: Array  # (n,) each entry's last curvature, or zero
+    moved: Array  # how many entries did
+    has_settled: Array  # whether the last round's fall was within the tolerance
 
 
 class WorkingSetState(NamedTuple):
     problem: Problem
     limits: Limits
     solution: Solution
-    monitor: Monitor
     iterate: Iterate
+    monitor: StallMonitor
     rounds: Array
-    start: Point
-
-    def objective_size(self, point: Point) -> Array:
-        return self.monitor.objective_size(point.f)
 
 
-def sizes_for(problem: Problem) -> tuple[int, ...]:
-    """The sizes of block that suit the problem, if any do."""
-    structure: Any = problem.structure
-    if structure is None or not structure.has_columns or not is_entrywise(problem.region):
-        return ()
-    (m, n), is_sparse = structure.matrix.shape, isinstance(structure.matrix, Operator)
-    return block_sizes(m, n, isinstance(structure, QuadraticForm), is_sparse)
+def suits_working_sets(problem: Problem) -> bool:
+    objective: Any = problem.structure
+    if objective is None or problem.layout.size < FEWEST_FOR_WORKING_SETS:
+        return False
+    columns = Columns.of(objective)
+    fits = (
+        _has_exact_model(objective) or len(columns.matrix) * columns.outputs**2 <= MOST_CURVATURES
+    )
+    return (
+        fits and len(columns.matrix) > 0 and suits_kernel(columns) and has_entries(problem.region)
+    )
 
 
 class WorkingSets(FirstOrder[WorkingSetState]):
-    """A subclass says how to minimize over a block."""
+    whole: FirstOrder[Any]  # the method for a platform on which working sets do not suit
+    block: int = 0  # the size of a working set in plain JAX, or 0 for the kernel
 
-    size: int
+    _static = ("block",)
+    _default_steps = 100_000  # as those on a working set are cheap
 
-    _static: ClassVar[tuple[str, ...]] = ("size",)
-    _default_steps = 100_000  # as those on a block are cheap
-    _confirms: ClassVar[bool] = False  # whether it can find that a block is at its minimum
+    def _on(self, platform: Platform, problem: Problem) -> FirstOrder[Any]:
+        is_alone = mesh_of(problem) is None and has_wide_form(problem)
+        if platform.kernels == "cpu" and has_cpu_kernels() and is_alone:
+            return self
+        columns = Columns.of(problem.structure)
+        if suits_blocks(columns, problem.region):
+            m, n = columns.matrix.shape
+            return self._with(block=block_size(m, n, columns.is_gram))
+        return self.whole
 
-    def _on_block(self, state: WorkingSetState, block: Subproblem) -> Found:
-        raise NotImplementedError
-
-    def _gives_up(self, state: WorkingSetState, new: Iterate, estimate: Array) -> Any:
-        return False
-
-    def _gap_test(self, state: WorkingSetState, point: Point) -> Residuals:
-        problem, size = state.problem, state.objective_size(point)
-        return gap_test(problem, point, problem.lmo(point.g), size, state.limits.tol)
-
-    def _iterate(self, state: WorkingSetState) -> tuple[Iterate, Found]:
-        """In a batch, each problem moves on its own, and the gradients are one matrix product."""
-        problem, (found, image, is_complete, in_block) = state.problem, _each_move(self, state)
-        point = problem.completed(_structure(problem).at(found.x, image))
-        prices = priced(problem, Entries.of(problem, point.x), point)
-        return Iterate(point, image, is_complete, prices, in_block), found
-
-    def _move(self, state: WorkingSetState) -> Move:
-        problem, old, objective = state.problem, state.iterate, _structure(state.problem)
-        is_sparing = isinstance(objective.matrix, Operator) and problem.region._is_box
-        choice = chosen(old.prices, old.in_block, self.size, state.rounds, is_sparing)
-        entries, (index, used, is_complete) = Entries.of(problem, old.point.x), choice
-
-        z, others = old.point.x[index], old.point.x.at[index].set(0)
-        f = old.point.f - weighted_size(z, entries.l1[index], entries.l2[index])
-        own, columns = objective.block(old.point._replace(f=f), old.image, index, used)
-        found = self._on_block(state, Subproblem(own, choice, entries, z, others))
-
-        left_out = others.at[index].set(jnp.where(used, 0, z))
-        image = cond_any(is_complete, lambda: _image(objective, left_out), old.image)
-        image += columns @ jnp.where(is_complete, found.x, found.x - z)
-        in_block = jnp.zeros_like(old.in_block).at[index].set(used)
-        return Move(found._replace(x=others.at[index].set(found.x)), image, is_complete, in_block)
+    @property
+    def _needs_float64(self) -> bool:
+        return not self.block
 
     def _start(self, problem: Problem, limits: Limits, start: Start) -> WorkingSetState:
-        now = first = _iterate_at(problem, problem.ask("project", start.x))
+        now = first = _step_at(problem, problem.ask("project", start.x))
         if isinstance(problem.region, Simplex | L1Ball):  # a vertex has the fewest free entries
-            is_dense = ~start.warm & (jnp.sum(first.prices.free) > self.size // 2)
-            vertex = cond_any(is_dense, lambda: _iterate_at(problem, problem.lmo(now.point.g)), now)
+            is_dense = ~start.warm & (jnp.sum(first.point.x != 0) > self._newcomers(problem) // 2)
+            vertex = cond_any(is_dense, lambda: _step_at(problem, problem.lmo(now.point.g)), now)
             now = select(vertex.point.is_finite, vertex, now)
-        monitor = Monitor.first(limits.tol, first.point, start.scale).restarted(
-            limits.tol, now.point
-        )
-        rest = initial_solution(problem, first.point), monitor, now, jnp.int32(0), first.point
-        return self._unless_hopeless(WorkingSetState(problem, limits, *rest))
-
-    def _unless_hopeless(self, state: WorkingSetState) -> WorkingSetState:
-        unknown = jnp.full_like(state.limits.tol, jnp.inf)
-        hopeless = running(state) & self._gives_up(state, state.iterate, unknown)
-        return state._replace(solution=with_status(state.solution, hopeless, Status.STALLED))
+        priority = priced(Entries.of(problem, now.point.x), now.point).priority
+        free = jnp.sum(priority == jnp.inf, dtype=jnp.int32)
+        iterate = Iterate(now, priority, jnp.zeros_like(priority), free // 2, jnp.bool_(False))
+        solution, monitor = initial_solution(problem, first.point), StallMonitor.first(now.point.f)
+        return WorkingSetState(problem, limits, solution, iterate, monitor, jnp.int32(0))
 
     def _step(self, state: WorkingSetState) -> WorkingSetState:
-        new, found = self._iterate(state)
-        return self._check_termination(state, new, found)
+        problem, (tol, max_steps), solution, old, *_ = state
+        (x, _, g, _, _), goal = old.step.point, self._goal(state)
+        h = curvature(problem.structure, old.step.outer, old.step.damping)
+        entries = Entries.of(problem, x).on_orthant(x, g)
+        model = Model(Columns.of(problem.structure), h, x, g, entries, old.priority)
+        found = on_block(model, goal, self.block) if self.block else by_kernel(model, goal)
+        step, fall = searched(problem, old.step, found.z, running(state))
 
-    def _check_termination(self, state: WorkingSetState, new: Iterate, found: Found) -> Any:
-        problem, point, rounds = state.problem, new.point, state.rounds + running(state)
-        is_minimum = state.iterate.is_exact & new.is_exact & (found.residual < jnp.inf)
-        is_minimum &= point.is_finite & ~jnp.any(new.prices.wanted & ~new.in_block)
+        entries, D = Entries.of(problem, step.point.x), jnp.where(found.D > 0, found.D, old.D)
+        prices, scales = priced(entries, step.point), Scales.of(step.point, D)
+        steps = solution.steps + jnp.maximum(found.steps, 1)
+        has_settled = fall <= tol * scales.objective + scales.noise**2
+        is_idle = has_settled & found.is_thorough & (steps < max_steps)
+        gap = gap_bound(entries, step.point, prices, D, scales, is_idle)
+        moved = jnp.sum(found.z != x, dtype=jnp.int32)
+        new = Iterate(step, prices.priority, D, moved, has_settled)
+        return self._check_termination(state, new, steps, gap, gap / scales.objective)
 
-        gap = gap_bound(problem, Entries.of(problem, point.x), point, new.prices)
-        guess = jnp.max(new.prices.descent, initial=0) * jnp.sum(jnp.abs(point.x))
-        estimate = safe_divide(jnp.where(gap < jnp.inf, gap, guess), state.objective_size(point))
-        stall = state.monitor.stall.after(jnp.where(estimate > 0, estimate, jnp.inf), f=point.f)
-        stalled = found.stuck | ~point.is_finite | stall.stalled(_PATIENCE + rounds // 4)
-        stalled |= self._gives_up(state, new, estimate)
+    def _goal(self, state: WorkingSetState) -> Goal:
+        (tol, max_steps), solution, old = state.limits, state.solution, state.iterate
+        share = jnp.clip(_MARGIN * tol / solution.dual_residual, _LEAST_SHARE, _MARGIN)
+        passes = jnp.where(old.has_settled, jnp.inf, (1 + state.rounds) / 4)
+        most = jnp.where(running(state), jnp.minimum(max_steps - solution.steps, _MOST_STEPS), 0)
+        return Goal(self._newcomers(state.problem) + _GROWTH * old.moved, share, passes, most)
 
-        # To confirm a complete block's minimum costs less than the test by the gap.
-        estimate = jnp.where(
-            is_minimum, 0, jnp.where(self._confirms & new.is_exact, jnp.inf, estimate)
+    def _newcomers(self, problem: Problem) -> int:
+        """The fewest. To copy so many dense columns costs a fraction of a product."""
+        return self.block or max(problem.layout.size // 128, 128)
+
+    def _check_termination(
+        self, state: WorkingSetState, new: Iterate, steps: Array, gap: Array, error: Array
+    ) -> WorkingSetState:
+        problem, point, rounds = state.problem, new.step.point, state.rounds + running(state)
+        monitor = state.monitor.after(error, f=point.f)
+        stalled = monitor.stalled(_PATIENCE + rounds // 4)
+        if self._has_successor(problem):
+            is_crowded = 8 * jnp.sum(new.priority == jnp.inf) > 7 * self.block
+            stalled |= (rounds >= _MOST_ROUNDS) | (is_crowded & (self.block > 0))
+        is_finite = point.is_finite & (norm_inf(point.x) < jnp.finfo(gap.dtype).max ** 0.5)
+        status = first_that_holds(
+            (~is_finite, Status.STALLED if self._has_successor(problem) else Status.DIVERGED),
+            (error <= state.limits.tol, Status.SOLVED),
+            (stalled, Status.STALLED),
         )
-        steps = state.solution.steps + jnp.maximum(found.steps, 1)
-        progress = Progress(steps, state.monitor._replace(stall=stall), estimate, stalled)
+        violation = problem.ask("violation", point.x)
+        errors = {"primal_residual": violation, "dual_residual": error, "gap": gap}
+        solution = problem.solution_at(point, state.solution).replace(**errors)
+        solution = select(is_finite, solution, state.solution).replace(status=status, steps=steps)
+        return state._replace(solution=solution, iterate=new, monitor=monitor, rounds=rounds)
 
-        def by_gap() -> Residuals:
-            exact = cond_any(~new.is_exact, lambda: problem.evaluate(point.x), point)
-            return self._gap_test(state, exact)
+    def _has_successor(self, problem: Problem) -> bool:
+        """A block may be too small, and a model too far from a loss that couples its samples."""
+        return self.block > 0 or not _has_exact_model(problem.structure)
 
-        def test() -> Residuals:
-            known = Residuals(jnp.where(is_minimum, found.residual, jnp.inf), gap)
-            if "lmo" not in problem.oracles:
-                return known
-            due = running(state) & progress.is_due(state.limits.max_steps)
-            return cond_any(due & ~is_minimum & (gap < jnp.inf), by_gap, known)
+    def _drive(self, state: WorkingSetState, bar: Bar | None = None) -> WorkingSetState:
+        state = drive(self._step, state, bar)
+        problem, (tol, max_steps), last, *_ = state
+        if not self._has_successor(problem):
+            return state
+        gave_up = last.status == Status.STALLED
 
-        solution, monitor = check_termination(state, point, progress, gap, test)
-        return state._replace(solution=solution, monitor=monitor, iterate=new, rounds=rounds)
+        def on_whole() -> Solution:
+            is_default = max_steps == self._default_steps
+            most = jnp.where(is_default, ProjectedGradient._default_steps, max_steps - last.steps)
+            limits, start = Limits(tol, jnp.where(gave_up, most, 0)), problem.flat(last.x)
+            found = ProjectedGradient()._run(problem, limits, Start.cold(start.astype(tol.dtype)))
+            return found.solution.replace(steps=last.steps + found.solution.steps)
 
-
-@in_turn
-@jax.jit
-def _each_move(method: WorkingSets, state: WorkingSetState) -> Move:
-    old = state.iterate
-    found = Found(old.point.x, jnp.int32(0), jnp.full_like(old.point.f, jnp.inf), jnp.bool_(False))
-    none = Move(found, old.image, old.is_exact, old.in_block)
-    return cond_any(running(state), lambda: method._move(state), none)
-
-
-def _structure(problem: Problem) -> Structure:
-    assert problem.structure is not None
-    return problem.structure
+        return state._replace(solution=cond_any(gave_up, on_whole, last))
 
 
-def _image(objective: Structure, x: Array) -> Array:
-    zero = jnp.zeros(len(objective.matrix), x.dtype)
-    return cond_any(norm_inf(x) != 0, lambda: objective.image(x), zero)
+def _has_exact_model(objective: Any) -> bool:
+    return objective.is_quadratic or objective.loss.is_separable
 
 
-def _iterate_at(problem: Problem, x: Array) -> Iterate:
-    image = _image(_structure(problem), x)
-    point = problem.completed(_structure(problem).at(x, image))
-    prices = priced(problem, Entries.of(problem, x), point)
-    return Iterate(point, image, jnp.bool_(True), prices, jnp.zeros_like(prices.free))
+def _step_at(problem: Problem, x: Array) -> Step:
+    objective: Any = problem.structure
+    outer = objective.of_image(objective.image(x))
+    return Step(problem.completed(objective.at(x, outer)), outer, jnp.zeros_like(outer.f))

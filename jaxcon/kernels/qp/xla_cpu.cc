@@ -1,11 +1,8 @@
-// The binding to XLA on a CPU: the choice of instruction set, and the sharing out among threads.
+// The binding to XLA on a CPU, with the choice of instruction set and of threads.
 #include <algorithm>
-#include <atomic>
-#include <condition_variable>
 #include <cstdint>
-#include <memory>
-#include <mutex>
 
+#include "common/queue.h"
 #include "qp/cpu.h"
 #include "qp/xla.h"
 
@@ -45,65 +42,20 @@ WorkThrough* compiled_for([[maybe_unused]] const Batch& batch) {
   return &compiled::baseline;
 }
 
-// The caller works too, and waits only for the threads that have begun. So a busy pool delays
-// nothing.
-class Queue {
- public:
-  Queue(const Batch& batch, std::int64_t step) : batch_(batch), step_(step) {}
-
-  void work() {
-    {
-      const std::lock_guard lock(mutex_);
-      if (is_empty()) {
-        return;
-      }
-      ++working_;
-    }
-    compiled_for(batch_)(batch_, &Queue::claim, this);
-    const std::lock_guard lock(mutex_);
-    --working_;
-    idle_.notify_one();
-  }
-
-  // Returns whether every problem was taken.
-  bool close() {
-    std::unique_lock lock(mutex_);
-    idle_.wait(lock, [this] { return working_ == 0; });
-    return next_.exchange(batch_.count) >= batch_.count;
-  }
-
- private:
-  static bool claim(void* self, std::int64_t& first, std::int64_t& end) {
-    auto& queue = *static_cast<Queue*>(self);
-    first = queue.next_.fetch_add(queue.step_);
-    end = std::min(first + queue.step_, queue.batch_.count);
-    return first < end;
-  }
-
-  bool is_empty() const { return next_ >= batch_.count; }
-
-  const Batch batch_;
-  const std::int64_t step_;
-  std::atomic<std::int64_t> next_ = 0;
-  std::mutex mutex_;
-  std::condition_variable idle_;
-  int working_ = 0;
-};
+bool claim(void* queue, std::int64_t& first, std::int64_t& end) {
+  return static_cast<Queue*>(queue)->claim(first, end);
+}
 
 ffi::Error run(ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
                ffi::Span<const std::int32_t> sizes, ffi::ThreadPool pool) {
   const Batch batch = batch_of(inputs, outputs, sizes);
   const double each = 2000 + 1.0 * batch.n * batch.n * (batch.n + batch.m);
-  const auto queue = std::make_shared<Queue>(batch, 1 + std::int64_t(kWorkForClaim / each));
-  const auto useful = static_cast<std::int64_t>(each * double(batch.count) / kWorkForThread);
-  const std::int64_t threads = useful > 1 ? std::min({useful, batch.count, pool.num_threads()}) : 1;
-  for (std::int64_t thread = 1; thread < threads; ++thread) {
-    pool.Schedule([queue] { queue->work(); });
-  }
-  queue->work();
-  return queue->close() ? ffi::Error::Success()
-                        : ffi::Error(ffi::ErrorCode::kResourceExhausted,
-                                     "jaxcon's QP kernel could not get its working memory.");
+  const auto threads = static_cast<std::int64_t>(each * double(batch.count) / kWorkForThread);
+  const auto work = [&batch](Queue& queue) { compiled_for(batch)(batch, claim, &queue); };
+  return Queue::share(pool, threads, batch.count, 1 + std::int64_t(kWorkForClaim / each), work)
+             ? ffi::Error::Success()
+             : ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                          "jaxcon's QP kernel could not get its working memory.");
 }
 
 }  // namespace

@@ -1,0 +1,108 @@
+// Minimizing the model: sweeps, and Newton's method wherever that gains more for the same work.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "descent/newton.h"
+#include "descent/sweeps.h"
+
+namespace jaxcon {
+
+// Shares are of the violations that the first sweep meets.
+struct Goal {
+  double share;  // at which it ends
+  double rough;  // at which it ends too, once it has done so much
+  double work;   // work
+  int most_steps;
+};
+
+struct Outcome {
+  int steps = 0;             // sweeps, and Newton's products
+  bool is_thorough = true;  // false if it settled for the rough share
+};
+
+// When Newton's method has its turn.
+class Turns {
+ public:
+  explicit Turns(const Model& model) : model_(model) {}
+
+  // After a sweep that met this error.
+  bool is_due(double error) {
+    efficiency_ = efficiency();
+    if (sweeps_++ == 0) {
+      first_error_ = error;
+    }
+    if (sweeps_ < wait_) {
+      return false;
+    }
+    const bool is_slow = error > std::pow(kSlow, sweeps_ - 1) * first_error_;
+    sweeps_ = 0;
+    return is_slow && model_.H.work >= resumes_at_;
+  }
+
+  // After its turn. If the last sweep did better, sweeps get twice as much work as it took.
+  void judge() {
+    const double spent = model_.H.work - work_;
+    const bool has_paid = efficiency() > efficiency_;
+    wait_ = has_paid ? kShortWait : kLongWait;
+    resumes_at_ = has_paid ? 0 : model_.H.work + 2 * spent;
+  }
+
+ private:
+  static constexpr double kSlow = 0.5;  // the share of the error that a sweep leaves
+  static constexpr int kShortWait = 3;
+  static constexpr int kLongWait = 6;
+
+  // The fall for a unit of work, since the last call.
+  double efficiency() {
+    const double ratio = (model_.fall - fall_) / (model_.H.work - work_);
+    fall_ = model_.fall;
+    work_ = model_.H.work;
+    return ratio;
+  }
+
+  const Model& model_;
+  int wait_ = kLongWait;
+  int sweeps_ = 0;
+  double first_error_ = 0;
+  double resumes_at_ = 0;
+  double efficiency_ = 0;
+  double fall_ = 0;
+  double work_ = 0;
+};
+
+inline Outcome minimize(Model& model, const Goal& goal) {
+  constexpr int kMostIdle = 3;  // turns of Newton's method on one face that leave the error
+  Sweeps sweeps(model);
+  Turns turns(model);
+  Outcome outcome;
+  double first = 0;
+  double least = kInfinity;
+  for (int idle = 0; outcome.steps < goal.most_steps && idle < kMostIdle;) {
+    const bool is_whole = !sweeps.leaves_some_out();
+    const double error = sweeps.sweep();
+    first = outcome.steps++ == 0 ? error : first;
+    const double share = error == 0 ? 0 : std::sqrt(error / first);
+    if (!std::isfinite(share) || (share <= goal.share && is_whole)) {
+      break;
+    }
+    if (share <= goal.rough && model.H.work >= goal.work) {
+      outcome.is_thorough = false;
+      break;
+    }
+    if (share <= goal.share) {
+      sweeps.restore();
+    } else if (turns.is_due(error) && outcome.steps + 2 < goal.most_steps) {
+      Newton newton(model, model.H.work, goal.most_steps - outcome.steps);
+      const bool stayed = newton.run();
+      outcome.steps = std::min(outcome.steps + newton.products(), goal.most_steps);
+      turns.judge();
+      idle = stayed && error > least / 2 ? idle + 1 : 0;
+      least = std::min(least, error);
+    }
+  }
+  return outcome;
+}
+
+}  // namespace jaxcon
