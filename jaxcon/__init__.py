@@ -15,6 +15,7 @@ from jaxcon.first_order.mirror_descent import MirrorDescent
 from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.linalg.operators import Diagonal, LowRank
 from jaxcon.minimize import minimize
+from jaxcon.minimize_path import minimize_path
 from jaxcon.minimize_sum import consensus, minimize_sum
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.barrier import Barrier
@@ -64,6 +65,7 @@ __all__ = [
     "consensus",
     "io",
     "minimize",
+    "minimize_path",
     "minimize_sum",
     "objectives",
     "optim",

@@ -85,6 +85,20 @@ def minimize(
         SOLVED [0.75 0.25]
     """
     given = Statement(fun, x0, as_region(constraint), args, has_aux, Constrained(eq, ineq))
+    method, data, options = prepared(given, method, tol, max_steps, warm_start, history, progress)
+    return method._solve(data, *options)
+
+
+def prepared(
+    given: Statement,
+    method: Any,
+    tol: Any,
+    max_steps: Any,
+    warm_start: Solution | None,
+    history: Any,
+    progress: bool,
+) -> tuple[FirstOrder[Any], Any, tuple[Any, ...]]:
+    """The method that will run, and the checked arguments of its `_solve`."""
     is_default = method is None
     method = _default(given) if method is None else method
     if isinstance(method, ADMM):
@@ -108,8 +122,7 @@ def minimize(
     limits = limits._replace(max_steps=steps) if max_steps is None else limits
     length = int(steps) + 1 if history else 0
     padding = "inf" if length and jax.debug_nans.value else "nan"
-    data, options = (problem, limits, *start), (length, history == "x", padding, progress)
-    return method._solve(data, *options)
+    return method, (problem, limits, *start), (length, history == "x", padding, progress)
 
 
 def _default(statement: Statement) -> FirstOrder[Any]:

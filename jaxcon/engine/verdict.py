@@ -49,7 +49,7 @@ class Solver:
     def solve(self, problem: Any, limits: Limits, start: Any, stage: Stage) -> Found:
         raise NotImplementedError
 
-    def start_from(self, earlier: Solution, start: Any) -> Any:
+    def start_from(self, first: Found, start: Any) -> Any:
         raise NotImplementedError
 
     def is_fragile(self, problem: Any, solution: Solution) -> Array:
@@ -130,7 +130,7 @@ def _second_stage(solver: Solver, problem: Any, limits: Limits, start: Any, firs
     old, needed = first[0], solver.needs_finish(first[0])
     left = solver.with_default_steps(problem, limits).max_steps - old.steps
     limits = limits._replace(max_steps=jnp.where(needed, left + 1, 0))
-    new, rest = solver.solve(problem, limits, solver.start_from(old, start), Stage.FINISH)
+    new, rest = solver.solve(problem, limits, solver.start_from(first, start), Stage.FINISH)
     new = new.replace(steps=old.steps + jnp.maximum(new.steps - 1, 0))
     new = new.replace(history=old.history and recorded(old.history, new))
     kept = ~needed | solver.stands(problem, old, new)

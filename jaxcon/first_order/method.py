@@ -108,13 +108,16 @@ class FirstOrder(Method[S]):
 
         Outside `jit`, a cold start is one that holds no iterate, so that both share their code.
         """
-        zero, blanks = np.zeros((), dtype), self._resumed_fields(problem, dtype)
-        on_host: Any = zero, np.int32(Status.INVALID_INPUT), np.int32(0), zero, zero, zero
-        cold = Solution(x0, *on_host, **blanks)
+        cold, blanks = self._cold(problem, x0, dtype), self._resumed_fields(problem, dtype)
         if warm is None:
             return cold if is_concrete((problem, x0, jnp.zeros(()))) else None
         read = "x", "status", "gap", "dual_residual", *blanks
         return cold.replace(**{name: getattr(warm, name) for name in read})
+
+    def _cold(self, problem: Problem, x0: Tree, dtype: Any) -> Solution:
+        zero = np.zeros((), dtype)
+        on_host: Any = zero, np.int32(Status.INVALID_INPUT), np.int32(0), zero, zero, zero
+        return Solution(x0, *on_host, **self._resumed_fields(problem, dtype))
 
     def _resumed_fields(self, problem: Any, dtype: Any) -> dict[str, Any]:
         """Zeros like the further fields of a warm start that the method uses."""
@@ -205,8 +208,12 @@ class FirstOrder(Method[S]):
         return self
 
     def _for_derivative(self, state: S) -> Tree:
-        """What `_with_derivative` needs of the last state, besides its solution."""
+        """What `_with_derivative` or `_as_start` needs of the last state, besides its solution."""
         return None
+
+    def _as_start(self, solution: Solution, more: Tree) -> Solution:
+        """The warm start for the steps in float64."""
+        return solution
 
     def _with_derivative(self, problem: Any, solution: Solution, more: Any) -> Solution:
         """The solution, as a differentiable function of `problem`."""

@@ -21,7 +21,7 @@ from jaxcon.core.precision import epsilon, given_epsilon, precision
 from jaxcon.core.solution import Solution
 from jaxcon.first_order.derivative import polished_minimizer, with_derivative
 from jaxcon.first_order.line_search import Search, no_recent_values, recent_values_after
-from jaxcon.first_order.loop import Context, GradientMethod
+from jaxcon.first_order.loop import Context, GradientMethod, LoopState
 from jaxcon.first_order.method import Start
 from jaxcon.first_order.metric import entropic_curvature
 from jaxcon.first_order.mirror_derivative import mirror_minimizer
@@ -46,6 +46,20 @@ class Iterate(NamedTuple):
     recent: Array  # f at the last points, less f at this one
     gap: Array  # a bound on it
     rounding: Array  # of that bound
+
+
+class Pace(NamedTuple):
+    """What steps in float32 hand on to those in float64, whose first softmax is then warm."""
+
+    normal: Array
+    alpha: Array
+
+    @classmethod
+    def first(cls, problem: Problem, point: Point) -> "Pace":
+        curvature = entropic_curvature(problem, point.x)
+        curvature = jnp.where(curvature > 0, curvature, norm_inf(point.g))
+        alpha = jnp.minimum(safe_divide(jnp.ones_like(point.f), curvature), _longest_step(point))
+        return cls(jnp.zeros_like(point.x), alpha)
 
 
 class MirrorDescent(GradientMethod):
@@ -111,14 +125,20 @@ class MirrorDescent(GradientMethod):
         log_x = problem.ask("log_softmax", scores, jnp.ones_like(scores))
         log_x = _floored(log_x, jnp.sum(jnp.exp(log_x)))
         point = problem.evaluate(jnp.exp(log_x))
-        curvature = entropic_curvature(problem, point.x)
-        curvature = jnp.where(curvature > 0, curvature, norm_inf(point.g))
-        alpha = jnp.minimum(safe_divide(jnp.ones_like(point.f), curvature), _longest_step(point))
+        is_resumed = isinstance(start.dual, Pace)
+        normal, alpha = start.dual if is_resumed else Pace.first(problem, point)
         memory = Search.first(alpha), Spectrum.first(log_x), no_recent_values(log_x)
         unknown = jnp.full_like(point.f, jnp.inf)
-        return Iterate(point, log_x, 0 * log_x, *memory, unknown, unknown), []
+        return Iterate(point, log_x, normal, *memory, unknown, unknown), []
 
-    def _with_derivative(self, problem: Any, solution: Solution, more: None) -> Solution:
+    def _for_derivative(self, state: LoopState) -> Pace:
+        last = state.iterate  # whose search may have failed, and left a step that is far too short
+        return Pace(last.normal, jnp.maximum(last.search.t, last.spectrum.long))
+
+    def _as_start(self, solution: Solution, more: Pace) -> Solution:
+        return solution.replace(dual=more)
+
+    def _with_derivative(self, problem: Any, solution: Solution, more: Pace) -> Solution:
         # Without an entropy, tiny entries belong at zero. A projection puts them there.
         by_projection = "project" in problem.oracles and not problem.takes_log
         minimizer = polished_minimizer if by_projection else mirror_minimizer

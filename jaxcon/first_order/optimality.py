@@ -114,5 +114,6 @@ def relative_gap(
         return is_tiny | (jnp.abs(g - Hx) @ jnp.abs(d) <= jnp.abs(Hx) @ jnp.abs(d) / 10)
 
     beside_f = safe_divide(jnp.abs(gap), _BESIDE_F * jnp.abs(point.f))
-    beside_f = jnp.where(cond_any(~(beside_f <= residual), is_zero, jnp.bool_(False)), 0, beside_f)
+    matters = ~(beside_f <= jnp.maximum(residual, tol))
+    beside_f = jnp.where(cond_any(matters, is_zero, jnp.bool_(False)), 0, beside_f)
     return Residuals(jnp.fmax(residual, beside_f), jnp.maximum(gap, 0))

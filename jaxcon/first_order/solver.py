@@ -79,8 +79,8 @@ class Minimizer(Solver):
 
         return cond_any(solution.ok & problem.projects_roughly(x), is_too_stiff, jnp.bool_(False))
 
-    def start_from(self, earlier: Solution, start: Any) -> Any:
-        return *start[:2], earlier.replace(aux=None, history=None)
+    def start_from(self, first: Found, start: Any) -> Any:
+        return *start[:2], self.method._as_start(*first).replace(aux=None, history=None)
 
     def is_fragile(self, problem: Problem, solution: Solution) -> Array:
         if problem.takes_log:  # an entropy's curvature spans many decades on any data

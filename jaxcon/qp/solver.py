@@ -48,8 +48,8 @@ class QPSolver(Solver):
     def with_default_steps(self, qp: Any, limits: Limits) -> Limits:
         return limits.with_default(self.method._default_steps(qp.n, qp.m))
 
-    def start_from(self, earlier: Solution, start: Any) -> Any:
-        return None, warm_arrays(earlier, earlier.x.dtype)
+    def start_from(self, first: Found, start: Any) -> Any:
+        return None, warm_arrays(first[0], first[0].x.dtype)
 
     def is_fragile(self, qp: Any, solution: Solution) -> Array:
         def each(qp: QP, x: Array) -> Array:

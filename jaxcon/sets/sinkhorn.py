@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcon.backend.lockstep import for_range, select, while_each
 from jaxcon.backend.reductions import geometric_mean
-from jaxcon.core.precision import epsilon, full_precision
+from jaxcon.core.precision import epsilon, full_precision, given_epsilon
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.refinement import solve_semidefinite
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf, or_one
@@ -41,7 +41,8 @@ def sinkhorn(S: Array, a: Array, b: Array) -> Array:
 
 def log_sinkhorn(S: Array, a: Array, b: Array, guess: Array) -> Array:
     """log X, which has no derivative. The guess is at u + v."""
-    return _solve(S, *_marginals(a, b)[:2], guess[:, 0], guess[0] - guess[0, 0])
+    u, v = guess[:, 0], guess[0] - guess[0, 0]
+    return _solve(S, *_marginals(a, b)[:2], u, v, given_epsilon(S))
 
 
 def _marginals(a: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -61,8 +62,9 @@ class _Stage(NamedTuple):
     idle: Array  # steps since that fell
 
 
-def _solve(S: Array, a: Array, b: Array, u: Array, v: Array) -> Array:
-    eps, total = epsilon(S), jnp.sum(a)
+def _solve(S: Array, a: Array, b: Array, u: Array, v: Array, eps: float) -> Array:
+    """With the sums right to a few times `eps`."""
+    total = jnp.sum(a)
     a, b = a / total, b / total
 
     def busy(stage: _Stage) -> Array:
@@ -156,7 +158,7 @@ def _newton_direction(K: Array, a: Array, b: Array, at: _Scaling) -> Array:
 
 @jax.custom_jvp
 def _differentiable(S: Array, a: Array, b: Array) -> Array:
-    return _solve(S, a, b, jnp.zeros_like(a), jnp.zeros_like(b))
+    return _solve(S, a, b, jnp.zeros_like(a), jnp.zeros_like(b), epsilon(S))
 
 
 @full_precision

@@ -46,7 +46,8 @@ class SumSolver(Solver):
         state = tightened(functools.partial(drive, bar=bar), method._step, state, rule)
         return state.solution, (state.metrics[0], state.penalty.rho)
 
-    def start_from(self, earlier: Solution, start: Any) -> Any:
+    def start_from(self, first: Found, start: Any) -> Any:
+        earlier = first[0]
         return resume(earlier.status, [earlier.x, earlier.z, earlier.dual], start)[1]
 
     def is_fragile(self, problem: Split, solution: Solution) -> Array:

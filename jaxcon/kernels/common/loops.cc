@@ -1,6 +1,7 @@
 #include "common/loops.h"
 
 #include <cstdint>
+#include <numeric>
 
 // The loader chooses among the copies for each instruction set.
 #if defined(JAXCON_X86) && defined(__GLIBC__)
@@ -67,6 +68,13 @@ JAXCON_CLONED void cloned_add(double amount, const double* a, const double* weig
   add_to(amount, a, weights, v, size);
 }
 
+JAXCON_CLONED void cloned_add_two(double first, const float* a, double second, const float* b,
+                                  double* __restrict v, std::int64_t size) {
+  for (std::int64_t i = 0; i < size; ++i) {
+    v[i] += first * a[i] + second * b[i];
+  }
+}
+
 JAXCON_CLONED void cloned_add_rows(const double* amounts, const float* rows, std::int64_t stride,
                                    double* __restrict v, std::int64_t size) {
   for (std::int64_t i = 0; i < size; ++i) {
@@ -76,6 +84,25 @@ JAXCON_CLONED void cloned_add_rows(const double* amounts, const float* rows, std
       sum += amounts[row] * rows[row * stride + i];
     }
     v[i] = sum;
+  }
+}
+
+JAXCON_CLONED void cloned_dot_rows(const float* rows, std::int64_t stride, const double* v,
+                                   std::int64_t size, double* results) {
+  constexpr int kLanes = 8;
+  double sums[kRowsAtOnce][kLanes] = {};
+  const std::int64_t whole = size - size % kLanes;
+  for (std::int64_t i = 0; i < whole; i += kLanes) {
+#pragma GCC unroll 8
+    for (int row = 0; row < kRowsAtOnce; ++row) {
+      for (int lane = 0; lane < kLanes; ++lane) {
+        sums[row][lane] += rows[row * stride + i + lane] * v[i + lane];
+      }
+    }
+  }
+  for (int row = 0; row < kRowsAtOnce; ++row) {
+    const double rest = dot_of(rows + row * stride + whole, v + whole, size - whole);
+    results[row] = std::accumulate(sums[row], sums[row] + kLanes, rest);
   }
 }
 
@@ -92,9 +119,19 @@ void add(double amount, const double* a, const double* weights, double* v, std::
   cloned_add(amount, a, weights, v, size);
 }
 
+void add_two(double first, const float* a, double second, const float* b, double* v,
+             std::int64_t size) {
+  cloned_add_two(first, a, second, b, v, size);
+}
+
 void add_rows(const double* amounts, const float* rows, std::int64_t stride, double* v,
               std::int64_t size) {
   cloned_add_rows(amounts, rows, stride, v, size);
+}
+
+void dot_rows(const float* rows, std::int64_t stride, const double* v, std::int64_t size,
+              double* results) {
+  cloned_dot_rows(rows, stride, v, size, results);
 }
 
 }  // namespace jaxcon

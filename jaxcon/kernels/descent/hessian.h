@@ -8,6 +8,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <functional>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -33,7 +34,14 @@ class Hessian {
   virtual void row(int j, const int* columns, int count, double* entries) = 0;
   virtual double cost_of_read(int j) const = 0;
 
+  virtual void add_pair(int i, double first, int j, double second, Vector& image) {
+    add(i, first, image);
+    add(j, second, image);
+  }
+
   virtual double diagonal(int j) { return entry(j, j); }
+  // Fetches column j into the cache, and what says where a later column is.
+  virtual void prefetch(int /*j*/, int /*later*/) const {}
 
   double entry(int i, int j) {
     double value = 0;
@@ -156,6 +164,17 @@ class WeightedColumns final : public Hessian {
 
   double cost_of_read(int j) const override { return columns_[j].cost(); }
 
+  void prefetch(int j, int later) const override {
+    constexpr int kLine = 64 / sizeof(Value);
+    constexpr int kMost = 128;  // beyond these, the processor sees the pattern
+    __builtin_prefetch(&columns_[later]);
+    const auto& [values, rows, size, output] = columns_[j];
+    for (int i = 0; rows != nullptr && i < std::min(size, kMost); i += kLine) {
+      __builtin_prefetch(values + i);
+      __builtin_prefetch(rows + i);
+    }
+  }
+
  private:
   std::vector<Column<Value>> columns_;
   Curvature h_;
@@ -177,6 +196,17 @@ class Gram final : public Hessian {
     }
   }
 
+  void add_pair(int i, double first, int j, double second, Vector& image) override {
+    if constexpr (std::is_same_v<Value, float>) {
+      if (i < size_ && j < size_) {
+        add_two(first, entries_ + i * size_, second, entries_ + j * size_, image.data(), size_);
+        work += 2 * (kColumnCost + kDenseCost * size_);
+        return;
+      }
+    }
+    Hessian::add_pair(i, first, j, second, image);
+  }
+
   double read(int j, const Vector& image) override {
     work += cost_of_read(j);
     return image[j];
@@ -189,7 +219,7 @@ class Gram final : public Hessian {
     work += count;
   }
 
-  double cost_of_read(int) const override { return 2; }
+  double cost_of_read(int) const override { return 5; }
 
  private:
   const Value* entries_;

@@ -41,16 +41,18 @@ class Turns {
     return is_slow && model_.H.work >= resumes_at_;
   }
 
-  // After its turn. If the last sweep did better, sweeps get twice as much work as it took.
+  // After its turn. If the last sweep did better, sweeps get that much more work than it took.
   void judge() {
     const double spent = model_.H.work - work_;
-    const bool has_paid = efficiency() > efficiency_;
+    const double lag = efficiency_ / efficiency();
+    const bool has_paid = lag < 1;
     wait_ = has_paid ? kShortWait : kLongWait;
-    resumes_at_ = has_paid ? 0 : model_.H.work + 2 * spent;
+    resumes_at_ = has_paid ? 0 : model_.H.work + std::fmin(2 * lag, kLongestPause) * spent;
   }
 
  private:
-  static constexpr double kSlow = 0.5;  // the share of the error that a sweep leaves
+  static constexpr double kSlow = 0.7;  // the share of the error that a sweep leaves
+  static constexpr double kLongestPause = 32;
   static constexpr int kShortWait = 3;
   static constexpr int kLongWait = 6;
 

@@ -38,6 +38,7 @@ struct Variable {
     return value > lower ? slope + (value > 0 ? l1 : -l1) : -kInfinity;
   }
 
+  double within_bounds(double target) const { return std::min(std::max(target, lower), upper); }
   bool is_free() const { return lower < value && value < upper && (value != 0 || l1 == 0); }
 };
 

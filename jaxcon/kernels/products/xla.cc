@@ -89,7 +89,11 @@ ffi::Error sparse(ffi::AnyBuffer values, ffi::Buffer<ffi::S32> indices,
 void dense_rows(const float* A, std::int64_t n, Range rows, const double* x,
                 const std::vector<std::int64_t>& nonzeros, double* result) {
   const bool is_sparse = kStridedCost * std::int64_t(nonzeros.size()) < n;
-  for (std::int64_t i = rows.first; i < rows.end; ++i) {
+  std::int64_t i = rows.first;
+  for (; !is_sparse && i + kRowsAtOnce <= rows.end; i += kRowsAtOnce) {
+    dot_rows(A + i * n, n, x, n, result + i);
+  }
+  for (; i < rows.end; ++i) {
     const float* row = A + i * n;
     const auto plus_term = [&](double sum, std::int64_t j) { return sum + row[j] * x[j]; };
     result[i] = is_sparse ? std::accumulate(nonzeros.begin(), nonzeros.end(), 0.0, plus_term)
