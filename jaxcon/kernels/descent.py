@@ -27,12 +27,12 @@ class Sizes(NamedTuple):
 
 
 def run(sizes: Sizes, arrays: Sequence[Any], numbers: Sequence[Any]) -> Sequence[Array]:
-    """The new point, the curvatures, the steps, and whether they were thorough.
+    """The new point, the curvatures, the steps, whether they were thorough, and the spread.
 
     The arguments are in the order of descent/xla.cc. An array that is absent is None.
     """
     vector = jax.ShapeDtypeStruct(((sizes.features + sizes.has_intercept) * sizes.outputs,), float)
-    types = vector, vector, jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), bool)
+    types = [vector, vector, *(jax.ShapeDtypeStruct((), kind) for kind in (np.int32, bool, float))]
     given = [*(jnp.zeros(0) if a is None else a for a in arrays), jnp.array(numbers, float)]
     call = jax.ffi.ffi_call(DESCENT, types, vmap_method="expand_dims")
     return varying_like(call(*given, sizes=np.array(sizes, np.int32)), given)

@@ -138,7 +138,8 @@ def _by_rows(values: Any, rows: Any, columns: Any, m: int) -> tuple[Any, Any, An
 
 def outlined(entries: Entries, symmetric: bool) -> Sparse:
     """`packed`, with the outline that a factorisation needs, if it may be worth one."""
-    matrix, rows = packed(entries, symmetric), entries.rows
+    matrix = packed(entries, symmetric)
+    rows: Any = entries.rows
     if not is_concrete(rows) or rows.ndim > 1 or entries.size[1] <= MOST_DENSE:
         return matrix
     if len(rows) > MOST_ENTRIES:
@@ -150,7 +151,7 @@ def outlined(entries: Entries, symmetric: bool) -> Sparse:
         numbers = _by_rows(numbers, rows, columns, m)[0]
     else:
         with jax.ensure_compile_time_eval():
-            head, tail, *_ = _pack(numbers, rows, columns, m)
+            head, tail = _pack(numbers, rows, columns, m)[:2]
         numbers = np.append(head.values, tail.values)
     stored = np.flatnonzero(numbers)
     lists = (np.asarray(a)[numbers[stored] - 1] for a in (rows, columns))

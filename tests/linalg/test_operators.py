@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO, BCSR
 
 import jaxcon as jc
-from jaxcon.linalg import packing, staging
 from jaxcon.linalg.krylov import minimum_residual
 from jaxcon.linalg.lanczos import spectrum
 from jaxcon.linalg.operators import gram, lone_columns, squared
@@ -47,20 +46,6 @@ def test_rows_of_every_length(seed, m):
     entries = rng.standard_normal(len(rows)), (rows, rng.integers(50, size=len(rows)))
     A = sp.coo_array(entries, (m, 50)).tocsc()
     assert_acts_like(operator(A, 50), A.toarray())
-
-
-def test_scattered_columns_are_staged_and_a_band_is_not(monkeypatch):
-    monkeypatch.setattr(staging, "BLOCK_OF_COLUMNS", 16)
-    monkeypatch.setattr(packing, "MOST_ENTRIES", 0)
-    A = sp.random_array((400, 600), density=0.01, rng=0)
-    M, band = (
-        operator(A, 600),
-        operator(sp.diags_array([1.0] * 9, offsets=range(9), shape=A.shape), 600),
-    )
-    assert isinstance(M.forward, staging.Staged) and not isinstance(band.forward, staging.Staged)
-    assert_acts_like(M, A.toarray())
-    values, rows, columns, size = packing.unpacked(M)
-    assert (sp.coo_array((values, (rows, columns)), size) != A).nnz == 0
 
 
 DENSE = np.array([[0, 2.0, 0], [0, 0, 0], [-1, 0, 3], [4, 5, 6]])

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxcon.backend.indexing import IN_RANGE
 from jaxcon.backend.layout import Layout
-from jaxcon.core.precision import precision
+from jaxcon.core.precision import epsilon, precision
 from jaxcon.core.solution import holds_iterate
 from jaxcon.engine.driver import Limits
 from jaxcon.first_order.method import Start
@@ -40,6 +40,9 @@ def on_block(model: Model, goal: Goal, size: int) -> Found:
         H = columns.T @ (columns if model.h is None else model.h.reshape(-1, 1) * columns)
     D = jnp.abs(H.diagonal()) + entries.l2[index]
 
+    cosines = H.diagonal(size // 2) / jnp.sqrt(or_one(D[size // 2 :] * D[: size - size // 2]))
+    spread = jnp.maximum(1 - jnp.median(cosines**2), epsilon(D))
+
     def own(vector: Array, of_slack: Any = 0) -> Array:
         return vector[index] if entries.slack is None else jnp.append(vector[index], of_slack)
 
@@ -64,4 +67,4 @@ def on_block(model: Model, goal: Goal, size: int) -> Found:
     found = ProjectedGradient()._run(problem, limits, Start.cold(x)).solution
     z = (jnp.where(holds_iterate(found.status), found.x, x) * scale)[:size]
     D = jnp.zeros_like(model.x).at[index].set(D)
-    return Found(model.x.at[index].set(z), D, found.steps, jnp.bool_(True))
+    return Found(model.x.at[index].set(z), D, found.steps, jnp.bool_(True), spread)

@@ -70,6 +70,7 @@ class Found(NamedTuple):
     D: Array  # H's diagonal with l2, on the working set, and zero elsewhere
     steps: Array
     is_thorough: Array  # false if it settled for the rougher share
+    spread: Array  # the squared sine of the usual angle between two columns
 
 
 def curvature(objective: Any, outer: Point, damping: Array) -> Array | None:
@@ -107,6 +108,11 @@ class Step(NamedTuple):
     damping: Array
 
 
+def sum_rounding(point: Point) -> Array:
+    """Of a change in the objective that is summed from the gradient and the penalty."""
+    return 4 * epsilon(point.x) * (jnp.abs(point.g) @ jnp.abs(point.x) + penalty_size(point))
+
+
 def searched(problem: Problem, old: Step, z: Array, needed: Array) -> tuple[Step, Array]:
     """The step towards the model's minimum z, and by how much it lowers the objective."""
     objective: Any = problem.structure
@@ -118,8 +124,7 @@ def searched(problem: Problem, old: Step, z: Array, needed: Array) -> tuple[Step
         point = problem.completed(objective.at(z, outer))
         return Step(point, outer, old.damping), -promised - (point.g - g) @ (z - x) / 2
 
-    change = image - old.outer.x
-    rounding = 4 * epsilon(x) * (jnp.abs(g) @ jnp.abs(x) + penalty_size(old.point))
+    change, rounding = image - old.outer.x, sum_rounding(old.point)
 
     def trial(search: Search, _: Any) -> tuple[Search, tuple[Point, Array]]:
         outer = objective.of_image(jnp.where(search.t == 1, image, old.outer.x + search.t * change))

@@ -8,7 +8,6 @@ from jaxcon.kernels import descent
 from jaxcon.kernels.descent import Sizes, Storage
 from jaxcon.linalg.compressed import Compressed
 
-_ROUGH = 0.1
 # The work for an entry of a dense matrix, and for one of x, against that for a sparse entry.
 _DENSE_ENTRY, _VARIABLE = 0.1, 10
 
@@ -31,6 +30,6 @@ def by_kernel(model: Model, goal: Goal) -> Found:
         storage, len(A), A.shape[1], outputs, has_intercept, h is not None and h.ndim == 3
     )
     slack = jnp.nan if entries.slack is None else entries.slack
-    work = goal.passes * (outputs * work + _VARIABLE * len(x))
-    numbers = slack, goal.newcomers, goal.share, _ROUGH, work, goal.most_steps
+    work = outputs * work + _VARIABLE * len(x)
+    numbers = slack, goal.newcomers, goal.share, work, goal.passes, goal.most_steps
     return Found(*descent.run(sizes, (*arrays, h, x, g, *entries[:6], priority), numbers))

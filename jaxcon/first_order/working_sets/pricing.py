@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import precision
 from jaxcon.first_order.working_sets.entries import Entries
 from jaxcon.linalg.vectors import norm_inf, or_one
@@ -20,6 +21,7 @@ from jaxcon.objectives.point import Point, penalty_size
 # Where nothing bounds an entry, the minimum may be this many times as far as x is large. It is
 # that far along a soft direction, if the features share a level far above their spread.
 _FARTHEST = 1e4
+_DWARFING = 100  # the mean of the entries' energies, against their geometric mean
 
 
 class Prices(NamedTuple):
@@ -78,10 +80,16 @@ class Scales(NamedTuple):
     image: Array  # the size of the terms of Ax and of the residual, in the loss's curvature
 
     @classmethod
-    def of(cls, point: Point, D: Array) -> "Scales":
-        """For the curvatures D. Unlike f, the energy of x ignores a constant in the objective."""
+    def of(cls, point: Point, D: Array, spread: Array) -> "Scales":
+        """For the curvatures D, and the `spread` of the columns.
+
+        The energy of x ignores a constant in f. It leaves out what the columns have in common, and
+        the few entries that dwarf the others.
+        """
         x, f = jnp.abs(point.x), jnp.abs(point.f)
-        energy = x @ (D * x + jnp.abs(point.g)) + penalty_size(point)
+        each = D * x * x
+        usual = geometric_mean(each, each > 0) * jnp.sum(each > 0, dtype=x.dtype)
+        energy = spread * jnp.minimum(jnp.sum(each), _DWARFING * usual)
         size = jnp.maximum(jnp.minimum(f, energy), jnp.finfo(x.dtype).tiny ** 0.5)
         return cls(size, jnp.sqrt(D) @ x + jnp.sqrt(2 * f + size))
 
@@ -91,22 +99,27 @@ class Scales(NamedTuple):
 
 
 def gap_bound(
-    entries: Entries, point: Point, prices: Prices, D: Array, scales: Scales, forgives: Array
+    entries: Entries, point: Point, prices: Prices, D: Array, scales: Scales, is_idle: Array
 ) -> Array:
-    """D is zero where it is unknown. If it `forgives`, rounding counts as no descent."""
+    """D is zero where it is unknown.
+
+    If a round `is_idle`, Newton's method has found no soft direction. Then the minimum counts as
+    near, and a descent within rounding as none.
+    """
     a, unit = entries.a, jnp.sqrt(D)
     rounding = unit * scales.noise + precision(D.dtype).noise * jnp.abs(point.g)
     if a is not None:
         is_tied = (a != 0) & (prices.priority == jnp.inf)
         rounding += jnp.abs(a) * jnp.max(jnp.where(is_tied, rounding / jnp.abs(a), 0))
-    r = prices.descent - jnp.where(forgives, rounding, 0)
+    r = prices.descent - jnp.where(is_idle, rounding, 0)
 
     # Entries that share one budget cannot all go far, whether it is an L1 norm or an L2 norm.
     budget = scales.objective + penalty_size(point)
     in_l1 = budget / entries.l1
     if entries.diameter is not None:
         in_l1 = jnp.where(a != 0, entries.diameter, in_l1)
-    in_l2 = jnp.minimum(jnp.sqrt(2 * budget / entries.l2), _FARTHEST * scales.image / unit)
+    farthest = jnp.where(is_idle, 1, _FARTHEST)
+    in_l2 = jnp.minimum(jnp.sqrt(2 * budget / entries.l2), farthest * scales.image / unit)
     way = jnp.minimum(prices.room, jnp.minimum(in_l1, in_l2))
     fall, by_bound = jnp.where(r <= 0, 0, r * way), way == prices.room
     by_l1 = ~by_bound & (way == in_l1)

@@ -6,7 +6,7 @@
     4  Price all entries by one product, which also bounds the gap (`pricing.py`).
 
 That bound gives the verdict. Rounding can keep it above the tolerance, as it does for an exact fit.
-So after a round that was thorough and gained nothing, a descent within rounding counts as none.
+So it is eased after an *idle* round, which minimized its model in full and gained next to nothing.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +30,15 @@ from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.first_order.termination import initial_solution
 from jaxcon.first_order.working_sets.blocks import on_block, suits_blocks
 from jaxcon.first_order.working_sets.entries import Entries, has_entries
-from jaxcon.first_order.working_sets.model import Columns, Goal, Model, Step, curvature, searched
+from jaxcon.first_order.working_sets.model import (
+    Columns,
+    Goal,
+    Model,
+    Step,
+    curvature,
+    searched,
+    sum_rounding,
+)
 from jaxcon.first_order.working_sets.native import by_kernel, suits_kernel
 from jaxcon.first_order.working_sets.pricing import Scales, gap_bound, priced
 from jaxcon.kernels.library import has_cpu_kernels
@@ -118,10 +126,15 @@ class WorkingSets(FirstOrder[WorkingSetState]):
         step, fall = searched(problem, old.step, found.z, running(state))
 
         entries, D = Entries.of(problem, step.point.x), jnp.where(found.D > 0, found.D, old.D)
-        prices, scales = priced(entries, step.point), Scales.of(step.point, D)
+        prices, scales = priced(entries, step.point), Scales.of(step.point, D, found.spread)
         steps = solution.steps + jnp.maximum(found.steps, 1)
-        has_settled = fall <= tol * scales.objective + scales.noise**2
-        is_idle = has_settled & found.is_thorough & (steps < max_steps)
+        rounding = scales.noise * (scales.image if model.columns.is_gram else scales.noise)
+        rounding += sum_rounding(step.point)
+        has_settled = fall <= tol * scales.objective + rounding
+        is_thorough = found.is_thorough & (found.steps < goal.most_steps)
+        is_idle = jnp.where(
+            is_thorough, has_settled, (found.steps == _MOST_STEPS) & (fall <= rounding)
+        )
         gap = gap_bound(entries, step.point, prices, D, scales, is_idle)
         moved = jnp.sum(found.z != x, dtype=jnp.int32)
         new = Iterate(step, prices.priority, D, moved, has_settled)
@@ -147,7 +160,8 @@ class WorkingSets(FirstOrder[WorkingSetState]):
         if self._has_successor(problem):
             is_crowded = 8 * jnp.sum(new.priority == jnp.inf) > 7 * self.block
             stalled |= (rounds >= _MOST_ROUNDS) | (is_crowded & (self.block > 0))
-        is_finite = point.is_finite & (norm_inf(point.x) < jnp.finfo(gap.dtype).max ** 0.5)
+        most = jnp.finfo(gap.dtype).max
+        is_finite = point.is_finite & (norm_inf(point.x) < most**0.5) & (point.f > -(most**0.8))
         status = first_that_holds(
             (~is_finite, Status.STALLED if self._has_successor(problem) else Status.DIVERGED),
             (error <= state.limits.tol, Status.SOLVED),

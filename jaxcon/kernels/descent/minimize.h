@@ -12,14 +12,19 @@ namespace jaxcon {
 // Shares are of the violations that the first sweep meets.
 struct Goal {
   double share;  // at which it ends
-  double rough;  // at which it ends too, once it has done so much
-  double work;   // work
+  double pass;   // the work of a round outside the kernel
+  double passes;  // after so many times that, a rough share will do
   int most_steps;
+
+  // While the work is slight beside a round's, further digits may save one.
+  double share_after(double work) const { return work < pass / 16 ? share / 1000 : share; }
+  bool is_enough(double found, double work) const { return found <= 0.1 && work >= passes * pass; }
 };
 
 struct Outcome {
   int steps = 0;             // sweeps, and Newton's products
   bool is_thorough = true;  // false if it settled for the rough share
+  double spread = 1;
 };
 
 // When Newton's method has its turn.
@@ -79,6 +84,7 @@ inline Outcome minimize(Model& model, const Goal& goal) {
   Sweeps sweeps(model);
   Turns turns(model);
   Outcome outcome;
+  outcome.spread = model.spread();
   double first = 0;
   double least = kInfinity;
   for (int idle = 0; outcome.steps < goal.most_steps && idle < kMostIdle;) {
@@ -86,14 +92,15 @@ inline Outcome minimize(Model& model, const Goal& goal) {
     const double error = sweeps.sweep();
     first = outcome.steps++ == 0 ? error : first;
     const double share = error == 0 ? 0 : std::sqrt(error / first);
-    if (!std::isfinite(share) || (share <= goal.share && is_whole)) {
+    const bool is_reached = share <= goal.share_after(model.H.work);
+    if (!std::isfinite(share) || (is_reached && is_whole)) {
       break;
     }
-    if (share <= goal.rough && model.H.work >= goal.work) {
+    if (goal.is_enough(share, model.H.work)) {
       outcome.is_thorough = false;
       break;
     }
-    if (share <= goal.share) {
+    if (is_reached) {
       sweeps.restore();
     } else if (turns.is_due(error) && outcome.steps + 2 < goal.most_steps) {
       Newton newton(model, model.H.work, goal.most_steps - outcome.steps);

@@ -82,6 +82,21 @@ class Model {
     return std::sqrt(squares);
   }
 
+  // The squared sine of the usual angle between two columns. A common level makes it tiny. Copies of
+  // one column do not count.
+  double spread() {
+    constexpr int kPairs = 15;
+    const int half = size() / 2;
+    Vector sines = {1};
+    for (int i = 0; i < half; i += 1 + half / kPairs) {
+      const double entry = H.entry(i, i + half);
+      const double sine = 1 - entry / variables[i].metric * entry / variables[i + half].metric;
+      sines.push_back(sine > 16 * kEpsilon ? sine : 1);
+    }
+    std::sort(sines.begin(), sines.end());
+    return sines[(sines.size() - 1) / 2];
+  }
+
   std::vector<Variable> variables;
   std::vector<Group> groups;  // whose variables come first
   Hessian& H;

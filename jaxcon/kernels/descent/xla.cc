@@ -19,7 +19,7 @@ enum Input : std::uint8_t {
   kNumbers
 };
 enum Size : std::uint8_t { kStorage, kSamples, kFeatures, kOutputs, kIntercept, kCouples };
-enum Number : std::uint8_t { kSlack, kNewcomers, kShare, kRough, kWork, kMostSteps };
+enum Number : std::uint8_t { kSlack, kNewcomers, kShare, kPass, kPasses, kMostSteps };
 // clang-format on
 
 // One problem of a batch. Each array starts with the batch's axes, of length 1 where it is shared.
@@ -80,7 +80,7 @@ Outcome solve(const Problem& p, ffi::Span<const std::int32_t> sizes, double* z, 
       p.array(kPriority),
       numbers[kSlack],
       numbers[kNewcomers],
-      {numbers[kShare], numbers[kRough], numbers[kWork], static_cast<int>(numbers[kMostSteps])}};
+      {numbers[kShare], numbers[kPass], numbers[kPasses], static_cast<int>(numbers[kMostSteps])}};
   std::copy_n(round.x, round.size, z);
   std::fill_n(curvatures, round.size, 0.0);
   return round.goal.most_steps > 0 ? WorkingSet<Value>(round).solve(z, curvatures) : Outcome();
@@ -88,7 +88,7 @@ Outcome solve(const Problem& p, ffi::Span<const std::int32_t> sizes, double* z, 
 
 ffi::Error run(ffi::RemainingArgs inputs, ffi::ResultBuffer<ffi::F64> z,
                ffi::ResultBuffer<ffi::F64> curvatures, ffi::ResultBuffer<ffi::S32> steps,
-               ffi::ResultBuffer<ffi::PRED> is_thorough, ffi::Span<const std::int32_t> sizes,
+               ffi::ResultBuffer<ffi::PRED> is_thorough, ffi::ResultBuffer<ffi::F64> spread, ffi::Span<const std::int32_t> sizes,
                ffi::ThreadPool pool) {
   const std::int64_t count = steps->element_count();
   const std::int64_t n = z->dimensions().back();
@@ -101,6 +101,7 @@ ffi::Error run(ffi::RemainingArgs inputs, ffi::ResultBuffer<ffi::F64> z,
           typed(problem, sizes, z->typed_data() + i * n, curvatures->typed_data() + i * n);
       steps->typed_data()[i] = outcome.steps;
       is_thorough->typed_data()[i] = outcome.is_thorough;
+      spread->typed_data()[i] = outcome.spread;
     } catch (const std::bad_alloc&) {
       lacks_memory = true;
     }
@@ -121,6 +122,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcon_descent, jaxcon::run,
                                   .Ret<xla::ffi::Buffer<xla::ffi::F64>>()
                                   .Ret<xla::ffi::Buffer<xla::ffi::S32>>()
                                   .Ret<xla::ffi::Buffer<xla::ffi::PRED>>()
+                                  .Ret<xla::ffi::Buffer<xla::ffi::F64>>()
                                   .Attr<xla::ffi::Span<const std::int32_t>>("sizes")
                                   .Ctx<xla::ffi::ThreadPool>());
 #pragma GCC visibility pop
