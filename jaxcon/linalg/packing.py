@@ -129,7 +129,7 @@ def _compresses(values: Any) -> bool:
 def _by_rows(values: Any, rows: Any, columns: Any, m: int) -> tuple[Any, Any, Any]:
     """The values and the columns in the order of the rows, and where each row starts."""
     if not is_concrete((rows, columns)):
-        order = jnp.argsort(rows)
+        order: Any = jnp.argsort(rows)
         return values[..., order], columns[order], jnp.searchsorted(rows[order], jnp.arange(m + 1))
     order, starts = _sorted_by_row(np.asarray(rows), m)
     values = np.asarray(values) if is_concrete(values) else values

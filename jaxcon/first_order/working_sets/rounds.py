@@ -117,7 +117,7 @@ class WorkingSets(FirstOrder[WorkingSetState]):
         return WorkingSetState(problem, limits, solution, iterate, monitor, jnp.int32(0))
 
     def _step(self, state: WorkingSetState) -> WorkingSetState:
-        problem, (tol, max_steps), solution, old, *_ = state
+        problem, (tol, _), solution, old, *_ = state
         (x, _, g, _, _), goal = old.step.point, self._goal(state)
         h = curvature(problem.structure, old.step.outer, old.step.damping)
         entries = Entries.of(problem, x).on_orthant(x, g)
