@@ -38,11 +38,11 @@ def compiled(function: Callable[..., Any], *data: Any) -> tuple[Callable[..., An
     return jax.jit(function).lower(*data).compile(), time.perf_counter() - start
 
 
-def ours(workload: Workload, method: Any = None, name: str = "jaxcon") -> dict[str, Entry]:
+def ours(workload: Workload) -> dict[str, Entry]:
     def solve(tol: Any, *data: Any) -> Any:
-        return answer(jc.minimize(*workload.stated(*data), method=method, tol=tol))
+        return answer(workload.solver(*workload.stated(*data), tol=tol))
 
-    return both_ways(name, solve, jax.device_put(workload.data), workload.error)
+    return both_ways("jaxcon", solve, jax.device_put(workload.data), workload.error)
 
 
 def both_ways(name: str, solve: Any, data: Any, error: Callable[[Any], float]) -> dict[str, Entry]:
@@ -53,12 +53,12 @@ def both_ways(name: str, solve: Any, data: Any, error: Callable[[Any], float]) -
         return program(np.float32(tol), *data).block_until_ready()
 
     default = Entry(functools.partial(fit, DEFAULT_TOL), error(fit(DEFAULT_TOL)))
-    return {name: loosest(fit, error, 0.1)._replace(compiling=seconds), name + AS_IS: default}
+    return {name: loosest(fit, error, 1)._replace(compiling=seconds), name + AS_IS: default}
 
 
 def answer(solution: jc.Solution) -> Any:
     """Only SOLVED counts."""
-    return jnp.where(solution.ok, solution.x, jnp.nan)
+    return jnp.where(solution.ok.all(), solution.x, jnp.nan)
 
 
 def specialists(workload: Workload) -> dict[str, Entry]:

@@ -3,7 +3,10 @@
 import collections
 import functools
 import itertools
+import re
 import statistics
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from bench.ml import workloads
+from bench.ml import text, workloads
 from bench.ml.contest import (
     AS_IS,
     ERROR,
@@ -22,31 +25,62 @@ from bench.ml.contest import (
     contest,
     loosest,
     ours,
+    show,
     specialists,
 )
 from bench.ml.embeddings import dictionary, embeddings
 from bench.qp.measure import apart, peak_bytes
+from bench.timing import best_times
 
 
 def five(models: list[str], seeds: int) -> None:
-    """The default method against each specialist, and Frank-Wolfe against the default."""
+    """Dense embeddings."""
+    cases = itertools.product(workloads.FIVE, models, range(seeds))
+    _against_specialists((case, workloads.FIVE[case[0]](*case[1:])) for case in cases)
+
+
+def three(models: list[str], seeds: int) -> None:
+    """Sparse text."""
+    cases = itertools.product(text.THREE, range(seeds))
+    _against_specialists((case, text.THREE[case[0]](case[1])) for case in cases)
+
+
+def _against_specialists(cases: Iterable[tuple[Any, workloads.Workload]]) -> None:
     ratios: dict[str, list[float]] = collections.defaultdict(list)
-    for name, model, seed in itertools.product(workloads.FIVE, models, range(seeds)):
-        workload = workloads.FIVE[name](model, seed)
-        entries = ours(workload) | specialists(workload)
-        if name in ("l1_ball", "hull"):
-            entries |= ours(workload, jc.FrankWolfe(), "Frank-Wolfe")
-        times = contest(f"{name}, {model}, {seed}", entries)
-        for tol in ("", AS_IS):
+    for case, workload in cases:
+        times = contest(", ".join(map(str, case)), ours(workload) | specialists(workload))
+        for tol, name in itertools.product(("", AS_IS), (case[0], "all")):
             gain = min(times[peer] for peer in workload.specialists) / times["jaxcon" + tol]
             ratios[f"Speed over the specialist's{tol}: {name}"].append(gain)
-            ratios[f"Speed over the specialist's{tol}: all five"].append(gain)
-            if "Frank-Wolfe" in times:
-                slower = times["Frank-Wolfe" + tol] / times["jaxcon" + tol]
-                ratios[f"Frank-Wolfe's time over the default's{tol}: {name}"].append(slower)
     for label, each in sorted(ratios.items()):
         mean = statistics.geometric_mean(each) if min(each) > 0 else 0
         print(f"{label}: geometric mean {mean:.1f}x, from {min(each):.1f}x to {max(each):.1f}x")
+
+
+def folds(models: list[str], seeds: int, count: int = 5) -> None:
+    """Five folds of a path of 20 weights. jaxcon's time includes packing and compiling."""
+    A, y = text.labelled(0)
+    weights, kept = text.weights_for(A, y), np.arange(len(y)) % count != np.arange(count)[:, None]
+    each = [text.path_of(A[rows], y[rows], weights) for rows in kept]
+
+    def worst(answers: Any) -> float:
+        return max(workload.error(x) for workload, x in zip(each, answers, strict=True))
+
+    def afresh(tol: float) -> Any:
+        jax.clear_caches()
+
+        def path(rows: Any) -> Any:
+            fit, x0 = jc.objectives.LeastSquares(A, y, weights=rows), np.zeros(A.shape[1], "f4")
+            return answer(jc.minimize_path(fit, x0, jc.prox.L1, weights, tol=tol))
+
+        return jax.vmap(path)(kept).block_until_ready()
+
+    def by_skglm(tol: float) -> Any:
+        return [workload.specialists["skglm"](tol) for workload in each]
+
+    entries = {"jaxcon": loosest(afresh, worst, 1), "skglm": loosest(by_skglm, worst)}
+    times = contest(f"{count} folds", entries, rounds=2)
+    print(f"{times['skglm'] / times['jaxcon']:.1f}x the speed of the loop, which is compiled")
 
 
 def batch(models: list[str], seeds: int, size: int = 256) -> None:
@@ -73,12 +107,33 @@ def _batch(model: str, size: int) -> None:
     print(f"{times['skglm'] / times['jaxcon']:.1f}x the speed of the loop")
 
 
-def sparse(models: list[str], seeds: int) -> None:
-    """A logistic regression with a million sparse features."""
-    for seed in range(seeds):
-        workload = workloads.logistic(seed)
-        times = contest(f"logistic, {seed}", ours(workload) | specialists(workload))
-        print(f"{min(map(times.get, workload.specialists)) / times['jaxcon']:.1f}x the faster one")
+def growth(models: list[str], seeds: int) -> None:
+    """A sparse logistic regression with ten times the nonzeros, each in a process of its own."""
+    small, large = (apart(_logistic_with, m) for m in (50_000, 500_000))
+    print(f"Ten times the nonzeros: {large[0] / small[0]:.1f}x the time of a round, ", end="")
+    print(f"and {large[1] / small[1]:.1f}x the memory, which is {large[2]:.2f}x the data.")
+
+
+def _logistic_with(m: int) -> tuple[float, int, float]:
+    """The time of the first round, and the most memory that packing and solving add."""
+    A, y = text.generated(m)
+    size = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+    weight, x0 = np.abs(y @ A).max() / 100, np.zeros(A.shape[1], "f4")
+
+    def solve(model: Any, steps: Any) -> jc.Solution:
+        return jc.minimize(model, x0, jc.prox.L1(weight), (y,), max_steps=steps)
+
+    model = jc.objectives.LinearModel(text.logistic_loss, A)
+    run, _ = compiled(solve, model, 1)
+    del model
+    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
+    before, model = _resident_bytes(), jc.objectives.LinearModel(text.logistic_loss, A)
+    run(model, 10**5).check()
+    added = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024
+    times = best_times({k: lambda k=k: jax.block_until_ready(run(model, k)) for k in (1, 10**5)}, 2)
+    for steps, label in ((1, "one round"), (10**5, "solved")):
+        show(f"{A.nnz:,} nonzeros", label, f"{times[steps] * 1e3:,.1f}", "-", "-")
+    return times[1], added - before, (added - before) / size
 
 
 def scaling(models: list[str], seeds: int) -> None:
@@ -164,4 +219,4 @@ def _side_by_side(label: str, fun: Any, x0: Any, region: Any, data: Any, *most: 
     contest(label, entries, rounds=1)
 
 
-PARTS = {f.__name__: f for f in (five, batch, sparse, scaling, design, completion)}
+PARTS = {f.__name__: f for f in (five, three, folds, batch, growth, scaling, design, completion)}

@@ -27,6 +27,7 @@ class Workload:
     value: Callable[[np.ndarray], float]
     first_value: float
     violation: Callable[[np.ndarray], float] = lambda x: 0.0
+    solver: Callable[..., jc.Solution] = jc.minimize
 
     @functools.cached_property
     def least_value(self) -> float:
@@ -158,46 +159,6 @@ def transport(model: str, seed: int, size: int = 1000, epsilon: float = 0.01) ->
 
     first = value(np.outer(mass, mass))
     return Workload((cost, np.float32(mass)), stated, {"POT": by_pot}, value, first, violation)
-
-
-def logistic(seed: int, m: int = 50_000, n: int = 1_000_000, share: float = 0.02) -> Workload:
-    """An L1 logistic regression on generated documents of 100 words, drawn by Zipf's law."""
-    rng = np.random.default_rng(seed)
-    ranks = (n ** rng.random(100 * m)).astype(int) - 1
-    places = np.repeat(np.arange(m), 100), rng.permutation(n)[ranks]
-    A = scipy.sparse.csc_array((np.ones(len(ranks), "float32"), places), (m, n))
-    frequency = np.diff(A.indptr)
-    A.data = np.float32(np.sqrt(A.data) * np.repeat(np.log(m / (1 + frequency)), frequency) / 50)
-    truth = np.zeros(n)
-    truth[rng.choice(np.flatnonzero(frequency > 20), 1000, replace=False)] = 20
-    margins = A @ (truth * rng.standard_normal(n)) + rng.logistic(size=m)
-    y = np.where(margins > 0, 1, -1).astype("float32")
-    weight = share * float(np.abs(y @ A).max()) / 2
-    columns = scipy.sparse.csc_matrix((A.data, np.int32(A.indices), np.int32(A.indptr)), A.shape)
-    columns, rows = columns.astype(float), columns.tocsr()
-
-    def by_skglm(tol: float) -> np.ndarray:
-        import skglm
-
-        model = skglm.SparseLogisticRegression(weight / m, tol=tol / m, fit_intercept=False)
-        return model.fit(columns, y).coef_[0]
-
-    def by_liblinear(tol: float) -> np.ndarray:
-        from sklearn.linear_model import LogisticRegression
-
-        options = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False, "tol": tol}
-        return LogisticRegression(C=1 / weight, **options).fit(rows, y).coef_[0]
-
-    def loss(margins: Any, y: Any) -> Any:
-        return jnp.sum(jnp.logaddexp(0, -y * margins))
-
-    return Workload(
-        (jc.objectives.LinearModel(loss, A), y),
-        lambda model, y: (model, jnp.zeros(n, y.dtype), jc.prox.L1(weight), (y,)),
-        {"skglm": by_skglm, "LIBLINEAR": by_liblinear},
-        lambda x: np.logaddexp(0, -y * (columns @ x)).sum() + weight * np.abs(x).sum(),
-        m * np.log(2),
-    )
 
 
 FIVE = {f.__name__: f for f in (lasso, l1_ball, hull, svm, transport)}
