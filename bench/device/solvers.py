@@ -79,14 +79,14 @@ def by_qp(method: Any, **form: Any) -> Callable[[Any], jc.Solution]:
     return lambda q: jc.solve_qp(as_qp(q, **form), method)
 
 
-def by_working_sets(q: Any, method: Any) -> jc.Solution:
+def by_working_sets(q: Any) -> jc.Solution:
     """With many more variables, which are too dear to use."""
     extra = 1000
     fit = jc.objectives.Quadratic(
         scipy.linalg.block_diag(P, np.eye(extra, dtype="f4")),
         jnp.append(q, np.full(extra, 9, "f4")),
     )
-    found = jc.minimize(fit, np.zeros(N + extra, "f4"), SIMPLEX, method=method)
+    found = jc.minimize(fit, np.zeros(N + extra, "f4"), SIMPLEX)
     return found.replace(x=found.x[:N])
 
 
@@ -112,8 +112,7 @@ SOLVERS: dict[str, Callable[[Any], jc.Solution]] = {
     "MirrorDescent": over_simplex(jc.MirrorDescent()),
     "CustomMethod": over_simplex(Descent()),
     "minimize, ADMM": over_simplex(jc.ADMM()),
-    "working sets": functools.partial(by_working_sets, method=None),
-    "working sets, FrankWolfe": functools.partial(by_working_sets, method=jc.FrankWolfe()),
+    "working sets": by_working_sets,
     "SQP": under_budget(jc.SQP()),
     "AugmentedLagrangian": under_budget(jc.AugmentedLagrangian()),
     "Barrier": under_budget(jc.Barrier()),

@@ -1,4 +1,4 @@
-"""Time to an error of 1e-4 on real embeddings and text, against the specialists, on one core each."""
+"""Time to an error of 1e-4 on real embeddings and text, against the specialists, on one core."""
 
 import argparse
 import os

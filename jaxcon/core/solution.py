@@ -62,7 +62,8 @@ class Solution:
         dual_residual: The worst relative error in stationarity.
         gap: For a QP or an SDP, the relative duality gap. For `minimize`, about how far a convex
             objective can be above its minimum: the Frank-Wolfe gap (infinite if the set has no
-            lmo), or with multipliers the sum of their products with the slacks.
+            lmo), the bound of working sets, or with multipliers the sum of their products with
+            the slacks.
         dual: The multipliers of the rows of `A`, positive at an upper bound, so that
             `Px + q + A'dual + bound_dual = 0`. From `minimize`, `dual.eq` and `dual.ineq` are
             shaped like those functions' values. If infeasible, a certificate of that.

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,7 +32,8 @@ class Compressed(Sparse):
 
         def padded(array: Any) -> Array:
             pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
-            return jnp.asarray(pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)]))
+            longer = pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)])
+            return jax.block_until_ready(jnp.asarray(longer))  # which frees it before the next
 
         indices, starts = (a.astype(np.int32, copy=False) for a in (indices, starts))
         return cls(padded(values), padded(indices), jnp.asarray(starts), width, by_columns)
