@@ -17,6 +17,8 @@ from jaxcon.backend.sharding import axes_varied, mesh_of
 from jaxcon.backend.tuning import BLOCK_IN_FLOAT64, LEAST_UNWIDENED
 from jaxcon.core.precision import for_cpu_alone, full_precision
 
+_NARROWEST = 128  # of a block, below which a product with many vectors is slow
+
 
 def stays_narrow(matrix: Any) -> bool:
     """Whether this is a float32 matrix that is too large to copy."""
@@ -38,22 +40,23 @@ def _at_once(matrix: Array, vectors: Array, *, axis: int) -> Array:
 
 
 def by_blocks(matrix: Array, vectors: Array, *, axis: int) -> Array:
-    """A CPU converts as many rows as fit its cache."""
-    m, n = matrix.shape
-    rows = min(max(BLOCK_IN_FLOAT64 // n, 8), m)
+    """A CPU converts a block at a time, which it cuts from the longer side."""
+    cut, length = int(np.argmax(matrix.shape)), max(matrix.shape)
+    size = min(max(BLOCK_IN_FLOAT64 // min(matrix.shape), _NARROWEST), length)
 
     def add(count: int, first: Any, result: Array) -> Array:
-        block = lax.dynamic_slice_in_dim(matrix, first, count)
-        if axis == 1:
-            return lax.dynamic_update_slice_in_dim(
-                result, _at_once(block, vectors, axis=1), first, -1
-            )
-        return result + _at_once(block, lax.dynamic_slice_in_dim(vectors, first, count, -1), axis=0)
+        block = lax.dynamic_slice_in_dim(matrix, first, count, cut)
+        if cut == axis:
+            part = lax.dynamic_slice_in_dim(vectors, first, count, -1)
+            return result + _at_once(block, part, axis=axis)
+        product = _at_once(block, vectors, axis=axis)
+        return lax.dynamic_update_slice_in_dim(result, product, first, -1)
 
     zeros = jnp.zeros((*vectors.shape[:-1], matrix.shape[1 - axis]), vectors.dtype)
+    whole, rest = divmod(length, size)
     with for_cpu_alone(True):
-        result = lax.fori_loop(0, m // rows, lambda i, result: add(rows, i * rows, result), zeros)
-        return add(m % rows, m - m % rows, result) if m % rows else result
+        result = lax.fori_loop(0, whole, lambda i, result: add(size, i * size, result), zeros)
+        return add(rest, length - rest, result) if rest else result
 
 
 def _result_type(matrix: Any, vectors: Any, *, axis: int) -> Any:

@@ -150,7 +150,8 @@ class WeightedColumns final : public Hessian {
 
   double diagonal(int j) override {
     const auto& [values, rows, size, output] = columns_[j];
-    const bool may_repeat = rows == nullptr || !std::is_sorted(rows, rows + size, std::less_equal());
+    const bool may_repeat =
+        rows == nullptr || !std::is_sorted(rows, rows + size, std::less_equal());
     if (may_repeat) {
       return entry(j, j);
     }

@@ -11,8 +11,8 @@ namespace jaxcon {
 
 // Shares are of the violations that the first sweep meets.
 struct Goal {
-  double share;  // at which it ends
-  double pass;   // the work of a round outside the kernel
+  double share;   // at which it ends
+  double pass;    // the work of a round outside the kernel
   double passes;  // after so many times that, a rough share will do
   int most_steps;
 
@@ -22,7 +22,7 @@ struct Goal {
 };
 
 struct Outcome {
-  int steps = 0;             // sweeps, and Newton's products
+  int steps = 0;            // sweeps, and Newton's products
   bool is_thorough = true;  // false if it settled for the rough share
   double spread = 1;
 };

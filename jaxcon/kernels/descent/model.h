@@ -82,8 +82,8 @@ class Model {
     return std::sqrt(squares);
   }
 
-  // The squared sine of the usual angle between two columns. A common level makes it tiny. Copies of
-  // one column do not count.
+  // The squared sine of the usual angle between two columns. A common level makes it tiny. Copies
+  // of one column do not count.
   double spread() {
     constexpr int kPairs = 15;
     const int half = size() / 2;
@@ -100,8 +100,8 @@ class Model {
   std::vector<Variable> variables;
   std::vector<Group> groups;  // whose variables come first
   Hessian& H;
-  Vector image;                  // of z - x
-  double fall = 0;               // so far
+  Vector image;                   // of z - x
+  double fall = 0;                // so far
   double tie_weight = kInfinity;  // the least curvature for a unit of a'z
 
  private:

@@ -75,7 +75,7 @@ class WorkingSet {
   }
 
  private:
-  static constexpr int kSampled = 256;  // newcomers, among the entries that set the threshold
+  static constexpr int kSampled = 48;  // newcomers, among the entries that set the threshold
   static constexpr int kRowsAtATime = 16;
 
   // A group with no weight is none.

@@ -115,7 +115,8 @@ class Sweeps {
     const double shrunk = if_positive > 0 ? if_positive : std::min(if_negative, 0.0);
     const double value = v.within_bounds(shrunk);
     const double d = value - v.value;
-    model_.fall -= d * (slope + v.curvature * d / 2) + v.l1 * (std::fabs(value) - std::fabs(v.value));
+    model_.fall -=
+        d * (slope + v.curvature * d / 2) + v.l1 * (std::fabs(value) - std::fabs(v.value));
     model_.move(j, value);
   }
 
@@ -281,7 +282,7 @@ class Sweeps {
   Indices single_;  // those in no group and no tie
   Indices tied_;
   Indices active_;
-  Vector worth_;  // each variable's recent errors, for a unit of work
+  Vector worth_;             // each variable's recent errors, for a unit of work
   double firm_ = kInfinity;  // how far inside its bound a variable must be to be left out
   double error_ = 0;
   std::uint64_t random_ = 0;

@@ -60,7 +60,8 @@ class Problem {
 };
 
 template <typename Value>
-Outcome solve(const Problem& p, ffi::Span<const std::int32_t> sizes, double* z, double* curvatures) {
+Outcome solve(const Problem& p, ffi::Span<const std::int32_t> sizes, double* z,
+              double* curvatures) {
   const double* numbers = p.array(kNumbers);
   const Round<Value> round{
       static_cast<Storage>(sizes[kStorage]),
@@ -88,14 +89,15 @@ Outcome solve(const Problem& p, ffi::Span<const std::int32_t> sizes, double* z, 
 
 ffi::Error run(ffi::RemainingArgs inputs, ffi::ResultBuffer<ffi::F64> z,
                ffi::ResultBuffer<ffi::F64> curvatures, ffi::ResultBuffer<ffi::S32> steps,
-               ffi::ResultBuffer<ffi::PRED> is_thorough, ffi::ResultBuffer<ffi::F64> spread, ffi::Span<const std::int32_t> sizes,
-               ffi::ThreadPool pool) {
+               ffi::ResultBuffer<ffi::PRED> is_thorough, ffi::ResultBuffer<ffi::F64> spread,
+               ffi::Span<const std::int32_t> sizes, ffi::ThreadPool pool) {
   const std::int64_t count = steps->element_count();
   const std::int64_t n = z->dimensions().back();
   std::atomic<bool> lacks_memory = false;
   Queue::each(pool, count, count, [&](std::int64_t i) {
     const Problem problem(inputs, steps->dimensions(), i);
-    const auto typed = problem.buffer(kValues).element_type() == ffi::F32 ? solve<float> : solve<double>;
+    const auto typed =
+        problem.buffer(kValues).element_type() == ffi::F32 ? solve<float> : solve<double>;
     try {
       const Outcome outcome =
           typed(problem, sizes, z->typed_data() + i * n, curvatures->typed_data() + i * n);

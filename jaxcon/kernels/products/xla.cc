@@ -42,7 +42,8 @@ void sparse_product(const Compressed<Value>& M, bool transposed, const Real* vec
   // Each part after the first has sums of its own, which are added in the end.
   const bool is_split = count == 1 && threads > 1;
   const std::int64_t useful = is_split ? std::min(threads, entries / (4 * M.columns)) : 1;
-  const std::int64_t parts = useful > 1 ? std::clamp<std::int64_t>(pool.num_threads(), 1, useful) : 1;
+  const std::int64_t parts =
+      useful > 1 ? std::clamp<std::int64_t>(pool.num_threads(), 1, useful) : 1;
   std::vector<Real> others((parts - 1) * M.columns);
   Queue::each(pool, threads, count * parts, [&](std::int64_t task) {
     const std::int64_t i = task / parts;
@@ -129,7 +130,8 @@ ffi::Error dense(ffi::BufferR2<ffi::F32> matrix, ffi::BufferR1<ffi::F64> vector,
     }
   }
   const std::int64_t useful = std::min(m * n / kDenseShare, transposed ? n / 256 : m);
-  const std::int64_t parts = useful > 1 ? std::clamp<std::int64_t>(pool.num_threads(), 1, useful) : 1;
+  const std::int64_t parts =
+      useful > 1 ? std::clamp<std::int64_t>(pool.num_threads(), 1, useful) : 1;
   Queue::each(pool, parts, parts, [&](std::int64_t part) {
     const std::int64_t size = transposed ? n : m;
     const Range range{size * part / parts, size * (part + 1) / parts};
