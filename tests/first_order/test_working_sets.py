@@ -168,6 +168,19 @@ def test_untidy_float32_data_against_clarabel(region):
         np.testing.assert_allclose(found.objective, least, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_l1_ball_at_a_level_of_a_million_in_float32(seed):
+    """A step on a pair of unlike signs is then tiny, and only Newton's method gets on."""
+    rng, x, level = np.random.default_rng([seed, 100]), cp.Variable(400), cp.Variable()
+    A, w = np.float32(rng.normal(size=(100, 400)) + 1e6), rng.dirichlet(np.ones(10))
+    b = np.float32(A[:, :10] @ w + 0.3 * rng.normal(size=100))
+    cost = cp.sum_squares(np.float64(A - 1e6) @ x + level - np.float64(b - 1e6)) / 2
+    rules = [cp.norm1(x) <= 1.5, cp.sum(x) == 1 + level / 1e6]
+    least = cp.Problem(cp.Minimize(cost), rules).solve(solver="CLARABEL")
+    found = jc.minimize(LeastSquares(A, b), 0 * A[0], sets.L1Ball(1.5)).check()
+    np.testing.assert_allclose(found.objective, least, rtol=1e-4)
+
+
 def test_a_level_in_a_gram_matrix_hides_nothing_in_float32():
     """On a simplex the level is a constant, which is nearly all of the objective."""
     rng = np.random.default_rng(0)

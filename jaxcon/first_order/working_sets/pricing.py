@@ -6,7 +6,7 @@ make a subgradient, so a convex objective can fall by at most the sum of r times
 minimum. That way is bounded by the set, or by the penalty, which cannot outgrow the objective.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,17 +28,17 @@ class Prices(NamedTuple):
     descent: Array  # (n,) below zero for an entry that rightly stays where it is
     room: Array  # (n,) up to the bound in that direction
     priority: Array  # (n,) for a place in the working set; infinite for a free entry
-    unspent: Array  # what the slack of an L1 ball is worth
+    multiplier: Any  # of an L1 ball
 
 
 def priced(entries: Entries, point: Point) -> Prices:
     (lower, upper, l1, l2, a, *_), x = entries, point.x
-    g, unspent = point.g + l2 * x, jnp.zeros_like(point.f)
+    g, multiplier = point.g + l2 * x, None
     if entries.slack is not None:
         pull = jnp.where((a != 0) & (x != 0), -g * jnp.sign(x), jnp.inf)
         least = jnp.minimum(jnp.min(pull), jnp.where(entries.slack > 0, 0, jnp.inf))
         multiplier = jnp.maximum(_middle(norm_inf(a * g), least), 0)
-        l1, unspent = l1 + multiplier * a, multiplier * entries.slack
+        l1 += multiplier * a
     elif a is not None:
         rises, sinks = (x < upper, x > lower)
         rises, sinks = jnp.where(a > 0, rises, sinks), jnp.where(a > 0, sinks, rises)
@@ -51,7 +51,7 @@ def priced(entries: Entries, point: Point) -> Prices:
     has_kink = l1 > 0 if entries.slack is None else (l1 > 0) | (a != 0)
     is_free = (lower < x) & (x < upper) & ~(has_kink & (x == 0))
     priority = jnp.where(is_free, jnp.inf, descent / (1 if a is None else or_one(jnp.abs(a))))
-    prices = Prices(descent, room, priority, unspent)
+    prices = Prices(descent, room, priority, multiplier)
     return prices if entries.groups is None else _with_groups(prices, entries, x, g)
 
 
@@ -111,7 +111,8 @@ def gap_bound(
     if a is not None:
         is_tied = (a != 0) & (prices.priority == jnp.inf)
         rounding += jnp.abs(a) * jnp.max(jnp.where(is_tied, rounding / jnp.abs(a), 0))
-    r = prices.descent - jnp.where(is_idle, rounding, 0)
+    rounding = jnp.where(is_idle, rounding, 0)
+    r = prices.descent - rounding
 
     # Entries that share one budget cannot all go far, whether it is an L1 norm or an L2 norm.
     budget = scales.objective + penalty_size(point)
@@ -125,4 +126,6 @@ def gap_bound(
     by_l1 = ~by_bound & (way == in_l1)
     shared = jnp.sqrt(jnp.sum(jnp.where(by_bound | by_l1, 0, fall) ** 2))
     shared += norm_inf(jnp.where(by_l1, fall, 0))
-    return jnp.sum(jnp.where(by_bound, fall, 0)) + shared + prices.unspent
+    if entries.slack is not None:
+        shared += entries.slack * jnp.maximum(prices.multiplier - norm_inf(a * rounding), 0)
+    return jnp.sum(jnp.where(by_bound, fall, 0)) + shared

@@ -35,13 +35,13 @@ class Turns {
   // After a sweep that met this error.
   bool is_due(double error) {
     efficiency_ = efficiency();
-    if (sweeps_++ == 0) {
-      first_error_ = error;
-    }
-    if (sweeps_ < wait_) {
+    before_ = least_ == kInfinity ? error : before_;
+    least_ = std::min(least_, error);  // as the error of single sweeps may swing
+    if (++sweeps_ < wait_) {
       return false;
     }
-    const bool is_slow = error > std::pow(kSlow, sweeps_ - 1) * first_error_;
+    const bool is_slow = least_ > std::pow(kSlow, sweeps_ - 1) * before_;
+    before_ = least_;
     sweeps_ = 0;
     return is_slow && model_.H.work >= resumes_at_;
   }
@@ -72,7 +72,8 @@ class Turns {
   const Model& model_;
   int wait_ = kLongWait;
   int sweeps_ = 0;
-  double first_error_ = 0;
+  double least_ = kInfinity;  // of all errors, and
+  double before_ = 0;         // that at the last decision
   double resumes_at_ = 0;
   double efficiency_ = 0;
   double fall_ = 0;

@@ -172,10 +172,12 @@ class Newton {
   // The rise that rounding the variables can cause.
   double rounding() const {
     double size = 0;
+    double terms = 0;
     for (int i = 0; i < face_.size(); ++i) {
       size += std::sqrt(face_[i].metric) * std::fabs(face_[i].value);
+      terms += std::fabs(slopes_[i] * face_[i].value);
     }
-    return std::pow(kEpsilon * size, 2);
+    return kEpsilon * (terms + kEpsilon * size * size);
   }
 
   Model& model_;

@@ -8,6 +8,7 @@
 #include <functional>
 #include <memory>
 #include <numeric>
+#include <utility>
 #include <vector>
 
 #include "common/compressed.h"
@@ -96,8 +97,9 @@ class WorkingSet {
       std::iota(entries_.begin(), entries_.end(), 0);
     }
     if (round_.groups != nullptr) {
-      std::stable_sort(entries_.begin(), entries_.end(),
-                       [this](int i, int j) { return group_of(i) > group_of(j); });
+      std::sort(entries_.begin(), entries_.end(), [this](int i, int j) {
+        return std::pair(-group_of(i), i) < std::pair(-group_of(j), j);
+      });
     }
   }
 
