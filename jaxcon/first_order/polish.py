@@ -20,6 +20,7 @@ from jaxcon.first_order.loop import GradientMethod, LoopState
 from jaxcon.first_order.method import Start
 from jaxcon.first_order.newton import Polish, polish, products_allowed
 from jaxcon.first_order.problem import Problem
+from jaxcon.linalg.vectors import norm_inf
 from jaxcon.objectives.curvature import are_unlike
 from jaxcon.objectives.point import Point
 
@@ -136,7 +137,12 @@ def verdict(tested: Solution, found: Polish, tol: Array) -> Solution:
     # A stiff entry's gradient can be all rounding. Then a small gap passes in the test's place.
     by_gap = (tested.gap <= 10 * tol * jnp.abs(tested.objective)) & (residual**2 <= tol)
     by_gap &= stalled & (tol >= precision(tol.dtype).tol)
+    # Any move is small beside an entry that has run off to the end of the range.
+    overflows = (
+        jnp.maximum(norm_inf(found.point.x), -found.point.f) > jnp.finfo(tol.dtype).max ** 0.9
+    )
     status = first_that_holds(
+        (overflows, Status.DIVERGED),
         (found.moved, RUNNING),
         ((tested.ok | stalled) & found.inconclusive, Status.STALLED),
         ((tested.ok | by_gap) & (found.error <= tol), Status.SOLVED),

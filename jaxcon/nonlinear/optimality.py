@@ -21,6 +21,7 @@ from jaxcon.nonlinear.program import Program, Rows
 from jaxcon.objectives.point import FLOOR, PROBE, Point
 
 _MOST_CANCELLATION = 10  # huge multipliers never widen the test by more than this factor
+_MOST_BORROWED = 1000  # against an entry's own terms. With more, one that falls for ever would pass
 _STEEP = 3  # the growth of a row's gradient over a probe that shows it to be near zero
 _NEIGHBOURS, _NEIGHBOURHOOD = 8, 0.1
 
@@ -111,7 +112,8 @@ def kkt_test(
     terms = own + jnp.minimum(terms, _MOST_CANCELLATION * f_scale / size)
     # An entry that is absent from the objective has no scale of its own, and borrows one.
     usual = jnp.where(f_scale > 0, geometric_mean(terms * size, own > 0), 0) / size
-    terms += jnp.where(own > 0, thresholds.cancellation * usual, FLOOR * usual)
+    borrowed = jnp.minimum(thresholds.cancellation * usual, _MOST_BORROWED * terms)
+    terms += jnp.where(own > 0, borrowed, FLOOR * usual)
     error, bound_dual = _stationarity(program, x, point.g + Jty, terms, length)
     if program.unfolded:
         bound_dual += pull(y.at[: program.duals.size].set(0))

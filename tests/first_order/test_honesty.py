@@ -152,3 +152,15 @@ def test_an_infeasible_start_is_not_trusted_where_only_an_lmo_is_known(variant, 
     unfinished = found.replace(x=jnp.asarray(x0), status=jnp.int32(jc.Status.MAX_STEPS))
     resumed = solve(np.eye(N), -target, BY_LMO, jc.FrankWolfe(variant), x0, warm_start=unfinished)
     np.testing.assert_allclose(resumed.x, found.x, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+@pytest.mark.parametrize("method", [None, jc.ADMM(), jc.SQP()], ids=["default", "ADMM", "SQP"])
+def test_one_entry_that_falls_for_ever_is_not_solved(method):
+    def tilted(x, slope):
+        return x[1] ** 2 / 2 - x[1] - slope * x[0]
+
+    for slope in (1.0, 1e30):
+        found = jc.minimize(tilted, np.zeros(2), jc.sets.NonNegative(), (slope,), method)
+        assert found.status_name == "DIVERGED"
