@@ -65,7 +65,7 @@ class ADMM(QuadraticADMM):
         return method._confirming(problem, state.limits, (state.solution, None))
 
 
-def as_splitting(method: Any, caller: str) -> SplittingADMM:
+def as_splitting(method: Any, caller: str, depth: int = 3) -> SplittingADMM:
     """General ADMM with a user's options. It warns of those that only a QP can use."""
     if not isinstance(method, ADMM | None):
         raise TypeError(f"method must be None or ADMM(), got {method!r}.")
@@ -73,5 +73,5 @@ def as_splitting(method: Any, caller: str) -> SplittingADMM:
     for name in ("finish", "linearized"):
         if (value := getattr(method, name)) != getattr(ADMM, name):
             message = f"{caller} ignores ADMM({name}={value}), which applies only to solve_qp."
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=depth)
     return SplittingADMM(method.rho, method.adaptive, method.alpha)

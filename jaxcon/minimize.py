@@ -102,7 +102,7 @@ def prepared(
     is_default = method is None
     method = _default(given) if method is None else method
     if isinstance(method, ADMM):
-        method = OverSets(as_splitting(method, "minimize"))
+        method = OverSets(as_splitting(method, "minimize", depth=4))
     if not isinstance(method, FirstOrder):
         raise TypeError(
             "method must be None or a method of minimize, such as ProjectedGradient(), "
