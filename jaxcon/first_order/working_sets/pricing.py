@@ -15,6 +15,7 @@ from jax import Array
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import precision
 from jaxcon.first_order.working_sets.entries import Entries
+from jaxcon.first_order.working_sets.model import sum_rounding
 from jaxcon.linalg.vectors import norm_inf, or_one
 from jaxcon.objectives.point import Point, penalty_size
 
@@ -96,6 +97,10 @@ class Scales(NamedTuple):
     @property
     def noise(self) -> Array:
         return precision(self.image.dtype).noise * self.image
+
+    def rounding(self, point: Point, is_gram: bool) -> Array:
+        """Of a fall in the objective. A Gram matrix has squared the terms before they cancel."""
+        return self.noise * (self.image if is_gram else self.noise) + sum_rounding(point)
 
 
 def gap_bound(

@@ -30,15 +30,7 @@ from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.first_order.termination import initial_solution
 from jaxcon.first_order.working_sets.blocks import on_block, suits_blocks
 from jaxcon.first_order.working_sets.entries import Entries, has_entries
-from jaxcon.first_order.working_sets.model import (
-    Columns,
-    Goal,
-    Model,
-    Step,
-    curvature,
-    searched,
-    sum_rounding,
-)
+from jaxcon.first_order.working_sets.model import Columns, Goal, Model, Step, curvature, searched
 from jaxcon.first_order.working_sets.native import by_kernel, suits_kernel
 from jaxcon.first_order.working_sets.pricing import Scales, gap_bound, priced
 from jaxcon.kernels.library import has_cpu_kernels
@@ -75,12 +67,10 @@ def suits_working_sets(problem: Problem) -> bool:
     if objective is None or problem.layout.size < FEWEST_FOR_WORKING_SETS:
         return False
     columns = Columns.of(objective)
-    fits = (
-        _has_exact_model(objective) or len(columns.matrix) * columns.outputs**2 <= MOST_CURVATURES
-    )
-    return (
-        fits and len(columns.matrix) > 0 and suits_kernel(columns) and has_entries(problem.region)
-    )
+    if not len(columns.matrix) or not suits_kernel(columns) or not has_entries(problem.region):
+        return False
+    curvatures = len(columns.matrix) * columns.outputs**2
+    return _has_exact_model(objective) or curvatures <= MOST_CURVATURES
 
 
 class WorkingSets(FirstOrder[WorkingSetState]):
@@ -128,12 +118,12 @@ class WorkingSets(FirstOrder[WorkingSetState]):
         entries, D = Entries.of(problem, step.point.x), jnp.where(found.D > 0, found.D, old.D)
         prices, scales = priced(entries, step.point), Scales.of(step.point, D, found.spread)
         steps = solution.steps + jnp.maximum(found.steps, 1)
-        rounding = scales.noise * (scales.image if model.columns.is_gram else scales.noise)
-        rounding += sum_rounding(step.point)
+        rounding = scales.rounding(step.point, model.columns.is_gram)
         has_settled = fall <= tol * scales.objective + rounding
-        is_thorough = found.is_thorough & (found.steps < goal.most_steps)
-        is_idle = jnp.where(
-            is_thorough, has_settled, (found.steps == _MOST_STEPS) & (fall <= rounding)
+        is_idle = _is_true(problem, h, old.step.damping) & jnp.where(
+            found.is_thorough & (found.steps < goal.most_steps),
+            has_settled,
+            (found.steps == _MOST_STEPS) & (fall <= rounding),
         )
         gap = gap_bound(entries, step.point, prices, D, scales, is_idle)
         moved = jnp.sum(found.z != x, dtype=jnp.int32)
@@ -196,6 +186,13 @@ class WorkingSets(FirstOrder[WorkingSetState]):
 
 def _has_exact_model(objective: Any) -> bool:
     return objective.is_quadratic or objective.loss.is_separable
+
+
+def _is_true(problem: Problem, h: Array | None, damping: Array) -> Any:
+    """Whether a model had the objective's curvature. More of it would hide a fall."""
+    if h is None:
+        return True
+    return _has_exact_model(problem.structure) & (2 * damping <= jnp.mean(h))
 
 
 def _step_at(problem: Problem, x: Array) -> Step:

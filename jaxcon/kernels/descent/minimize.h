@@ -27,10 +27,10 @@ struct Outcome {
   double spread = 1;
 };
 
-// When Newton's method has its turn.
-class Turns {
+// When Newton's method runs.
+class Schedule {
  public:
-  explicit Turns(const Model& model) : model_(model) {}
+  explicit Schedule(const Model& model) : model_(model) {}
 
   // After a sweep that met this error.
   bool is_due(double error) {
@@ -46,7 +46,7 @@ class Turns {
     return is_slow && model_.H.work >= resumes_at_;
   }
 
-  // After its turn. If the last sweep did better, sweeps get that much more work than it took.
+  // After it has run. If the last sweep did better, sweeps get that much more work than it took.
   void judge() {
     const double spent = model_.H.work - work_;
     const double lag = efficiency_ / efficiency();
@@ -81,9 +81,9 @@ class Turns {
 };
 
 inline Outcome minimize(Model& model, const Goal& goal) {
-  constexpr int kMostIdle = 3;  // turns of Newton's method on one face that leave the error
+  constexpr int kMostIdle = 3;  // runs of Newton's method on one face that leave the error
   Sweeps sweeps(model);
-  Turns turns(model);
+  Schedule schedule(model);
   Outcome outcome;
   outcome.spread = model.spread();
   double first = 0;
@@ -103,11 +103,11 @@ inline Outcome minimize(Model& model, const Goal& goal) {
     }
     if (is_reached) {
       sweeps.restore();
-    } else if (turns.is_due(error) && outcome.steps + 2 < goal.most_steps) {
+    } else if (schedule.is_due(error) && outcome.steps + 2 < goal.most_steps) {
       Newton newton(model, model.H.work, goal.most_steps - outcome.steps);
       const bool stayed = newton.run();
       outcome.steps = std::min(outcome.steps + newton.products(), goal.most_steps);
-      turns.judge();
+      schedule.judge();
       idle = stayed && error > least / 2 ? idle + 1 : 0;
       least = std::min(least, error);
     }
