@@ -105,12 +105,8 @@ def fit(method):
     return lambda X, y: jc.minimize(squares, jnp.zeros(6), sets.L1Ball(0.2), (X, y), method).x
 
 
-def on_blocks(method):
-    def run(A, y):
-        fit = jc.objectives.LeastSquares(A, y)
-        return jc.minimize(fit, jnp.zeros(A.shape[1]), sets.L1Ball(0.5), (), method).x
-
-    return run
+def on_blocks(A, y):
+    return jc.minimize(jc.objectives.LeastSquares(A, y), jnp.zeros(A.shape[1]), sets.L1Ball(0.5)).x
 
 
 def plan(cost, _):
@@ -156,8 +152,8 @@ CASES = {  # the function, its first argument, and the most numbers that a messa
     "Explicit Frank-Wolfe, data": (fit(jc.FrankWolfe()), ROWS, 6),
     "Explicit projected gradient, x": (approach(None), COLUMNS, 4),
     "Auto Frank-Wolfe, x": (approach(jc.FrankWolfe()), (W, P("d")), 4),
-    "Auto working sets, data": (on_blocks(None), WIDE, 128 * 128),
-    "Explicit working sets, data": (on_blocks(jc.FrankWolfe()), WIDE, 128 * 128),
+    "Auto working sets, data": (on_blocks, WIDE, 128 * 128),
+    "Explicit working sets, data": (on_blocks, WIDE, 128 * 128),
     "Auto mirror descent, x": (plan, (W, P("d")), 44),
     "Auto consensus": (agree(squares), ROWS, 6),
     "Explicit consensus": (agree(prox.LeastSquares), ROWS, 6),

@@ -85,7 +85,6 @@ def structured_steps(target: str) -> None:
         "mirror descent": (jc.MirrorDescent(), simplex, False),
         "working sets, L1": (None, l1, True),
         "working sets, simplex": (None, simplex, True),
-        "Frank-Wolfe on blocks": (jc.FrankWolfe(), simplex, True),
     }
     for batch, suffix in {(): "", (8,): ", vmap of 8"}.items():
         for name, (method, region, shown) in cases.items():

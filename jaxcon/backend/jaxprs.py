@@ -93,7 +93,7 @@ def has_entrywise_gradient(closed: Any) -> bool:
     first = len(closed.in_avals) - 1
     gradient = jax.grad(lambda *inputs: jaxpr_as_fun(closed)(*inputs)[0], first)
     jaxpr = jax.make_jaxpr(gradient)(*closed.in_avals).jaxpr
-    return is_entrywise(dce_jaxpr(jaxpr, True, instantiate=True)[0], first)
+    return is_entrywise(dce_jaxpr(jaxpr, [True], instantiate=True)[0], first)
 
 
 def takes_log(jaxpr: Any, first: int) -> bool:
@@ -151,7 +151,7 @@ def is_piecewise_linear(function: Callable[[Any], Any], x: Any) -> bool:
         closed = jax.make_jaxpr(second)(x, x, x)
     except (TypeError, ValueError, NotImplementedError):  # it has no forward derivative
         return False
-    _, used = dce_jaxpr(closed.jaxpr, True)
+    _, used = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars))
     return not any(used[2 * len(used) // 3 :])
 
 

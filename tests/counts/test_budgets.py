@@ -55,12 +55,6 @@ def test_a_projection_on_a_gpu_against_optax(name):
     assert ours.estimate <= theirs.estimate and abs(x - y).max() < 1e-5
 
 
-def test_a_frank_wolfe_step_on_an_objective_with_structure():
-    call = calls.first_order(jc.FrankWolfe(), jc.sets.Simplex(), rows=200, shown=True)
-    step = calls.one_step("T4", call, 16, 80)
-    assert 3 <= step.launches <= 25 and step.round_trips <= 0.5
-
-
 def test_a_gpu_never_waits_for_a_spectral_projection_by_products():
     ball = jc.sets.SpectralBall(1.0, "newton-schulz")
     counts, found = ledger.count("T4", ball.project, calls.normal(96, 128))

@@ -85,7 +85,7 @@ class WorkingSets(FirstOrder[WorkingSetState]):
         if platform.kernels == "cpu" and has_cpu_kernels() and is_alone:
             return self
         columns = Columns.of(problem.structure)
-        if suits_blocks(columns, problem.region):
+        if isinstance(self.whole, ProjectedGradient) and suits_blocks(columns, problem.region):
             m, n = columns.matrix.shape
             return self._with(block=block_size(m, n, columns.is_gram))
         return self.whole
