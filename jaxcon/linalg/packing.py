@@ -59,7 +59,8 @@ def entries_of(name: str, matrix: Any) -> Entries:
             rows, columns = find(matrix.indptr, matrix.indices), matrix.indices
         else:
             rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
-        if is_concrete((rows, columns)):  # JAX pads with an index that equals the size
+        # JAX pads with an index that equals the size. Sharded indices stay on their devices.
+        if is_concrete((rows, columns)) and getattr(rows, "is_fully_replicated", True):
             for axis, index, count in zip(_AXES, (rows, columns), size, strict=True):
                 _check_range(name, axis, np.asarray(index), -count, count + 1, count)
         rows, columns = rows + size[0] * (rows < 0), columns + size[1] * (columns < 0)
