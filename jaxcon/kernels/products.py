@@ -35,7 +35,8 @@ def compressed_product(
 
 def row_of_each(starts: Array, indices: Array) -> Array:
     """For each entry. One that is beyond the last row gets the number of rows."""
-    return jnp.cumsum(jnp.zeros_like(indices).at[starts[1:]].add(1, mode="drop"), dtype=np.int32)
+    ends = jnp.zeros_like(indices, np.int32).at[starts[1:]].add(1, mode="drop")
+    return jnp.cumsum(ends, dtype=np.int32)
 
 
 def _places(indices: Array, starts: Array, transposed: bool) -> tuple[Array, Array]:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.indexing import indices
 from jaxcon.backend.tuning import MOST_GATHERED_GROUPS, SCATTER_COST, SLOT_COST, WIDEST_TABLE
 from jaxcon.core.arrays import as_real, is_concrete, is_floating, widest
 from jaxcon.core.memory import device_of
 from jaxcon.kernels.library import has_cpu_kernels
+from jaxcon.kernels.products import row_of_each
 from jaxcon.linalg.compressed import Compressed
 from jaxcon.linalg.operators import Operator
 from jaxcon.linalg.outline import MOST_DENSE, MOST_ENTRIES, Outline
@@ -55,7 +55,7 @@ def entries_of(name: str, matrix: Any) -> Entries:
         )
     with jax.ensure_compile_time_eval():  # a known pattern stays known under jit
         if hasattr(matrix, "indptr"):
-            find = jnp.vectorize(_row_of_each, signature="(m),(k)->(k)")
+            find = jnp.vectorize(row_of_each, signature="(m),(k)->(k)")
             rows, columns = find(matrix.indptr, matrix.indices), matrix.indices
         else:
             rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
@@ -106,10 +106,6 @@ def _padded_with_zeros(entries: Entries) -> Entries:
         real = (rows < size[0]) & (columns < size[1])
         rows, columns = (jnp.where(real, i, 0).astype(jnp.int32) for i in (rows, columns))
     return Entries(jnp.where(jnp.broadcast_to(real, values.shape), values, 0), rows, columns, size)
-
-
-def _row_of_each(starts: Array, columns: Array) -> Array:
-    return jnp.searchsorted(starts[1:], indices(columns), side="right")
 
 
 def packed(entries: Entries, symmetric: bool, by_columns: bool = False) -> Sparse:

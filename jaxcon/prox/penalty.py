@@ -48,7 +48,7 @@ class Penalty(Set):
         if oracle == "nearest_in_metric":
             return self._prox(x, jax.tree.map(jnp.reciprocal, points[1]))
         if isinstance(self.term, Custom):
-            return self._prox(x, _filled(x, jnp.finfo(flat(x).dtype).tiny ** 0.5))
+            return self._prox(x, filled(x, jnp.finfo(flat(x).dtype).tiny ** 0.5))
         return x
 
     def _metric_above(self, d: Tree) -> Tree:
@@ -144,14 +144,14 @@ def proximal_point(region: Set, v: Tree, t: Tree) -> Tree:
 
 def where_penalized(region: Set, v: Tree) -> Tree:
     """v, with zeros in the parts that have no penalty."""
-    return _by_part(region, Penalty, lambda _, v: v, lambda _, v: _filled(v, 0), v)
+    return _by_part(region, Penalty, lambda _, v: v, lambda _, v: filled(v, 0), v)
 
 
 def entrywise_weights(region: Set, x: Tree) -> tuple[Tree, Tree]:
     """l1 and l2, shaped like x."""
 
     def weights(i: int) -> Tree:
-        own, none = lambda part, x: part.term._weights(x)[i], lambda _, x: _filled(x, 0)
+        own, none = lambda part, x: part.term._weights(x)[i], lambda _, x: filled(x, 0)
         return _by_part(region, EntrywisePenalty, own, none, x)
 
     return weights(0), weights(1)
@@ -184,5 +184,5 @@ def each_part(region: Set, function: Callable[..., Tree], *trees: Tree) -> Tree:
     return jax.tree.map(function, parts, *trees, is_leaf=is_part)
 
 
-def _filled(like: Tree, value: float) -> Tree:
+def filled(like: Tree, value: Any) -> Tree:
     return jax.tree.map(lambda a: jnp.full_like(a, value), like)

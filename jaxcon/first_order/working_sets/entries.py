@@ -12,7 +12,7 @@ from jaxcon.core.arrays import Tree
 from jaxcon.core.precision import epsilon
 from jaxcon.first_order.problem import Problem
 from jaxcon.prox.norms import GroupL1
-from jaxcon.prox.penalty import Penalty, each_part, entrywise_weights, parts_of
+from jaxcon.prox.penalty import Penalty, each_part, entrywise_weights, filled, parts_of
 from jaxcon.sets.balls import L1Ball
 from jaxcon.sets.base import Set
 from jaxcon.sets.boxes import CappedSimplex, Knapsack
@@ -52,7 +52,7 @@ class Entries(NamedTuple):
 
         def each(applies: Callable[[Any], Any], own: Any, other: float) -> Array:
             def of_part(part: Any, x: Tree) -> Tree:
-                return own(part, x) if applies(part) else _filled(x, other)
+                return own(part, x) if applies(part) else filled(x, other)
 
             return problem.flat(each_part(region, of_part, tree))
 
@@ -64,7 +64,7 @@ class Entries(NamedTuple):
         l1, l2 = map(problem.flat, entrywise_weights(region, tree))
         entries = cls(lower, upper, l1, l2, tie and each(is_tie, _coefficients, 0), *[None] * 3)
         if any(map(is_grouped, parts_of(region))):
-            weights = each(is_grouped, lambda part, x: _filled(x, part.term.weight), 0)
+            weights = each(is_grouped, lambda part, x: filled(x, part.term.weight), 0)
             labels = each(is_grouped, _Labels(), -1).astype(jnp.int32)
             entries = entries._replace(l1=l1 + weights, groups=jnp.where(weights > 0, labels, -1))
         if isinstance(tie, Simplex):
@@ -99,12 +99,8 @@ class _Labels:
 
 def _coefficients(tie: Any, x: Tree) -> Tree:
     if isinstance(tie, L1Ball):
-        return _filled(x, 1)
+        return filled(x, 1)
     return jax.grad(lambda x: tie._apply("constraints", x)[0, 0])(x)
-
-
-def _filled(like: Tree, value: Any) -> Tree:
-    return jax.tree.map(lambda a: jnp.full_like(a, value), like)
 
 
 def _number(value: Any, like: Array) -> Array:
