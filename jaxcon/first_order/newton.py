@@ -42,6 +42,7 @@ from jaxcon.objectives.point import Point
 _FAR = 3e-3  # against the size of x, in the metric
 _FAR_SHORTER = 0.1
 _SETTLED = 0.1  # the relative change in a multiplier
+_ABOVE_ROUNDING = 1e4  # in epsilons: a negative curvature that is not an error of its product
 _LONGEST_STEP = 100  # against the size of x, in the metric
 
 
@@ -247,9 +248,11 @@ def _direction(
         # What is left of r could hide at most rz / softest of a fall.
         least, squared = softest, _energy(p, D)
         if x.dtype == jnp.float64:  # unless p itself is soft, and x can be far off along it
-            own = curvature / squared * (FURTHER if from_float32.value else 1)
+            own = jnp.abs(curvature) / squared * (FURTHER if from_float32.value else 1)
             least = jnp.fmin(softest, jnp.maximum(own, epsilon(x)))
-        goes = (rz > least * jnp.maximum(wanted, fall)) & (curvature > epsilon(x) ** 1.5 * squared)
+        is_concave = curvature < -_ABOVE_ROUNDING * epsilon(x) * squared
+        is_curved = is_concave | (curvature > epsilon(x) ** 1.5 * squared)
+        goes = (rz > least * jnp.maximum(wanted, fall)) & is_curved
         return jnp.where(goes, jnp.sqrt(trust_radius_squared / squared), 0)
 
     def step(old: Conjugate) -> Conjugate:

@@ -41,6 +41,7 @@ def conjugate_step(
 ) -> Conjugate:
     """One step, truncated as by T. Steihaug (1983): it is the last if its length t is cut.
 
+    So is a step along negative curvature, whose length comes from the size of that curvature.
     `longest(p, p'Ap, r'z)` bounds t, and may be 0. `precondition(r)` gives z, after r itself, from
     which it may take a part that z does not depend on.
     """
@@ -51,10 +52,11 @@ def conjugate_step(
     Ap = apply(*p)
     curvature = p[0] @ Ap
     bound = longest(p[0], curvature, rz)
-    t = jnp.minimum(rz / curvature, bound)
+    t = jnp.minimum(rz / jnp.abs(curvature), bound)
     moved = old.x + t * p[0], r - t * Ap, old.fall + t * rz / 2
     x, r, fall = select(bound > 0, moved, (old.x, old.r, old.fall))
-    return Conjugate(x, r, p, rz, fall, ~(bound > 0) | (t >= bound), old.steps + 1)
+    done = ~(bound > 0) | (t >= bound) | (curvature < 0)
+    return Conjugate(x, r, p, rz, fall, done, old.steps + 1)
 
 
 def conjugate_gradient(apply: LinearMap, b: Array, tol: Any = None, most: Any = None) -> Array:

@@ -164,3 +164,13 @@ def test_one_entry_that_falls_for_ever_is_not_solved(method):
     for slope in (1.0, 1e30):
         found = jc.minimize(tilted, np.zeros(2), jc.sets.NonNegative(), (slope,), method)
         assert found.status_name == "DIVERGED"
+
+
+def test_a_saddle_beside_a_stiff_direction_is_not_solved():
+    along, across = np.array([1, 1, 1, 1.0]), np.array([1, -1, 1, -1.0])
+    P = 2**20 * np.outer(along, along) - np.outer(across, across)
+    saddle = jc.objectives.Quadratic(np.float32(P), np.float32(-(2**20) * along))
+    x0 = np.float32([0.26, 0.24, 0.26, 0.24])
+    found = jc.minimize(saddle, x0, sets.NonNegative())
+    assert name(found) == "SOLVED"
+    np.testing.assert_allclose(found.x, [0.5, 0, 0.5, 0], atol=1e-4)
