@@ -87,6 +87,19 @@ def flat(tree: Tree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
+def spread_over(value: Any, x: Tree) -> Tree:
+    """Like x, from a prefix of the pytree x, or from one array for the flat x."""
+
+    def over(part: Any, subtree: Tree) -> Tree:
+        return jax.tree.map(
+            lambda a: jnp.broadcast_to(jnp.asarray(part, a.dtype), a.shape), subtree
+        )
+
+    if jax.tree_util.all_leaves([value]) and np.ndim(value) and not isinstance(x, Array):
+        return Layout.of(x).tree(over(value, flat(x)))
+    return jax.tree.map(over, value, x)
+
+
 def working_shapes(x: Tree) -> Tree:
     """The shapes of x, in the dtype that it is computed in."""
     dtype = widest(jax.tree.leaves(x))

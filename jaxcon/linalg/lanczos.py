@@ -5,6 +5,7 @@ and Applications 22 (2000). A restart keeps several Ritz vectors, as the top eig
 Frank-Wolfe gradient merge near the optimum.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,20 +19,37 @@ from jaxcon.linalg.decompositions import eigh
 from jaxcon.linalg.operators import LinearMap
 from jaxcon.linalg.vectors import Pair, norm_inf, random_probe, reciprocal
 
-BASIS, _KEPT = 32, 12
+_BASIS, KEPT = 32, 12
+LEAST_SIZE = 2 * _BASIS  # of an operator
 _MOST_RESTARTS = 200
 
 
+class Ritz(NamedTuple):
+    values: Array  # (KEPT,) from the largest down
+    vectors: Array  # (KEPT, n)
+    residual: Array  # the length of the first one's
+
+
 class _Krylov(NamedTuple):
-    V: Array  # (BASIS + 1, n) orthonormal rows, and then zeros
-    AV: Array  # (BASIS, n)
-    error: Array  # the first row's residual, against the operator's norm
+    V: Array  # (_BASIS + 1, n) orthonormal rows, and then zeros
+    AV: Array  # (_BASIS, n)
+    values: Array
+    residual: Array
+    done: Array
     restarts: Array
 
 
-def top_eigenvector(apply: LinearMap, like: Array) -> Array:
-    """A unit vector for the largest eigenvalue. The operator's norm must be 0 or at least 1."""
-    n, eps = len(like), epsilon(like)
+def top_eigenpairs(
+    apply: LinearMap,
+    start: Array,
+    is_accurate: Callable[[Array, Array], Any] = lambda *_: False,
+    most_restarts: int = _MOST_RESTARTS,
+) -> Ritz:
+    """Until the first `is_accurate(value, residual)`, or is exact to rounding.
+
+    An operator whose norm is far below 1 counts as rounding.
+    """
+    n, eps = len(start), epsilon(start)
 
     def extend(j: Array, carry: Pair) -> Pair:
         V, AV = carry
@@ -43,22 +61,29 @@ def top_eigenvector(apply: LinearMap, like: Array) -> Array:
         return V.at[j + 1].set(r * lax.rsqrt(r @ r)), AV.at[j].set(Av)
 
     def cycle(state: _Krylov) -> _Krylov:
-        first = jnp.where(state.restarts > 0, jnp.int32(_KEPT), jnp.int32(0))
-        V, AV = for_range(BASIS, extend, (state.V, state.AV), first)
+        first = jnp.where(state.restarts > 0, jnp.int32(KEPT), jnp.int32(0))
+        V, AV = for_range(_BASIS, extend, (state.V, state.AV), first)
         values, vectors = eigh(V[:-1] @ AV.T)
-        S = vectors[:, ::-1][:, :_KEPT].T
+        size, values = jnp.maximum(norm_inf(values), 1), values[::-1][:KEPT]
+        S = vectors[:, ::-1][:, :KEPT].T
         U, AU = S @ V[:-1], S @ AV
-        error = jnp.linalg.norm(AU[0] - values[-1] * U[0]) / jnp.maximum(norm_inf(values), 1)
-        V = jnp.concatenate([U, V[-1:], jnp.zeros((BASIS - _KEPT, n), like.dtype)])
-        return _Krylov(V, AV.at[:_KEPT].set(AU), error, state.restarts + 1)
+        # The residual lies along the next vector. What it has beside that is rounding, which no
+        # restart removes.
+        residual = jnp.abs(V[-1] @ (AU[0] - values[0] * U[0]))
+        done = ~(residual > max(32 * eps, 1e-10) * size) | is_accurate(values[0], residual)
+        V = jnp.concatenate([U, V[-1:], jnp.zeros((_BASIS - KEPT, n), start.dtype)])
+        return _Krylov(V, AV.at[:KEPT].set(AU), values, residual, done, state.restarts + 1)
 
-    # The eigenvalue's error is at most the residual, and its square unless there is a cluster.
-    tol = max(32 * eps, 1e-10)
-    v = random_probe(like, 0)
-    V = jnp.zeros((BASIS + 1, n), like.dtype)
-    V = jnp.where((indices(V) == 0)[:, None], v * lax.rsqrt(v @ v), V)
-    start = _Krylov(V, jnp.zeros_like(V[:-1]), jnp.ones((), like.dtype), jnp.int32(0))
-    return while_any(lambda s: (s.error > tol) & (s.restarts < _MOST_RESTARTS), cycle, start).V[0]
+    V, unknown = jnp.zeros((_BASIS + 1, n), start.dtype), jnp.zeros(KEPT, start.dtype)
+    V = jnp.where((indices(V) == 0)[:, None], start * lax.rsqrt(start @ start), V)
+    found = _Krylov(V, jnp.zeros_like(V[:-1]), unknown, unknown[0], jnp.bool_(False), jnp.int32(0))
+    found = while_any(lambda s: ~s.done & (s.restarts < most_restarts), cycle, found)
+    return Ritz(found.values, found.V[:KEPT], found.residual)
+
+
+def top_eigenvector(apply: LinearMap, like: Array) -> Array:
+    """A unit vector for the largest eigenvalue. The operator's norm must be 0 or at least 1."""
+    return top_eigenpairs(apply, random_probe(like, 0)).vectors[0]
 
 
 def spectrum(apply: LinearMap, like: Array, steps: int) -> Pair:

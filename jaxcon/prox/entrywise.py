@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.layout import Layout, flat, working_shapes
+from jaxcon.backend.layout import Layout, flat, spread_over, working_shapes
 from jaxcon.core.arrays import Tree, narrowed
 from jaxcon.objectives.point import Point
 from jaxcon.prox.base import Proximal, checked_weight
@@ -28,14 +28,14 @@ class Entrywise(Proximal):
     def _weights(self, x: Tree) -> tuple[Tree, Tree]:
         """l1 and l2, shaped like x."""
         l1, l2 = self._l1_and_l2()
-        return _spread(l1, x), _spread(l2, x)
+        return spread_over(l1, x), spread_over(l2, x)
 
     def _bound_to(self, x: Tree) -> Proximal:
         weights = {name: value for name, value in vars(self).items() if name != "_layout"}
         for name, weight in weights.items():
             try:
                 if not jax.tree_util.all_leaves([weight]) or np.ndim(weight):
-                    jax.eval_shape(_spread, weight, working_shapes(x))
+                    jax.eval_shape(spread_over, weight, working_shapes(x))
             except (TypeError, ValueError):
                 raise ValueError(
                     f"{type(self).__name__}'s {name} must be a number, or fit x of shape "
@@ -110,16 +110,3 @@ def shrunk(v: Array, t: Array, l1: Array, l2: Array) -> Array:
 
 def weighted_size(x: Array, l1: Array, l2: Array) -> Array:
     return jnp.sum(l1 * jnp.abs(x) + l2 * x * x / 2)
-
-
-def _spread(weight: Any, x: Tree) -> Tree:
-    """The weight is a prefix of the pytree x, or one array for the flat x."""
-
-    def over(part: Any, subtree: Tree) -> Tree:
-        return jax.tree.map(
-            lambda a: jnp.broadcast_to(jnp.asarray(part, a.dtype), a.shape), subtree
-        )
-
-    if jax.tree_util.all_leaves([weight]) and np.ndim(weight) and not isinstance(x, Array):
-        return Layout.of(x).tree(over(weight, flat(x)))
-    return jax.tree.map(over, weight, x)

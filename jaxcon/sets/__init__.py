@@ -15,6 +15,7 @@ from jaxcon.sets.boxes import Box, CappedSimplex, Knapsack, LinfBall, NonNegativ
 from jaxcon.sets.combinators import Custom, Product
 from jaxcon.sets.cones import Monotone, SecondOrderCone
 from jaxcon.sets.intersection import Intersection
+from jaxcon.sets.permutahedron import Permutahedron
 from jaxcon.sets.polyhedra import ConvexHull, Polyhedron
 from jaxcon.sets.simplices import KSparsePolytope, Simplex, SparseSimplex
 from jaxcon.sets.sparsity import Sparse
@@ -44,6 +45,7 @@ __all__ = [
     "NuclearBall",
     "Orthonormal",
     "PSDCone",
+    "Permutahedron",
     "Polyhedron",
     "Product",
     "SecondOrderCone",

@@ -1,4 +1,4 @@
-"""Norm balls and spheres about the origin."""
+"""Norm balls and spheres."""
 
 from typing import Any, ClassVar
 
@@ -12,17 +12,18 @@ from jaxcon.backend.lockstep import in_place_unless, while_any
 from jaxcon.backend.reductions import sums
 from jaxcon.backend.target import on_gpu
 from jaxcon.core.arrays import Tree, as_real
-from jaxcon.core.precision import epsilon
+from jaxcon.core.precision import epsilon, given_epsilon
 from jaxcon.engine.implicit import as_if
 from jaxcon.linalg.vectors import norm2, norm_inf, normalize, one_hot, or_one, safe_divide, signed
-from jaxcon.sets.base import PER_SLICE, Set, between, excess, finite, is_size, uniform
+from jaxcon.sets.base import PER_SLICE, between, excess, finite, is_size, uniform
 from jaxcon.sets.boxes import onto_cut
+from jaxcon.sets.centred import Centred
 from jaxcon.sets.simplex_projection import onto_simplex
 from jaxcon.sets.slices import Axis, VectorSet, axes_in, checked_axis
 from jaxcon.sets.thresholds import greedy_fill, onto_knapsack, onto_knapsack_in_metric
 
 
-class _Round(VectorSet):
+class _Round(Centred, VectorSet):
     radius: Any = 1.0
     axis: Axis = None
 
@@ -36,11 +37,12 @@ class _Round(VectorSet):
 
 
 class L1Ball(_Round):
-    """`sum(abs(x)) <= radius`. The projection is a soft threshold.
+    """`sum(abs(x - center)) <= radius`. The projection is a soft threshold.
 
     Args:
         radius: One number, or one for each vector.
         axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+        center: A number, or an array or pytree that broadcasts to x. By default the origin.
 
     Examples:
         >>> import jaxcon as jc
@@ -76,8 +78,10 @@ class L1Ball(_Round):
     def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
         start = jnp.clip(0, low, high)
         capacity = jnp.where(g < 0, high - start, start - low)
-        budget = jnp.maximum(self.radius - jnp.sum(jnp.abs(start)), 0)
-        return start + signed(g < 0, greedy_fill(-jnp.abs(g), capacity, budget))
+        used = jnp.sum(jnp.abs(start))
+        spent = greedy_fill(-jnp.abs(g), capacity, jnp.maximum(self.radius - used, 0))
+        x = jnp.where(spent < capacity, start + signed(g < 0, spent), jnp.where(g < 0, high, low))
+        return jnp.where(used <= self.radius * (1 + 4 * given_epsilon(g)), x, jnp.nan)
 
     # An inner point is made of the vertices on its support, and the origin.
 
@@ -101,11 +105,12 @@ class L1Ball(_Round):
 
 
 class L1Sphere(_Round):
-    """`sum(abs(x)) = radius`. It is not convex.
+    """`sum(abs(x - center)) = radius`. It is not convex.
 
     Args:
         radius: One number, or one for each vector.
         axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+        center: A number, or an array or pytree that broadcasts to x. By default the origin.
 
     Examples:
         >>> import jaxcon as jc
@@ -126,11 +131,12 @@ class L1Sphere(_Round):
 
 
 class L2Ball(_Round):
-    """`norm(x) <= radius`, in the Euclidean norm.
+    """`norm(x - center) <= radius`, in the Euclidean norm.
 
     Args:
         radius: One number, or one for each vector.
         axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+        center: A number, or an array or pytree that broadcasts to x. By default the origin.
 
     Examples:
         >>> import numpy as np
@@ -183,13 +189,21 @@ class L2Ball(_Round):
         return jnp.where(tau > 0, self.radius * normalize(x)[1], x)
 
     def _project_within(self, v: Array, low: Array, high: Array, d: Array | None = None) -> Array:
-        """x = clip(t v). Its squared length is piecewise linear in t^2, like a knapsack's sum.
+        """A metric d must be uniform, as the ball has curved faces."""
+        return self._along(v, low, high, is_endless=False)
 
-        A metric d must be uniform, as the ball has curved faces.
+    def _lmo_within(self, g: Array, low: Array, high: Array) -> Array:
+        return self._along(-g, low, high, is_endless=True)
+
+    def _along(self, v: Array, low: Array, high: Array, is_endless: bool) -> Array:
+        """x = clip(t v), for the largest t in the ball: up to 1, or without end.
+
+        Its squared length is piecewise linear in t^2, like a knapsack's sum.
         """
         sign, least, most = _magnitudes(v, low, high)
         size, radius = jnp.maximum(sign * v, 0), self.radius
-        inside = norm2(jnp.clip(size, least, most)) <= radius
+        end = jnp.where(size > 0, most, least) if is_endless else size
+        inside = norm2(jnp.clip(end, least, most)) <= radius
         unit = lax.stop_gradient(jnp.where((radius > 0) & ~inside, radius, 1))
         a = size / lax.stop_gradient(or_one(norm_inf(size)))
         # The knapsack only tells which entries are at a bound. Then t has a closed form.
@@ -201,7 +215,7 @@ class L2Ball(_Round):
         x = jnp.where(free, reach * normalize(jnp.where(free, a, 0))[1], x)
         x = jnp.where(radius > 0, x, least)
         met = norm2(least) <= radius * (1 + 4 * epsilon(v))
-        return jnp.where(met, sign * _clipped(jnp.where(inside, size, x), least, most), jnp.nan)
+        return jnp.where(met, sign * _clipped(jnp.where(inside, end, x), least, most), jnp.nan)
 
     def _settle(self, v: Array, slack: Array) -> Array:
         return self._project(v)
@@ -230,11 +244,12 @@ def _in_place(data: tuple[L2Ball, Array]) -> Array:
 
 
 class L2Sphere(_Round):
-    """`norm(x) = radius`, in the Euclidean norm. It is not convex.
+    """`norm(x - center) = radius`, in the Euclidean norm. It is not convex.
 
     Args:
         radius: One number, or one for each vector.
         axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+        center: A number, or an array or pytree that broadcasts to x. By default the origin.
 
     Examples:
         >>> import numpy as np
@@ -258,13 +273,14 @@ class L2Sphere(_Round):
         return self.radius * _unit(-g)
 
 
-class GroupBall(Set):
+class GroupBall(Centred):
     """The Euclidean norms of the groups add up to at most `radius`: the L1,2 ball.
 
     Args:
         radius: One number.
         axis: The axes along which a group runs, in each array. None makes each array one group.
         groups: Instead, an integer label for each entry of x, from 0 to below their number.
+        center: A number, or an array or pytree that broadcasts to x. By default the origin.
 
     Examples:
         >>> import numpy as np
@@ -296,7 +312,7 @@ class GroupBall(Set):
             rules["groups must run from 0 to below the number of entries"] = labelled
         return rules
 
-    def _apply(self, oracle: str, *points: Tree) -> Tree:
+    def _about_origin(self, oracle: str, *points: Tree) -> Tree:
         x = points[0]
         if oracle == "settle":
             return x

@@ -42,7 +42,7 @@ PER_SLICE, PER_ENTRY, SHARED = range(3)
 
 # The oracles whose result is not shaped like x. `combined` joins those of several slices or parts.
 JOINED_ORACLES = ("violation", "share", "constraints")
-_ABSENT = {"lower": -np.inf, "upper": np.inf, "x_lower": -np.inf, "x_upper": np.inf}
+_ABSENT = {"lower": -np.inf, "upper": np.inf, "x_lower": -np.inf, "x_upper": np.inf, "center": 0.0}
 
 
 class Set(Record):

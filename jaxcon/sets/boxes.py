@@ -1,5 +1,6 @@
 """Boxes, and boxes cut by a hyperplane."""
 
+import dataclasses
 import functools
 import operator
 from typing import Any, ClassVar
@@ -120,11 +121,12 @@ class NonNegative(_Bounded):
 
 
 class LinfBall(_Bounded):
-    """`max(abs(x)) <= radius`.
+    """`max(abs(x - center)) <= radius`.
 
     Args:
         radius: One number, or one for each vector.
         axis: The axes that one vector spans. By default all of x is one vector, even as a pytree.
+        center: A number, or an array or pytree that broadcasts to x. By default the origin.
 
     Examples:
         >>> import jaxcon as jc
@@ -135,13 +137,17 @@ class LinfBall(_Bounded):
     radius: Any = 1.0
     axis: Axis = None
 
-    _parameters: ClassVar = {"radius": PER_SLICE}
+    _: dataclasses.KW_ONLY
+    center: Any = None
+
+    _parameters: ClassVar = {"radius": PER_SLICE, "center": PER_ENTRY}
 
     def _bounds(self) -> tuple[Any, Any]:
-        return -self.radius, self.radius
+        return self.center - self.radius, self.center + self.radius
 
     def _rules(self) -> dict[str, Any]:
-        return {"radius must not be negative": self.radius >= 0}
+        is_finite = ordered(self.center, self.center)
+        return {"radius must not be negative": self.radius >= 0, "center must be finite": is_finite}
 
 
 class _Cut(_Bounded):

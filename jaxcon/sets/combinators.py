@@ -20,7 +20,7 @@ from jaxcon.sets.boxes import Box
 
 _OF_FREE_PARTS = ("project", "project_in_metric", "violation", "constraints")
 _WRAP = " To use a projection, such as one of optax's, wrap it: jaxcon.sets.Custom(project=...)."
-_TERM = " That is a term of an objective, which only minimize and minimize_sum take."
+_TERM = " That is a term of an objective, for minimize, minimize_sum or optim.proximal."
 _INTERSECT = (
     " A list has a set for each part of x. For x to lie in all of them, use "
     "jaxcon.sets.Intersection(*sets)."

@@ -1,15 +1,14 @@
 """Cones of vectors."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.indexing import indices, pick
-from jaxcon.backend.lockstep import while_any
 from jaxcon.core.options import check_flag
-from jaxcon.linalg.vectors import Pair, norm2, normalize
+from jaxcon.linalg.vectors import norm2, normalize
 from jaxcon.sets.base import PER_SLICE, between, excess
+from jaxcon.sets.isotonic import block_means, pool_adjacent_violators
 from jaxcon.sets.slices import Axis, VectorSet
 
 
@@ -68,11 +67,9 @@ class Monotone(VectorSet):
 
     def _project(self, v: Array) -> Array:
         v = v if self.increasing else -v
-        block, means = _pool_adjacent_violators(lax.stop_gradient(v))
+        block, means = pool_adjacent_violators(lax.stop_gradient(v))
         # This adds zero, and gives the derivative of each block's mean.
-        zeros = jnp.zeros_like(v)
-        sizes = zeros.at[block].add(1)[block]
-        change = zeros.at[block].add(v - lax.stop_gradient(v))[block] / sizes
+        change = block_means(v - lax.stop_gradient(v), block)
         return (means + change) if self.increasing else -(means + change)
 
     def _violation(self, v: Array) -> Array:
@@ -80,41 +77,3 @@ class Monotone(VectorSet):
 
     def _constraints(self, v: Array) -> Array:
         return between(jnp.diff(v) if self.increasing else -jnp.diff(v), lower=0)
-
-
-class _Pools(NamedTuple):
-    """The blocks so far: a stack, and on top of it the newest."""
-
-    stack: Array  # (n + 1, 2) each block's mean and size, above a mean of -inf
-    height: Array
-    mean: Array
-    size: Array
-    read: Array  # how many entries of v the blocks hold
-
-
-def _pool_adjacent_violators(v: Array) -> Pair:
-    """Each entry's block, and that block's mean. At most 2n steps, each on a few numbers."""
-    n = len(v)
-
-    def step(pools: _Pools) -> _Pools:
-        stack, height, mean, size, read = pools
-        row = jnp.stack([mean, size])[None]
-        stack = lax.dynamic_update_slice_in_dim(stack, row, height + 1, 0)
-        below, weight = pick(stack, height)
-        merges, busy = below > mean, read <= n
-        pooled = below * (weight / (weight + size)) + mean * (size / (weight + size))
-        return _Pools(
-            stack,
-            height + jnp.where(busy, jnp.where(merges, -1, 1), 0).astype(height.dtype),
-            jnp.where(merges, pooled, jnp.where(read < n, pick(v, read), jnp.inf)),
-            jnp.where(merges, weight + size, 1),
-            read + (busy & ~merges),
-        )
-
-    stack = jnp.full((n + 2, 2), -jnp.inf, v.dtype)
-    start = _Pools(stack, jnp.int32(0), v[0], jnp.ones_like(v[0]), jnp.int32(1))
-    stack, height, *_ = while_any(lambda pools: pools.read <= n, step, start)
-    means, sizes = stack[1:-1].T
-    ends = jnp.cumsum(jnp.where(indices(v) < height, sizes, 1).astype(jnp.int32))
-    block = jnp.cumsum(jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop"))
-    return block, means[block]

@@ -1,4 +1,4 @@
-"""The intersection of convex sets, by Dykstra's algorithm."""
+"""The intersection of convex sets: exact for boxes and one simple set, else by Dykstra's method."""
 
 import functools
 from collections.abc import Callable
@@ -18,9 +18,11 @@ from jaxcon.engine.implicit import as_if, root
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.vectors import norm_inf
 from jaxcon.sets.base import Set, combined, finite, uniform
+from jaxcon.sets.boxes import Box
 from jaxcon.sets.combinators import Custom, Product, as_set, of_all_members
 
 _MOST_ROUNDING = 16
+_LINEAR = ("lmo", "lmo_within", "face_lmo")
 
 
 class Intersection(Set):
@@ -30,6 +32,9 @@ class Intersection(Set):
     or halfspace. Otherwise it is by Dykstra's algorithm, which is slow from far away, or where the
     sets meet at a narrow angle. After `max_steps` sweeps `project` settles for a feasible point
     that is not the nearest, and gives NaN if it finds none.
+
+    It has an lmo if it is boxes with at most one L1 or L2 ball, simplex, knapsack or polyhedron,
+    and that set or, without one, a box is bounded.
 
     Args:
         *sets: Convex sets with a projection, or pytrees of those.
@@ -93,16 +98,23 @@ class Intersection(Set):
         return self.sets
 
     def _is_exact(self) -> bool:
-        others = [part for part in self.sets if not part._is_box]
+        others = _split(self.sets)[1]
         return len(others) <= 1 and all(part._offers("project_within") for part in others)
 
     def _offers(self, oracle: str) -> bool:
         if oracle in ("violation", "constraints"):
             return all(part._offers(oracle) for part in self.sets)
+        if oracle in _LINEAR:
+            boxes, others = _split(self.sets)
+            if others:
+                is_alone = len(others) == 1 and oracle != "face_lmo"
+                return is_alone and others[0]._offers("lmo_within")
+            return any(box._offers("lmo") for box in boxes)
         return oracle == "project" or (oracle == "project_in_metric" and self._is_box)
 
     def _why_not(self, oracle: str) -> str:
-        return ""
+        needs = ". That needs bounded boxes, or boxes and one L1 or L2 ball, simplex or knapsack"
+        return needs if oracle == "lmo" else ""
 
     def _bound_to(self, x: Tree) -> Set:
         return self._with(sets=tuple(part._bound_to(x) for part in self.sets))
@@ -116,6 +128,8 @@ class Intersection(Set):
             return self.sets[0]._apply(oracle, *points)
         if oracle == "metric":
             return self._common_metric(points[0])
+        if oracle in (*_LINEAR, "share", "settle"):
+            return _for_frank_wolfe(self.sets, oracle, *points)
         if self._is_exact():
             return _exactly(self.sets, *points)
         # In a metric, the sweeps run in the units that make it the identity.
@@ -153,17 +167,41 @@ def _tightest(sets: tuple[Set, ...], side: str, x: Tree) -> Tree:
     return jax.tree.map(lambda *each: functools.reduce(tighter, each), *bounds)
 
 
+def _split(sets: tuple[Set, ...]) -> tuple[tuple[Set, ...], tuple[Set, ...]]:
+    """The boxes, and the others."""
+    return tuple(s for s in sets if s._is_box), tuple(s for s in sets if not s._is_box)
+
+
+def _bounds(boxes: tuple[Set, ...], x: Tree) -> tuple[Tree, Tree]:
+    return _tightest(boxes, "floor", x), _tightest(boxes, "ceiling", x)
+
+
+def _if_ordered(low: Tree, high: Tree, x: Tree) -> Tree:
+    met = jnp.all(flat(low) <= flat(high))
+    return jax.tree.map(lambda a: jnp.where(met, a, jnp.nan), x)
+
+
 def _exactly(sets: tuple[Set, ...], v: Tree, *metric: Tree) -> Tree:
     """The projection on boxes and at most one other set."""
-    boxes = tuple(part for part in sets if part._is_box)
-    others = [part for part in sets if not part._is_box]
-    low, high = (_tightest(boxes, side, v) for side in ("floor", "ceiling"))
+    boxes, others = _split(sets)
+    low, high = _bounds(boxes, v)
     if others:
         x = others[0]._apply("project_within", v, low, high, *metric)
     else:
         x = functools.reduce(lambda x, box: box._apply("project", x), boxes, v)
-    met = jnp.all(flat(low) <= flat(high))
-    return jax.tree.map(lambda a: jnp.where(met, a, jnp.nan), x)
+    return _if_ordered(low, high, x)
+
+
+def _for_frank_wolfe(sets: tuple[Set, ...], oracle: str, *points: Tree) -> Tree:
+    """The lmo of boxes and at most one other set, and the faces of boxes alone."""
+    boxes, others = _split(sets)
+    if oracle == "lmo_within":
+        boxes += (Box()._with(lower=points[1], upper=points[2]),)
+    low, high = _bounds(boxes, points[0])
+    box = Box()._with(lower=low, upper=high)
+    if oracle not in ("lmo", "lmo_within"):
+        return box._apply(oracle, *points)
+    return _if_ordered(low, high, (*others, box)[0]._apply("lmo_within", points[0], low, high))
 
 
 class _Parts(NamedTuple):

@@ -13,16 +13,17 @@ from jaxcon.core.options import check_choice
 from jaxcon.core.precision import epsilon
 from jaxcon.engine.implicit import as_if
 from jaxcon.linalg.decompositions import eigh, singular_values
-from jaxcon.linalg.lanczos import BASIS, top_eigenvector
+from jaxcon.linalg.lanczos import LEAST_SIZE, top_eigenvector
 from jaxcon.linalg.vectors import Pair, norm_inf, normalize, one_hot
 from jaxcon.sets.balls import onto_l1_ball
 from jaxcon.sets.base import PER_SLICE, between, excess
+from jaxcon.sets.centred import Centred
 from jaxcon.sets.matrix_functions import map_eigenvalues, map_singular_values, normalised, symmetric
 from jaxcon.sets.newton_schulz import capped, orthonormalised, vertex
 from jaxcon.sets.simplex_projection import onto_simplex
 from jaxcon.sets.slices import MatrixSet
 
-_LARGEST_FULL = 2 * BASIS  # beyond this size, the oracles avoid a full SVD
+_LARGEST_FULL = LEAST_SIZE  # beyond this size, the oracles avoid a full SVD
 BY_PRODUCTS = "newton-schulz"
 _ALGORITHMS = None, "svd", BY_PRODUCTS
 
@@ -88,7 +89,7 @@ class Spectraplex(MatrixSet):
         return self.trace * jnp.outer(v, v)
 
 
-class _Ball(MatrixSet):
+class _Ball(Centred, MatrixSet):
     radius: Any = 1.0
 
     _parameters: ClassVar = {"radius": PER_SLICE}
@@ -105,6 +106,7 @@ class NuclearBall(_Ball):
     Args:
         radius: One number, or one for each matrix of a stack.
         axes: Those of the rows and those of the columns. By default they are the last two.
+        center: A number, or an array or pytree that broadcasts to x. By default the origin.
 
     Examples:
         >>> import numpy as np
@@ -136,6 +138,7 @@ class SpectralBall(_Ball):
         algorithm: "svd", or "newton-schulz" for matrix products alone, to about 0.1%. By default
             it is the first, except in `optim.scion`.
         axes: Those of the rows and those of the columns. By default they are the last two.
+        center: A number, or an array or pytree that broadcasts to x. By default the origin.
 
     Examples:
         >>> import numpy as np

@@ -1,5 +1,6 @@
 """One of each set, with a description of it that owes nothing to jaxcon."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +71,9 @@ POINTS = rng.standard_normal((9, N))
 # JAX remembers what it made of a 64-bit array, even after the setting of x64 has changed.
 LABELS = np.array([0, 2, 0, 1, 2, 2], np.int32)
 SUPPLY, DEMAND = np.array([1, 0.5, 2.5]), np.array([0.25, 1.75, 0, 2])
+ORDERS = np.array(list(itertools.permutations(WEIGHTS)))
+SUBSETS = np.array(list(itertools.product((0, 1), repeat=N)))
+MOST_IN_SUBSETS = (SUBSETS @ ORDERS.T).max(axis=1)
 SCALES = np.maximum(np.abs(DEPENDENT).max(axis=1), 1)
 
 CASES = {
@@ -161,6 +165,16 @@ CASES = {
         upper=0.1,
         box=(LOW, HIGH),
         bounded=False,
+    ),
+    "permutahedron": Case(
+        sets.Permutahedron(WEIGHTS),
+        lambda x: max(abs(x.sum() - WEIGHTS.sum()), np.max(SUBSETS @ x - MOST_IN_SUBSETS)),
+        lambda g: (ORDERS @ g).min(),
+    ),
+    "centred l1 ball": Case(
+        sets.L1Ball(2.0, center=HIGH),
+        lambda x: l1(x - HIGH) - 2,
+        lambda g: g @ HIGH - 2 * np.abs(g).max(),
     ),
     "custom": linear(sets.Custom(lambda x: x.clip(-1, 1), lambda g: 1 - 2 * (g > 0)), box=(-1, 1)),
 }

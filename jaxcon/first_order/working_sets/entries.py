@@ -20,6 +20,8 @@ from jaxcon.sets.simplices import Simplex
 
 
 def is_tie(part: Any) -> bool:
+    if isinstance(part, L1Ball) and part.center is not None:
+        return False
     return isinstance(part, Simplex | L1Ball | Knapsack | CappedSimplex) and part.axis is None
 
 
