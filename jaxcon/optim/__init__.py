@@ -11,6 +11,7 @@ Examples:
 from jaxcon.optim.constraints import make_feasible, violations
 from jaxcon.optim.multipliers import lagrangian
 from jaxcon.optim.projection import projected
+from jaxcon.optim.proximal_gradient import proximal
 from jaxcon.optim.radii import scaled_by_shape
 from jaxcon.optim.stochastic_frank_wolfe import frank_wolfe, scion
 
@@ -19,6 +20,7 @@ __all__ = [
     "lagrangian",
     "make_feasible",
     "projected",
+    "proximal",
     "scaled_by_shape",
     "scion",
     "violations",

@@ -16,6 +16,12 @@ from jaxcon.optim.radii import ScaledByShape, scaled_for
 from jaxcon.sets.base import Set, ask
 
 
+class WithTerms(NamedTuple):
+    """Constraints among which a term of `prox` may stand for a set."""
+
+    constraints: Any
+
+
 class Part(NamedTuple):
     """A subtree of the parameters that one set constrains."""
 
@@ -95,8 +101,9 @@ def _matched(constraints: Any, params: Tree) -> Any:
         raise ValueError(
             "A constrained optimizer needs the parameters: update(grads, state, params)."
         )
-    is_scaled = isinstance(constraints, ScaledByShape)
-    return matched(constraints.constraints if is_scaled else constraints, params)
+    if isinstance(constraints, ScaledByShape | WithTerms):
+        return matched(constraints.constraints, params, isinstance(constraints, WithTerms))
+    return matched(constraints, params)
 
 
 def check_parts(check: Callable[[Part], None], constraints: Any, params: Tree) -> list[Part]:

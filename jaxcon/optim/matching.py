@@ -13,17 +13,21 @@ import jax
 from jax.tree_util import keystr
 
 from jaxcon.core.arrays import Tree, is_floating
+from jaxcon.prox.penalty import as_region
 from jaxcon.sets.base import Set
 from jaxcon.sets.combinators import Product, is_part, refuse_bare_projection
 
 Names = tuple[str, ...]
 
 
-def matched(constraints: Any, params: Tree) -> tuple[list[tuple[str, Set | None, Tree]], Any]:
+def matched(
+    constraints: Any, params: Tree, takes_terms: bool = False
+) -> tuple[list[tuple[str, Set | None, Tree]], Any]:
     """The name, set and subtree of each part, and the structure that has those as its leaves."""
     if _is_rule(constraints, params):
         refuse_bare_projection(constraints)
         constraints = _by_rule(constraints, params)
+    constraints = as_region(constraints) if takes_terms else constraints
     product = constraints if isinstance(constraints, Product) else Product(constraints)
     inside = {_names(path): _names(key) for path, key, _ in _unwrapped(params, lambda _: False)}
     table = {}
