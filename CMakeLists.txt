@@ -51,7 +51,7 @@ function(add_instruction_set name)
 endfunction()
 
 add_kernels(cpu jaxcon/kernels/qp/xla_cpu.cc jaxcon/kernels/descent/xla.cc
-  jaxcon/kernels/products/xla.cc jaxcon/kernels/common/loops.cc)
+  jaxcon/kernels/products/xla.cc jaxcon/kernels/products/factors.cc jaxcon/kernels/common/loops.cc)
 add_instruction_set(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_definitions(jaxcon_cpu PRIVATE JAXCON_X86)

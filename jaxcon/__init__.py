@@ -13,6 +13,7 @@ from jaxcon.first_order.custom import CustomMethod
 from jaxcon.first_order.frank_wolfe import FrankWolfe
 from jaxcon.first_order.mirror_descent import MirrorDescent
 from jaxcon.first_order.projected_gradient import ProjectedGradient
+from jaxcon.linalg.factored import Factored
 from jaxcon.linalg.operators import Diagonal, LowRank
 from jaxcon.minimize import minimize
 from jaxcon.minimize_path import minimize_path
@@ -52,6 +53,7 @@ __all__ = [
     "Diagonal",
     "Direct",
     "DualAscent",
+    "Factored",
     "FrankWolfe",
     "InteriorPoint",
     "LowRank",

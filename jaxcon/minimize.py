@@ -14,11 +14,13 @@ from jaxcon.core.arrays import Tree, as_floating, is_concrete
 from jaxcon.core.options import check_flag
 from jaxcon.core.solution import Constrained, Solution
 from jaxcon.first_order.frank_wolfe import FrankWolfe
+from jaxcon.first_order.low_rank.method import FactoredFrankWolfe
 from jaxcon.first_order.method import FirstOrder
 from jaxcon.first_order.mirror_descent import MirrorDescent
 from jaxcon.first_order.problem import Problem, Statement
 from jaxcon.first_order.projected_gradient import ProjectedGradient
 from jaxcon.first_order.working_sets.rounds import WorkingSets, suits_working_sets
+from jaxcon.linalg.factored import Factored
 from jaxcon.nonlinear.augmented_lagrangian import AugmentedLagrangian
 from jaxcon.nonlinear.sqp import SQP
 from jaxcon.prox.penalty import as_region
@@ -99,6 +101,8 @@ def prepared(
     progress: bool,
 ) -> tuple[FirstOrder[Any], Any, tuple[Any, ...]]:
     """The method that will run, and the checked arguments of its `_solve`."""
+    if isinstance(given.x0, Factored) and (method is None or method == FrankWolfe()):
+        method = FactoredFrankWolfe()
     is_default = method is None
     method = _default(given) if method is None else method
     if isinstance(method, ADMM):

@@ -199,7 +199,7 @@ def with_status(solution: Solution, where: Array, status: int) -> Solution:
 
 def holds_iterate(status: Array) -> Array:
     """Whether x is a point that the method reached, and neither a proof nor a placeholder."""
-    return (status == Status.SOLVED) | (status == Status.MAX_STEPS) | (status == Status.STALLED)
+    return (status <= Status.STALLED) | (status == Status.MAX_RANK)
 
 
 for _kind in (Constrained, History):

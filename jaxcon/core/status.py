@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
         NONCONVEX: The method needs a convex objective, and found that this one is not.
         INVALID_INPUT: The data hold a NaN, or break a rule of the problem or the method.
         DIVERGED: The iterates overflowed.
+        MAX_RANK: A `Factored` x has too few terms for the answer, and is the best that was found.
 
     Examples:
         >>> import jaxcon as jc
@@ -37,6 +38,7 @@ class Status(enum.IntEnum):
     NONCONVEX = 5
     INVALID_INPUT = 6
     DIVERGED = 7
+    MAX_RANK = 8
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -71,6 +73,10 @@ ADVICE = {
     Status.DIVERGED: (
         "the iterates overflowed. Rescale the data. In minimize, fun may be unbounded below, or a "
         "fixed step too long."
+    ),
+    Status.MAX_RANK: (
+        "the answer needs a higher rank than x0's max_rank. Raise that, with this solution as "
+        "warm_start, or take a smaller radius or a larger penalty."
     ),
 }
 

@@ -1,7 +1,7 @@
 """The one rule for warm starts.
 
-A solve resumes an earlier solution that is SOLVED, at MAX_STEPS or STALLED, and finite. Any other
-holds a certificate or a placeholder, and that problem starts cold.
+A solve resumes an earlier solution that is finite, and SOLVED, STALLED or at MAX_STEPS or MAX_RANK.
+Any other holds a certificate or a placeholder, and that problem starts cold.
 """
 
 from typing import Any

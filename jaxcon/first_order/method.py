@@ -29,6 +29,7 @@ from jaxcon.engine.warm_start import check_field, checked_solution, resume
 from jaxcon.first_order.derivative import with_derivative
 from jaxcon.first_order.problem import Problem, Statement, state_problem, state_with_structure
 from jaxcon.first_order.solver import Minimizer, in_given_dtypes
+from jaxcon.linalg.factored import Factored
 from jaxcon.linalg.vectors import safe_divide
 from jaxcon.prox.penalty import Penalty, as_region, has_part
 from jaxcon.sets.base import Set
@@ -52,6 +53,7 @@ class FirstOrder(Method[S]):
 
     _default_steps: ClassVar[int] = driver.DEFAULT_STEPS
     _takes_terms: ClassVar[bool] = False
+    _takes_factors: ClassVar[bool] = False
     _uses_structure: ClassVar[bool] = False
     _is_users: ClassVar[bool] = False  # whether its steps run a user's code, in the dtype of x0
     # "fast" or "slow", as in `engine/tightening.py`; None if Newton's method polishes.
@@ -84,6 +86,12 @@ class FirstOrder(Method[S]):
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, such as (data,); got {type(args).__name__}.")
         check_flag("has_aux", has_aux)
+        nodes = jax.tree.leaves(x0, lambda node: isinstance(node, Factored))
+        if any(isinstance(node, Factored) for node in nodes) and not self._takes_factors:
+            raise TypeError(
+                "A Factored must be all of x0, in a call of minimize or minimize_path with "
+                "method=None or FrankWolfe()."
+            )
         if has_part(region, Penalty) and not self._takes_terms:
             raise TypeError(
                 "Only ProjectedGradient takes a term of jaxcon.prox in the set's place, and "

@@ -83,7 +83,9 @@ class Minimizer(Solver):
         return *start[:2], self.method._as_start(*first).replace(aux=None, history=None)
 
     def is_fragile(self, problem: Problem, solution: Solution) -> Array:
-        if problem.takes_log:  # an entropy's curvature spans many decades on any data
+        # An entropy's curvature spans many decades on any data, and the factors' gap counts its
+        # own rounding.
+        if problem.takes_log or self.method._takes_factors:
             return jnp.bool_(False)
         x = problem.flat(solution.x).astype(widest(jax.tree.leaves(solution.x)))
         H = hessian_product(lambda x: problem.evaluate(x).g, x, lambda v: v)

@@ -18,18 +18,25 @@ from jaxcon.core.solution import Constrained, History, Solution
 from jaxcon.core.status import Status
 from jaxcon.first_order.mixtures import Listed
 from jaxcon.io.errors import FileError
+from jaxcon.linalg.factored import Factored
 from jaxcon.linalg.operators import Diagonal, LowRank, Operator, Stacked
 from jaxcon.linalg.packing import Entries, outlined, unpacked
 from jaxcon.linalg.sparse import Sparse
 from jaxcon.qp.problem import QP, RANKS, WEIGHTS
 
 HEADER = "jaxcon"
-VERSION = 3
+VERSION = 4
 # A file has the lowest version that knows its fields, so that older releases open what they can.
 _SINCE_VERSION = dict.fromkeys([*WEIGHTS, "violation", "slack"], 2) | {"cause": 3}
+_FACTORED_VERSION = 4
 _CAUSE_BITS = 5
 
-_RECORDS: dict[str, Any] = {"constrained": Constrained, "history": History, "atoms": Listed}
+_RECORDS: dict[str, Any] = {
+    "constrained": Constrained,
+    "history": History,
+    "atoms": Listed,
+    "factored": Factored,
+}
 _SOLUTION_FIELDS = [field.name for field in dataclasses.fields(Solution)]
 
 Arrays = dict[str, Any]
@@ -44,6 +51,8 @@ def encode(value: QP | Solution) -> Arrays:
     fields = {k: _node(a, k, arrays) for k, a in vars(value).items() if a is not None}
     kind = "qp" if isinstance(value, QP) else "solution"
     version = max(_SINCE_VERSION.get(name, 1) for name in fields)
+    nodes = jax.tree.leaves(value, lambda node: isinstance(node, Factored))
+    version = _FACTORED_VERSION if Factored in map(type, nodes) else version
     header = json.dumps({"version": version, "kind": kind, "fields": fields})
     return {HEADER: np.array(header), **arrays}
 
@@ -97,7 +106,10 @@ def _node(value: Any, path: str, arrays: Arrays) -> Any:
         kind, named, plain = _parts_of_matrix(value, path)
         return {"type": kind, "parts": parts(**named), **plain}
     if kind := next((k for k, record in _RECORDS.items() if type(value) is record), ""):
-        return {"type": kind, "parts": parts(**value._asdict())}
+        return {
+            "type": kind,
+            "parts": parts(**vars(value) if kind == "factored" else value._asdict()),
+        }
     if type(value) in (list, tuple):
         items = [_node(item, f"{path}.{i}", arrays) for i, item in enumerate(value)]
         return {"type": type(value).__name__, "items": items}

@@ -14,11 +14,13 @@ from jaxcon.backend.versions import JAXLIB
 
 TARGET, DESCENT = "jaxcon_qp", "jaxcon_descent"
 DENSE_PRODUCT, SPARSE_PRODUCT = "jaxcon_dense_product", "jaxcon_sparse_product"
+SAMPLED_PRODUCT, FACTOR_PRODUCT = "jaxcon_sampled_product", "jaxcon_factor_product"
 # The compute capabilities on which `python -m bench device` has passed.
 CHECKED_GPUS: tuple[str, ...] = ()
 
 _SWITCHES = {"cpu": "JAXCON_CPU_KERNEL", "cuda": "JAXCON_GPU_KERNEL"}
-_TARGETS = {"cpu": (TARGET, DESCENT, DENSE_PRODUCT, SPARSE_PRODUCT), "cuda": (TARGET,)}
+_PRODUCTS = DENSE_PRODUCT, SPARSE_PRODUCT, SAMPLED_PRODUCT, FACTOR_PRODUCT
+_TARGETS = {"cpu": (TARGET, DESCENT, *_PRODUCTS), "cuda": (TARGET,)}
 _COMPILERS = {"cpu": "a C++17 compiler", "cuda": "nvcc"}
 
 # Code that is traced within `plain_jax(True)` uses no kernel, so that the two can be compared.

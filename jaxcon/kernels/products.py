@@ -71,15 +71,22 @@ def _by_kernel(*operands: Array, **options: Any) -> Array:
     return call(*operands, transposed=options["transposed"], map=number)
 
 
-def _batched(operands: Any, axes: Any, **options: Any) -> tuple[Array, int]:
+def in_a_loop(primitive: Primitive, operands: Any, axes: Any, **options: Any) -> tuple[Array, int]:
+    """The batching rule that takes one problem after the other."""
     each = {
         i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None
     }
 
     def product(own: dict[int, Array]) -> Array:
-        return _product_p.bind(*(own.get(i, a) for i, a in enumerate(operands)), **options)
+        return primitive.bind(*(own.get(i, a) for i, a in enumerate(operands)), **options)
 
-    return product(each) if set(each) == {3} else lax.map(product, each), 0
+    return lax.map(product, each), 0
+
+
+def _batched(operands: Any, axes: Any, **options: Any) -> tuple[Array, int]:
+    if any(axis is not None for axis in axes[:3]):
+        return in_a_loop(_product_p, operands, axes, **options)
+    return _product_p.bind(*operands[:3], jnp.moveaxis(operands[3], axes[3], 0), **options), 0
 
 
 def _along_values(tangent: Array, values: Array, *rest: Array, **options: Any) -> Array:
@@ -111,7 +118,8 @@ def _dense_by_kernel(matrix: Array, vectors: Array, *, axis: int) -> Array:
     return jax.ffi.ffi_call(DENSE_PRODUCT, like)(matrix, vectors, transposed=axis == 0)
 
 
-def _lower(by_kernel: Any, plain: Any, context: Any, *operands: Any, **options: Any) -> Any:
+def lower(by_kernel: Any, plain: Any, context: Any, *operands: Any, **options: Any) -> Any:
+    """For a CPU."""
     is_exported = context.module_context.lowering_parameters.for_export
     function = by_kernel if not is_exported and use_on("cpu").is_on else plain
     return mlir.lower_fun(function, multiple_results=False)(context, *operands, **options)
@@ -124,9 +132,9 @@ batching.primitive_batchers[_product_p] = _batched
 ad.defjvp(_product_p, _along_values, None, None, _along_vectors)
 ad.primitive_transposes[_product_p] = _transposed
 mlir.register_lowering(_product_p, mlir.lower_fun(_plain, multiple_results=False))
-mlir.register_lowering(_product_p, functools.partial(_lower, _by_kernel, _plain), "cpu")
+mlir.register_lowering(_product_p, functools.partial(lower, _by_kernel, _plain), "cpu")
 mlir.register_lowering(
     accumulation.product_p,
-    functools.partial(_lower, _dense_by_kernel, accumulation.by_blocks),
+    functools.partial(lower, _dense_by_kernel, accumulation.by_blocks),
     "cpu",
 )

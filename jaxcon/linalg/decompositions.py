@@ -10,6 +10,7 @@ from jaxcon.backend.lapack import one_at_a_time
 from jaxcon.backend.target import on_gpu
 
 eigh = one_at_a_time(lambda S: tuple(jnp.linalg.eigh(S)))
+qr = one_at_a_time(lambda X: tuple(jnp.linalg.qr(X)))
 singular_values = one_at_a_time(lambda X: jnp.linalg.svd(X, compute_uv=False))
 _lu = one_at_a_time(lambda K: tuple(lax.linalg.lu(K)[:2]))
 _lu_solve = one_at_a_time(lambda LU, pivots, b: jax.scipy.linalg.lu_solve((LU, pivots), b))

@@ -11,6 +11,7 @@ Examples:
     [0.75 0.25]
 """
 
+from jaxcon.objectives.observed import ObservedEntries
 from jaxcon.objectives.stated import LeastSquares, LinearModel, Quadratic
 
-__all__ = ["LeastSquares", "LinearModel", "Quadratic"]
+__all__ = ["LeastSquares", "LinearModel", "ObservedEntries", "Quadratic"]

@@ -82,4 +82,5 @@ def stored_values():
         "solution": solution,
         "soft": jc.QP(None, q, A=ramp.T, upper=1, penalty=q[:2], quadratic_penalty=np.inf),
         "slack": solution.replace(violation=q, slack=2 * q),
+        "factored": solution.replace(x=jc.Factored(ramp, q[:2], ramp.T), status=np.array(8, "i4")),
     }

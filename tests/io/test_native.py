@@ -54,6 +54,14 @@ def test_version_2_still_opens_and_is_used_only_where_needed(name, tmp_path):
         assert json.loads(np.load(tmp_path / "a.npz")["jaxcon"].item())["version"] == version
 
 
+def test_factors_have_version_4(tmp_path):
+    found = jc.io.load(Path(__file__).parent / "stored" / "factored_v4.npz")
+    assert_same(found, stored_values()["factored"])
+    assert found.status_name == "MAX_RANK" and found.x.entries(2, 1) == 4 * 2 + 2 * 5 * 3
+    jc.io.save(tmp_path / "a.npz", found)
+    assert json.loads(np.load(tmp_path / "a.npz")["jaxcon"].item())["version"] == 4
+
+
 @NAMES
 def test_version_1_still_opens(name):
     """Never write these files again: a new version of the format adds its own."""
@@ -143,7 +151,7 @@ def above(header):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=4), "version 4.*upgrade"),
+        (lambda header, arrays: header.update(version=5), "version 5.*upgrade"),
         (lambda header, arrays: header["fields"].update(cone=None), "unknown field cone"),
         (lambda header, arrays: arrays.pop("q"), "do not match"),
         (lambda header, arrays: above(header).update(shape=[10**12, 3]), "no vector matches"),

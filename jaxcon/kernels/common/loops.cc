@@ -3,13 +3,7 @@
 #include <cstdint>
 #include <numeric>
 
-// The loader chooses among the copies for each instruction set.
-#if defined(JAXCON_X86) && defined(__GLIBC__)
-#define JAXCON_CLONED __attribute__((target_clones("avx512f", "fma", "default")))
-#else
-#define JAXCON_CLONED
-#endif
-#define JAXCON_BODY inline __attribute__((always_inline))
+#include "common/target.h"
 
 namespace jaxcon {
 namespace {
@@ -17,7 +11,7 @@ namespace {
 constexpr int kSums = 32;  // enough to fill four of the widest registers
 
 template <typename Value>
-JAXCON_BODY double dot_of(const Value* a, const double* v, std::int64_t size) {
+JAXCON_INLINE double dot_of(const Value* a, const double* v, std::int64_t size) {
   double sums[kSums] = {};
   std::int64_t i = 0;
   for (; i + kSums <= size; i += kSums) {
@@ -37,7 +31,7 @@ JAXCON_BODY double dot_of(const Value* a, const double* v, std::int64_t size) {
 }
 
 template <typename Value>
-JAXCON_BODY void add_to(double amount, const Value* a, const double* weights, double* __restrict v,
+JAXCON_INLINE void add_to(double amount, const Value* a, const double* weights, double* __restrict v,
                         std::int64_t size) {
   if (weights == nullptr) {
     for (std::int64_t i = 0; i < size; ++i) {

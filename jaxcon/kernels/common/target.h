@@ -1,6 +1,8 @@
 // The same source is compiled for several instruction sets, and for a GPU's lanes.
 #pragma once
 
+#include <cstdint>  // which also shows whether the C library is GNU's
+
 // Each instruction set has a namespace of its own, so that the linker never mixes their code.
 #ifndef JAXCON_TARGET
 #define JAXCON_TARGET baseline
@@ -28,4 +30,11 @@
 #endif
 #define JAXCON_ANYWHERE JAXCON_INLINE
 #define JAXCON_UNROLL
+#endif
+
+// A function with a copy for each instruction set, among which the loader chooses.
+#if defined(JAXCON_X86) && defined(__GLIBC__)
+#define JAXCON_CLONED __attribute__((target_clones("avx512f", "fma", "default")))
+#else
+#define JAXCON_CLONED
 #endif

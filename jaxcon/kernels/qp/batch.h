@@ -61,6 +61,7 @@ enum Status : std::uint8_t {
   kNonconvex,
   kInvalidInput,
   kDiverged,
+  kMaxRank,
   kRunning,
 };
 

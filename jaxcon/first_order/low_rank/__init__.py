@@ -1,0 +1,1 @@
+"""Frank-Wolfe on a matrix that is kept as its factors."""
