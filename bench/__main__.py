@@ -23,6 +23,7 @@ SUITES = {
     "minimize": "bench.minimize.race",
     "attacks": "bench.minimize.attacks",
     "ml": "bench.ml.run",
+    "completion": "bench.ml.completion",
     "hs": "bench.nonlinear.hock_schittkowski",
     "nonlinear": "bench.nonlinear.batch",
     "gradients": "bench.gradients",

@@ -1,6 +1,7 @@
 """Attacks on a ReLU network under `vmap(minimize)`, against a hand-written projected gradient."""
 
 import argparse
+import collections
 import itertools
 import warnings
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from jax import Array, lax
 import jaxcon as jc
 from bench.timing import best_times, describe
 
-TRAINED_ON, RADIUS = 1200, 0.08
+TRAINED_ON, RADIUS, L1_RADIUS = 1200, 0.08, 2.0
 SIZES = (0.003, 0.01, 0.03, 0.1)  # of the loop's first step
 MOST_STEPS = 1000
 SAME = 1e-3  # the share within which two mean losses count as the same
@@ -55,6 +56,23 @@ def by_hand(loss: Any, size: float, steps: int, image: Array, label: Array) -> A
     return loss(lax.fori_loop(0, steps, step, jnp.zeros_like(image)), image, label)
 
 
+def in_l1_balls(loss: Any, images: Array, labels: Array) -> None:
+    """The same attacks, on the box of images cut by an L1 ball."""
+
+    def attack(method: Any, image: Array, label: Array) -> jc.Solution:
+        allowed = jc.sets.Intersection(jc.sets.Box(0, 1), jc.sets.L1Ball(L1_RADIUS, center=image))
+        return jc.minimize(loss, image, allowed, (jnp.zeros_like(image), label), method)
+
+    for method in (jc.FrankWolfe(), jc.ProjectedGradient()):
+        run = partial(jax.jit(jax.vmap(partial(attack, method))), images, labels)
+        found, seconds = run(), best_times({"": lambda run=run: run().x.block_until_ready()}, 2, 1)
+        print(
+            f"In an L1 ball, {type(method).__name__}: {seconds[''] * 1e3:.0f} ms, mean loss "
+            f"{found.objective.mean():.5f}, at most {np.max(found.steps)} steps, "
+            f"{dict(collections.Counter(found.status_name.tolist()))}"
+        )
+
+
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench attacks", description=__doc__)
     parser.add_argument("--count", type=int, default=256)
@@ -84,3 +102,4 @@ def main(arguments: list[str]) -> None:
     print(f"by hand: mean loss {reached:.5f}, {steps} steps from a size of {size}")
     print(", ".join(f"{name} {seconds * 1e3:.1f} ms" for name, seconds in times.items()))
     print(f"jaxcon takes {times['jaxcon'] / times['by hand']:.1f} times as long")
+    in_l1_balls(loss, images, labels)

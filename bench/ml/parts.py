@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import jaxcon as jc
 from bench.ml import text, workloads
@@ -201,6 +202,12 @@ def completion(models: list[str], seeds: int, size: int = 2000, rank: int = 10) 
 
     ball = jc.sets.NuclearBall(radius)
     _side_by_side("matrix completion", misfit, jnp.zeros((size, size)), ball, data, 30, 200)
+
+    fit = jc.objectives.ObservedEntries(scipy.sparse.coo_array(data[0] * data[1]))
+    x0 = jc.Factored.zeros(fit.shape, 48)
+    solve, seconds = compiled(lambda fit: jc.minimize(fit, x0, ball, tol=ERROR), fit)
+    entry = Entry(lambda: solve(fit).check(), float(solve(fit).dual_residual), seconds)
+    contest("matrix completion", {"a Factored x": entry}, rounds=1)
 
 
 def _side_by_side(label: str, fun: Any, x0: Any, region: Any, data: Any, *most: int) -> None:

@@ -15,18 +15,24 @@ from bench.ml.workloads import Workload
 LINES = 20  # of one sample
 
 
+def samples() -> tuple[list[str], list[int]]:
+    """Runs of lines, and the number of the file that each is from."""
+    texts, files = [], []
+    for number, path in enumerate(sorted(Path(sysconfig.get_path("stdlib")).rglob("*.py"))):
+        if "site-packages" not in path.parts:
+            lines = path.read_text(errors="replace").splitlines(keepends=True)
+            texts += ["".join(lines[i : i + LINES]) for i in range(0, len(lines), LINES)]
+            files += [number] * (len(texts) - len(files))
+    return texts, files
+
+
 @functools.cache
 def _features() -> tuple[Any, np.ndarray]:
     """TF-IDF of the words and pairs of words in each sample, and the number of its file."""
     from sklearn.feature_extraction.text import TfidfVectorizer
 
-    samples, files = [], []
-    for number, path in enumerate(sorted(Path(sysconfig.get_path("stdlib")).rglob("*.py"))):
-        if "site-packages" not in path.parts:
-            lines = path.read_text(errors="replace").splitlines(keepends=True)
-            samples += ["".join(lines[i : i + LINES]) for i in range(0, len(lines), LINES)]
-            files += [number] * (len(samples) - len(files))
-    A = TfidfVectorizer(ngram_range=(1, 2), min_df=2, dtype=np.float32).fit_transform(samples)
+    texts, files = samples()
+    A = TfidfVectorizer(ngram_range=(1, 2), min_df=2, dtype=np.float32).fit_transform(texts)
     has_words = np.diff(A.indptr) > 0
     return A[has_words], np.array(files)[has_words]
 

@@ -12,7 +12,8 @@ pytestmark = pytest.mark.x64
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("count", "k", "rank"), [(0, 3, 3), (50, 1, 1), (50, 11, 0), (50, 11, 9), (70_000, 21, 13)]
+    ("count", "k", "rank"),
+    [(0, 3, 3), (50, 1, 1), (50, 11, 0), (50, 11, 9), (70_000, 21, 13), (200_000, 1, 1)],
 )
 def test_products_leave_out_entries_that_are_out_of_range(dtype, count, k, rank):
     rng, (m, n) = np.random.default_rng(0), (90, 40)

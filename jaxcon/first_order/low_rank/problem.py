@@ -45,9 +45,11 @@ class Fit(Record):
             probe = random_probe(point.x, seed)
             return jnp.hypot(sizes, self._hessian_times(point, probe) / probe)
 
-        count = 1 if self.loss.is_separable else PROBES
-        sizes = for_range(count, add_probe, jnp.zeros_like(point.x))
-        return jnp.nan_to_num(sizes / count**0.5, posinf=0)
+        if self.loss.is_separable:
+            sizes = jnp.abs(self._hessian_times(point, jnp.ones_like(point.x)))
+        else:
+            sizes = for_range(PROBES, add_probe, 0 * point.x) / PROBES**0.5
+        return jnp.nan_to_num(sizes, posinf=0)
 
     def _hessian_times(self, point: Point, v: Array) -> Array:
         return hessian_product(jax.grad(self.loss), point.x, lambda v: v)(v)

@@ -31,8 +31,8 @@ JAXCON_INLINE double dot_of(const Value* a, const double* v, std::int64_t size) 
 }
 
 template <typename Value>
-JAXCON_INLINE void add_to(double amount, const Value* a, const double* weights, double* __restrict v,
-                        std::int64_t size) {
+JAXCON_INLINE void add_to(double amount, const Value* a, const double* weights,
+                          double* __restrict v, std::int64_t size) {
   if (weights == nullptr) {
     for (std::int64_t i = 0; i < size; ++i) {
       v[i] += amount * a[i];

@@ -1,8 +1,9 @@
 // Products of tall factors at some entries of a matrix. kernels/factors.py calls them.
 #include <algorithm>
 #include <array>
-#include <cstdint>
 #include <cstddef>
+#include <cstdint>
+#include <vector>
 
 #include "common/queue.h"
 #include "common/target.h"
@@ -51,6 +52,13 @@ struct Entries {
   const std::int32_t* rows;
   const std::int32_t* columns;
   std::int64_t count;
+
+  std::int64_t start(std::int64_t part, std::int64_t parts) const { return count * part / parts; }
+
+  Entries share(std::int64_t part, std::int64_t parts) const {
+    const std::int64_t first = start(part, parts);
+    return {rows + first, columns + first, start(part + 1, parts) - first};
+  }
 };
 
 template <typename Real>
@@ -102,14 +110,6 @@ JAXCON_INLINE void sample(Entries at, Factor<const Real> L, Factor<const Real> R
 template <typename Real>
 JAXCON_INLINE void multiply(Entries at, const Real* values, Factor<const Real> R,
                             Factor<Real> sums) {
-  if (R.stride == 1) {
-    for (std::int64_t entry = 0; entry < at.count; ++entry) {
-      if (sums.has(at.rows[entry]) && R.has(at.columns[entry])) {
-        sums.data[at.rows[entry]] += values[entry] * R.data[at.columns[entry]];
-      }
-    }
-    return;
-  }
   for (std::int64_t entry = 0; entry < at.count; ++entry) {
     const std::int64_t coming = std::min(entry + kAhead, at.count - 1);
     sums.prefetch(at.rows[coming]);
@@ -142,23 +142,43 @@ JAXCON_CLONED void cloned_multiply(Entries at, const double* values, Factor<cons
   multiply(at, values, R, sums);
 }
 
-// The rows of GR that one of so many `parts`, a power of two, owns. No two threads then write to
-// one row, and the sums do not depend on how many there are.
+// The rows of GR that one of so many `parts`, a power of two, owns. No two threads write to one
+// row.
 template <typename Real>
 void multiply_part(Entries at, const Real* values, Factor<const Real> R, Factor<Real> sums,
-                   std::int64_t part, std::int64_t parts) {
+                   std::int32_t part, std::int32_t parts) {
+  std::array<std::int64_t, kChunk> picked{};
   std::array<std::int32_t, kChunk> rows{};
   std::array<std::int32_t, kChunk> columns{};
   std::array<Real, kChunk> own{};
   for (std::int64_t first = 0; first < at.count; first += kChunk) {
     std::int64_t count = 0;
-    for (std::int64_t entry = first; entry < std::min(first + kChunk, at.count); ++entry) {
-      rows[count] = at.rows[entry];
-      columns[count] = at.columns[entry];
-      own[count] = values[entry];
+    for (std::int64_t entry = first, end = std::min(first + kChunk, at.count); entry < end;
+         ++entry) {
+      picked[count] = entry;
       count += ((at.rows[entry] >> kBandBits) & (parts - 1)) == part;
     }
+    for (std::int64_t i = 0; i < count; ++i) {
+      rows[i] = at.rows[picked[i]];
+      columns[i] = at.columns[picked[i]];
+      own[i] = values[picked[i]];
+    }
     cloned_multiply({rows.data(), columns.data(), count}, own.data(), R, sums);
+  }
+}
+
+// The same for one column. A run of entries in one row is summed in a register.
+template <typename Real>
+void multiply_vector(Entries at, const Real* values, Factor<const Real> R, Factor<Real> sums) {
+  for (std::int64_t entry = 0; entry < at.count;) {
+    const std::int32_t i = at.rows[entry];
+    Real sum = 0;
+    for (; entry < at.count && at.rows[entry] == i; ++entry) {
+      sum += R.has(at.columns[entry]) ? values[entry] * R.data[at.columns[entry]] : 0;
+    }
+    if (sums.has(i)) {
+      sums.data[i] += sum;
+    }
   }
 }
 
@@ -178,10 +198,7 @@ void sample_all(Entries at, Factor<const Real> L, Factor<const Real> R, void* re
                 ffi::ThreadPool pool) {
   const std::int64_t parts = 1 + at.count / kShare;
   Queue::each(pool, parts - 1, parts, [&](std::int64_t part) {
-    const std::int64_t first = at.count * part / parts;
-    const std::int64_t count = at.count * (part + 1) / parts - first;
-    cloned_sample({at.rows + first, at.columns + first, count}, L, R,
-                  static_cast<Real*>(results) + first);
+    cloned_sample(at.share(part, parts), L, R, static_cast<Real*>(results) + at.start(part, parts));
   });
 }
 
@@ -198,23 +215,49 @@ ffi::Error sampled_product(Indices rows, Indices columns, ffi::BufferR0<ffi::S32
   return ffi::Error::Success();
 }
 
+// Each part after the first has sums of its own, which are added in the end.
+template <typename Real>
+void multiply_vector_all(Entries at, const Real* values, Factor<const Real> R, Factor<Real> sums,
+                         ffi::ThreadPool pool) {
+  const std::int64_t useful = at.count / std::max(4 * kShare, 4 * sums.rows);
+  const std::int64_t parts =
+      useful > 1 ? std::clamp<std::int64_t>(pool.num_threads(), 1, useful) : 1;
+  std::vector<Real> others((parts - 1) * sums.rows);
+  Queue::each(pool, parts, parts, [&](std::int64_t part) {
+    Factor<Real> own = sums;
+    own.data = part == 0 ? sums.data : others.data() + (part - 1) * sums.rows;
+    multiply_vector(at.share(part, parts), values + at.start(part, parts), R, own);
+  });
+  for (std::int64_t part = 1; part < parts; ++part) {
+    add(Real{1}, others.data() + (part - 1) * sums.rows, sums.data, sums.rows);
+  }
+}
+
 template <typename Real>
 void multiply_all(Entries at, const void* untyped, Factor<const Real> R, Factor<Real> sums,
                   ffi::ThreadPool pool) {
   const auto* values = static_cast<const Real*>(untyped);
   std::fill_n(sums.data, sums.rows * sums.stride, Real{0});
+  if (R.rank == 0) {
+    return;
+  }
+  if (R.stride == 1) {
+    multiply_vector_all(at, values, R, sums, pool);
+    return;
+  }
   // Each thread reads all the indices, which costs as much as a few columns.
   const std::int64_t useful = std::min(at.count / kShare, R.rank / 4);
-  std::int64_t parts = 1;
-  while (2 * parts <= useful && 2 * parts <= pool.num_threads()) {
+  std::int32_t parts = 1;
+  while (parts <= useful / 2 && parts <= pool.num_threads() / 2) {
     parts *= 2;
   }
   if (parts == 1) {
     cloned_multiply(at, values, R, sums);
     return;
   }
-  Queue::each(pool, parts, parts,
-              [&](std::int64_t part) { multiply_part(at, values, R, sums, part, parts); });
+  Queue::each(pool, parts, parts, [&](std::int64_t part) {
+    multiply_part(at, values, R, sums, static_cast<std::int32_t>(part), parts);
+  });
 }
 
 ffi::Error factor_product(Indices rows, Indices columns, ffi::BufferR0<ffi::S32> rank,
