@@ -27,11 +27,13 @@ nav:
       - cvxpy.md
       - minimize.md
       - objectives.md
+      - completion.md
       - sets.md
       - nonlinear.md
       - structure.md
       - splitting.md
       - training.md
+      - recipes.md
   - Topics:
       - batching.md
       - kernels.md

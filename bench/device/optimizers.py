@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from bench.device.measures import evaluated, float64_on_cpu, judged
-from jaxcon import optim, sets
+from jaxcon import optim, prox, sets
 
 COLUMNS, SPECTRAL = sets.L2Ball(axis=0), sets.SpectralBall(2.0)
 OPTIMIZERS = {
@@ -18,6 +18,7 @@ OPTIMIZERS = {
     "projected, spectral": lambda: optim.projected(optax.sgd(0.1), SPECTRAL),
     "frank_wolfe": lambda: optim.frank_wolfe(0.1, COLUMNS),
     "scion": lambda: optim.scion(0.1, SPECTRAL),
+    "proximal": lambda: optim.proximal(0.1, prox.GroupL1(5.0)),
     "lagrangian": lambda: optim.lagrangian(optax.sgd(0.1), ineq=lambda w: jnp.mean(w * w) - 0.01),
 }
 

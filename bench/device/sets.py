@@ -41,6 +41,7 @@ def catalogue(dtype: str) -> dict[str, tuple[Any, tuple[int, ...]]]:
         (sets.NuclearBall(9.0), TALL),
         (sets.Orthonormal(), TALL),
         (sets.PSDCone(), SQUARE),
+        (sets.Permutahedron(rows[0]), VECTOR),
         (sets.Polyhedron(rows, upper=0.2, x_lower=-1, x_upper=1), VECTOR),
         (sets.Product(sets.Simplex(axis=0)), TALL),
         (sets.SecondOrderCone(), VECTOR),

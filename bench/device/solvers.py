@@ -152,6 +152,15 @@ def check_sdp() -> dict[str, Any]:
     return judged(answer=(t, values[-1], 1e-3), gradient=(slope, top, 1e-2))
 
 
+def check_completion() -> dict[str, Any]:
+    """With all entries seen, the answer is a soft threshold of the singular values."""
+    fit = jc.objectives.ObservedEntries(scipy.sparse.coo_array(Q))
+    U, s, Vt = np.linalg.svd(_Q, full_matrices=False)
+    found = jc.minimize(fit, jc.Factored.zeros(Q.shape, N), jc.prox.NuclearNorm(s[2:4].mean()))
+    right = U * np.maximum(s - s[2:4].mean(), 0) @ Vt
+    return judged(status=(found.ok, np.ones(()), 0), answer=(found.x.todense(), right, 1e-3))
+
+
 def check_stream() -> dict[str, Any]:
     data = {"P": P, "q": Q, "A": ONES, "lower": 1, "upper": 1, "x_lower": 0}
     return judged(answer=(jc.stream_qp(data, piece_size=6, progress=False).x, _X, 1e-3))
@@ -166,4 +175,5 @@ def check_report() -> dict[str, Any]:
 def cases() -> dict[str, Any]:
     checks = {name: functools.partial(check, name) for name in SOLVERS}
     checks |= {"solve_sdp": check_sdp, "stream_qp": check_stream, "check_kkt": check_report}
+    checks |= {"Factored": check_completion}
     return {name: lambda run=run: run for name, run in checks.items()}
