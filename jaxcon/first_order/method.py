@@ -90,7 +90,7 @@ class FirstOrder(Method[S]):
         if any(isinstance(node, Factored) for node in nodes) and not self._takes_factors:
             raise TypeError(
                 "A Factored must be all of x0, in a call of minimize or minimize_path with "
-                "method=None or FrankWolfe()."
+                "method=None or FrankWolfe(), which then takes no options."
             )
         if has_part(region, Penalty) and not self._takes_terms:
             raise TypeError(

@@ -24,6 +24,7 @@ from jax.typing import ArrayLike
 from jaxcon.backend.layout import working_shapes
 from jaxcon.core.arrays import Tree, is_floating, widest
 from jaxcon.core.options import check_choice, check_fraction, check_positive, check_rate
+from jaxcon.core.precision import full_precision
 from jaxcon.linalg.vectors import or_one
 from jaxcon.optim.constraints import Part, WithTerms, check_parts, map_parts
 from jaxcon.prox.penalty import Penalty, penalty
@@ -94,6 +95,7 @@ def proximal(
         zeros = functools.partial(jax.tree.map, _wide_zeros, params)
         return ProximalState(jnp.zeros((), jnp.int32), zeros(), metric and zeros(), zeros())
 
+    @full_precision
     def update(
         updates: Tree, state: ProximalState, params: Tree = None, **_: Any
     ) -> tuple[Tree, ProximalState]:
