@@ -50,7 +50,8 @@ function(add_instruction_set name)
   target_link_libraries(jaxcon_cpu PRIVATE ${name})
 endfunction()
 
-add_kernels(cpu jaxcon/kernels/qp/xla_cpu.cc jaxcon/kernels/descent/xla.cc
+add_kernels(cpu jaxcon/kernels/qp/xla_cpu.cc jaxcon/kernels/sparse_qp/xla.cc
+  jaxcon/kernels/descent/xla.cc
   jaxcon/kernels/products/xla.cc jaxcon/kernels/products/factors.cc jaxcon/kernels/common/loops.cc)
 add_instruction_set(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")

@@ -14,6 +14,7 @@ SUITES = {
     "layers": "bench.cones.layers",
     "roofline": "bench.qp.roofline",
     "maros": "bench.sparse.maros",
+    "mpc": "bench.sparse.mpc",
     "structured": "bench.sparse.structured",
     "large": "bench.sparse.large",
     "processes": "bench.sparse.processes",

@@ -143,9 +143,9 @@ def growth() -> None:
     small, large = (on_cores(2, by_jaxcon, ratings, m, m // 5, 40 * m) for m in (50_000, 500_000))
     whole, first, memory = np.divide(large, small)
     print(
-        f"Ten times the rows, columns and entries, on two cores: {first:.1f}x the time of the first "
-        f"{FIRST_STEPS} steps, {whole:.1f}x that of the solve, and {memory:.1f}x the memory beyond "
-        "the libraries'."
+        f"Ten times the rows, columns and entries, on two cores: {first:.1f}x the time of the "
+        f"first {FIRST_STEPS} steps, {whole:.1f}x that of the solve, and {memory:.1f}x the memory "
+        "beyond the libraries'."
     )
 
 

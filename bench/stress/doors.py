@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.sparse import BCOO
 
 import jaxcon as jc
 from bench.stress import problems
@@ -233,8 +234,25 @@ def _qp(method: Any, data: dict[str, Any], by_function: bool = False) -> jc.Solu
     return jc.solve_qp(jc.QP(**data | {"A": A}), method)
 
 
+def as_sparse_qp(data: dict[str, Any], **options: Any) -> jc.Solution:
+    """With enough further variables for a sparse factorisation. They end at zero."""
+    (m, n), more = data["A"].shape, _PADDING // 2
+    own, pairs = np.arange(n, n + more), np.argwhere(np.ones((max(m, n), n)))
+    diagonal = jnp.full(more, jnp.max(jnp.diagonal(data["P"])), data["P"].dtype)
+    P = jnp.append(data["P"], diagonal), np.vstack([pairs[: n * n], np.c_[own, own]])
+    given = {k: jnp.pad(data[k], (0, more)) for k in ("q", "x_lower", "x_upper")}
+    given["x_upper"] = given["x_upper"].at[n:].set(np.inf)
+    given["x_lower"] = given["x_lower"].at[n:].set(-np.inf)
+    with jax.ensure_compile_time_eval():
+        given["P"] = BCOO(P, shape=(n + more,) * 2)
+        given["A"] = BCOO((data["A"].ravel(), pairs[: m * n]), shape=(m, n + more))
+    found = jc.solve_qp(jc.QP(**data | given), **options)
+    return found.replace(x=found.x[:n], bound_dual=found.bound_dual[:n], ray=found.ray[:n])
+
+
 DEFAULTS = {
     "solve_qp": Door(functools.partial(_qp, None)),
+    "sparse_qp": Door(as_sparse_qp),
     "box": Door(_over(_box), _bounds),
     "simplex": Door(_over(_in_simplex), _simplex),
     "affine": Door(_over(lambda p: jc.sets.AffineSet(p.A, p.b)), _rows),

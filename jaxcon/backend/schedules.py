@@ -7,7 +7,7 @@ for the whole batch.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +72,18 @@ class Task(NamedTuple):
     bar: Bar | None = None
     fast_path: FastPath | None = None
     native: Callable[[str, tuple[int, ...], Tree], Tree] | None = None
+
+
+def by_kernel_alone(native: Any, empty: Tree) -> Task:
+    """A task with no plain JAX. Where the kernel does not run, its results are `empty`."""
+    return Task(
+        prepare=lambda *_: None,
+        solve=lambda _, __, attempt, previous: (previous, attempt < 0),
+        empty=lambda: empty,
+        attempts=1,
+        workload=Workload(1, 1, sum(a.nbytes for a in jax.tree.leaves(empty))),
+        native=native,
+    )
 
 
 def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:

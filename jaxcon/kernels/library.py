@@ -12,7 +12,7 @@ import jaxcon.kernels
 from jaxcon.backend.switches import switch
 from jaxcon.backend.versions import JAXLIB
 
-TARGET, DESCENT = "jaxcon_qp", "jaxcon_descent"
+TARGET, SPARSE_QP, DESCENT = "jaxcon_qp", "jaxcon_sparse_qp", "jaxcon_descent"
 DENSE_PRODUCT, SPARSE_PRODUCT = "jaxcon_dense_product", "jaxcon_sparse_product"
 SAMPLED_PRODUCT, FACTOR_PRODUCT = "jaxcon_sampled_product", "jaxcon_factor_product"
 # The compute capabilities on which `python -m bench device` has passed.
@@ -20,7 +20,7 @@ CHECKED_GPUS: tuple[str, ...] = ()
 
 _SWITCHES = {"cpu": "JAXCON_CPU_KERNEL", "cuda": "JAXCON_GPU_KERNEL"}
 _PRODUCTS = DENSE_PRODUCT, SPARSE_PRODUCT, SAMPLED_PRODUCT, FACTOR_PRODUCT
-_TARGETS = {"cpu": (TARGET, DESCENT, *_PRODUCTS), "cuda": (TARGET,)}
+_TARGETS = {"cpu": (TARGET, SPARSE_QP, DESCENT, *_PRODUCTS), "cuda": (TARGET,)}
 _COMPILERS = {"cpu": "a C++17 compiler", "cuda": "nvcc"}
 
 # Code that is traced within `plain_jax(True)` uses no kernel, so that the two can be compared.

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcon.linalg.operators import Diagonal, Matrix, Stacked
 
-MOST_DENSE = 500  # columns, up to which the dense methods serve
+LEAST_SPARSE = 40  # columns, below which no sparse factorisation pays
 MOST_ENTRIES = 1_500_000  # beyond these, a factorisation is not looked for
 
 

@@ -16,7 +16,7 @@ from jaxcon.kernels.library import has_cpu_kernels
 from jaxcon.kernels.products import row_of_each
 from jaxcon.linalg.compressed import Compressed
 from jaxcon.linalg.operators import Operator
-from jaxcon.linalg.outline import MOST_DENSE, MOST_ENTRIES, Outline
+from jaxcon.linalg.outline import LEAST_SPARSE, MOST_ENTRIES, Outline
 from jaxcon.linalg.sparse import Rows, Sparse, Table, Tables
 
 _AXES = ("row", "column")
@@ -137,7 +137,7 @@ def outlined(entries: Entries, symmetric: bool) -> Sparse:
     """`packed`, with the outline that a factorisation needs, if it may be worth one."""
     matrix = packed(entries, symmetric)
     rows: Any = entries.rows
-    if not is_concrete(rows) or rows.ndim > 1 or entries.size[1] <= MOST_DENSE:
+    if not is_concrete(rows) or rows.ndim > 1 or entries.size[1] < LEAST_SPARSE:
         return matrix
     if len(rows) > MOST_ENTRIES:
         return matrix

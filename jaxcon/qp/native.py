@@ -3,7 +3,6 @@
 These are called once the platform is known. Where one gives None, plain JAX runs.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -14,13 +13,13 @@ from jax import Array
 
 from jaxcon.backend.batching import over_batch, solve_batch
 from jaxcon.backend.regions import Platform
-from jaxcon.backend.schedules import Task, Workload, is_shared, taken
+from jaxcon.backend.schedules import by_kernel_alone, is_shared, taken
 from jaxcon.backend.target import platform_of
 from jaxcon.core.precision import from_float32
 from jaxcon.core.solution import Solution
-from jaxcon.kernels import dense_qp
-from jaxcon.kernels.dense_qp import Job
+from jaxcon.kernels import qp_calls
 from jaxcon.kernels.library import plain_jax, use_on
+from jaxcon.kernels.qp_calls import Job
 from jaxcon.linalg.matrix_free import Matvec
 from jaxcon.linalg.operators import Diagonal, Matrix, dense, ranks
 from jaxcon.linalg.vectors import Pair
@@ -35,7 +34,7 @@ def suits_kernel(P: Matrix | None, A: Matrix | None, n: int, has_slacks: bool) -
     if plain_jax.value or any(isinstance(part, Matvec) for part in parts):
         return False
     m = 0 if A is None else A.shape[-2]
-    return isinstance(n * m, int) and dense_qp.takes(n, m, has_slacks)
+    return isinstance(n * m, int) and qp_calls.takes_dense(n, m, has_slacks)
 
 
 def is_on(device: Any) -> bool:
@@ -49,7 +48,7 @@ def runs_on(platform: Platform) -> bool:
 def solve(
     data: dict[str, Any], empty: Solution, platform: str, shape: tuple[int, ...]
 ) -> Solution | None:
-    names = [name for name in dense_qp.OUTPUTS if getattr(empty, name) is not None]
+    names = [name for name in qp_calls.OUTPUTS if getattr(empty, name) is not None]
     found = _run(Job.SOLVE, data, [getattr(empty, name) for name in names], platform, shape)
     return found and Solution(**dict(zip(names, found, strict=True)))
 
@@ -59,9 +58,9 @@ def solve_with_working_set(
 ) -> tuple[Solution, Array, Array] | None:
     """Also the basis and the slots, as in qp/batch.h. x must have no bounds."""
     empty, x = empty.replace(violation=empty.dual), empty.x
-    like = [*(getattr(empty, name) for name in dense_qp.OUTPUTS), np.outer(x, x), x]
+    like = [*(getattr(empty, name) for name in qp_calls.OUTPUTS), np.outer(x, x), x]
     found = _run(Job.SOLVE, data, like, platform, shape)
-    return found and (Solution(**dict(zip(dense_qp.OUTPUTS, found, strict=False))), *found[-2:])
+    return found and (Solution(**dict(zip(qp_calls.OUTPUTS, found, strict=False))), *found[-2:])
 
 
 def solve_kkt(
@@ -74,20 +73,13 @@ def factor_of(qp: QP, P: Matrix, A: Matrix) -> Array:
     """What the kernel keeps of a prepared problem. Plain JAX gives zeros, which it ignores."""
     has_slacks = qp.quadratic_penalty is not None
     weights = {k: a for k in WEIGHTS if has_slacks and (a := getattr(qp, k)) is not None}
-    zeros = np.zeros(dense_qp.factor_words(qp.n), np.int32)
+    zeros = np.zeros(qp_calls.factor_words(qp.n), np.int32)
 
     def native(platform: str, shape: tuple[int, ...], data: Any) -> Any:
         found = _run(Job.PREPARE, data[0], [zeros], platform, shape)
         return found and found[0]
 
-    task = Task(
-        prepare=lambda *_: None,
-        solve=lambda _, __, attempt, previous: (previous, attempt < 0),
-        empty=functools.partial(np.zeros_like, zeros),
-        attempts=1,
-        workload=Workload(qp.n, qp.n, zeros.nbytes),
-        native=native,
-    )
+    task = by_kernel_alone(native, zeros)
     axes = {"P": ranks(P), "A": ranks(A)} | dict.fromkeys(weights, 1)
     return solve_batch(task, ({"P": P, "A": A} | weights, None), (axes, None))
 
@@ -104,7 +96,7 @@ def _run(job: Job, data: dict[str, Any], like: Any, platform: str, shape: tuple[
     matrices |= {k: over_batch(dense, (M,), (ranks(M),)) for k, M in operators.items()}
     if from_float32.value:  # the dtype of tol tells the kernel what counts as rounding
         matrices["tol"] = data.get("tol", np.zeros((1,) * len(shape))).astype(np.float32)
-    return dense_qp.run(job, A.shape[-1], A.shape[-2], shape, data | matrices, like)
+    return qp_calls.run(job, A.shape[-1], A.shape[-2], shape, data | matrices, like)
 
 
 def _in_pieces(job: Job, data: Any, like: Any, platform: str, shape: tuple[int, ...]) -> Any:

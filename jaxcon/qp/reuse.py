@@ -57,8 +57,8 @@ class PreparedQP(Record):
     """What `prepare_qp` returns: a pytree that `solve_qp` takes, with the fields of its `qp`."""
 
     qp: QP
-    method: QPMethod[Any]
-    kept: Any  # a `Kept`, or the kernel's factor
+    method: Any
+    kept: Any  # a `Kept`, the dense kernel's factor, or None
     meets: tuple[bool, ...]  # as from `needs`
 
     _static = ("meets",)
@@ -67,7 +67,7 @@ class PreparedQP(Record):
         """A copy with some fields changed. It is prepared again only if P or A is among them."""
         qp = self.qp.replace(**changes)
         same_form = has_bounds(qp) == has_bounds(self.qp) and qp.dtype == self.qp.dtype
-        if same_form and not {"P", "A"} & set(changes):
+        if self.kept is None or (same_form and not {"P", "A"} & set(changes)):
             return self._with(qp=qp)
         return prepared_for(qp, self.method)
 

@@ -18,9 +18,10 @@ from jaxcon.core.precision import full_precision, given_dtype, precision
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits, checked_limits
 from jaxcon.engine.verdict import Stage, judged
-from jaxcon.qp import native
+from jaxcon.qp import native, sparse_native
 from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.admm.method import QuadraticADMM
+from jaxcon.qp.derivative.kkt import System
 from jaxcon.qp.derivative.rule import with_derivative
 from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.method import QPMethod, resolve_method
@@ -108,6 +109,8 @@ def prepare_qp(qp: QP, method: QPMethod[Any] | None = None) -> PreparedQP:
         [0. 1.]
     """
     _chosen(checked_qp(qp), method)
+    if _suits_sparse_kernel(qp, method) and device_of(qp).platform == "cpu":
+        return PreparedQP(qp, method, None, ())  # its pattern is all that the kernel keeps
     return prepared_for(qp, method or _default(qp))
 
 
@@ -159,6 +162,12 @@ def _default(qp: QP, dtype: Any = None) -> QPMethod[Any]:
     return ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else InteriorPoint()
 
 
+def _suits_sparse_kernel(qp: QP, method: Any) -> bool:
+    """For the method that a user gave."""
+    is_its_own = isinstance(method, InteriorPoint) and not method.short_step
+    return (method is None or is_its_own) and sparse_native.takes(qp, method is None)
+
+
 def suits_interior_point(qp: QP, dtype: Any) -> bool:
     if has_operators(qp) and qp.m * qp.n > _MOST_DENSE_ENTRIES:
         return False
@@ -179,6 +188,7 @@ def _solve(
     qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, options: Any
 ) -> Solution:
     progress, kept_for, device = options
+    is_sparse = not progress and _suits_sparse_kernel(qp, method)
     method, wide = (
         checked_method(qp, method, device),
         resolve_method(method or _default(qp, np.float64), qp),
@@ -191,16 +201,18 @@ def _solve(
     solver, given = QPSolver(search, method, wide, bar), (qp, limits, (kept, warm_start))
 
     def on(platform: Platform | None, qp: QP, limits: Limits, start: Any) -> Solution:
+        if platform and is_sparse and sparse_native.runs_on(platform):
+            return sparse_native.solve(qp, limits, start[1])
         if platform is None or (has_kernel(qp, method) and not bar and native.runs_on(platform)):
             return solver.solve(qp, limits, start, Stage.OWN)[0]
         return judged(solver, platform, qp, limits, start)[0][0]
 
     given = jax.lax.stop_gradient(given)
-    solution = on(None, *given) if qp.dtype == np.float64 else per_platform(on, *given)
+    is_alike = qp.dtype == np.float64 and not is_sparse  # on all platforms
+    solution = on(None, *given) if is_alike else per_platform(on, *given)
     if bar:
         bar.close(solution)
     smoothing = smoothing if smoothing is None else smoothing.astype(qp.dtype)
-    differentiable = functools.partial(
-        with_derivative, by_products=method._matrix_free or wide._matrix_free
-    )
+    system = System(method._matrix_free or wide._matrix_free, is_sparse)
+    differentiable = functools.partial(with_derivative, system=system)
     return automatically(differentiable, qp, solution, smoothing, like=solution)

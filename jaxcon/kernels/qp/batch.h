@@ -1,4 +1,4 @@
-// A batch of QPs as the caller holds it. kernels/dense_qp.py has the same lists of arrays.
+// A batch of QPs as the caller holds it. kernels/qp_calls.py has the same lists of arrays.
 #pragma once
 
 #include <cstdint>

@@ -1,4 +1,5 @@
-// What the bindings to XLA share. kernels/qp.py makes the calls, and has checked their shapes.
+// What the bindings to XLA share. kernels/qp_calls.py makes the calls, and has checked their
+// shapes.
 #pragma once
 
 #include <cstdint>
@@ -44,4 +45,4 @@ inline auto bind_batch() {
 }  // namespace jaxcon
 
 // The release of jaxlib whose headers these are. An older one must never see the handlers.
-JAXCON_EXPORT const char* jaxcon_jaxlib() { return JAXCON_JAXLIB; }  // NOLINT: one for each library
+JAXCON_EXPORT __attribute__((used)) inline const char* jaxcon_jaxlib() { return JAXCON_JAXLIB; }

@@ -8,7 +8,7 @@ solve is a symmetric generalised inverse: finite, and its own transpose.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxcon.core.precision import full_precision
 from jaxcon.core.status import RUNNING
 from jaxcon.linalg.operators import Matrix, ranks
 from jaxcon.linalg.vectors import Pair, matvec, random_probe, reciprocal
-from jaxcon.qp import native
+from jaxcon.qp import native, sparse_native
 from jaxcon.qp.active_set.breakpoints import breakpoints_of
 from jaxcon.qp.active_set.dual import Rows, dual_pivots
 from jaxcon.qp.active_set.start import first_working_set
@@ -41,27 +41,41 @@ from jaxcon.qp.tableau.storage import with_bases
 _PROXIMAL_STEPS = 8
 
 
-@functools.partial(jax.jit, static_argnames="by_products")
+class System(NamedTuple):
+    """How it is solved."""
+
+    by_products: bool = False  # with no dense matrix
+    by_sparse_kernel: bool = False  # where that runs
+
+
+@functools.partial(jax.jit, static_argnames="system")
 def solve_kkt_batch(
-    P: Matrix, A: Matrix, active: Array, r: Array, s: Array, h: Any, by_products: bool
+    P: Matrix, A: Matrix, active: Array, r: Array, s: Array, h: Any, system: System
 ) -> Pair:
     """x and y for each problem. The rows of C beyond those of A are the identity's.
 
     h is zero where a row holds, or None if all do.
     """
+    by_products, is_sparse = system
     solve = functools.partial(_solve_batch, by_products)
 
     def wide(P: Matrix, *rest: Any) -> Pair:
         return rounded(solve(P, *widened(rest)))
 
     def on(platform: Platform, P: Matrix, A: Matrix, *rest: Any) -> Pair:
+        if is_sparse and sparse_native.runs_on(platform):
+            return sparse_native.solve_kkt(P, A, *rest[:3])
         by_kernel = _has_kernel(by_products, P, A, h) and native.runs_on(platform)
-        if by_kernel or not (platform.has_float64 and has_wide_form((P, A))):
+        if (
+            by_kernel
+            or r.dtype == np.float64
+            or not (platform.has_float64 and has_wide_form((P, A)))
+        ):
             return solve(P, A, *rest)
         return in_float64(wide, P, A, *rest)
 
     given = P, A, active, r, s, h
-    return solve(*given) if r.dtype == np.float64 else per_platform(on, *given)
+    return solve(*given) if r.dtype == np.float64 and not is_sparse else per_platform(on, *given)
 
 
 def _has_kernel(by_products: bool, P: Matrix, A: Matrix, h: Any) -> bool:

@@ -24,11 +24,13 @@ from jaxcon.core.status import Status
 from jaxcon.engine.implicit import as_if, root
 from jaxcon.linalg.operators import Matrix, ranks, rmatvec
 from jaxcon.linalg.vectors import matvec, or_one, split_at
-from jaxcon.qp.derivative.kkt import solve_kkt_batch
+from jaxcon.qp.derivative.kkt import System, solve_kkt_batch
 from jaxcon.qp.derivative.smoothing import smoothed
 from jaxcon.qp.problem import QP, has_soft_rows
 from jaxcon.qp.setup.prepared import bounds_of_rows, has_bounds, matrices_of
 from jaxcon.qp.setup.softness import softness_of
+
+_DENSE = System()
 
 
 class _Data(NamedTuple):
@@ -51,12 +53,12 @@ class _Weights(NamedTuple):
 
 
 def with_derivative(
-    qp: QP, solution: Solution, smoothing: Array | None = None, by_products: bool = False
+    qp: QP, solution: Solution, smoothing: Array | None = None, system: System = _DENSE
 ) -> Solution:
-    """The same solution, as a differentiable function of `qp`. `by_products` forms no matrix."""
+    """The same solution, as a differentiable function of `qp`."""
     data, x, y, unknown = _at_solution(qp, solution)
     alive = data.alive
-    solvers = functools.partial(_solvers, by_products)
+    solvers = functools.partial(_solvers, system)
     exact = split_at(root(_residual, solvers, jnp.append(x, unknown, -1), data, None), qp.n)
     objective = as_if(_lagrangian, solution.objective, data, exact, None)
     if has_soft_rows(qp):
@@ -119,11 +121,11 @@ def _lagrangian(data: _Data, z: list[Array]) -> Array:
     return jnp.where(data.alive, value, 0)
 
 
-def _solvers(by_products: bool, z: Array, data: _Data) -> tuple[Any, Any]:
+def _solvers(system: System, z: Array, data: _Data) -> tuple[Any, Any]:
     def solve(b: Array) -> Array:
         r, s = split_at(b, data.qp.n)
         h = None if data.qp.quadratic_penalty is None else _weights(data).h
-        dx, dy = solve_kkt_batch(*matrices_of(data.qp), _is_active(data), r, s, h, by_products)
+        dx, dy = solve_kkt_batch(*matrices_of(data.qp), _is_active(data), r, s, h, system)
         return jnp.where(_is_held(data), jnp.append(dx, dy, -1), b)
 
     return solve, solve

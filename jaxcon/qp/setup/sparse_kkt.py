@@ -19,12 +19,14 @@ from jaxcon.core.precision import precision
 from jaxcon.core.status import RUNNING, Status
 from jaxcon.linalg.multifrontal import ldl
 from jaxcon.linalg.operators import Matrix, squared
-from jaxcon.linalg.outline import MOST_DENSE, MOST_ENTRIES, Outline, outline_of, values_of
+from jaxcon.linalg.outline import MOST_ENTRIES, Outline, outline_of, values_of
 from jaxcon.linalg.vectors import Pair, matvec, reciprocal
 from jaxcon.qp.problem import QP, has_operators
 from jaxcon.qp.setup.matrices import Matrices, unfactored
 from jaxcon.qp.setup.prepared import matrices_of
 from jaxcon.qp.setup.scaling import jacobi_scale
+
+_MOST_DENSE = 500  # variables, up to which plain JAX's dense methods serve
 
 
 class SparseFactor(NamedTuple):
@@ -36,7 +38,7 @@ class SparseFactor(NamedTuple):
 
 def plan_for(P: Matrix, A: Matrix) -> Any:
     """The plan of the factorisation, or None if a pattern is dense, unknown or fills in."""
-    if isinstance(P, Array) or P.shape[-1] <= MOST_DENSE:
+    if isinstance(P, Array) or P.shape[-1] <= _MOST_DENSE:
         return None
     of_P, of_A = outline_of(P), outline_of(A)
     if of_P is None or of_A is None or len(of_P.rows) + len(of_A.rows) > MOST_ENTRIES:

@@ -1,4 +1,4 @@
-"""The calls of the kernel for batches of dense QPs, whose source is in qp/."""
+"""The calls of the kernels for batches of QPs, whose sources are in qp/ and sparse_qp/."""
 
 import enum
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcon.kernels.library import TARGET
+from jaxcon.kernels.library import SPARSE_QP, TARGET
 
 # In the order of qp/batch.h.
 INPUTS = ["P", "diagonal", "q", "A", "lower", "upper", "x_lower", "x_upper", "offset", "penalty"]
@@ -25,8 +25,8 @@ class Job(enum.IntEnum):
     SOLVE, PREPARE, DIFFERENTIATE = range(3)
 
 
-def takes(n: int, m: int, has_slacks: bool) -> bool:
-    """Whether the kernel is for this size. A quadratic weight adds a variable for each row."""
+def takes_dense(n: int, m: int, has_slacks: bool) -> bool:
+    """Whether that kernel takes this size. A quadratic weight adds a variable for each row."""
     variables = n + m * has_slacks
     return variables <= _MOST_VARIABLES and variables * m <= _MOST_ENTRIES
 
@@ -37,14 +37,22 @@ def factor_words(n: int) -> int:
 
 
 def run(
-    job: Job, n: int, m: int, shape: tuple[int, ...], data: Mapping[str, Any], like: Sequence[Any]
+    job: Job,
+    n: int,
+    m: int,
+    shape: tuple[int, ...],
+    data: Mapping[str, Any],
+    like: Sequence[Any],
+    pattern: np.ndarray | None = None,
 ) -> Sequence[Array]:
     """Results for a batch of this shape, where one problem's are `like` these.
 
-    Each array in `data` starts with the batch's axes, which have length 1 where it is shared.
+    Each array in `data` starts with the batch's axes, which have length 1 where it is shared. With
+    a `pattern`, P and A are the values of sparse matrices.
     """
     names = [name for name in INPUTS if data.get(name) is not None]
     given = sum(1 << i for i, name in enumerate(INPUTS) if name in names)
     types = [jax.ShapeDtypeStruct(shape + a.shape, a.dtype) for a in like]
     sizes = np.array([job, n, m, len(shape), given], np.int32)
-    return jax.ffi.ffi_call(TARGET, types)(*(data[name] for name in names), sizes=sizes)
+    target, first = (TARGET, ()) if pattern is None else (SPARSE_QP, (pattern,))
+    return jax.ffi.ffi_call(target, types)(*first, *(data[name] for name in names), sizes=sizes)
