@@ -5,6 +5,8 @@ al., "Differentiable convex optimization layers", 2019). CVXPY finds that map on
 matrices, and JAX applies it in each call.
 """
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,18 +18,24 @@ import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcon.conic.cones import Cones
 from jaxcon.core.arrays import as_floating, widest
+from jaxcon.core.memory import device_of
 from jaxcon.core.precision import full_precision
 from jaxcon.core.solution import Solution
-from jaxcon.cvxpy.solver import Solver, as_matrix, cones_of
+from jaxcon.cvxpy.duals import dual_reader
+from jaxcon.cvxpy.solver import MOST_DENSE_ENTRIES, Solver, cones_of
+from jaxcon.linalg.packing import Entries, outlined
 from jaxcon.qp.method import QPMethod
+from jaxcon.qp.problem import QP
+from jaxcon.qp.solve import suits_sparse_kernel
 from jaxcon.solve_conic import solve_conic
 
 
 def layer(
     problem: cp.Problem,
     parameters: Sequence[cp.Parameter],
-    variables: Sequence[cp.Variable],
+    variables: Sequence[cp.Variable | cp.Constraint],
     method: QPMethod[Any] | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -37,7 +45,7 @@ def layer(
     Args:
         problem: A convex problem that follows CVXPY's rules for parameters (DPP).
         parameters: All of its parameters, in the order in which the function takes them.
-        variables: Those whose values the function returns.
+        variables: Those whose values the function returns. A constraint stands for its dual value.
         method: As in `solve_conic`.
         tol: As in `solve_conic`.
         max_steps: As in `solve_conic`.
@@ -59,7 +67,7 @@ def layer(
     """
     parameters, variables = list(parameters), list(variables)
     _check(problem, parameters, variables)
-    program, outputs, renamed = _canonical(problem, variables)
+    program, readers, renamed = _canonical(problem, variables)
     cones, n = cones_of(program.cone_dims), program.x.size
     order = _order(program, parameters, renamed)
     costs = scipy.sparse.csr_array(program.q if hasattr(program, "q") else program.c)
@@ -79,12 +87,12 @@ def layer(
     @full_precision
     def solve(values: list[Array], warm_start: Solution | None) -> Any:
         data: Any = {name: affine and affine(values) for name, affine in maps.items()}
+        data = _in_fastest_form(data, cones, method)
         options: Any = {"method": method, "tol": tol, "max_steps": max_steps}
         found = solve_conic(**data, cones=cones, warm_start=warm_start, **options)
         own = sign * (found.objective + offset(values))
         objective = jnp.where(jnp.isnan(found.objective), found.objective, own)
-        parts = (_unflat(found.x, program.var_id_to_col[v.id], v.shape) for v in outputs)
-        return tuple(parts), found.replace(objective=objective)
+        return tuple(read(found) for read in readers), found.replace(objective=objective)
 
     def function(*values: ArrayLike, warm_start: Solution | None = None) -> Any:
         return solve(_flat_values(parameters, values), warm_start)
@@ -103,22 +111,42 @@ class _Affine:
             place = np.ravel_multi_index(np.unravel_index(place, shape, "F"), shape)
         owner, source = order[:, entries.col[kept]]
         self.shape, self.size = shape, size
+        if len(shape) == 2:
+            used, place = np.unique(place, return_inverse=True)
+            self.where, self.size = np.unravel_index(used, shape), len(used)
         self.terms = {
             k: (place[owner == k], source[owner == k], factor[owner == k]) for k in set(owner)
         }
         place, _, factor = self.terms.pop(-1, (place[:0], None, factor[:0]))
-        self.constant = scipy.sparse.coo_array((factor, (0 * place, place)), (1, size))
+        self.constant = np.bincount(place, factor, self.size)
 
     def __call__(self, values: list[Array]) -> Any:
-        """It has the batch axes of only those parameters on which it depends."""
+        """With the batch axes of only those parameters on which it depends. A matrix is a list."""
         dtype = values[0].dtype
-        if not self.terms and len(self.shape) == 2:
-            return as_matrix(self.constant.reshape(self.shape), dtype)
-        total = jnp.asarray(self.constant.toarray()[0], dtype)
+        total: Any = self.constant.astype(dtype)
         for k, (place, source, factor) in self.terms.items():
             terms = values[k][..., source] * factor.astype(dtype)
-            total += jnp.zeros((*terms.shape[:-1], self.size), dtype).at[..., place].add(terms)
+            total = total + jnp.zeros((*terms.shape[:-1], self.size), dtype).at[..., place].add(
+                terms
+            )
+        if len(self.shape) == 2:
+            return Entries(total, self.where[0], self.where[1], self.shape)
         return total.reshape(total.shape[:-1] + self.shape)
+
+
+def _in_fastest_form(data: dict[str, Any], cones: Cones, method: Any) -> dict[str, Any]:
+    """The matrices stay sparse if they are large, or if the kernel for sparse QPs takes them."""
+    lists = {name: data[name] for name in "PA" if data[name] is not None}
+    sparse = data | {name: outlined(entries, name == "P") for name, entries in lists.items()}
+    if cones.rows == cones.zero + cones.nonnegative and device_of(None).platform == "cpu":
+        qp = QP(sparse["P"], data["q"], A=sparse["A"], upper=data["b"])
+        if suits_sparse_kernel(qp, method):
+            return sparse
+    for name, (values, rows, columns, shape) in lists.items():
+        if math.prod(shape) <= max(MOST_DENSE_ENTRIES, 4 * len(rows)):
+            zeros = jnp.zeros(values.shape[:-1] + shape, values.dtype)
+            sparse[name] = zeros.at[..., rows, columns].set(values)
+    return sparse
 
 
 def _check(problem: Any, parameters: list[Any], variables: list[Any]) -> None:
@@ -128,30 +156,44 @@ def _check(problem: Any, parameters: list[Any], variables: list[Any]) -> None:
         raise ValueError("A layer's variables and parameters must be real.")
     if not problem.is_dcp():
         raise ValueError("The problem is not convex by CVXPY's rules (DCP).")
-    if not problem.is_dcp(dpp=True):
-        raise ValueError("The problem is not DPP: its data must be affine in the parameters.")
     if not parameters or sorted(map(id, parameters)) != sorted(map(id, problem.parameters())):
         wanted = ", ".join(p.name() for p in problem.parameters()) or "it has none"
         raise ValueError(f"parameters must list each parameter of the problem once: {wanted}.")
-    if not set(map(id, variables)) <= set(map(id, problem.variables())):
-        raise ValueError("variables must list only variables of the problem.")
+    if not set(map(id, variables)) <= set(map(id, problem.variables() + problem.constraints)):
+        raise ValueError("variables must list only variables of the problem, or its constraints.")
 
 
 def _canonical(problem: Any, variables: list[Any]) -> tuple[Any, list[Any], dict[int, Any]]:
-    """The canonical program, the variables to read in it, and the ids of replaced parameters."""
+    """The canonical program, what reads each output, and the ids of replaced parameters."""
 
     def canonical(constraints: list[Any]) -> Any:
         whole = cp.Problem(problem.objective, problem.constraints + constraints)
-        data, chain, _ = whole.get_problem_data(Solver(), enforce_dpp=True)
-        return data["param_prob"], getattr(chain, "compose_param_id_map", dict)()
+        try:
+            data, chain, inverse = whole.get_problem_data(
+                Solver(), enforce_dpp=True, solver_opts={}
+            )
+        except cp.error.DPPError:
+            raise ValueError(
+                "The problem is not DPP: its data must be affine in the parameters."
+            ) from None
+        return data["param_prob"], chain, inverse
 
-    program, renamed = canonical([])
+    program, chain, inverse = canonical([])
     # CVXPY replaces a variable that has a structure, so a plain copy of that one is read.
     kept = {v.id: v.shape for v in program.variables}
-    outputs = [v if kept.get(v.id) == v.shape else cp.Variable(v.shape) for v in variables]
+    outputs = [
+        v if isinstance(v, cp.Constraint) or kept.get(v.id) == v.shape else cp.Variable(v.shape)
+        for v in variables
+    ]
     if copies := [a == b for a, b in zip(outputs, variables, strict=True) if a is not b]:
-        program, renamed = canonical(copies)
-    return program, outputs, renamed
+        program, chain, inverse = canonical(copies)
+    readers = [
+        dual_reader(v, program, chain, inverse)
+        if isinstance(v, cp.Constraint)
+        else functools.partial(_unflat, program.var_id_to_col[v.id], v.shape)
+        for v in outputs
+    ]
+    return program, readers, getattr(chain, "compose_param_id_map", dict)()
 
 
 def _order(program: Any, parameters: list[Any], renamed: dict[int, Any]) -> np.ndarray:
@@ -193,6 +235,6 @@ def _flat_values(parameters: list[Any], values: tuple[Any, ...]) -> list[Array]:
     return flat
 
 
-def _unflat(x: Array, first: int, shape: tuple[int, ...]) -> Array:
+def _unflat(first: int, shape: tuple[int, ...], found: Solution) -> Array:
     """A variable's part of x, in which CVXPY goes down the columns."""
-    return x[..., first + np.arange(int(np.prod(shape))).reshape(shape, order="F")]
+    return found.x[..., first + np.arange(int(np.prod(shape))).reshape(shape, order="F")]

@@ -18,7 +18,8 @@ from jaxcon.qp.method import QPMethod
 from jaxcon.solve_conic import solve_conic
 
 # With more entries a matrix stays sparse. Up to here, any pattern shares one compiled program.
-_MOST_DENSE_ENTRIES = 1e6
+MOST_DENSE_ENTRIES = 1e6
+_NEAR = 1e-4  # the residuals and gap of an answer that is `optimal_inaccurate`
 _OPTIONS = ("tol", "max_steps")
 _NAMES = {
     Status.SOLVED: "Solved",
@@ -91,7 +92,7 @@ class Solver(CLARABEL):
         last = cache.get(self.name()) if warm_start else None
         if last is None or (last.dual.shape, last.x.shape) != (data["b"].shape, data["c"].shape):
             last = None
-        P, A = (as_matrix(data.get(name), self.dtype) for name in "PA")
+        P, A = (_as_matrix(data.get(name), self.dtype) for name in "PA")
         q, b, start = (
             data["c"].astype(self.dtype),
             data["b"].astype(self.dtype),
@@ -116,23 +117,25 @@ def cones_of(dims: Any) -> Cones:
     return Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp)
 
 
-def as_matrix(sparse: Any, dtype: np.dtype) -> Any:
+def _as_matrix(sparse: Any, dtype: np.dtype) -> Any:
     if sparse is None:
         return None
-    is_small = sparse.shape[0] * sparse.shape[1] <= _MOST_DENSE_ENTRIES
+    is_small = sparse.shape[0] * sparse.shape[1] <= MOST_DENSE_ENTRIES
     return (sparse.toarray() if is_small else sparse).astype(dtype)
 
 
 def _as_result(found: Solution, seconds: float) -> Any:
     """In the fields that CVXPY reads. A failure raises, with jaxcon's own account of it."""
     status = Status(int(found.status))
-    if status not in _NAMES:
+    worst = np.max([found.primal_residual, found.dual_residual, found.gap])
+    is_near = status == Status.STALLED and worst <= _NEAR
+    if status not in _NAMES and not is_near:
         try:
             found.check()
         except RuntimeError as error:
             raise SolverError(f"jaxcon failed with {error}") from None
     return types.SimpleNamespace(
-        status=_NAMES[status],
+        status="AlmostSolved" if is_near else _NAMES[status],
         x=np.array(found.x, float),
         z=np.array(found.dual, float),
         obj_val=float(found.objective),

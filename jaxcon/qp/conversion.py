@@ -50,6 +50,9 @@ def converted(given: dict[str, Any]) -> dict[str, Any]:
             if name in lists:
                 entries = lists[name]._replace(values=a.astype(dtypes[name], copy=False))
                 result[name] = _sparse(entries, name == "P", arrays["q"])
+            elif name in matrices and name in on_host:
+                with jax.ensure_compile_time_eval():  # so that its zeros are known under jit too
+                    result[name] = jnp.asarray(a, dtypes[name])
             else:
                 result[name] = with_dtype(a, dtypes[name])
     for name, function in functions.items():

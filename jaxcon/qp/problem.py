@@ -11,6 +11,7 @@ from jax import Array
 from jaxcon.core.arrays import widest
 from jaxcon.linalg.operators import Matrix, Operator
 from jaxcon.qp.conversion import converted, stacked
+from jaxcon.qp.padding import padded_batch
 
 # Each field's number of axes in one problem. Axes before those are batch axes.
 RANKS = {"P": 2, "q": 1, "A": 2, "lower": 1, "upper": 1, "x_lower": 1, "x_upper": 1, "offset": 0}
@@ -152,6 +153,30 @@ class QP:
             x_lower=get("lb"),
             x_upper=get("ub"),
         )
+
+    @classmethod
+    def stack(cls, problems: Iterable["QP"]) -> "QP":
+        """One dense batch of problems that may differ in size, and in which fields they have.
+
+        Args:
+            problems: Single QPs.
+
+        Returns:
+            A `QP` of the largest n and m. Each problem's own variables and rows come first. Those
+            that are added have an x and a dual of zero.
+
+        Examples:
+            >>> import numpy as np
+            >>> import jaxcon as jc
+            >>> small, large = jc.QP(np.eye(1), [-1]), jc.QP(np.eye(2), [-1, -3], x_upper=2)
+            >>> print(np.array(jc.solve_qp(jc.QP.stack([small, large])).x).round(3) + 0)
+            [[1. 0.]
+             [1. 2.]]
+        """
+        problems = [checked_qp(qp) for qp in problems]
+        if not problems or any(qp.batch_shape for qp in problems):
+            raise ValueError("QP.stack takes one or more single problems, without batch axes.")
+        return cls(**padded_batch([vars(qp) for qp in problems]))
 
     @property
     def n(self) -> int:

@@ -53,9 +53,9 @@ def solve_qp(
     Args:
         qp: The problem, as a `QP` or from `prepare_qp`. Leading axes on its arrays make a batch,
             and so does `jax.vmap`.
-        method: `ActiveSet()`, `InteriorPoint()` or `ADMM()`. By default small problems go to the
-            first. Larger ones go to the second if they are float64 and can be factored, and else to
-            the last. `Direct()` is for problems with only equalities.
+        method: `ActiveSet()`, `InteriorPoint()` or `ADMM()`. By default small dense problems go
+            to the first, larger or sparse ones to the second if they can be factored, and the rest
+            to the last. `Direct()` is for problems with only equalities.
         tol: The relative residuals and gap that count as solved: by default 1e-4 in float32 and
             1e-8 in float64. The active-set method goes on to rounding level.
         max_steps: The most steps for one problem, over all attempts.
@@ -83,6 +83,8 @@ def solve_qp(
     method = _checked_type(prepared.method if prepared and method is None else method)
     if smoothing is not None:
         check_positive("smoothing", smoothing)
+    elif not (method or prepared or progress):
+        qp = sparse_native.without_zeros(qp)
     # A call from Python costs more than a small solve, so all that depends on shapes is traced.
     dtype, kept = qp.dtype, prepared.kept if prepared else None
     limits = checked_limits(tol, max_steps, dtype, (precision(given_dtype(dtype)).tol, None))
@@ -109,7 +111,7 @@ def prepare_qp(qp: QP, method: QPMethod[Any] | None = None) -> PreparedQP:
         [0. 1.]
     """
     _chosen(checked_qp(qp), method)
-    if _suits_sparse_kernel(qp, method) and device_of(qp).platform == "cpu":
+    if suits_sparse_kernel(qp, method) and device_of(qp).platform == "cpu":
         return PreparedQP(qp, method, None, ())  # its pattern is all that the kernel keeps
     return prepared_for(qp, method or _default(qp))
 
@@ -162,7 +164,7 @@ def _default(qp: QP, dtype: Any = None) -> QPMethod[Any]:
     return ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else InteriorPoint()
 
 
-def _suits_sparse_kernel(qp: QP, method: Any) -> bool:
+def suits_sparse_kernel(qp: QP, method: Any) -> bool:
     """For the method that a user gave."""
     is_its_own = isinstance(method, InteriorPoint) and not method.short_step
     return (method is None or is_its_own) and sparse_native.takes(qp, method is None)
@@ -188,7 +190,7 @@ def _solve(
     qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, options: Any
 ) -> Solution:
     progress, kept_for, device = options
-    is_sparse = not progress and _suits_sparse_kernel(qp, method)
+    is_sparse = not progress and suits_sparse_kernel(qp, method)
     method, wide = (
         checked_method(qp, method, device),
         resolve_method(method or _default(qp, np.float64), qp),

@@ -1,6 +1,7 @@
 """The interior-point method by the C++ kernel for sparse QPs, and when that is the faster way."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -10,6 +11,9 @@ from jax import Array
 from jaxcon.backend.batching import over_batch, solve_batch
 from jaxcon.backend.regions import Platform
 from jaxcon.backend.schedules import by_kernel_alone
+from jaxcon.backend.sharding import mesh_of
+from jaxcon.core.arrays import is_concrete
+from jaxcon.core.memory import device_of
 from jaxcon.core.solution import Solution
 from jaxcon.engine.driver import Limits
 from jaxcon.kernels import qp_calls
@@ -18,6 +22,7 @@ from jaxcon.kernels.qp_calls import Job
 from jaxcon.kernels.sparse_qp import Pattern, analysed
 from jaxcon.linalg.operators import Matrix, ranks
 from jaxcon.linalg.outline import LEAST_SPARSE, MOST_ENTRIES, Outline, outline_of, values_of
+from jaxcon.linalg.packing import Entries, outlined
 from jaxcon.linalg.vectors import Pair
 from jaxcon.qp.problem import QP, RANKS, has_operators, has_soft_rows
 from jaxcon.qp.setup.prepared import empty_solution, matrices_of
@@ -26,6 +31,7 @@ from jaxcon.qp.setup.warm_start import WARM_RANKS, WarmStart
 # A factor may take this work for each entry of the data, or else this much in all. Beyond that,
 # some thousands of steps of linearised ADMM cost less than twenty factorisations.
 _WORK_FOR_ENTRY, _WORK_IN_ANY_CASE = 5e4, 1e9
+_TIME_TO_CONVERT = 1e6  # a call from Python spends it on finding a dense matrix's pattern
 
 
 def takes(qp: QP, is_default: bool) -> bool:
@@ -36,14 +42,36 @@ def takes(qp: QP, is_default: bool) -> bool:
     return pattern is not None and (not is_default or _is_faster(pattern, qp.n, qp.m))
 
 
+def without_zeros(qp: QP) -> QP:
+    """With its dense matrices made sparse, if their values are known and that is faster."""
+    dense = {name: M for name in "PA" if isinstance(M := getattr(qp, name), Array)}
+    if not isinstance(qp.n * qp.m, int) or qp.n < LEAST_SPARSE or has_soft_rows(qp):
+        return qp
+    if is_concrete(qp) and math.prod(qp.batch_shape) * _dense_time(qp.n, qp.m) < _TIME_TO_CONVERT:
+        return qp
+    if not has_cpu_kernels() or mesh_of(qp) or device_of(qp).platform != "cpu":
+        return qp
+    known = {name: np.asarray(M) for name, M in dense.items() if is_concrete(M) and M.ndim == 2}
+    changes = {}
+    for name, M in known.items():
+        if np.count_nonzero(M) <= min(M.size / 4, MOST_ENTRIES):
+            rows, columns = np.nonzero(M)
+            changes[name] = outlined(Entries(M[rows, columns], rows, columns, M.shape), name == "P")
+    return sparse if changes and takes(sparse := qp.replace(**changes), True) else qp
+
+
 def runs_on(platform: Platform) -> bool:
     return platform.kernels == "cpu"
 
 
 def _is_faster(pattern: Pattern, n: int, m: int) -> bool:
-    """Than the dense active-set method. Both are about the nanoseconds of a solve on one core."""
-    sparse = 2 * pattern.work + 40 * pattern.entries + 400 * (n + m)
-    return sparse < 0.15 * n * n * (n + m) or not qp_calls.takes_dense(n, m, has_slacks=False)
+    time = 2 * pattern.work + 40 * pattern.entries + 400 * (n + m)
+    return time < _dense_time(n, m) or not qp_calls.takes_dense(n, m, has_slacks=False)
+
+
+def _dense_time(n: int, m: int) -> float:
+    """That of the active-set method. Times here are about the nanoseconds on one core."""
+    return 0.15 * n * n * (n + m)
 
 
 def pattern_of(P: Matrix, A: Matrix) -> Pattern | None:
@@ -71,7 +99,7 @@ def solve(qp: QP, limits: Limits, start: WarmStart | None) -> Solution:
     empty = empty_solution(qp.n, qp.m, qp.dtype)
     names = [name for name in qp_calls.OUTPUTS if getattr(empty, name) is not None]
     like = [getattr(empty, name) for name in names]
-    found = _run(Job.SOLVE, *matrices_of(qp), data, {k: axes.get(k, 0) for k in data}, like)
+    found: Any = _run(Job.SOLVE, *matrices_of(qp), data, {k: axes.get(k, 0) for k in data}, like)
     return Solution(**dict(zip(names, found, strict=True)))
 
 

@@ -87,3 +87,59 @@ def test_a_parameter_with_a_sparsity_pattern(corner):
     np.testing.assert_allclose(
         jc.cvxpy.layer(problem, [target], [X])(wanted)[0][0], wanted, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_duals_of_constraints_and_their_slopes(sign):
+    X, target = cp.Variable((2, 3), nonneg=True), cp.Parameter((2, 3))
+    rows = [cp.sum(X, axis=0) == 1, X <= 0.7, cp.norm1(X[0]) <= 1.45, X[1, 1] >= 0.6]
+    cost = sign * cp.sum_squares(X - target)
+    problem = cp.Problem(cp.Minimize(cost) if sign > 0 else cp.Maximize(cost), rows)
+    layer, value = jc.cvxpy.layer(problem, [target], rows), np.array([[3.0, 2.5, 2.2], [0, 0.1, 1]])
+
+    def duals(value):
+        by_cvxpy(problem, [target], [], [value])
+        return [np.array(row.dual_value) for row in rows]
+
+    direction = np.arange(6.0).reshape(2, 3) ** 2
+    found, slopes = jax.jvp(lambda value: layer(value)[0], (value,), (direction,))
+    ends = (duals(value + t * direction) for t in (0, 1e-4, -1e-4))
+    for own, slope, right, above, below in zip(found, slopes, *ends, strict=True):
+        assert np.any(abs(right) > 0.1) and own.shape == right.shape
+        np.testing.assert_allclose(own, right, atol=1e-7)
+        np.testing.assert_allclose(slope, (above - below) / 2e-4, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_dual_of_a_matrix_inequality():
+    t, C = cp.Variable(), cp.Parameter((3, 3), symmetric=True)
+    above = t * np.eye(3) >> C
+    value = np.array([[2.0, 1, 0], [1, 3, -1], [0, -1, 1]])
+    (dual,), _ = jc.cvxpy.layer(cp.Problem(cp.Minimize(t), [above]), [C], [above])(value)
+    top = np.linalg.eigh(value)[1][:, -1]
+    np.testing.assert_allclose(dual, np.outer(top, top), atol=1e-7)
+
+
+def test_a_parameter_in_a_quadratic_form_where_cvxpy_takes_it():
+    x, Q = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, Q) / 2 - cp.sum(x)), [x <= 5])
+    Q.value = np.array([[2.0, 1], [1, 3]])
+    try:
+        problem.solve("CLARABEL", enforce_dpp=True)
+    except cp.error.DPPError:
+        with pytest.raises(ValueError, match="not DPP"):
+            jc.cvxpy.layer(problem, [Q], [x])
+    else:
+        np.testing.assert_allclose(jc.cvxpy.layer(problem, [Q], [x])(Q.value)[0][0], [0.4, 0.2])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_scenarios_in_a_parameter_go_to_the_sparse_kernel(dtype):
+    w, level, returns = cp.Variable(5), cp.Variable(), cp.Parameter((150, 5))
+    risk = level + cp.sum(cp.pos(-returns @ w - level)) / 15 + cp.sum_squares(w)
+    given = cp.Problem(cp.Minimize(risk), [cp.sum(w) == 1, w >= 0]), [returns], [w]
+    values = np.random.default_rng(0).standard_normal((2, 150, 5)).astype(dtype)
+    layer = jax.jit(jc.cvxpy.layer(*given))
+    assert "jaxcon_sparse_qp" in layer.lower(values).as_text()
+    wanted = [by_cvxpy(*given, [value])[1][0] for value in values]
+    np.testing.assert_allclose(layer(values)[0][0], wanted, atol=1e-6)

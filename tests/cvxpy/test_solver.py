@@ -62,3 +62,15 @@ def test_a_new_but_equal_solver_keeps_the_warm_start():
         problem.solve(solver=jc.cvxpy.Solver(), warm_start=True)
         steps.append(problem.solver_stats.num_iters)
     assert steps[1] < steps[0] and jc.cvxpy.Solver() != jc.cvxpy.Solver(dtype="float32")
+
+
+@pytest.mark.slow
+def test_an_infimum_that_is_not_attained_is_a_near_answer():
+    score = np.repeat([0, 1, 2, 2, 4, 5, 7, 10], [18, 8, 1, 1, 1, 3, 2, 1])
+    label, beta = np.repeat([0, 1], [27, 8]), cp.Variable(2)  # only two scores of 2 disagree
+    z = np.c_[np.ones(35), score] @ beta
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(z)) - label @ z))
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=jc.cvxpy.Solver(), tol=1e-13)
+    assert problem.status == "optimal_inaccurate"
+    assert problem.value == pytest.approx(2 * np.log(2), rel=1e-5)

@@ -150,3 +150,20 @@ def test_flows_with_gains_are_unbounded_when_highs_says_so(seed):
         found = jc.solve_qp(jc.QP(None, cost, A=A, lower=b, upper=b, x_lower=0, x_upper=most))
         assert found.status_name == {0: "SOLVED", 3: "UNBOUNDED"}[peer.status]
         assert found.objective == pytest.approx(peer.fun if peer.success else -np.inf, rel=1e-7)
+
+
+def test_the_zeros_of_known_dense_matrices_are_seen():
+    problem = problems.mpc(30)
+    dense = problem | {key: problem[key].toarray() for key in "PA"}
+    qp, right = jc.QP(**dense), minimizer(problem)
+    for solve in (qp.replace, lambda q: jc.QP(**dense | {"q": q})):
+        assert is_by_kernel(lambda q, solve=solve: jc.solve_qp(solve(q=q)), qp.q)
+    assert not is_by_kernel(jc.solve_qp, qp)
+    found = jc.solve_qp(qp).check()
+    assert found.steps < 30  # the active-set method takes one for each of 240 equalities
+    np.testing.assert_allclose(found.x, right, atol=1e-6)
+
+
+def test_what_float32_has_made_degenerate_is_left_to_the_active_set_method():
+    for kind, seed in {"degenerate": 2, "dependent": 25, "linear": 11}.items():
+        assert solve_padded(stacked(random_problems(kind, seed), np.float32)).ok.all()

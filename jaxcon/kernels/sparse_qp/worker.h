@@ -8,6 +8,7 @@
 #include "qp/arrays.h"
 #include "sparse_qp/derivative.h"
 #include "sparse_qp/interior_point.h"
+#include "sparse_qp/last_attempt.h"
 
 namespace jaxcon::sparse {
 
@@ -165,6 +166,12 @@ class Worker {
     write_answer(arrays, status, cause);
     if (status == kStalled && steps_ < limits_.steps) {
       retry(arrays);
+    }
+    const bool has_limit = *arrays[kMaxSteps].as<int>() >= 0;
+    const int left = has_limit ? limits_.steps - steps_ : 200 + 20 * (n_ + m_);
+    const int ending = *arrays[kStatus].as<int>();
+    if ((ending == kStalled || ending == kOutOfSteps) && left > 0 && LastAttempt::takes(batch_)) {
+      steps_ += LastAttempt(batch_, pattern_, arrays).run(left);
     }
     *arrays[kSteps].as<int>() = steps_;
   }
