@@ -95,6 +95,10 @@ def complementary_pair(rng: np.random.Generator, cones: jc.Cones) -> np.ndarray:
     for r in rng.uniform(-2, 2, cones.exponential):
         s, y = np.array([r, 1, np.exp(r)]), np.array([-1, r - 1, np.exp(-r)])
         parts.append(pair(s, y, np.eye(3)[2], np.eye(3)[2]))
+    for a in cones.power:
+        r, side = rng.uniform(-2, 2), rng.choice([-1, 1])
+        s, inside = np.array([np.exp((1 - a) * r), np.exp(-a * r), side]), np.array([1, 1, 0])
+        parts.append(pair(s, [a, 1 - a, -1] / s, inside, inside))
     return np.hstack(parts)
 
 
@@ -131,6 +135,7 @@ def for_clarabel(problem: Batch, tol: float) -> tuple[Any, ...]:
     kinds += [*map(clarabel.SecondOrderConeT, cones.second_order)]
     kinds += [*map(clarabel.PSDTriangleConeT, cones.psd)]
     kinds += [clarabel.ExponentialConeT()] * cones.exponential
+    kinds += map(clarabel.PowerConeT, cones.power)
     P, A = scipy.sparse.csc_matrix(np.triu(problem.P)), scipy.sparse.csc_matrix(problem.A)
     return P, problem.q, A, problem.b, kinds, settings
 

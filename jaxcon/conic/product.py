@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.kernel import materialized
 from jaxcon.conic.cones import Cones
 from jaxcon.conic.kinds.base import Kind, Nonnegative, Scaling, Split, Zero
 from jaxcon.conic.kinds.exponential import Exponential
+from jaxcon.conic.kinds.power import Power
 from jaxcon.conic.kinds.second_order import SecondOrder
 from jaxcon.conic.kinds.semidefinite import Semidefinite
 from jaxcon.core.record import Record
@@ -33,6 +33,7 @@ def groups_of(cones: Cones) -> list[Group]:
     kinds += [SecondOrder(rows) if rows > 1 else Nonnegative(1) for rows in cones.second_order]
     kinds += [Semidefinite.of_side(k) if k > 1 else Nonnegative(1) for k in cones.psd]
     kinds += [Exponential(3)] * cones.exponential
+    kinds += [Power(3, np.array(cones.power))] * len(cones.power)
     starts: dict[Kind, list[int]] = {}
     for kind, start in zip(kinds, np.cumsum([0, *(kind.rows for kind in kinds)]), strict=False):
         starts.setdefault(kind, []).append(start)
@@ -100,12 +101,7 @@ class Product(Record):
     def _each(self, function: Callable[..., Any], own: Any, *vectors: Array) -> list[Any]:
         """For each group, `function(kind, its own data, its parts of the vectors)`."""
         pairs = zip(self.groups, own or [None] * len(self.groups), strict=True)
-        return [
-            materialized(jax.vmap(functools.partial(function, group.kind)))(
-                data, *map(group.of, vectors)
-            )
-            for group, data in pairs
-        ]
+        return [group.kind.each(function, data, *map(group.of, vectors)) for group, data in pairs]
 
     def _joined(self, parts: Any) -> Array:
         order = np.concatenate([group.rows.ravel() for group in self.groups])

@@ -2,11 +2,11 @@
 
 import time
 import types
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from cvxpy import SolverError
+from cvxpy import PowConeND, SolverError
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from jax.typing import DTypeLike
 
@@ -50,8 +50,12 @@ class Solver(CLARABEL):
 
     # CVXPY's `ConicSolver` for Clarabel lays out the cones as `solve_conic` does, in all versions.
 
+    # CVXPY then splits a power cone of more rows into those of three.
+    SUPPORTED_CONSTRAINTS: ClassVar = [
+        c for c in CLARABEL.SUPPORTED_CONSTRAINTS if c is not PowConeND
+    ]
     MIP_CAPABLE = True  # so that `apply` gets to refuse integers by name
-    MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
+    MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
 
     def __init__(self, method: QPMethod[Any] | None = None, dtype: DTypeLike = "float64") -> None:
         if np.dtype(dtype) not in (np.float32, np.float64):
@@ -112,9 +116,7 @@ class Solver(CLARABEL):
 
 
 def cones_of(dims: Any) -> Cones:
-    if dims.p3d or getattr(dims, "pnd", None):
-        raise SolverError("This problem needs a power cone, which jaxcon does not have.")
-    return Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp)
+    return Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
 
 
 def _as_matrix(sparse: Any, dtype: np.dtype) -> Any:

@@ -65,7 +65,7 @@ def test_errors():
         "not DPP": (cp.Problem(cp.Minimize(x), [p[0] * p[1] * x >= 1]), [p], [x]),
         "not convex": (cp.Problem(cp.Maximize(x**2), [x >= p]), [p], [x]),
         "integer": (cp.Problem(cp.Minimize(k), [k >= p]), [p], [k]),
-        "power cone": (cp.Problem(cp.Maximize(x), [cone]), [p], [x]),
+        "duals of ==": (cp.Problem(cp.Maximize(x), [cone]), [p], [cone]),
         "each parameter of the problem once: p": (plain, [], [x]),
         "only variables of the problem": (plain, [p], [k]),
     }

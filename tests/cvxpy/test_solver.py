@@ -9,11 +9,11 @@ import jaxcon as jc
 
 pytestmark = pytest.mark.x64
 
-SUITES = ["LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs"]
-# These need integers, power cones, bounds that CVXPY leaves to a solver, or the solver SDPA.
-LACKING = ("_mi_", "pcp", "_bound", "lp_7")
+SUITES = ["LPs", "QPs", "SOCPs", "SDPs", "ECPs", "PCPs", "MixedCPs"]
+# These need integers, bounds that CVXPY leaves to a solver, or the solver SDPA.
+LACKING = ("_mi_", "_bound", "lp_7")
 # Each shape compiles, and these have the cones of another.
-REPEATS = ("socp_0", "socp_2", "sdp_2", "expcone_1")
+REPEATS = ("socp_0", "socp_2", "sdp_2", "expcone_1", "pcp_2")
 STANDARD = {
     name: getattr(suite, name)
     for suite in (getattr(standard, f"StandardTest{name}") for name in SUITES)
@@ -47,10 +47,7 @@ def test_duals_statuses_and_warm_starts():
 
 
 def test_what_it_lacks():
-    x, k = cp.Variable(3), cp.Variable(integer=True)
-    power = cp.Problem(cp.Maximize(x[2]), [cp.PowCone3D(x[0], x[1], x[2], 0.3), x <= np.ones(3)])
-    with pytest.raises(cp.SolverError, match="power cone"):
-        power.solve(solver=jc.cvxpy.Solver())
+    k = cp.Variable(integer=True)
     with pytest.raises(cp.SolverError, match="integer or boolean"):
         cp.Problem(cp.Minimize(k), [k >= 0.5]).solve(solver=jc.cvxpy.Solver())
 

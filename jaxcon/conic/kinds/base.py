@@ -6,11 +6,16 @@ that frame each row of a cone has a weight of its own, as the rows of a QP do.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxcon.backend.kernel import materialized
 
 
 class Split(NamedTuple):
@@ -39,6 +44,10 @@ class Kind:
     def degree(self) -> int:
         """That of its barrier."""
         return 1
+
+    def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(kind, ...)` for each cone of a group, whose arrays are stacked."""
+        return materialized(jax.vmap(functools.partial(function, self)))(*arrays)
 
     def centre(self) -> np.ndarray:
         """The point that is on the central path as both s and z, at mu = 1."""
