@@ -31,8 +31,8 @@ class ADMM(QuadraticADMM):
         adaptive: Adapt the penalty as the solve goes. In a QP, each change costs a factorisation.
         alpha: The over-relaxation, between 0 and 2.
         linearized: Only multiply by P and A, and never form, factor or polish. By default large
-            QPs are solved so, and without `finish`, all sparse ones. False gives a large sparse
-            QP a sparse factorisation, if that fits, and no `finish`.
+            QPs are solved so, unless a CPU's kernel can factor them, and without `finish`, all
+            sparse ones. False gives a large sparse QP a sparse factorisation, if that fits.
 
     Examples:
         >>> import numpy as np

@@ -1,4 +1,4 @@
-"""Sparse MPC problems against PIQP, on one core: batches from cold, and a closed loop."""
+"""Sparse MPC on one core: from cold and in a closed loop against PIQP, and ADMM against OSQP."""
 
 import argparse
 import functools
@@ -97,6 +97,34 @@ def from_cold(plant: Plant, dtype: str) -> dict[str, float]:
     return times | {"compiling": compiling, "steps": float(found.steps.mean())}
 
 
+def osqp_for(plant: Plant, tol: float, polishing: bool) -> Callable[[], np.ndarray]:
+    """All x of the batch, each from cold. The set-up and its factorisation are kept."""
+    import osqp
+
+    solver, rows = osqp.OSQP(), sp.csc_matrix(sp.vstack([plant.A, sp.eye_array(len(plant.limits))]))
+    b = plant.right_side(plant.starts)
+    sides = [{"l": np.append(own, -plant.limits), "u": np.append(own, plant.limits)} for own in b]
+    settings = {"eps_abs": tol, "eps_rel": tol, "polishing": polishing, "warm_starting": False}
+    solver.setup(
+        sp.csc_matrix(plant.P), 0 * plant.limits, rows, **sides[0], verbose=False, **settings
+    )
+    return lambda: np.array([solver.update(**own) or solver.solve(False).x.copy() for own in sides])
+
+
+def by_admm(plant: Plant, dtype: str) -> dict[str, float]:
+    solve, runs = piqp_for(plant, 1e-11, "sparse_ldlt"), {}
+    exact = np.array([solve(state) for state in plant.starts])
+    for name, polishing in (("OSQP", False), ("polished", True)):
+        solvers = (osqp_for(plant, 10.0**-digits, polishing) for digits in range(1, 12))
+        runs[name] = next(run for run in solvers if np.abs(run() - exact).max() <= ERROR)
+    qp = plant.qp(plant.starts, dtype)
+    runs["jaxcon"], compiling = compiled(lambda qp: jc.solve_qp(qp, jc.ADMM()), qp)
+    found: Any = runs["jaxcon"]()
+    np.testing.assert_allclose(found.check().x, exact, atol=ERROR)
+    times = {name: seconds / BATCH for name, seconds in best_times(runs, 3, 0.2).items()}
+    return times | {"compiling": compiling, "steps": float(found.steps.mean())}
+
+
 def closed_loop(plant: Plant, dtype: str) -> dict[str, float]:
     """jaxcon starts from its last solution, shifted by one stage."""
 
@@ -131,27 +159,32 @@ def shifted(v: Any, stage: int) -> Any:
     return jnp.append(v[stage:], v[-stage:])
 
 
+OF_PIQP = {
+    "PIQP's LDL": ["sparse_ldlt"],
+    "its faster back end": ["sparse_ldlt", "sparse_multistage"],
+}
+PARTS = {"cold": (from_cold, OF_PIQP), "loop": (closed_loop, OF_PIQP)}
+PARTS["admm"] = by_admm, {"OSQP, polished or not": ["OSQP", "polished"]}
+
+
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench mpc", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     parser.add_argument("--horizons", nargs="+", type=int, default=HORIZONS)
     options = parser.parse_args(arguments)
     on_one_core(0)
     print(describe())
-    for part, dtype in itertools.product((from_cold, closed_loop), options.dtypes):
-        print(f"\n{part.__name__}, {dtype}: microseconds a solve")
-        ratios: dict[str, list[float]] = {"its LDL": [], "its faster back end": []}
+    for part, dtype in itertools.product(options.parts, options.dtypes):
+        print(f"\n{part}, {dtype}: microseconds a solve")
+        (run, rivals), rows = PARTS[part], []
         for states, horizon in itertools.product(STATES, options.horizons):
-            found = part(Plant(states, horizon), dtype)
+            rows.append(found := run(Plant(states, horizon), dtype))
             steps, compiling = found.pop("steps"), found.pop("compiling")
-            ldl, staged = found["sparse_ldlt"], found["sparse_multistage"]
-            for own, seconds in zip(ratios.values(), (ldl, min(ldl, staged)), strict=True):
-                own.append(seconds / found["jaxcon"])
             times = ", ".join(f"{name} {seconds * 1e6:6.0f}" for name, seconds in found.items())
             size = f"{states:2} states x {horizon:3}"
             print(f"{size}: {times}; {steps:4.1f} steps, compile {compiling:.1f} s", flush=True)
-        for name, own in ratios.items():
-            mean = statistics.geometric_mean(own)
-            print(
-                f"Speed over PIQP with {name}: {mean:.2f}x, from {min(own):.2f} to {max(own):.2f}"
-            )
+        for rival, names in rivals.items():
+            ratios = [min(row[name] for name in names) / row["jaxcon"] for row in rows]
+            mean = statistics.geometric_mean(ratios)
+            print(f"Speed over {rival}: {mean:.2f}x, from {min(ratios):.2f} to {max(ratios):.2f}")

@@ -26,9 +26,9 @@ from jaxcon.core.solution import Solution
 from jaxcon.cvxpy.duals import dual_reader
 from jaxcon.cvxpy.solver import MOST_DENSE_ENTRIES, Solver, cones_of
 from jaxcon.linalg.packing import Entries, outlined
+from jaxcon.qp import sparse_native
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.problem import QP
-from jaxcon.qp.solve import suits_sparse_kernel
 from jaxcon.solve_conic import solve_conic
 
 
@@ -140,7 +140,7 @@ def _in_fastest_form(data: dict[str, Any], cones: Cones, method: Any) -> dict[st
     sparse = data | {name: outlined(entries, name == "P") for name, entries in lists.items()}
     if cones.rows == cones.zero + cones.nonnegative and device_of(None).platform == "cpu":
         qp = QP(sparse["P"], data["q"], A=sparse["A"], upper=data["b"])
-        if suits_sparse_kernel(qp, method):
+        if sparse_native.takes(qp, method):
             return sparse
     for name, (values, rows, columns, shape) in lists.items():
         if math.prod(shape) <= max(MOST_DENSE_ENTRIES, 4 * len(rows)):

@@ -111,7 +111,7 @@ def prepare_qp(qp: QP, method: QPMethod[Any] | None = None) -> PreparedQP:
         [0. 1.]
     """
     _chosen(checked_qp(qp), method)
-    if suits_sparse_kernel(qp, method) and device_of(qp).platform == "cpu":
+    if sparse_native.takes(qp, method) and device_of(qp).platform == "cpu":
         return PreparedQP(qp, method, None, ())  # its pattern is all that the kernel keeps
     return prepared_for(qp, method or _default(qp))
 
@@ -164,12 +164,6 @@ def _default(qp: QP, dtype: Any = None) -> QPMethod[Any]:
     return ActiveSet() if qp.n <= _LARGEST_FOR_ACTIVE_SET else InteriorPoint()
 
 
-def suits_sparse_kernel(qp: QP, method: Any) -> bool:
-    """For the method that a user gave."""
-    is_its_own = isinstance(method, InteriorPoint) and not method.short_step
-    return (method is None or is_its_own) and sparse_native.takes(qp, method is None)
-
-
 def suits_interior_point(qp: QP, dtype: Any) -> bool:
     if has_operators(qp) and qp.m * qp.n > _MOST_DENSE_ENTRIES:
         return False
@@ -190,7 +184,7 @@ def _solve(
     qp: QP, kept: Any, method: Any, limits: Limits, warm_start: Any, smoothing: Any, options: Any
 ) -> Solution:
     progress, kept_for, device = options
-    is_sparse = not progress and suits_sparse_kernel(qp, method)
+    is_sparse, chosen = not progress and sparse_native.takes(qp, method), method
     method, wide = (
         checked_method(qp, method, device),
         resolve_method(method or _default(qp, np.float64), qp),
@@ -204,7 +198,7 @@ def _solve(
 
     def on(platform: Platform | None, qp: QP, limits: Limits, start: Any) -> Solution:
         if platform and is_sparse and sparse_native.runs_on(platform):
-            return sparse_native.solve(qp, limits, start[1])
+            return sparse_native.solve(qp, limits, start[1], chosen)
         if platform is None or (has_kernel(qp, method) and not bar and native.runs_on(platform)):
             return solver.solve(qp, limits, start, Stage.OWN)[0]
         return judged(solver, platform, qp, limits, start)[0][0]

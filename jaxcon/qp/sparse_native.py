@@ -1,4 +1,4 @@
-"""The interior-point method by the C++ kernel for sparse QPs, and when that is the faster way."""
+"""Solves by the C++ kernel for sparse QPs, and when that is the faster way."""
 
 import functools
 import math
@@ -24,6 +24,8 @@ from jaxcon.linalg.operators import Matrix, ranks
 from jaxcon.linalg.outline import LEAST_SPARSE, MOST_ENTRIES, Outline, outline_of, values_of
 from jaxcon.linalg.packing import Entries, outlined
 from jaxcon.linalg.vectors import Pair
+from jaxcon.qp.admm.method import QuadraticADMM
+from jaxcon.qp.interior_point.method import InteriorPoint
 from jaxcon.qp.problem import QP, RANKS, has_operators, has_soft_rows
 from jaxcon.qp.setup.prepared import empty_solution, matrices_of
 from jaxcon.qp.setup.warm_start import WARM_RANKS, WarmStart
@@ -34,12 +36,15 @@ _WORK_FOR_ENTRY, _WORK_IN_ANY_CASE = 5e4, 1e9
 _TIME_TO_CONVERT = 1e6  # a call from Python spends it on finding a dense matrix's pattern
 
 
-def takes(qp: QP, is_default: bool) -> bool:
-    """Whether the kernel can solve it, and for the default method, whether it should."""
+def takes(qp: QP, method: Any) -> bool:
+    """Whether the kernel has the method that a user gave, and for None, whether it is faster."""
+    is_admm = isinstance(method, QuadraticADMM) and method.finish and not method.linearized
+    if method and not (is_admm or (isinstance(method, InteriorPoint) and not method.short_step)):
+        return False
     if has_soft_rows(qp) or not has_operators(qp) or not has_cpu_kernels():
         return False
     pattern = pattern_of(*matrices_of(qp))
-    return pattern is not None and (not is_default or _is_faster(pattern, qp.n, qp.m))
+    return pattern is not None and (bool(method) or _is_faster(pattern, qp.n, qp.m))
 
 
 def without_zeros(qp: QP) -> QP:
@@ -57,7 +62,7 @@ def without_zeros(qp: QP) -> QP:
         if np.count_nonzero(M) <= min(M.size / 4, MOST_ENTRIES):
             rows, columns = np.nonzero(M)
             changes[name] = outlined(Entries(M[rows, columns], rows, columns, M.shape), name == "P")
-    return sparse if changes and takes(sparse := qp.replace(**changes), True) else qp
+    return sparse if changes and takes(sparse := qp.replace(**changes), None) else qp
 
 
 def runs_on(platform: Platform) -> bool:
@@ -91,11 +96,14 @@ def _analysed(P: Outline, A: Outline, n: int, m: int) -> Pattern | None:
     return analysed(n, m, (P.rows, P.columns), (A.rows, A.columns), most)
 
 
-def solve(qp: QP, limits: Limits, start: WarmStart | None) -> Solution:
-    """On a platform that it `runs_on`."""
+def solve(qp: QP, limits: Limits, start: WarmStart | None, method: Any) -> Solution:
+    """On a platform that it `runs_on`, for the method that a user gave."""
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
     data, axes = vectors | limits._asdict(), RANKS | WARM_RANKS._asdict()
     data |= start._asdict() if start else {}
+    if isinstance(method, QuadraticADMM):
+        data["admm"] = np.array([method.rho, method.alpha, method.adaptive], qp.dtype)
+        axes["admm"] = 1
     empty = empty_solution(qp.n, qp.m, qp.dtype)
     names = [name for name in qp_calls.OUTPUTS if getattr(empty, name) is not None]
     like = [getattr(empty, name) for name in names]

@@ -1,4 +1,4 @@
-"""Sparse QPs by the sparse factorisation, against Clarabel, HiGHS and finite differences."""
+"""Sparse QPs by the factorisation in plain JAX, against Clarabel, HiGHS and finite differences."""
 
 import jax
 import numpy as np
@@ -10,9 +10,16 @@ from scipy import optimize
 import jaxcon as jc
 from bench.sparse import problems
 from bench.stress.problems import by_clarabel
+from jaxcon.kernels.library import plain_jax
 from tests.derivatives import assert_slopes_agree, nudged, slopes_of
 
 pytestmark = [pytest.mark.x64, pytest.mark.slow]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def without_kernels():
+    with plain_jax(True):
+        yield
 
 
 def minimizer(problem):

@@ -20,8 +20,12 @@ from tests.qp.test_properties import ACCURACY, assert_optimal, assert_proves_its
 
 pytestmark = pytest.mark.x64
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
-solve_padded = jax.jit(jax.vmap(as_sparse_qp))
 seeds = st.integers(0, 2**32)
+
+
+@jax.jit
+def solve_padded(data, method=None):
+    return jax.vmap(lambda own: as_sparse_qp(own, method=method))(data)
 
 
 def is_by_kernel(function, *args):
@@ -34,10 +38,11 @@ def minimizer(problem):
 
 @DTYPES
 @pytest.mark.parametrize("kind", STATUS)
+@pytest.mark.parametrize("method", [None, jc.ADMM()], ids=["default", "admm"])
 @given(seed=seeds)
-def test_status_answer_and_proof(dtype, kind, seed):
+def test_status_answer_and_proof(dtype, kind, method, seed):
     given = random_problems(kind, seed)
-    found = jax.device_get(solve_padded(stacked(given, dtype)))
+    found = jax.device_get(solve_padded(stacked(given, dtype), method))
     for i, problem in enumerate(given):
         assert name(found[i]) == STATUS[kind] and found.x.dtype == dtype
         assert_proves_its_status(problem, found[i], ACCURACY[dtype])
@@ -120,6 +125,20 @@ def test_a_useless_warm_start_and_too_few_steps():
         np.testing.assert_allclose(jc.solve_qp(qp, warm_start=start).check().x, right.x, atol=1e-8)
     found = jc.solve_qp(qp, max_steps=2)
     assert found.status_name == "MAX_STEPS" and found.steps == 2
+
+
+def test_admm_cut_short_gives_its_iterate_and_resumes_it():
+    problem = problems.mpc(20)
+    qp, right, found, errors = jc.QP(**problem), minimizer(problem), None, []
+    assert is_by_kernel(jc.solve_qp, qp, jc.ADMM())
+    for _ in range(3):
+        found = jc.solve_qp(qp, jc.ADMM(), max_steps=5, warm_start=found)
+        assert found.status_name == "MAX_STEPS" and found.steps == 5
+        errors.append(np.linalg.norm(found.x - right))
+    assert np.linalg.norm(right) > errors[0] > errors[1] > errors[2]
+    found = jc.solve_qp(qp, jc.ADMM(), warm_start=found).check()
+    np.testing.assert_allclose(found.x, right, atol=1e-6)
+    assert jc.solve_qp(qp, jc.ADMM(), warm_start=found).steps == 2
 
 
 def test_derivatives_in_all_the_data():

@@ -29,6 +29,7 @@ enum Input : std::uint8_t {
   kActive,         // the rows of A, and then any bounds, that the derivative holds
   kTargets,        // its right-hand side for those
   kTermsOfBounds,  // (m,) for bounds that were computed, the size of their terms
+  kAdmm,           // (3,) rho, alpha and whether rho adapts, if a sparse solve begins with ADMM
   kInputCount,
 };
 

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "qp/arrays.h"
+#include "sparse_qp/admm.h"
 #include "sparse_qp/derivative.h"
 #include "sparse_qp/interior_point.h"
 #include "sparse_qp/last_attempt.h"
@@ -131,7 +132,8 @@ class Worker {
   static Limits limits_of(const Arrays& arrays) {
     const double tol = arrays[kTol].get(0);
     const int steps = *arrays[kMaxSteps].as<int>();
-    Limits limits{tol, tol / 10, tol, steps < 0 ? 3 * kStepsOfAttempt : steps};
+    const int usual = 3 * kStepsOfAttempt + (arrays[kAdmm] ? Admm::kMostSteps : 0);
+    Limits limits{tol, tol / 10, tol, steps < 0 ? usual : steps};
     if (arrays[kTol].type == Type::kFloat32) {
       limits.goal = max(1e-7 * tol, min(tol, 1e-11));
       limits.accepted = min(tol, max(1e-4 * tol, 1e-6));
@@ -149,8 +151,13 @@ class Worker {
     steps_ = 0;
     ray_.assign(n_, 0);
     if (status == kRunning) {
-      status = attempt(problem_, load_warm_start(arrays) ? &answer_ : nullptr, /*keen=*/false);
-      std::swap(answer_, method_.best);
+      const bool is_warm = load_warm_start(arrays);
+      if (arrays[kAdmm]) {
+        status = attempt_after_admm(arrays[kAdmm], is_warm);
+      } else {
+        status = attempt(problem_, is_warm ? &answer_ : nullptr, /*keen=*/false);
+        std::swap(answer_, method_.best);
+      }
       status = status == kSolved || status == kOutOfSteps ? status : diagnose(status);
       if (status == kSolved && is_held_by_rounding()) {
         status = kUnbounded;
@@ -182,6 +189,24 @@ class Worker {
     const Status status = method_.solve(problem, own, warm, keen);
     steps_ += method_.steps;
     return status == kOutOfSteps && steps_ < limits_.steps ? kStalled : status;
+  }
+
+  // ADMM's iterate is the warm start, and the answer too if it is the better when the steps run
+  // out.
+  Status attempt_after_admm(Entries options, bool is_warm) {
+    answer_ = is_warm ? answer_ : Answer(n_, m_);
+    steps_ = Admm(problem_, factor_, answer_)
+                 .run({options.get(0), options.get(1), options.get(2) != 0}, limits_.steps);
+    const bool is_usable = is_finite(answer_.x) && is_finite(answer_.y);
+    const Status status = attempt(problem_, is_usable ? &answer_ : nullptr, /*keen=*/false);
+    if (status == kOutOfSteps && is_usable) {
+      Residuals(n_, m_).test(problem_, 0, answer_);
+      if (steps_ > method_.steps && (method_.steps == 0 || answer_.error < method_.best.error)) {
+        return answer_.error <= limits_.accepted ? kSolved : status;
+      }
+    }
+    std::swap(answer_, method_.best);
+    return status;
   }
 
   // With another scaling, and a weaker proximal term.
