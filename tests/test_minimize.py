@@ -177,7 +177,7 @@ INVALID = {
     r"Box has none, as it is unbounded": lambda: run(sets.Box(0), method=jc.FrankWolfe()),
     r"projection, .*Use method=FrankWolfe": lambda: run(BY_LMO, method=jc.ProjectedGradient()),
     "needs a convex set": lambda: run(sets.L2Sphere(), method=jc.FrankWolfe()),
-    "trust_region needs": lambda: run(sets.L2Ball(), method=jc.FrankWolfe(trust_region=1)),
+    "trust_region needs": lambda: run(BY_LMO, method=jc.FrankWolfe(trust_region=1)),
     "it is empty": lambda: run(sets.CappedSimplex(1, 0.1)),
     "must be a set": lambda: run(jnp.abs),
     "real scalar": lambda: run(fun=jnp.square),

@@ -92,7 +92,7 @@ def test_one_rule_for_warm_starts(door):
     warm = solve(warm_start=found, max_steps=1)
     assert warm.ok and not cold.ok
     assert not solve(warm_start=spoiled, max_steps=1).ok
-    for status in jc.Status:
+    for status in sorted(set(jc.Status) - {jc.Status.MAX_RANK}):  # only a Factored x has that
         resumes = status.name in ("SOLVED", "MAX_STEPS", "STALLED")
         start = found.replace(status=jnp.int32(status))
         chex.assert_trees_all_close(solve(warm_start=start, max_steps=1).x, (cold, warm)[resumes].x)
