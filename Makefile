@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(shell find jaxcon/kernels -name '*.h' -o -name '*.cc' -o -name '*.cu')
 # These depend most on XLA's optimizer, or on JAX's and CVXPY's interfaces.
-QUICK := tests/backend/test_kernel.py tests/backend/test_reductions.py tests/sets/test_answers.py \
+QUICK := tests/conic/test_native.py tests/backend/test_reductions.py tests/sets/test_answers.py \
 	tests/linalg/test_refinement.py tests/backend/test_batching.py tests/backend/test_closure.py \
 	tests/kernels/test_library.py tests/core/test_solution.py tests/engine tests/linalg/test_multifrontal.py \
 	tests/qp/test_solve.py tests/qp/test_native.py tests/qp/test_derivative.py \

@@ -59,7 +59,6 @@ def test_solve_qp(platform, method, n):
     solve = jax.jit(lambda data: jc.solve_qp(jc.QP(**data), method))
     code = checked_code(solve, platform, data)
     assert bool(re.search(r"[<x]f64>", code)) == (platform != "tpu")  # for the verdict
-    assert "xla_cpu_small_call" not in code
 
 
 @PLATFORMS

@@ -68,7 +68,7 @@ def test_imports_point_down_and_form_no_circle():
 
 
 def test_only_the_backend_knows_of_the_kernel_and_the_platform():
-    knowledge = r"in_kernel|kernel_enabled|xla_metadata|platform_dependent|__version_info__"
+    knowledge = r"platform_dependent|__version_info__"
     for file in ROOT.glob("jaxcon/**/*.py"):
         assert file.parent.name == "backend" or not re.search(knowledge, file.read_text()), file
         assert file.parent.name in ("backend", "kernels") or "jax.extend" not in file.read_text()

@@ -1,4 +1,4 @@
-"""Other versions of JAX: the oldest, Colab's, and later ones that treat the kernel differently."""
+"""Other versions of JAX: one that is too old, and Colab's."""
 
 import json
 import subprocess
@@ -7,17 +7,13 @@ import tomllib
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
 import jaxcon as jc
-from jaxcon.backend import kernel, versions
-from tests.generators import quick
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-MARK = "xla_cpu_small_call"
 
 
 def test_colab_meets_every_requirement_of_the_notebooks():
@@ -40,53 +36,6 @@ def test_a_status_from_an_array():
     assert jc.Status(jax.numpy.int32(3)) is jc.Status.INFEASIBLE
     with pytest.raises(ValueError, match="not a valid Status"):
         jc.Status(jax.numpy.int32(99))
-
-
-@pytest.fixture
-def changed(monkeypatch):
-    """What the test changes is seen by new traces, and by none of a later test."""
-    monkeypatch.delenv("JAXCON_CPU_KERNEL", raising=False)
-    jax.clear_caches()
-    yield monkeypatch
-    jax.clear_caches()
-
-
-def with_mark_renamed(value, **marks):
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    return set_xla_metadata(value, **{f"unknown_{i}": v for i, v in enumerate(marks.values())})
-
-
-LATER = {
-    "switched off": lambda patch: patch.setenv("JAXCON_CPU_KERNEL", "0"),
-    "not tested": lambda patch: patch.setattr(versions, "JAXLIB", (0, 99, 0)),
-    "marks removed": lambda patch: patch.setattr(versions, "set_xla_metadata", None),
-    "marks ignored": lambda patch: patch.setattr(versions, "set_xla_metadata", with_mark_renamed),
-}
-
-
-def nearest_in_cone(target):
-    return jc.solve_conic(np.eye(3), -target, -np.eye(3), np.zeros(3), jc.Cones(second_order=(3,)))
-
-
-@pytest.mark.parametrize("change", quick(["switched off"], LATER))
-def test_without_the_mark_the_answers_stay(change, changed):
-    LATER[change](changed)
-    target = np.array([[0.0, 2, 0], [3, 1, 1], [-3, 1, 1]])
-    lowered = jax.jit(nearest_in_cone).lower(target)
-    assert MARK not in lowered.as_text()
-    found = lowered.compile()(target).check()
-    np.testing.assert_allclose(found.x, [[1, 1, 0], [3, 1, 1], [0, 0, 0]], atol=1e-7)
-
-
-def test_the_switch(changed):
-    assert MARK in jax.jit(nearest_in_cone).lower(np.ones((5, 3))).as_text()
-    LATER["not tested"](changed)
-    changed.setenv("JAXCON_CPU_KERNEL", "1")
-    assert kernel.kernel_enabled()
-    changed.setenv("JAXCON_CPU_KERNEL", "maybe")
-    with pytest.raises(ValueError, match="JAXCON_CPU_KERNEL must be 0 or 1, got 'maybe'"):
-        kernel.kernel_enabled()
 
 
 def code_cells(path):

@@ -34,12 +34,6 @@ def on_each_device(
     return _manually(function, mesh, specs, jax.P(*axes), arrays, *shared)
 
 
-def whole_on_each_device(function: Callable[[Tree], Tree], data: Tree) -> Tree:
-    """Run a function that cannot communicate: each device gets all the data."""
-    mesh = mesh_of(data)
-    return function(data) if mesh is None else _manually(function, mesh, jax.P(), jax.P(), data)
-
-
 def _manually(function: Callable[..., Tree], mesh: Any, cut: Any, joined: Any, *args: Tree) -> Tree:
     names = {*mesh.explicit_axes, *mesh.auto_axes}
     with jax.sharding.use_abstract_mesh(mesh):

@@ -1,35 +1,10 @@
 """Operations that XLA compiles well only if they are written in a certain way."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.indexing import pick, put
-from jaxcon.backend.kernel import in_kernel, materialize
-from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.sharding import mesh_of
-from jaxcon.backend.tuning import (
-    MOST_OUTER_PRODUCTS,
-    TPU_TILE,
-)
-
-T = TypeVar("T")
-
-_REGISTER = 32  # bytes
-
-
-def weighted_gram(X: Array, weights: Array) -> Array:
-    """X' diag(weights) X. A kernel makes it row by row, with each row in whole registers."""
-    if not in_kernel():
-        return X.T @ (weights[:, None] * X)
-    n, lanes = X.shape[1], _REGISTER // X.dtype.itemsize
-    wide = lax.dynamic_update_slice(jnp.zeros((len(X), n + -n % lanes), X.dtype), X, (0, 0))
-    wide, Xt = materialize(wide), materialize(X.T * materialize(weights))
-    zeros = jnp.zeros((n, wide.shape[1]), X.dtype)
-    return materialize(for_range(n, lambda i, Z: put(Z, i, pick(Xt, i) @ wide), zeros)[:, :n])
+from jaxcon.backend.tuning import MOST_OUTER_PRODUCTS, TPU_TILE
 
 
 def matmul(X: Array, Y: Array) -> Array:
@@ -51,12 +26,3 @@ def minus_squares(matrix: Array, rows: Array, weights: Array) -> Array:
     for weight, row in zip(weights, rows, strict=True):
         matrix -= jnp.outer(weight * row, row)
     return matrix
-
-
-def if_needed(needed: Array, compute: Callable[[], T], otherwise: T | None = None) -> T:
-    """`compute()`. Unless it is `needed`, `otherwise` (by default zeros) must do as well."""
-    if not in_kernel():
-        return compute()
-    if otherwise is None:
-        otherwise = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-    return lax.cond(needed, compute, lambda: otherwise)

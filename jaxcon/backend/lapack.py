@@ -12,7 +12,6 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxcon.backend.kernel import in_kernel
 from jaxcon.backend.lockstep import in_turn
 from jaxcon.backend.tuning import LARGEST_ELIMINATION
 from jaxcon.core.precision import full_precision
@@ -20,7 +19,7 @@ from jaxcon.core.precision import full_precision
 
 def prefers_lapack(n: int) -> bool:
     """Whether LAPACK factors a matrix of this size faster than a loop over its rows."""
-    return n > LARGEST_ELIMINATION and not in_kernel()
+    return n > LARGEST_ELIMINATION
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,7 +4,6 @@ A schedule takes a task, the batch's shape and its data, and gives the results a
 batch is lowered once the platform is known, so only that platform's schedule is ever traced.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -12,11 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.devices import whole_on_each_device
-from jaxcon.backend.kernel import as_one_kernel, kernel_enabled
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.products import products_as_sums
-from jaxcon.backend.schedules import Task, in_lockstep, is_shared, one_by_one, taken
+from jaxcon.backend.schedules import Task, in_lockstep, is_shared, taken
 from jaxcon.backend.target import CPU, GPU, TPU, targeting
 from jaxcon.backend.tuning import (
     CHUNK_BYTES,
@@ -32,12 +29,9 @@ Schedule = Callable[[Task, tuple[int, ...], Tree], Tree]
 
 
 def for_cpu(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
-    """In a single kernel, or else in chunks that fit the cache."""
+    """In chunks that fit the cache."""
     with targeting(CPU):
         work, size = task.workload, math.prod(shape)
-        if work.suits_kernel and not task.bar and kernel_enabled():
-            solve = functools.partial(one_by_one, task, shape)
-            return whole_on_each_device(functools.partial(as_one_kernel, solve), data)
         most = min(max(CHUNK_BYTES // work.footprint, 1), LARGEST_CHUNK)
         # The chunks are evened out, so that the last is full too.
         return in_lockstep(task, shape, math.ceil(size / math.ceil(size / most)), data)

@@ -1,6 +1,6 @@
-"""The orders in which a batch is worked through: one problem at a time, or many in step.
+"""A task for a batch, and the order in which plain JAX works through it: many problems in step.
 
-Both pass over the open problems until none asks for another attempt, and prepare shared data once
+It passes over the open problems until none asks for another attempt, and prepares shared data once
 in each pass. The leaves of `data` start with axes that broadcast to `shape`; results have one axis
 for the whole batch.
 """
@@ -13,11 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.backend.indexing import IN_RANGE, pick, put
-from jaxcon.backend.kernel import LONGEST, fuse_scalars, materialize
+from jaxcon.backend.indexing import IN_RANGE
 from jaxcon.backend.lockstep import select
 from jaxcon.backend.progress import Bar
-from jaxcon.backend.tuning import LARGEST_FOR_KERNEL
 from jaxcon.core.arrays import Tree
 
 
@@ -27,13 +25,6 @@ class Workload(NamedTuple):
     n: int  # the side of the square matrices that it factors
     longest: int  # the length of its longest vector
     footprint: int  # the bytes that its inner loop touches
-    # No product of two matrices, decomposition, scatter or sort, as `kernel.py` requires.
-    vector_operations_only: bool = False
-
-    @property
-    def suits_kernel(self) -> bool:
-        fits = self.n <= LARGEST_FOR_KERNEL and self.longest < LONGEST
-        return fits and self.vector_operations_only
 
 
 class FastPath(NamedTuple):
@@ -84,35 +75,6 @@ def by_kernel_alone(native: Any, empty: Tree) -> Task:
         workload=Workload(1, 1, sum(a.nbytes for a in jax.tree.leaves(empty))),
         native=native,
     )
-
-
-def one_by_one(task: Task, shape: tuple[int, ...], data: Tree) -> Tree:
-    """Solve each problem alone, so that it takes its own steps and branches and no others."""
-    size = math.prod(shape)
-    all_shared = all(is_shared(a, shape) for a in jax.tree.leaves(data[0]))
-
-    def one_pass(carry: Tree) -> Tree:
-        attempt, count, queue, results = carry
-        shared = task.prepare(taken(data[0], shape, None), attempt) if all_shared else None
-
-        def one_problem(position: Array, outcome: Tree) -> Tree:
-            still_open, queue, results = outcome
-            i = pick(queue, position)
-            matrices, rest = taken(data, shape, i)
-            prepared = shared if all_shared else task.prepare(matrices, attempt)
-            # Without `fuse_scalars`, XLA would copy all the results for each problem.
-            previous = fuse_scalars(jax.tree.map(lambda a: pick(a, i), results))
-            new, again = fuse_scalars(task.solve(prepared, rest, attempt, previous))
-            results = jax.tree.map(lambda a, b: put(a, i, b), results, new)
-            return still_open + again, put(queue, still_open, i), results
-
-        zero = jnp.int32(0)
-        return attempt + 1, *lax.fori_loop(zero, count, one_problem, (zero, queue, results))
-
-    start = jnp.int32(0), jnp.int32(size), lax.iota(jnp.int32, size), empty_results(task, size)
-    if task.attempts == 1:
-        return one_pass(start)[-1]
-    return lax.while_loop(lambda c: (c[0] < task.attempts) & (c[1] > 0), one_pass, start)[-1]
 
 
 def in_lockstep(
@@ -171,11 +133,7 @@ def empty_results(task: Task, size: int) -> Tree:
 
 
 def _rows(array: Array, index: Array) -> Array:
-    if index.ndim:
-        return array.at[index].get(**IN_RANGE)
-    if array.ndim < 3:
-        return pick(array, index)
-    return materialize(pick(lax.collapse(array, 1), index)).reshape(array.shape[1:])
+    return array.at[index].get(**IN_RANGE)
 
 
 def _positions(mask: Array) -> Array:

@@ -5,8 +5,6 @@ from typing import Any
 # Up to this size a loop over the rows of the batch beats a LAPACK call for each matrix.
 LARGEST_ELIMINATION = 48
 
-# Beyond this many variables, the libraries' factorisation and products outrun a kernel's own.
-LARGEST_FOR_KERNEL = 256
 # What a chunk's inner loop touches should fit a core's L2 cache. Beyond a certain count, waiting
 # for the chunk's slowest problem costs more than is saved in overhead for each operation.
 CHUNK_BYTES, LARGEST_CHUNK = 2**19, 128

@@ -9,7 +9,6 @@ import jax
 import jaxlib.version
 
 OLDEST = (0, 7, 2)
-NEWEST = (0, 12)  # with any patch number
 JAXLIB = jaxlib.version.__version_info__
 
 if jax.__version_info__ < OLDEST:
@@ -31,17 +30,10 @@ def _find(name: str, *modules: str) -> Any:
 
 enable_x64: Callable[[bool], Any] = _find("enable_x64", "jax", "jax.experimental")
 reshard: Callable[[Any, Any], Any] = _find("reshard", "jax", "jax.sharding")
-# Experimental, so a later JAX may have none.
-set_xla_metadata: Any = _find("set_xla_metadata", "jax.experimental.xla_metadata")
 _ManualAxisType = _find("ManualAxisType", "jax.sharding")
 # On a CPU, 0.10's maximum of 4,096 floats or more skips NaN, even if those are a whole batch's.
 # 0.7.2's and 0.12's do not.
 MAX_LOSES_NAN = (0, 8) <= JAXLIB < (0, 12)
-
-
-def is_tested() -> bool:
-    """Whether jaxcon has been tested with this release of XLA, which comes with jaxlib."""
-    return JAXLIB[:2] <= NEWEST
 
 
 def default_width(bits: int) -> Any:

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.backend.lockstep import for_range, select, while_each
+from jaxcon.conic.native import words_of
 from jaxcon.conic.newton import Iterate, Program, linearize, polished
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution, with_status
@@ -26,6 +27,8 @@ from jaxcon.core.status import RUNNING, Status
 from jaxcon.engine.driver import Limits, running
 from jaxcon.linalg.vectors import matvec, norm_inf, rms, with_diagonal
 from jaxcon.qp.method import QPMethod
+from jaxcon.qp.native import suits_kernel
+from jaxcon.qp.problem import QP
 from jaxcon.qp.setup.prepared import Prepared
 from jaxcon.qp.setup.warm_start import WarmStart, is_warm, starting_point
 from jaxcon.qp.termination.certificates import Certificate
@@ -136,13 +139,11 @@ def _centred(program: Program, point: Iterate) -> tuple[Iterate, Array]:
 class ConicInteriorPoint(QPMethod[ConicState]):
     """What `InteriorPoint` runs on a cone program."""
 
-    small: bool  # whether it needs no decomposition, and no long sum
-
-    _static = ("small",)
     _factors_P: ClassVar = False
 
-    def _suits_kernel(self) -> bool:
-        return self.small
+    def _cones_for_kernel(self, qp: QP, cones: Any) -> Any:
+        is_plain = suits_kernel(qp.P, qp.A, qp.n, has_slacks=False)
+        return words_of(cones.cones, qp.n) if is_plain else None
 
     def _default_steps(self, n: int, m: int) -> int:
         return 300

@@ -17,8 +17,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.idioms import if_needed
-from jaxcon.backend.kernel import materialized
 from jaxcon.backend.lockstep import for_range, select, while_each
 from jaxcon.conic.product import Product
 from jaxcon.core.precision import epsilon, precision
@@ -52,7 +50,7 @@ class Program(NamedTuple):
     def of(cls, problem: Prepared) -> "Program":
         matrices, (x_scale, y_scale), cones = problem.matrices, problem.scales(), problem.cones
         present, size = problem.upper < jnp.inf, or_one(matrices.row_size)
-        A = materialized(jnp.where)(present[:, None], dense(matrices.A), 0 * problem.q)
+        A = jnp.where(present[:, None], dense(matrices.A), 0 * problem.q)
         b = jnp.where(present, problem.upper, x_scale * size * cones.centre(size.dtype))
         matrices = matrices._replace(P=dense(matrices.P), A=A, row_size=size)
         return cls(matrices, problem.q, b, cones, x_scale, y_scale)
@@ -76,9 +74,9 @@ def linearize(
     """
     rotated = jax.vmap(lambda column: program.cones.rotated(frame, column), 1, 1)
     matrices, eps = program.matrices, epsilon(stiffness)
-    matrices = matrices._replace(A=materialized(rotated)(matrices.A))
+    matrices = matrices._replace(A=rotated(matrices.A))
     delta = eps**0.5 / 8 * matrices.row_size**2 / stiffness
-    scale = materialized(jnp.reciprocal)(on_dy + delta * on_ds)
+    scale = 1 / (on_dy + delta * on_ds)
     rho = eps**0.75 * stiffness / matrices.column_scale**2
     reduced = normal_equations(matrices, on_ds * scale, rho)
 
@@ -89,7 +87,7 @@ def linearize(
             return r, p, third + on_ds * d.s + on_dy * d.y
 
         def refine(i: Array, d: Iterate) -> Iterate:
-            r, p, c = if_needed(i > 0, lambda: left(d), (dual, primal, third))
+            r, p, c = left(d)
             dx, Adx = reduced(r, (on_ds * p - c) * scale)
             ds, dy = -(c * delta + on_dy * (p + Adx)) * scale, (on_ds * (p + Adx) - c) * scale
             return Iterate(d.x + dx, d.s + ds, d.y + dy)

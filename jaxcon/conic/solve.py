@@ -11,9 +11,10 @@ from jax import Array
 
 from jaxcon.backend.batching import over_batch
 from jaxcon.backend.float64 import widened
-from jaxcon.backend.kernel import LONGEST
 from jaxcon.backend.progress import Bar
+from jaxcon.backend.regions import Platform
 from jaxcon.backend.sharding import automatically
+from jaxcon.backend.target import CPU
 from jaxcon.conic.admm import ConicADMM
 from jaxcon.conic.balance import row_factors
 from jaxcon.conic.cones import Cones
@@ -46,7 +47,7 @@ def _method_for(qp: QP, cones: Cones, method: Any, dtype: Any) -> QPMethod[Any]:
         raise TypeError(
             f"method must be None, InteriorPoint() or ADMM() for cones; got {method!r}."
         )
-    return ConicInteriorPoint(small=not cones.psd and qp.m * qp.n < LONGEST)
+    return ConicInteriorPoint()
 
 
 def checked_options(qp: QP, cones: Cones, method: Any, tol: Any, max_steps: Any) -> Any:
@@ -79,6 +80,13 @@ class _ConeSolver(QPSolver):
             return automatically(rule, self._qp(data), solution, like=solution)
         qp, solution = _scaled(self._qp(data), factors), _unscaled(solution, 1 / factors)
         return _unscaled(automatically(rule, qp, solution, like=solution), factors)
+
+    def begins_in_float32(self, data: Any, platform: Platform) -> bool:
+        qp = self._qp(data)
+        is_native = self.in_float64._cones_for_kernel(qp, self.cones) is not None
+        return not (is_native and platform.kernels == CPU) and super().begins_in_float32(
+            qp, platform
+        )
 
     def is_fragile(self, data: Any, solution: Solution) -> Array:
         return super().is_fragile(self._qp(data), solution)

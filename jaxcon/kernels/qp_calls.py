@@ -1,4 +1,4 @@
-"""The calls of the kernels for batches of QPs, whose sources are in qp/ and sparse_qp/."""
+"""The calls of the kernels for batches of QPs, whose sources are in qp/, sparse_qp/ and cones/."""
 
 import enum
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from jaxcon.kernels.library import SPARSE_QP, TARGET
 # In the order of qp/batch.h.
 INPUTS = ["P", "diagonal", "q", "A", "lower", "upper", "x_lower", "x_upper", "offset", "penalty"]
 INPUTS += ["quadratic_penalty", "tol", "max_steps", "x", "dual", "bound_dual", "status", "factor"]
-INPUTS += ["active", "targets", "terms_of_bounds", "admm"]
+INPUTS += ["active", "targets", "terms_of_bounds", "admm", "cones"]
 OUTPUTS = ["x", "dual", "bound_dual", "ray", "objective", "status", "cause", "steps"]
 OUTPUTS += ["primal_residual", "dual_residual", "gap", "violation"]  # and then the working set
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.backend.indexing import indices, pick, pick_by_mask, put, put_rows
-from jaxcon.backend.kernel import materialize
 from jaxcon.backend.lapack import one_at_a_time, prefers_lapack
 from jaxcon.backend.lockstep import for_range
 from jaxcon.backend.target import GPU, TPU, target
@@ -31,7 +30,7 @@ def cholesky_and_inverse(K: Array) -> Pair:
         return put(R, k, row)
 
     R = for_range(n, next_row, jnp.zeros((n, 2 * n), K.dtype))
-    return R[:, :n].T, materialize(R[:, n:])
+    return R[:, :n].T, R[:, n:]
 
 
 def _in_place(K: Array) -> Pair:

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.backend.idioms import weighted_gram
 from jaxcon.backend.indexing import indices
 from jaxcon.backend.lockstep import for_range
 from jaxcon.core.arrays import as_floating, is_floating, widest
@@ -301,7 +300,7 @@ def gram(matrix: Matrix, weights: Array) -> Array:
     """M' diag(weights) M, as an array."""
     if isinstance(matrix, Operator):
         return matrix._rmatmat(weights[:, None] * dense(matrix))
-    return weighted_gram(matrix, weights)
+    return matrix.T @ (weights[:, None] * matrix)
 
 
 def rmatvec(matrix: Matrix, y: Array) -> Array:

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcon.backend.accumulation import accumulated, stays_narrow
 from jaxcon.backend.indexing import indices
-from jaxcon.backend.kernel import materialized
 from jaxcon.backend.lockstep import cond_any
 from jaxcon.backend.products import product
 from jaxcon.backend.reductions import fused_reduce, largest, max_abs, total
@@ -156,6 +155,5 @@ def random_probe(like: Array, seed: Array | int) -> Array:
     return uniform + signed(uniform >= 0, jnp.full_like(uniform, 0.5))
 
 
-@materialized
 def with_diagonal(matrix: Array, entries: Array) -> Array:
     return jnp.where(indices(matrix) == indices(matrix)[:, None], entries, matrix)

@@ -96,9 +96,9 @@ class QPMethod(Method[S]):
             return unfactored(P, A, has_bounds, by_products=self._matrix_free)
         return factored(P, A, has_bounds, retry)
 
-    def _suits_kernel(self) -> bool:
-        """Whether its steps call no library, as `backend/kernel.py` requires."""
-        return False
+    def _cones_for_kernel(self, qp: QP, cones: Any) -> Any:
+        """The cones as the C++ kernel reads them, if it has this method and takes the problem."""
+        return None
 
     def _patience(self, problem: Prepared) -> Any:
         """The steps after which a first attempt gives way to the second."""

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcon.backend.batching import over_batch, solve_batch
 from jaxcon.backend.regions import Platform
 from jaxcon.backend.schedules import by_kernel_alone, is_shared, taken
-from jaxcon.backend.target import platform_of
+from jaxcon.backend.target import CPU, platform_of
 from jaxcon.core.precision import from_float32
 from jaxcon.core.solution import Solution
 from jaxcon.kernels import qp_calls
@@ -48,7 +48,7 @@ def runs_on(platform: Platform) -> bool:
 def solve(
     data: dict[str, Any], empty: Solution, platform: str, shape: tuple[int, ...]
 ) -> Solution | None:
-    names = [name for name in qp_calls.OUTPUTS if getattr(empty, name) is not None]
+    names = [name for name in (*qp_calls.OUTPUTS, "slack") if getattr(empty, name) is not None]
     found = _run(Job.SOLVE, data, [getattr(empty, name) for name in names], platform, shape)
     return found and Solution(**dict(zip(names, found, strict=True)))
 
@@ -89,7 +89,7 @@ def _run(job: Job, data: dict[str, Any], like: Any, platform: str, shape: tuple[
     matrices = {"P": None, "diagonal": P.entries} if isinstance(P, Diagonal) else {"P": P}
     matrices["A"] = A if A.shape[-2] else None
     operators = {k: M for k, M in matrices.items() if not isinstance(M, Array | None)}
-    if not use_on(platform).is_on:
+    if not use_on(platform).is_on or (data.get("cones") is not None and platform != CPU):
         return None
     if sum(math.prod(M.shape) for M in operators.values()) > _MOST_FORMED:
         return _in_pieces(job, data, like, platform, shape)

@@ -55,6 +55,8 @@ def search(
     P, A = matrices_of(qp)
     vectors = {k: a for k, a in vars(qp).items() if RANKS[k] < 2 and a is not None}
 
+    words = method._cones_for_kernel(qp, cones)
+    is_native = words is not None or has_kernel(qp, method)
     factor, kept = (kept, None) if isinstance(kept, Array) else (None, kept)
 
     def prepare(given: Any, attempt: Array) -> Matrices:
@@ -74,6 +76,7 @@ def search(
     def by_kernel(platform: str, shape: tuple[int, ...], data: Any) -> Solution | None:
         (P, A, _, factor), (vectors, limits, start) = data
         arrays = {"P": P, "A": A, "factor": factor} | vectors | limits._asdict()
+        arrays["cones"] = words if words is None else words[(None,) * len(shape)]
         return native.solve(arrays | (start._asdict() if start else {}), empty(), platform, shape)
 
     task = Task(
@@ -81,10 +84,10 @@ def search(
         solve=functools.partial(_attempt, method, cones, tightens),
         empty=empty,
         attempts=1 + (method._factors_P or method._takes_plan),
-        workload=workload(qp.P, qp.A, (n, m, count_rows(qp)), dtype, method._suits_kernel()),
+        workload=workload(qp.P, qp.A, (n, m, count_rows(qp)), dtype),
         bar=bar,
         fast_path=FastPath(prepare_fast_path, _by_tableau) if has_fast_path(qp, method) else None,
-        native=by_kernel if has_kernel(qp, method) and not bar else None,
+        native=by_kernel if is_native and not bar else None,
     )
     axes = _Rest(
         {k: RANKS[k] for k in vectors}, jax.tree.map(lambda _: 0, limits), warm_start and WARM_RANKS

@@ -10,7 +10,6 @@ from hypothesis.extra.numpy import arrays
 
 import jaxcon as jc
 from jaxcon.backend.indexing import entries_at
-from jaxcon.backend.kernel import fuse_scalars
 from jaxcon.backend.reductions import argmax_where, geometric_mean
 from jaxcon.linalg.vectors import norm_inf, norms_inf
 
@@ -59,9 +58,3 @@ def test_the_rough_geometric_mean():
         (3e-7 * 5e3 * 70) ** (1 / 3), rel=0.07
     )
     assert geometric_mean(values, values > 1e9) == 1
-
-
-def test_fusing_scalars_changes_nothing():
-    tree = (jnp.float32(-1.5), jnp.array(np.nan), jnp.int32(-3), jnp.array(True), jnp.arange(3.0))
-    for before, after in zip(tree, jax.jit(fuse_scalars)(tree), strict=True):
-        np.testing.assert_array_equal(after, before, strict=True)

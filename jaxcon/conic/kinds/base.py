@@ -15,8 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.kernel import materialized
-
 
 class Split(NamedTuple):
     """The projection of v on the dual cone, and its Jacobian."""
@@ -47,7 +45,7 @@ class Kind:
 
     def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(kind, ...)` for each cone of a group, whose arrays are stacked."""
-        return materialized(jax.vmap(functools.partial(function, self)))(*arrays)
+        return jax.vmap(functools.partial(function, self))(*arrays)
 
     def centre(self) -> np.ndarray:
         """The point that is on the central path as both s and z, at mu = 1."""

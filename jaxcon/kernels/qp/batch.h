@@ -30,6 +30,7 @@ enum Input : std::uint8_t {
   kTargets,        // its right-hand side for those
   kTermsOfBounds,  // (m,) for bounds that were computed, the size of their terms
   kAdmm,           // (3,) rho, alpha and whether rho adapts, if a sparse solve begins with ADMM
+  kCones,          // for a cone program, whose b is kUpper
   kInputCount,
 };
 
@@ -50,6 +51,7 @@ enum Output : std::uint8_t {
   kBasis,  // (n, n) for a QP with no bounds on x: a row for each slot of the working set,
   kSlots,  // (n,) and 1 + its row of A, negative at a lower bound, or 0 if it is free
   kOutputCount,
+  kSlack = kViolation,  // of a cone program
 };
 
 // As in core/status.py.
@@ -77,6 +79,7 @@ enum Cause : std::uint8_t {
   kRowBounds = 7,
   kXBounds = 8,
   kWeights = 22,
+  kB = 23,
 };
 
 enum class Type : std::uint8_t { kAbsent, kFloat32, kFloat64, kInt32, kBool };

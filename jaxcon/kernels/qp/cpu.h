@@ -17,6 +17,9 @@ using WorkThrough = void(const Batch& batch, Claim claim, void* queue);
 constexpr int kNarrow = 8;
 namespace compiled {
 WorkThrough baseline, avx2, avx2_narrow, avx512, avx512_narrow;
+namespace for_cones {  // from cones/cpu.cc
+WorkThrough baseline, avx2;
 }
+}  // namespace compiled
 
 }  // namespace jaxcon

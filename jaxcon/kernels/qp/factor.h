@@ -105,12 +105,8 @@ JAXCON_STEP void find_units(Team team, Workspace& work, bool cautious) {
 
 // T = U^-1, where U'U = P + shift / unit^2. Returns the trace of TT' in the natural units, which is
 // not finite if there is no such U.
-JAXCON_STEP double invert_cholesky(Team team, Workspace& work, double shift) {
-  const int n = work.given_n;
-  const Matrix P = work.matrices.P;
-  const Matrix T = work.matrices.T;
-  const Vector per_unit = work.matrices.per_unit;
-  const Vector sums = work.spare[0];
+JAXCON_INLINE double invert_cholesky(Team team, int n, Matrix P, double shift, Vector per_unit,
+                                     Vector sums, Matrix T) {
   for (int i = 0; i < n; ++i) {  // U, with the reciprocals on its diagonal
     combine_rows(team, T, {0, i}, {i, n}, T.column(i), sums);
     const double inverse = 1 / root(P(i, i) + shift * per_unit[i] * per_unit[i] - sums[i]);
@@ -145,7 +141,8 @@ JAXCON_STEP void factor(Team team, Workspace& work, Type type_of_P, bool cautiou
       is_single ? caution * larger(3e-5, 0x1p-22 * work.given_n) : small_shift;
   matrices.shift = work.is_linear() ? 1 : 0;
   while (true) {
-    const double trace = invert_cholesky(team, work, matrices.shift);
+    const double trace = invert_cholesky(team, work.given_n, matrices.P, matrices.shift,
+                                         matrices.per_unit, work.spare[0], matrices.T);
     matrices.reach = root(trace + (work.n - work.given_n));
     if (trace < (work.is_singular() ? kInfinity : kMostTrace / (caution * caution))) {
       return;

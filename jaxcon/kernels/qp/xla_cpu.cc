@@ -28,10 +28,15 @@ Instructions best_instructions() {
   return Instructions::kBaseline;
 }
 
-WorkThrough* compiled_for([[maybe_unused]] const Batch& batch) {
+bool has_cones(const Batch& batch) { return batch.inputs[kCones].type != Type::kAbsent; }
+
+WorkThrough* compiled_for(const Batch& batch) {
 #ifdef JAXCON_X86
   const bool is_narrow = batch.variables <= kNarrow;
   const Instructions best = best_instructions();
+  if (has_cones(batch) && best != Instructions::kBaseline) {
+    return &compiled::for_cones::avx2;
+  }
   if (best == Instructions::kAvx512 && std::max(batch.variables, batch.m) > 4) {
     return is_narrow ? &compiled::avx512_narrow : &compiled::avx512;
   }
@@ -39,7 +44,7 @@ WorkThrough* compiled_for([[maybe_unused]] const Batch& batch) {
     return is_narrow ? &compiled::avx2_narrow : &compiled::avx2;
   }
 #endif
-  return &compiled::baseline;
+  return has_cones(batch) ? &compiled::for_cones::baseline : &compiled::baseline;
 }
 
 bool claim(void* queue, std::int64_t& first, std::int64_t& end) {
@@ -49,7 +54,8 @@ bool claim(void* queue, std::int64_t& first, std::int64_t& end) {
 ffi::Error run(ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
                ffi::Span<const std::int32_t> sizes, ffi::ThreadPool pool) {
   const Batch batch = batch_of(inputs, outputs, sizes);
-  const double each = 2000 + 1.0 * batch.n * batch.n * (batch.n + batch.m);
+  const double each =
+      (has_cones(batch) ? 10 : 1) * (2000 + 1.0 * batch.n * batch.n * (batch.n + batch.m));
   const auto threads = static_cast<std::int64_t>(each * double(batch.count) / kWorkForThread);
   const auto work = [&batch](Queue& queue) { compiled_for(batch)(batch, claim, &queue); };
   return Queue::share(pool, threads, batch.count, 1 + std::int64_t(kWorkForClaim / each), work)

@@ -13,7 +13,7 @@ from jaxcon.core.causes import Cause, invalid_input
 from jaxcon.core.precision import Precision, epsilon, full_precision, precision
 from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.linalg.cholesky import cholesky_and_inverse
-from jaxcon.linalg.operators import Diagonal, Matrix, Operator, dense, pattern
+from jaxcon.linalg.operators import Matrix, Operator, dense, pattern
 from jaxcon.linalg.vectors import (
     diagonal,
     matvec,
@@ -83,9 +83,7 @@ class Matrices(NamedTuple):
         return self._replace(P=self.sizes[0], A=self.sizes[1])
 
 
-def workload(
-    P: Any, A: Any, sizes: tuple[int, int, int], dtype: Any, suits_kernel: bool = False
-) -> Workload:
+def workload(P: Any, A: Any, sizes: tuple[int, int, int], dtype: Any) -> Workload:
     """For the sizes n, m and k. P and A may be None.
 
     The footprint is that of the pivots: J, some vectors, and the normals unless shared.
@@ -93,8 +91,7 @@ def workload(
     (n, m, k), given = sizes, [M for M in (P, A) if M is not None]
     own_rows = k * any(M.ndim > 2 for M in given)
     footprint = dtype.itemsize * (n * (n + own_rows) + 16 * (n + m))
-    plain = all(isinstance(M, Array | Diagonal) for M in given)
-    return Workload(n, m + 2 * n, footprint, suits_kernel and plain)
+    return Workload(n, m + 2 * n, footprint)
 
 
 @full_precision

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.idioms import if_needed
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution
@@ -64,8 +63,9 @@ def duality_gap(problem: Prepared, at: Products, scales: Scales) -> Array:
     complementarity = jnp.sum(jnp.abs(at.y * (problem.held(at.Cx, at.y, at.low) - at.Cx)))
     size = jnp.maximum(jnp.abs(jnp.sum(at.x * at.Px)), jnp.abs(jnp.sum(problem.q * at.x)))
     terms = jnp.sum(scales.x * scales.residual_terms)
-    if problem.cones is not None:  # within a cone, the terms of y'b cancel too
-        terms += jnp.sum(jnp.abs(at.y * problem.bound(at.y)))
+    if problem.cones is not None:  # the terms of y'b cancel too, and a cone rounds all of y alike
+        y_size = problem.pooled(jnp.abs(at.y))
+        terms += jnp.sum(y_size * jnp.abs(problem.bound(y_size)))
     return safe_divide(
         stationarity + complementarity, size + precision(size.dtype).cancellation * terms
     )
@@ -101,7 +101,7 @@ def kkt_residuals(
 def _products(problem: Prepared, x: Array, y: Array, exact: Exact | None) -> Products:
     """Each active bound's multiplier takes up exactly what is left of its gradient."""
     matrices, m = problem.matrices, len(problem.matrices.A)
-    low, Aty = exact or (0, if_needed(~jnp.all(y == 0), lambda: vecmat(y[:m], matrices.A)))
+    low, Aty = exact or (0, vecmat(y[:m], matrices.A))
     Px = vecmat(x, matrices.P)
     if not matrices.has_bounds:
         return Products(x, y, Px, matrices.C_dot(x), Aty, low)

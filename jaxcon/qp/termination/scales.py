@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.backend.idioms import if_needed
 from jaxcon.backend.indexing import indices
 from jaxcon.core.precision import precision
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf, reciprocal, safe_divide, vecmat
@@ -56,7 +55,7 @@ def scales_at(problem: Prepared, at: Products) -> Scales:
     general = (matrices.row_size > 0) & (indices(at.y) < len(matrices.A))
     y_size = problem.pooled(jnp.abs(at.y))  # a projection rounds all of a cone's entries alike
     y_size += jnp.where(general, _FLOOR * y_norm / matrices.row_size, 0)
-    terms = Px_terms + if_needed(y_norm != 0, lambda: sizes.Ct_dot(y_size))
+    terms = Px_terms + sizes.Ct_dot(y_size)
 
     has_cost = problem.cost > 0
     if problem.softness is not None:  # its weights may be so large that they cancel beyond all Px
