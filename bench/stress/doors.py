@@ -216,6 +216,17 @@ def _as_exponential(p: Fit) -> jc.Solution:
     return found.replace(x=_inside(found.x[:N], p))
 
 
+def _as_power(p: Fit) -> jc.Solution:
+    """minimize sum(t) such that |residual| <= t^(1/2) 1^(1/2) in each row, above the floors."""
+    eye, rows = jnp.eye(N + 1, dtype=p.X.dtype), jnp.eye(3, dtype=p.X.dtype)[..., None]
+    A = jnp.hstack([jnp.kron(p.X, rows[2]), -jnp.kron(eye, rows[0])])
+    b = jnp.outer(p.y, rows[2]) + rows[1].T
+    A, b = jnp.vstack([-jnp.eye(N, 2 * N + 1, dtype=A.dtype), A]), jnp.append(-p.lower, b)
+    cost, cones = jnp.append(_zeros(p), eye.sum(0)), jc.Cones(0, N, power=(0.5,) * (N + 1))
+    found = jc.solve_conic(None, cost, A, b, cones)
+    return found.replace(x=_inside(found.x[:N], p))
+
+
 def _as_soft_rows(p: Fit) -> jc.Solution:
     """Each observation is a row with a quadratic weight, and there is no other cost."""
     A, b = jnp.vstack([p.X, p.A]), jnp.append(p.y, p.b)
@@ -276,6 +287,7 @@ DEFAULTS = {
     "soft_rows": Door(_as_soft_rows, _rows_and_bounds),
     "second_order": Door(_as_socp, _rows_and_bounds),
     "exponential": Door(_as_exponential, _triangular),
+    "power": Door(_as_power, _triangular),
     "solve_sdp": Door(_as_sdp, _triangular, in_step=False),
 }
 # Methods that these problems get only on request.

@@ -134,6 +134,12 @@ def cond_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     return with_fixed_types(branch, (needed, otherwise))
 
 
+def zeros_unless(needed: Array, compute: Callable[[], T]) -> T:
+    """`cond_any`, where nothing else is of use."""
+    compute = jax.jit(compute)  # so that it is traced once
+    return cond_any(needed, compute, jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
+
+
 def in_place_unless(is_done: Array, mend: Callable[[T], T], state: T) -> T:
     """`state` or `mend(state)`. This is a loop, as XLA would copy the state for a branch."""
     start = ~is_done, state

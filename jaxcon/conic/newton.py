@@ -10,19 +10,21 @@ quadratically near a regular solution, though the projection has kinks (L. Qi an
 polishes the answers of the other methods, whose errors are about the root of their gap.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcon.backend.lockstep import for_range, select, while_each
+from jaxcon.backend.lockstep import cond_any, for_range, select, while_each, zeros_unless
 from jaxcon.conic.product import Product
 from jaxcon.core.precision import epsilon, precision
 from jaxcon.linalg.operators import dense
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf, or_one, rms
-from jaxcon.qp.interior_point.newton import normal_equations
+from jaxcon.qp.setup.factors import Augmented, factor_of
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
 
@@ -34,6 +36,14 @@ class Iterate(NamedTuple):
     x: Array  # (n,)
     s: Array  # (m,)
     y: Array  # (m,)
+
+
+class _Polish(NamedTuple):
+    point: Iterate  # with s and y complementary
+    frame: Any
+    slope: Array
+    residuals: Pair
+    error: Array
 
 
 class Program(NamedTuple):
@@ -59,10 +69,29 @@ class Program(NamedTuple):
         P, A = self.matrices.P, self.matrices.A
         return point.x @ P + self.q + point.y @ A, matvec(A, point.x) + point.s - self.b
 
-    def magnitudes(self, point: Iterate) -> Pair:
+    def magnitudes(self, point: Iterate, y_floor: Any = 0.01) -> Pair:
         """The sizes of x and y in equilibrated units, with floors from the data."""
         x, y = point.x / self.matrices.column_scale, point.y * self.matrices.row_size
-        return rms(x) + self.x_scale / 100, rms(y) + self.y_scale / 100
+        return rms(x) + self.x_scale / 100, rms(y) + y_floor * self.y_scale
+
+    def rho(self, point: Iterate, y_floor: Any = 0.01) -> Array:
+        """For each row, what makes s about as large as y."""
+        x_size, y_size = self.magnitudes(point, y_floor)
+        return 2 * y_size / x_size / self.matrices.row_size**2
+
+    def error(self, point: Iterate, residuals: Pair, sizes: Pair) -> Array:
+        """The larger residual beyond rounding, against these magnitudes."""
+        (dual, primal), matrices = residuals, self.matrices
+        rounding = precision(dual.dtype).noise * self.cones.pooled(jnp.abs(point.s))
+        primal = norm_inf(jnp.maximum(jnp.abs(primal) - rounding, 0) / matrices.row_size)
+        return jnp.maximum(primal / sizes[0], norm_inf(dual * matrices.column_scale) / sizes[1])
+
+
+def complementary(program: Program, point: Iterate, rho: Array) -> tuple[Iterate, Any, Array]:
+    """The point with y - rho s split into its parts, and the frame and slope of that projection."""
+    v = point.y - rho * point.s
+    y, frame, slope = program.cones.split(v)
+    return Iterate(point.x, (y - v) / rho, y), frame, slope
 
 
 def linearize(
@@ -70,26 +99,25 @@ def linearize(
 ) -> Callable[[Array, Array, Array], Iterate]:
     """From the three residuals to the step that cancels them, with all rows in this frame.
 
-    The third equation is `on_ds * ds + on_dy * dy = -residual`.
+    The third equation is `on_ds * ds + on_dy * dy = -residual`. Only the normal equations need
+    proximal terms far above rounding.
     """
     rotated = jax.vmap(lambda column: program.cones.rotated(frame, column), 1, 1)
     matrices, eps = program.matrices, epsilon(stiffness)
     matrices = matrices._replace(A=rotated(matrices.A))
-    delta = eps**0.5 / 8 * matrices.row_size**2 / stiffness
+    small = np.array([[eps**0.5 / 8, eps**0.75], [4 * eps, eps**1.5]], stiffness.dtype)
+    small = small[0] if matrices.retry is None else jnp.where(matrices.retry, *small[::-1])
+    delta = small[0] * matrices.row_size**2 / stiffness
     scale = 1 / (on_dy + delta * on_ds)
-    rho = eps**0.75 * stiffness / matrices.column_scale**2
-    reduced = normal_equations(matrices, on_ds * scale, rho)
+    reduced = _solver(matrices, on_ds * scale, small[1] * stiffness / matrices.column_scale**2)
 
     def solve(dual: Array, primal: Array, third: Array) -> Iterate:
-        def left(d: Iterate) -> tuple[Array, Array, Array]:
-            P, A = matrices.P, matrices.A
-            r, p = dual + d.x @ P + d.y @ A, primal + matvec(A, d.x) + d.s
-            return r, p, third + on_ds * d.s + on_dy * d.y
-
-        def refine(i: Array, d: Iterate) -> Iterate:
-            r, p, c = left(d)
-            dx, Adx = reduced(r, (on_ds * p - c) * scale)
-            ds, dy = -(c * delta + on_dy * (p + Adx)) * scale, (on_ds * (p + Adx) - c) * scale
+        def refine(_: Array, d: Iterate) -> Iterate:
+            r = dual + d.x @ matrices.P + d.y @ matrices.A
+            p, c = primal + matvec(matrices.A, d.x) + d.s, third + on_ds * d.s + on_dy * d.y
+            known = (on_ds * p - c) * scale
+            dx, Adx = reduced(r, known)
+            ds, dy = -(c * delta + on_dy * (p + Adx)) * scale, known + on_ds * scale * Adx
             return Iterate(d.x + dx, d.s + ds, d.y + dy)
 
         return for_range(_SOLVES, refine, Iterate(*map(jnp.zeros_like, (dual, primal, third))))
@@ -97,28 +125,28 @@ def linearize(
     return solve
 
 
-class _Polish(NamedTuple):
-    point: Iterate  # with s and y complementary
-    frame: Any
-    slope: Array
-    residuals: Pair
-    error: Array
+def _solver(matrices: Matrices, W: Array, rho: Array) -> Callable[[Array, Array], Pair]:
+    """By the normal equations, or in a second attempt by the augmented system."""
+    usual = factor_of(matrices, W, rho)
+    if (retry := matrices.retry) is None:
+        return functools.partial(usual.solve, matrices)
+    factor = zeros_unless(retry, lambda: Augmented.of(matrices, W, rho))
+
+    def solve(r: Array, y: Array) -> Pair:
+        return cond_any(retry, lambda: factor.solve(matrices, r, y), usual.solve(matrices, r, y))
+
+    return solve
 
 
 def polished(program: Program, start: Iterate, most: Array) -> tuple[Iterate, Array]:
     """The best point of at most so many Newton steps, and their number."""
-    matrices, cones, (x_size, y_size) = program.matrices, program.cones, program.magnitudes(start)
-    stiffness, size = y_size / x_size, matrices.row_size
-    rho, enough = 2 * stiffness / size**2, precision(size.dtype).noise
+    cones, rho, sizes = program.cones, program.rho(start), program.magnitudes(start)
+    enough = precision(rho.dtype).noise
 
     def at(point: Iterate) -> _Polish:
-        v = point.y - rho * point.s
-        y, frame, slope = cones.split(v)
-        point = Iterate(point.x, (y - v) / rho, y)
-        dual, primal = program.residuals(point)
-        rounded = jnp.maximum(jnp.abs(primal) - enough * cones.pooled(jnp.abs(point.s)), 0)
-        errors = norm_inf(dual * matrices.column_scale) / y_size, norm_inf(rounded / size) / x_size
-        return _Polish(point, frame, slope, (dual, primal), jnp.maximum(*errors))
+        point, frame, slope = complementary(program, point, rho)
+        residuals = program.residuals(point)
+        return _Polish(point, frame, slope, residuals, program.error(point, residuals, sizes))
 
     def busy(carry: Any) -> Array:
         _, _, least, steps, idle = carry
@@ -127,7 +155,7 @@ def polished(program: Program, start: Iterate, most: Array) -> tuple[Iterate, Ar
 
     def step(carry: Any) -> Any:
         old, best, least, steps, idle = carry
-        solve = linearize(program, old.frame, rho * old.slope, 1 - old.slope, stiffness)
+        solve = linearize(program, old.frame, rho * old.slope, 1 - old.slope, sizes[1] / sizes[0])
         dual, primal = old.residuals
         d = solve(dual, cones.rotated(old.frame, primal), jnp.zeros_like(primal))
         (x, s, y), (ds, dy) = old.point, (cones.restored(old.frame, v) for v in d[1:])

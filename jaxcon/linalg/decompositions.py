@@ -1,6 +1,6 @@
 """Decompositions that are safe under `vmap`. Use these, and not those of `jnp.linalg`."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,16 +33,21 @@ def svd(X: Array) -> tuple[Array, ...]:
     return on_gpu(by_qr, thin, X) if max(X.shape) > 2 * min(X.shape) else thin(X)
 
 
-def symmetric_solver(K: Array) -> Callable[[Array], Array]:
-    """b -> K^-1 b for a symmetric K, which need not be definite. JAX can transpose it."""
-    factors = _lu(K)
+class SymmetricLU(NamedTuple):
+    """That of a symmetric K, which need not be definite."""
 
-    def solve(b: Array) -> Array:
+    K: Array
+    factors: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, K: Array) -> "SymmetricLU":
+        return cls(K, _lu(K))
+
+    def solve(self, b: Array) -> Array:
+        """K^-1 b. JAX can transpose it."""
         return lax.custom_linear_solve(
-            K.dot, b, lambda _, b: _lu_solve(*factors, b), symmetric=True
+            self.K.dot, b, lambda _, b: _lu_solve(*self.factors, b), symmetric=True
         )
-
-    return solve
 
 
 def pseudo_inverse(A: Array, rtol: float) -> Array:

@@ -100,6 +100,9 @@ class QPMethod(Method[S]):
         """The cones as the C++ kernel reads them, if it has this method and takes the problem."""
         return None
 
+    def _attempts(self, n: int, m: int) -> int:
+        return 1 + (self._factors_P or self._takes_plan)
+
     def _patience(self, problem: Prepared) -> Any:
         """The steps after which a first attempt gives way to the second."""
         return jnp.iinfo(jnp.int32).max

@@ -83,7 +83,7 @@ def search(
         prepare=prepare,
         solve=functools.partial(_attempt, method, cones, tightens),
         empty=empty,
-        attempts=1 + (method._factors_P or method._takes_plan),
+        attempts=method._attempts(n, m),
         workload=workload(qp.P, qp.A, (n, m, count_rows(qp)), dtype),
         bar=bar,
         fast_path=FastPath(prepare_fast_path, _by_tableau) if has_fast_path(qp, method) else None,

@@ -13,7 +13,7 @@ namespace cones {
 
 class Product {
  public:
-  // As from `words_of` in conic/native.py: five counts, the sizes, and two words for each exponent.
+  // As from conic/interior_point.py: five counts, the sizes, and two words for each exponent.
   explicit Product(const std::int32_t* words) : words_(words) {}
 
   int zero() const { return words_[kZero]; }

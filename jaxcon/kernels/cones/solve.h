@@ -1,4 +1,4 @@
-// The rounds of conic/interior_point.py. Each follows the path until its error meets a goal,
+// The interior-point method, in rounds. Each follows the path until its error meets a goal,
 // polishes a copy of that point, and tests the result.
 #pragma once
 

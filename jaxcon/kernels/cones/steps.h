@@ -1,4 +1,4 @@
-// The steps of conic/interior_point.py: along the central path of the homogeneous embedding, and
+// The steps of conic/geometry.py: along the central path of the homogeneous embedding, and
 // by Newton's method on the optimality conditions, which polishes a point of that path.
 #pragma once
 

@@ -9,19 +9,15 @@ from jax import Array
 from jaxcon.backend.lockstep import select
 from jaxcon.core.precision import epsilon
 from jaxcon.engine.balancing import balancing_factor, next_change
-from jaxcon.linalg.cholesky import cholesky_and_inverse
 from jaxcon.linalg.operators import squared
 from jaxcon.linalg.vectors import (
-    diagonal,
-    matvec,
     norm_inf,
     or_one,
     reciprocal,
     safe_divide,
-    with_diagonal,
 )
+from jaxcon.qp.setup.factors import Inverse, factor_of
 from jaxcon.qp.setup.prepared import Prepared
-from jaxcon.qp.setup.sparse_kkt import factor_kkt, solver_of
 
 # Each kind of row's penalty against the overall level. The ideal is infinite for a row that ends
 # up active and zero for one that does not; these stay mild, as the guess may be wrong.
@@ -35,7 +31,7 @@ class Penalty(NamedTuple):
     level: Array
     first_level: Array
     rho: Array  # (k,)
-    T: Any  # (n, n) the inverse Cholesky factor of K, or else a sparse factor
+    T: Any  # the factor of K
     stale: Array  # whether rho has changed since T was made
     next_change: Array  # the step before which it stays as it is
 
@@ -46,29 +42,23 @@ def first_penalty(problem: Prepared, rho: float) -> Penalty:
     linear = matrices.linear & (problem.cost > 0)
     level = float(rho) * jnp.where(linear, problem.cost / problem.typical_bound(), 1)
     rows = _by_row(problem, level, jnp.ones_like(problem.lower))
-    first = Penalty(level, level, rows, matrices.T, jnp.bool_(True), jnp.int32(0))
+    first = Penalty(level, level, rows, Inverse(matrices.T), jnp.bool_(True), jnp.int32(0))
     if matrices.plan is None:
         return first
     return first._replace(T=jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, problem, first)))
 
 
-def inverse(problem: Prepared, T: Any, b: Array) -> Array:
+def inverse(problem: Prepared, factor: Any, b: Array) -> Array:
     """K^-1 b."""
-    if problem.matrices.plan is None:
-        return matvec(T, b) @ T
-    return solver_of(problem.matrices, T)(-b, jnp.zeros_like(problem.lower))[0]
+    return factor.solve(problem.matrices, -b, None)[0]
 
 
 def factor(problem: Prepared, penalty: Penalty) -> Any:
-    matrices, rho = problem.matrices, penalty.rho
-    A, D, m = matrices.A, matrices.column_scale, len(matrices.A)
-    if matrices.plan is not None:
-        return factor_kkt(matrices, rho, max(_SIGMA, epsilon(rho) ** 0.5) * penalty.level / D**2)
-    K = matrices.P + A.T @ (rho[:m, None] * A)
-    own = diagonal(K) + rho[m:] if matrices.has_bounds else diagonal(K)
-    # Any sigma gives the same fixed point, so it can be as large as the factorisation needs.
-    sigma = (matrices.shift + 4 * len(K) * epsilon(K)) * own + _SIGMA * penalty.level / D**2
-    return cholesky_and_inverse(with_diagonal(K, own + sigma))[1]
+    """Any sigma gives the same fixed point, so it can be as large as the factorisation needs."""
+    matrices = problem.matrices
+    sigma = _SIGMA if matrices.plan is None else max(_SIGMA, epsilon(penalty.rho) ** 0.5)
+    sigma = sigma * penalty.level / matrices.column_scale**2
+    return factor_of(matrices, penalty.rho, sigma, is_reused=True)
 
 
 def adapt(

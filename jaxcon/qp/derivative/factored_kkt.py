@@ -13,8 +13,8 @@ from jaxcon.core.precision import epsilon, full_precision
 from jaxcon.linalg.operators import squared
 from jaxcon.linalg.vectors import Pair, matvec, norm_inf, reciprocal, safe_divide
 from jaxcon.qp.derivative.iterative_kkt import solve_by_products, stiffness_of
+from jaxcon.qp.setup.factors import factor_of
 from jaxcon.qp.setup.matrices import Matrices
-from jaxcon.qp.setup.sparse_kkt import factor_kkt, solver_of
 
 _MOST_PASSES = 30
 
@@ -27,7 +27,7 @@ def solve_by_factor(matrices: Matrices, active: Array, r: Array, s: Array, h: An
     lengths = jnp.append(lengths, 1 / stiffness) if matrices.has_bounds else lengths
     give = 0 if h is None else reciprocal(h)
     W = jnp.where(active, reciprocal(give + eps**0.5 * lengths), 0)
-    solve = solver_of(matrices, factor_kkt(matrices, W, eps**0.75 * stiffness))
+    factor = factor_of(matrices, W, eps**0.75 * stiffness)
 
     def size(x: Array, y: Array) -> Array:
         return jnp.maximum(norm_inf(x * jnp.sqrt(stiffness)), norm_inf(y * jnp.sqrt(lengths)))
@@ -35,7 +35,7 @@ def solve_by_factor(matrices: Matrices, active: Array, r: Array, s: Array, h: An
     def refine(carry: Any) -> Any:
         x, y, _ = carry
         excess = W * (matrices.C_dot(x) - give * y - s)
-        dx, Cdx = solve(matvec(matrices.P, x) + matrices.Ct_dot(y) - r, excess)
+        dx, Cdx = factor.solve(matrices, matvec(matrices.P, x) + matrices.Ct_dot(y) - r, excess)
         dy = excess + W * Cdx
         return x + dx, y + dy, safe_divide(size(dx, dy), size(x + dx, y + dy))
 

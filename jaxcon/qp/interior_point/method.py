@@ -1,13 +1,15 @@
-"""An infeasible primal-dual interior-point method, with Mehrotra's predictor and corrector.
+"""The primal-dual interior-point method, for QPs and cone programs alike.
 
-Each finite bound of a row gets a slack s and a multiplier z. A step is Newton's (`newton.py`) for
+The rows have slacks s and multipliers z. A step is Newton's for
 
-    Px + q + C'y = 0,    +-(Cx - bound) + s = 0,    sz = mu
+    Px + q + C'y = 0,    each row with its slack meets its bound,    sz = mu
 
-while mu falls to zero (S. Mehrotra, SIAM Journal on Optimization 2, 1992). Near the end, every
-other step starts from a guess of the active rows, with each s or z exactly zero. That step is exact
-if the guess is right (S. Mehrotra and Y. Ye, Mathematical Programming 62, 1993), and is forgotten
-if not.
+with Mehrotra's predictor and corrector, while mu falls to zero (S. Mehrotra, SIAM Journal on
+Optimization 2, 1992). A `Geometry` says what those mean for bounds or for cones.
+
+Near the end, steps also start from a guess at the solution, with s and z exactly complementary. For
+bounds one such step is exact if the guess is right (S. Mehrotra and Y. Ye, Mathematical Programming
+62, 1993), and for curved cones a few are. A wrong guess is forgotten.
 
 The short-step rule takes full steps towards 1 - 0.4 / sqrt(n) times mu, for n inequalities (S.
 Wright, Primal-Dual Interior-Point Methods, chapter 5). Any infeasibility falls at the same rate.
@@ -15,23 +17,22 @@ Wright, Primal-Dual Interior-Point Methods, chapter 5). Any infeasibility falls 
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.backend.lockstep import for_range, select
 from jaxcon.core.options import check_flag
-from jaxcon.core.precision import epsilon
+from jaxcon.core.precision import precision
 from jaxcon.core.solution import Solution, with_status
 from jaxcon.core.status import RUNNING, Status, first_that_holds
 from jaxcon.engine.driver import Limits, running
 from jaxcon.engine.stall import StallMonitor
-from jaxcon.linalg.vectors import Pair, norm_inf, reciprocal, safe_divide
 from jaxcon.qp.active_set.method import ActiveSet
 from jaxcon.qp.active_set.polish import polished
 from jaxcon.qp.interior_point import newton
-from jaxcon.qp.interior_point.newton import Iterate, System, complementarity, damped_step
-from jaxcon.qp.interior_point.start import first_point, moved_inside, on_face, with_pairs
+from jaxcon.qp.interior_point.bounds import Bounds
+from jaxcon.qp.interior_point.geometry import Geometry, Linearized, Progress
+from jaxcon.qp.interior_point.newton import complementarity
 from jaxcon.qp.method import QPMethod
 from jaxcon.qp.problem import QP, has_soft_rows
 from jaxcon.qp.setup.prepared import Prepared
@@ -41,9 +42,7 @@ from jaxcon.qp.termination.certificates import Certificate
 from jaxcon.qp.termination.check import check_termination
 from jaxcon.qp.termination.residuals import decided, worst_residual
 
-_TO_BOUNDARY = 0.995
 _SHORT = 0.4
-_NEAR = 0.4  # guesses are tried once the error is below this power of the dtype's epsilon
 _PROGRESS = 0.7  # the share to which an error must fall
 _PATIENCE = 12  # steps without progress before giving up
 
@@ -63,10 +62,16 @@ class InteriorPointState(NamedTuple):
     solution: Solution
     best: Solution  # the same, but SOLVED even while a guess may yet make it exact
     phase: Array
-    iterate: Iterate
-    guess: Iterate
+    iterate: Any
+    guess: Any
     ray: Certificate
     monitor: StallMonitor  # of the iterates' two residuals and gap
+    seeks_ray: Any = None  # these two are for curved cones
+    last_residual: Any = None  # of the guess before
+
+    @property
+    def is_guessing(self) -> Array:
+        return (self.phase == Phase.WARM) | (self.phase == Phase.GUESS)
 
     @property
     def mu(self) -> Array:
@@ -74,26 +79,16 @@ class InteriorPointState(NamedTuple):
         return complementarity(newton.sides_of(self.problem), self.iterate)
 
 
-def predictor_corrector(system: System, interior: Array) -> Iterate:
+def predictor_corrector(system: Linearized, interior: Array) -> Any:
     """Mehrotra's direction. From a point that is not `interior`, it is the predictor's alone."""
-    sides, point = system.sides, system.point
-    products, mu = point.s * point.z, complementarity(sides, point)
 
-    def solve(_: Array, carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        d = system.solve(system.dual, system.primal, products + carry[1])
-        _, s, z = damped_step(sides, point, d, 1)
-        sigma = jnp.minimum(safe_divide(jnp.sum(s * z), jnp.sum(products)), 1) ** 3
-        return d, jnp.where(interior, d.s * d.z - mu * sigma, 0)
+    def solve(_: Array, carry: Any) -> Any:
+        d = system.direction(carry[1])
+        sigma = jnp.minimum(system.gap_after(d), 1) ** 3
+        return d, select(interior, system.corrector(d, sigma), carry[1])
 
     # The first pass is the predictor, which tells the second where to aim.
-    return for_range(2, solve, (point, jnp.zeros_like(products)))[0]
-
-
-def short_step(system: System, fall: Array) -> Iterate:
-    """The direction that lowers mu and the residuals by this share."""
-    products = system.point.s * system.point.z
-    target = (1 - fall) * complementarity(system.sides, system.point)
-    return system.solve(fall * system.dual, fall * system.primal, products - target)
+    return for_range(2, solve, (system.blank(), system.predictor()))[0]
 
 
 class InteriorPoint(QPMethod[InteriorPointState]):
@@ -122,6 +117,7 @@ class InteriorPoint(QPMethod[InteriorPointState]):
     short_step: bool = False
 
     _static = ("short_step",)
+    _geometry: ClassVar[Any] = Bounds
     _factors_P: ClassVar = False
     _is_exact: ClassVar = False
 
@@ -137,40 +133,45 @@ class InteriorPoint(QPMethod[InteriorPointState]):
         return 200 + self.short_step * int(200 * (n + m) ** 0.5)
 
     def _start(self, problem: Prepared, limits: Limits, start: Any) -> InteriorPointState:
-        sides, (x, y) = newton.sides_of(problem), starting_point(problem, start)
-        iterate, given = first_point(problem, sides), with_pairs(problem, sides, x, y)
+        rows, (x, y) = self._geometry(problem), starting_point(problem, start)
+        iterate = rows.first_point()
+        given, guess = rows.warm_points(x, y, iterate)
         phase = jnp.where(is_warm(x, y), Phase.WARM, jnp.int32(Phase.FIRST))
         if self.short_step:
-            interior = is_warm(x, y) & jnp.all(~sides.slack | ((given.s > 0) & (given.z > 0)))
+            interior = is_warm(x, y) & jnp.all(~rows.sides.slack | ((given.s > 0) & (given.z > 0)))
             phase, iterate = select(interior, (jnp.int32(Phase.PATH), given), (phase, iterate))
-        guess = on_face(problem, sides, given._replace(s=iterate.s), given.z > 0)
-        solution = problem.unsolved()
-        rest = Certificate.none(x), StallMonitor.first(jnp.zeros(3, x.dtype))
-        return InteriorPointState(problem, limits, solution, solution, phase, iterate, guess, *rest)
+        solution, monitor = problem.unsolved(), StallMonitor.first(jnp.zeros(3, x.dtype))
+        curved = (jnp.bool_(False), monitor.objective) if rows.is_curved else ()
+        rest = phase, iterate, guess, Certificate.none(x), monitor, *curved
+        return InteriorPointState(problem, limits, solution, solution, *rest)
 
     def _step(self, state: InteriorPointState) -> InteriorPointState:
-        problem, on_path = state.problem, state.phase == Phase.PATH
-        sides = newton.sides_of(problem)
-        guessing = (state.phase == Phase.WARM) | (state.phase == Phase.GUESS)
+        return self._step_from(state, state.is_guessing)
+
+    def _step_from(self, state: InteriorPointState, guessing: Array) -> InteriorPointState:
+        rows, on_path = self._geometry(state.problem), state.phase == Phase.PATH
         old = select(guessing, state.guess, state.iterate)
-        system = newton.linearize(problem, sides, old, jnp.where(state.ray.holds, 0, problem.q))
+        system = rows.linearized(old, guessing, (state.seeks_ray, state.ray.holds))
         if self.short_step:
-            fall = jnp.minimum(_SHORT * lax.rsqrt(jnp.sum(sides.slack, dtype=old.x.dtype)), 1)
-            d, share = short_step(system, jnp.where(on_path, fall, 1)), 1 - fall / 4
+            fall = jnp.minimum(_SHORT * lax.rsqrt(jnp.sum(rows.sides.slack, dtype=old.x.dtype)), 1)
+            d, share = system.short_step(jnp.where(on_path, fall, 1)), 1 - fall / 4
         else:
             d, share = predictor_corrector(system, on_path), jnp.asarray(_PROGRESS, old.x.dtype)
-        full = jax.tree.map(jnp.add, old, d)
-        new = select(on_path, damped_step(sides, old, d, _TO_BOUNDARY), full)
+        new = system.stepped(d, is_damped=on_path)
+        iterate = select(guessing, state.iterate, select(on_path, new, rows.moved_inside(new)))
+        progress = system.progress(d)
+        guess, found, ray = self._test(state, rows, (old, new, guessing), progress)
+        stepped = state._replace(iterate=iterate, guess=guess)
+        tested = _next_phase(stepped, rows, (found, ray), progress, share)
+        return tested if state.problem.softness is None else self._polish(tested, running(state))
 
-        # A slack that shrinks faster than its multiplier is on its way to zero (R. Tapia, 1980).
-        active = jnp.where(guessing, old.z > 0, new.s * old.z < new.z * old.s) & (new.z > 0)
-        iterate = select(on_path, new, moved_inside(problem, sides, new))
-        iterate = select(guessing, state.iterate, iterate)
-        guess = on_face(problem, sides, new, active)
-        new_state = _check_termination(
-            state._replace(iterate=iterate, guess=guess), system, d, share
+    def _test(self, state: InteriorPointState, rows: Any, step: Any, progress: Progress) -> Any:
+        """The guess that a step leads to, how good that is, and any ray."""
+        guess, (_, _, dx, dy, *_) = rows.guess(*step), progress
+        tested = check_termination(
+            state.problem, guess.x, guess.y, dx, dy, state.ray, state.limits.tol
         )
-        return new_state if problem.softness is None else self._polish(new_state, running(state))
+        return guess, *tested
 
     def _polish(self, state: InteriorPointState, active: Array) -> InteriorPointState:
         found, (m, n) = state.solution, state.problem.matrices.A.shape
@@ -206,45 +207,44 @@ class _Sparse(InteriorPoint):
         return state
 
 
-def _check_termination(
-    state: InteriorPointState, system: System, d: Iterate, share: Any
+def _next_phase(
+    state: InteriorPointState, rows: Geometry, tested: Any, progress: Progress, share: Any
 ) -> InteriorPointState:
-    """Test the guess, and choose the next phase. An error must fall to this `share`."""
+    """Keep the best answer, and choose the next phase. An error must fall to this `share`."""
     problem, (tol, max_steps), phase, best = state.problem, state.limits, state.phase, state.best
-    found, ray = check_termination(problem, state.guess.x, state.guess.y, d.x, d.y, state.ray, tol)
+    (found, ray), may_guess = tested, ~state.is_guessing
     residual, least = worst_residual(found), worst_residual(best)
     best = with_status(best, best.ok & (least > tol), RUNNING)  # tol may have been tightened
     better = jnp.where(decided(found) == best.ok, residual < least, decided(found))
     best = select(better, found, best).replace(steps=best.steps + 1)
 
-    (errors, scales), eps = _errors(system), epsilon(tol)
-    near = jnp.all(errors <= eps**_NEAR * scales)
-    errors = jnp.where(phase == Phase.PATH, errors + 16 * eps * scales, jnp.inf)
+    errors = jnp.where(phase == Phase.PATH, progress.errors, jnp.inf)
     progressed = (phase == Phase.FIRST) | (residual < least / 2)
     monitor = state.monitor.after(errors, share, progressed=progressed)
-    may_guess = (phase == Phase.FIRST) | (phase == Phase.PATH)
     retry = problem.matrices.retry
-    patience = _PATIENCE if retry is None else _PATIENCE * (1 + 2 * retry)
+    stalls = monitor.stalled(_PATIENCE if retry is None else _PATIENCE * (1 + 2 * retry))
+    guesses, restarts = may_guess & (best.ok | progress.is_near), ray.holds & ~state.ray.holds
+    if rows.is_curved:
+        # Newton's method goes on while it converges. Once the path has ended, a ray is sought.
+        is_inexact = residual > 100 * precision(tol.dtype).noise
+        guesses |= ~may_guess & is_inexact & (progress.residual < state.last_residual / 2)
+        stalls = (stalls | progress.has_ended) & ~guesses
+        may_have_ray = ~problem.matrices.linear & (problem.cost > 0) & (least > 1e3 * tol)
+        turns = stalls & may_have_ray & ~state.seeks_ray & ~ray.holds
+        stalls, restarts = stalls & ~turns & ~restarts, restarts | turns
+        state = state._replace(
+            seeks_ray=(state.seeks_ray | turns) & ~ray.holds,
+            last_residual=jnp.where(may_guess, jnp.inf, progress.residual),
+        )
     status = first_that_holds(
-        (best.ok & may_guess & (best.steps < max_steps), RUNNING),
+        (best.ok & guesses & (best.steps < max_steps), RUNNING),
         (decided(best), best.status),
-        (monitor.stalled(patience), Status.STALLED),
+        (stalls, Status.STALLED),
     )
-    following = jnp.where(may_guess & (best.ok | near), Phase.GUESS, jnp.int32(Phase.PATH))
-    found_ray = ray.holds & ~state.ray.holds
-    phase = jnp.where(found_ray | (phase == Phase.WARM), Phase.FIRST, following)
-    iterate = select(found_ray, first_point(problem, system.sides), state.iterate)
-    monitor = monitor._replace(error=jnp.where(found_ray, jnp.inf, monitor.error))
+    from_warm = jnp.where(guesses, Phase.WARM, jnp.int32(Phase.FIRST))
+    following = jnp.where(guesses, Phase.GUESS, jnp.int32(Phase.PATH))
+    phase = jnp.where(restarts, Phase.FIRST, jnp.where(phase == Phase.WARM, from_warm, following))
+    iterate = select(restarts, rows.first_point(), state.iterate)
+    monitor = monitor._replace(error=jnp.where(restarts, jnp.inf, monitor.error))
     state = state._replace(phase=phase, iterate=iterate, ray=ray, monitor=monitor)
     return state._replace(solution=best.replace(status=status), best=best)
-
-
-def _errors(system: System) -> Pair:
-    """The residuals and gap of the point that a step starts from, and their scales."""
-    problem, matrices, (x, s, z) = system.problem, system.problem.matrices, system.point
-    dual = norm_inf(system.dual * matrices.column_scale)
-    primal = norm_inf(system.primal[:2] * reciprocal(matrices.row_size))
-    x_size, y_size = newton.magnitudes(problem, system.point)
-    terms = jnp.abs(x) @ (jnp.abs(system.q) + jnp.abs(x) * matrices.curvature)
-    scales = y_size, x_size, terms + x_size * y_size / 1000
-    return jnp.stack([dual, primal, jnp.sum(s * z)]), jnp.stack(scales)

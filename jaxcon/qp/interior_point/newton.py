@@ -19,22 +19,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcon.backend.lockstep import for_range, while_any, while_each
+from jaxcon.backend.lockstep import for_range, while_each
 from jaxcon.backend.reductions import geometric_mean
 from jaxcon.core.precision import epsilon
 from jaxcon.linalg import vectors
-from jaxcon.linalg.cholesky import factor_definite, solve_definite
-from jaxcon.linalg.decompositions import symmetric_solver
-from jaxcon.linalg.operators import dense, gram
-from jaxcon.linalg.vectors import Pair, matvec, norm_inf, or_one, reciprocal, safe_divide
+from jaxcon.linalg.vectors import Pair, matvec, norm_inf, or_one, safe_divide
+from jaxcon.qp.setup.factors import Augmented, factor_of
 from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
-from jaxcon.qp.setup.sparse_kkt import factor_kkt, solver_of
 
 _SOLVES = 4
-_FACTORISATIONS, _RAISE = 4, 100
 _KEEN = 0.25  # a second attempt lowers the rows' proximal term by this power of epsilon
 _OUTLIER = 100  # against the geometric mean of the costs
 
@@ -170,7 +166,7 @@ def linearize(
     s, z, slack = s[:2], jnp.where(sides.equal, 1, z)[:2], sides.slack[:2]
     scale = jnp.where(s + delta * z > 0, 1 / (s + delta * z), 0)
     W = jnp.sum(z * scale, axis=0)
-    reduced = (_augmented_system if augmented else normal_equations)(matrices, W, rho)
+    factor = Augmented.of(matrices, W, rho) if augmented else factor_of(matrices, W, rho)
 
     def solve(dual: Array, primal: Array, products: Array) -> Iterate:
         def refine(_: Array, d: Iterate) -> Iterate:
@@ -181,7 +177,7 @@ def linearize(
                 p = p[:2] - sides.joined(second.step(jnp.zeros_like(s), *rest)[0])
             c = c[:2] + z * d.s[:2] + s * d.z[:2]
             known = (z * p - c) * scale
-            dx, Cdx = reduced(r, known[0] - known[1])
+            dx, Cdx = factor.solve(matrices, r, known[0] - known[1])
             ds = jnp.where(slack, -(c * delta + s * (p + both(Cdx))) * scale, 0)
             dz = known + z * scale * both(Cdx)
             if second is not None:
@@ -211,38 +207,6 @@ def _until_settled(refine: Callable[[Iterate], Iterate], d: Iterate, matrices: M
     return while_each(lambda carry: carry[1], step, (d, jnp.bool_(True)), _SOLVES)[0]
 
 
-def normal_equations(matrices: Matrices, W: Array, rho: Array) -> Any:
-    """(r, y) -> the dx with (P + rho + C'WC) dx = -r - C'y, and C dx. By Cholesky, or by a plan."""
-    if matrices.plan is not None:
-        return solver_of(matrices, factor_kkt(matrices, W, rho))
-    m = len(matrices.A)
-    K = dense(matrices.P) + gram(matrices.A, W[:m])
-    factor = _factor(K, vectors.diagonal(K) + rho + (W[m:] if matrices.has_bounds else 0))
-
-    def solve(r: Array, y: Array) -> Pair:
-        dx = -solve_definite(factor, r + matrices.Ct_dot(y))
-        return dx, matrices.C_dot(dx)
-
-    return solve
-
-
-def _augmented_system(matrices: Matrices, W: Array, rho: Array) -> Any:
-    """The same by LU in x and y, which is slower but does not square the condition number."""
-    P, n = matrices.P + jnp.diag(rho), len(rho)
-    C = jax.vmap(matrices.C_dot, out_axes=1)(jnp.eye(n, dtype=W.dtype))
-    D = lax.rsqrt(vectors.diagonal(P) + jnp.minimum(W, geometric_mean(W, W > 0)) @ C**2)
-    softness = 1 / (1 + W * (C**2 @ D**2))
-    E = jnp.sqrt(W * softness)
-    N = E[:, None] * C * D
-    lu_solve = symmetric_solver(jnp.block([[D[:, None] * P * D, N.T], [N, -jnp.diag(softness)]]))
-
-    def solve(r: Array, y: Array) -> Pair:
-        dx, dy = jnp.split(-lu_solve(jnp.append(D * r, E * y * reciprocal(W))), [n])
-        return D * dx, (E * dy - y) * reciprocal(W)
-
-    return solve
-
-
 def _stiffness(problem: Prepared, point: Iterate) -> Array:
     """The size of y over that of x, in equilibrated units."""
     (x_size, y_size), (x_scale, y_scale) = magnitudes(problem, point), problem.scales()
@@ -250,17 +214,3 @@ def _stiffness(problem: Prepared, point: Iterate) -> Array:
     # A few huge costs would make the proximal term hold back every variable.
     usual = _OUTLIER * geometric_mean(problem.q * problem.matrices.column_scale, problem.q != 0)
     return stiffness * jnp.where(problem.cost > 0, jnp.minimum(usual / y_scale, 1), 1)
-
-
-def _factor(K: Array, own: Array) -> Array:
-    """The factor of K with this diagonal, which is raised as little as rounding allows."""
-
-    def attempt(carry: Pair) -> Pair:
-        raised = own * (1 + 4 * epsilon(K) * _RAISE ** carry[0].astype(K.dtype))
-        factor = factor_definite(vectors.with_diagonal(K, raised))
-        return carry[0] + failed((carry[0], factor)), factor
-
-    def failed(carry: Pair) -> Array:
-        return ~jnp.all(jnp.isfinite(vectors.diagonal(carry[1]))) & (carry[0] < _FACTORISATIONS)
-
-    return while_any(failed, attempt, (jnp.int32(0), jnp.full_like(K, jnp.nan)))[1]

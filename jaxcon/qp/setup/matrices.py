@@ -59,7 +59,7 @@ class Matrices(NamedTuple):
     bases: Any = None  # the tableaus from which a fast path starts, as in `tableau/storage.py`
 
     plan: Any = None  # that of a sparse factorisation, for a method that takes one
-    retry: Any = None  # with a plan, whether this is a second attempt
+    retry: Any = None  # with a plan or with cones, whether this is a second attempt
 
     @property
     def has_bounds(self) -> bool:

@@ -1,4 +1,4 @@
-"""The system (P + rho + C'WC) dx = -r - C'y, by a sparse factorisation of its augmented form.
+"""The system of `factors.py`, by a sparse factorisation of its augmented form.
 
     [P + rho + W_x   A'   ] [dx]     [r + y_x]
     [A              -1 / W] [u ] = - [y / W  ]
@@ -7,7 +7,6 @@ A dense row of A then costs one row of the factor, and not all of it.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,6 +33,32 @@ class SparseFactor(NamedTuple):
     D: Array  # (n,) the scales of the variables, and
     E: Array  # (m,) of the rows
     W: Array  # (m,)
+
+    @classmethod
+    def of(cls, matrices: Matrices, W: Array, rho: Array) -> "SparseFactor":
+        """Scaled so that no entry is above 1, however large or small W is."""
+        P, A, m = matrices.P, matrices.A, len(matrices.A)
+        usual = jnp.minimum(W, geometric_mean(W, W > 0))[:m]
+        W, rho = W[:m], rho + (W[m:] if matrices.has_bounds else 0)
+        D = lax.rsqrt(jnp.abs(matrices.curvature) + rho + usual @ squared(A))
+        softness = 1 / (1 + W * matvec(squared(A), D * D))
+        E = jnp.sqrt(W * softness)
+        of_P: Any = outline_of(P)
+        of_A: Any = outline_of(A)
+        in_A = values_of(A) * E[of_A.rows] * D[of_A.columns]
+        values = jnp.concatenate([values_of(P) * D[of_P.rows] * D[of_P.columns], in_A, in_A])
+        diagonal, signs = jnp.append(rho * D * D, -softness), jnp.append(1 + 0 * D, 0 * E - 1)
+        return cls(ldl.factor(matrices.plan, values, diagonal, signs), D, E, W)
+
+    def solve(self, matrices: Matrices, r: Array, y: Array | None) -> Pair:
+        factor, D, E, W = self
+        y = jnp.zeros_like(matrices.row_size) if y is None else y
+        y, r = y[: len(W)], r + (y[len(W) :] if matrices.has_bounds else 0)
+        z = -ldl.solve(factor, jnp.append(D * r, E * y * reciprocal(W)))
+        dx, u = D * z[: len(D)], E * z[len(D) :]
+        # Callers multiply A dx by W, which would amplify the errors of dx but not those of u.
+        Adx = jnp.where(W > 0, (u - y) * reciprocal(W), matvec(matrices.A, dx))
+        return dx, jnp.append(Adx, dx) if matrices.has_bounds else Adx
 
 
 def plan_for(P: Matrix, A: Matrix) -> Any:
@@ -65,37 +90,6 @@ def with_plan(P: Matrix, A: Matrix, has_bounds: bool, retry: Array) -> Matrices:
     convex = ldl.factor(own, values, jnp.full_like(D, shift), jnp.ones_like(D)).is_exact
     refused = (matrices.status == RUNNING) & ~convex
     return matrices._replace(status=jnp.where(refused, Status.NONCONVEX, matrices.status))
-
-
-def factor_kkt(matrices: Matrices, W: Array, rho: Array) -> SparseFactor:
-    """Scaled so that no entry is above 1, however large or small W is."""
-    P, A, m = matrices.P, matrices.A, len(matrices.A)
-    usual = jnp.minimum(W, geometric_mean(W, W > 0))[:m]
-    W, rho = W[:m], rho + (W[m:] if matrices.has_bounds else 0)
-    D = lax.rsqrt(jnp.abs(matrices.curvature) + rho + usual @ squared(A))
-    softness = 1 / (1 + W * matvec(squared(A), D * D))
-    E = jnp.sqrt(W * softness)
-    of_P: Any = outline_of(P)
-    of_A: Any = outline_of(A)
-    in_A = values_of(A) * E[of_A.rows] * D[of_A.columns]
-    values = jnp.concatenate([values_of(P) * D[of_P.rows] * D[of_P.columns], in_A, in_A])
-    diagonal, signs = jnp.append(rho * D * D, -softness), jnp.append(1 + 0 * D, 0 * E - 1)
-    return SparseFactor(ldl.factor(matrices.plan, values, diagonal, signs), D, E, W)
-
-
-def solver_of(matrices: Matrices, factored: SparseFactor) -> Callable[[Array, Array], Pair]:
-    """(r, y) -> dx and C dx. y must be zero where W is."""
-    factor, D, E, W = factored
-
-    def solve(r: Array, y: Array) -> Pair:
-        y, r = y[: len(W)], r + (y[len(W) :] if matrices.has_bounds else 0)
-        z = -ldl.solve(factor, jnp.append(D * r, E * y * reciprocal(W)))
-        dx, u = D * z[: len(D)], E * z[len(D) :]
-        # Callers multiply A dx by W, which would amplify the errors of dx but not those of u.
-        Adx = jnp.where(W > 0, (u - y) * reciprocal(W), matvec(matrices.A, dx))
-        return dx, jnp.append(Adx, dx) if matrices.has_bounds else Adx
-
-    return solve
 
 
 @functools.lru_cache(8)
