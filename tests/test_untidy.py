@@ -17,7 +17,7 @@ from tests.generators import objective, quick, random_problems, reference, resca
 # One door for each method and each kind of polishing.
 IN_FLOAT32 = ["solve_qp", "box", "affine", "intersection", "sqp", "proximal", "blocks_box"]
 IN_FLOAT32 += ["minimize_sum", "consensus", "soft_rows", "second_order", "multipliers", "barrier"]
-IN_FLOAT32 += ["own_simplex", "group_sum"]
+IN_FLOAT32 += ["own_simplex", "group_sum", "exponential", "power"]
 SLICES = [f"{door} float32" for door in IN_FLOAT32] + ["box float64", "qp_interior float64"]
 
 
@@ -74,8 +74,14 @@ def test_admm_over_several_sets_is_not_misled_by_a_level():
 
 
 @pytest.mark.slow
-def test_degenerate_exponential_cones():
-    assert judge("exponential", "degenerate", "float32", 12, 11, False)[:3] == (12, 12, 0)
+def test_a_semidefinite_program_whose_answer_is_zero():
+    assert judge("solve_sdp", "zero", "float32", 12, 11, False)[:3] == (12, 12, 0)
+
+
+@pytest.mark.parametrize("door", ["exponential", "power"])
+def test_cones_in_float64(door):
+    for kind in DOORS[door].kinds:
+        assert judge(door, kind, "float64", 40, 11, False)[:3] == (40, 40, 0), kind
 
 
 @pytest.mark.slow

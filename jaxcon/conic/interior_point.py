@@ -20,7 +20,7 @@ from jaxcon.qp.setup.matrices import Matrices
 from jaxcon.qp.setup.prepared import Prepared
 
 # Up to these n + m, the kernel beats the libraries' blocked products, and an LU is cheap in JAX.
-_MOST_FOR_KERNEL, _MOST_FOR_RETRY = 1024, 256
+_MOST_FOR_KERNEL, _MOST_FOR_RETRY = 1024, 512
 _FIRST_ATTEMPT = 150  # steps
 
 

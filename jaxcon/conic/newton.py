@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.backend.lockstep import cond_any, for_range, select, while_each, zeros_unless
+from jaxcon.backend.lockstep import cond_any, for_range, select, while_each
 from jaxcon.conic.product import Product
 from jaxcon.core.precision import epsilon, precision
 from jaxcon.linalg.operators import dense
@@ -105,7 +105,7 @@ def linearize(
     rotated = jax.vmap(lambda column: program.cones.rotated(frame, column), 1, 1)
     matrices, eps = program.matrices, epsilon(stiffness)
     matrices = matrices._replace(A=rotated(matrices.A))
-    small = np.array([[eps**0.5 / 8, eps**0.75], [4 * eps, eps**1.5]], stiffness.dtype)
+    small: Any = np.array([[eps**0.5 / 8, eps**0.75], [4 * eps, eps**1.5]], stiffness.dtype)
     small = small[0] if matrices.retry is None else jnp.where(matrices.retry, *small[::-1])
     delta = small[0] * matrices.row_size**2 / stiffness
     scale = 1 / (on_dy + delta * on_ds)
@@ -126,16 +126,19 @@ def linearize(
 
 
 def _solver(matrices: Matrices, W: Array, rho: Array) -> Callable[[Array, Array], Pair]:
-    """By the normal equations, or in a second attempt by the augmented system."""
-    usual = factor_of(matrices, W, rho)
-    if (retry := matrices.retry) is None:
-        return functools.partial(usual.solve, matrices)
-    factor = zeros_unless(retry, lambda: Augmented.of(matrices, W, rho))
+    """By the normal equations, or in a second attempt by the augmented system.
+
+    That rare attempt factors for each solve, so that the first need not carry its large matrix.
+    """
+    usual = functools.partial(factor_of(matrices, W, rho).solve, matrices)
 
     def solve(r: Array, y: Array) -> Pair:
-        return cond_any(retry, lambda: factor.solve(matrices, r, y), usual.solve(matrices, r, y))
+        def augmented() -> Pair:
+            return Augmented.of(matrices, W, rho).solve(matrices, r, y)
 
-    return solve
+        return cond_any(matrices.retry, augmented, usual(r, y))
+
+    return usual if matrices.retry is None else solve
 
 
 def polished(program: Program, start: Iterate, most: Array) -> tuple[Iterate, Array]:

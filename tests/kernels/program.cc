@@ -12,6 +12,8 @@
 #include "lanes.h"
 // The device's code comes after what stands in for CUDA.
 #include "qp/gpu.h"
+#elif defined(JAXCON_CONES)
+#include "cones/cpu.cc"  // NOLINT
 #else
 #include "qp/cpu.cc"  // NOLINT
 #endif
@@ -81,7 +83,11 @@ void run(const Batch& batch) {
     *static_cast<std::int64_t*>(count) = 0;
     return end > 0;
   };
+#ifdef JAXCON_CONES
+  jaxcon::compiled::for_cones::baseline(batch, claim_all, &left);
+#else
   jaxcon::compiled::baseline(batch, claim_all, &left);
+#endif
 }
 #endif
 

@@ -63,6 +63,12 @@ def test_with_the_kernel_off_answers_and_gradients_stay(changed):
     np.testing.assert_allclose(gradient, (TARGET > 0) & (TARGET < 1), atol=1e-12)
 
 
+def test_the_switch_is_0_or_1(changed):
+    changed.setenv("JAXCON_CPU_KERNEL", "maybe")
+    with pytest.raises(ValueError, match="JAXCON_CPU_KERNEL must be 0 or 1, got 'maybe'"):
+        library.use_on("cpu")
+
+
 def test_a_gpu_has_the_kernel_by_default_only_if_its_kind_has_been_checked(changed):
     changed.setattr(library, "_register", lambda platform: "in one launch")
     changed.setattr(library, "CHECKED_GPUS", ("9.0",))

@@ -16,8 +16,8 @@ void compiled::for_cones::JAXCON_TARGET(const Batch& batch, Claim claim, void* q
   if (block == nullptr) {
     return;
   }
-  const auto misalignment = reinterpret_cast<std::uintptr_t>(block) % sizeof(Pack);
-  Arena arena(static_cast<double*>(block) + kPackSize - misalignment / sizeof(double), table);
+  const auto misalignment = reinterpret_cast<std::uintptr_t>(block) / sizeof(double) % kPackSize;
+  Arena arena(static_cast<double*>(block) + (kPackSize - misalignment), table);
   cones::Solver solver(arena, batch);
   for (std::int64_t index = 0, end = 0; index < end || claim(queue, index, end); ++index) {
     solver.take(Arrays(batch, index));

@@ -142,7 +142,7 @@ class InteriorPoint(QPMethod[InteriorPointState]):
             phase, iterate = select(interior, (jnp.int32(Phase.PATH), given), (phase, iterate))
         solution, monitor = problem.unsolved(), StallMonitor.first(jnp.zeros(3, x.dtype))
         curved = (jnp.bool_(False), monitor.objective) if rows.is_curved else ()
-        rest = phase, iterate, guess, Certificate.none(x), monitor, *curved
+        rest: Any = phase, iterate, guess, Certificate.none(x), monitor, *curved
         return InteriorPointState(problem, limits, solution, solution, *rest)
 
     def _step(self, state: InteriorPointState) -> InteriorPointState:
