@@ -78,6 +78,11 @@ def test_a_semidefinite_program_whose_answer_is_zero():
     assert judge("solve_sdp", "zero", "float32", 12, 11, False)[:3] == (12, 12, 0)
 
 
+@pytest.mark.slow
+def test_a_semidefinite_program_whose_balancing_unbalances_its_dual_in_float64():
+    assert judge("solve_sdp", "heavy", "float64", 4, 12, False)[:3] == (4, 4, 0)
+
+
 @pytest.mark.parametrize("door", ["exponential", "power"])
 def test_cones_in_float64(door):
     for kind in DOORS[door].kinds:

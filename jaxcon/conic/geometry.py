@@ -53,6 +53,10 @@ class Aim(NamedTuple):
     of_kappa: Array
 
 
+def _stage(left: Array) -> Array:
+    return jnp.floor(jnp.log(left) / _FALL)
+
+
 class InCones:
     is_curved: ClassVar = True
 
@@ -86,9 +90,7 @@ class InCones:
         return AtPoint(program._replace(matrices=matrices._replace(P=P), q=q, b=b), point, guessing)
 
     def guess(self, old: Point, new: Point, guessing: Array) -> Point:
-        """After a step from a guess, y has its true size, however far below the data's scale."""
-        floor = jnp.where(guessing, precision(new.x.dtype).exact, jnp.asarray(0.01, new.x.dtype))
-        rho = self.program.rho(new.iterate, floor)
+        rho = jnp.where(guessing, self.program.own_rho(new.iterate), self.program.rho(new.iterate))
         (x, s, y), _, _ = complementary(self.program, new.iterate, rho)
         return new._replace(x=x, s=s, y=jnp.where(self.has_bound, y, 0))
 
@@ -96,14 +98,14 @@ class InCones:
 class AtPoint:
     def __init__(self, program: Program, point: Point, guessing: Array) -> None:
         cones, (x_size, y_size) = program.cones, program.magnitudes(point.iterate)
-        rho = program.rho(point.iterate)
         self.scaling = zeros_unless(~guessing, lambda: cones.scaling(point.s, point.y))
 
         def on_face() -> Any:
+            rho = program.own_rho(point.iterate)
             (_, s, y), frame, slope = complementary(program, point.iterate, rho)
             return point._replace(s=s, y=y), frame, rho * slope, 1 - slope
 
-        on_path = point, self.scaling.frame, jnp.ones_like(rho), self.scaling.h
+        on_path = point, self.scaling.frame, jnp.ones_like(point.s), self.scaling.h
         point, frame, on_ds, on_dy = cond_any(guessing, on_face, on_path)
         self.cones, self.point, self.frame, self.guessing = cones, point, frame, guessing
         self.solve = linearize(program, frame, on_ds, on_dy, y_size / x_size)
@@ -165,7 +167,7 @@ class AtPoint:
         is_late = has_ended | (point.left < thresholds.exact / 10)
         dx, dy = (jnp.where(is_late & ~self.guessing, v, 0) for v in (point.x, point.y))
         left = self.stepped(d, jnp.bool_(True)).left
-        has_fallen = jnp.floor(jnp.log(left) / _FALL) < jnp.floor(jnp.log(point.left) / _FALL)
+        has_fallen = _stage(left) < _stage(point.left)
         is_near = (self.error * left < _NEAR * point.left) & (has_fallen | (self.error > _NEAR))
         return Progress(
             jnp.full(3, point.left), is_near | has_ended, dx, dy, has_ended, self.residual

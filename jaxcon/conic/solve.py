@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcon.backend.batching import over_batch
 from jaxcon.backend.float64 import widened
+from jaxcon.backend.lockstep import while_any
 from jaxcon.backend.progress import Bar
 from jaxcon.backend.regions import Platform
 from jaxcon.backend.sharding import automatically
@@ -25,7 +26,7 @@ from jaxcon.core.precision import full_precision, precision
 from jaxcon.core.solution import Solution
 from jaxcon.core.status import Status
 from jaxcon.engine.driver import Limits, checked_limits
-from jaxcon.engine.verdict import Found, Stage, solved
+from jaxcon.engine.verdict import Found, Stage, solved, where_each
 from jaxcon.linalg.vectors import matvec
 from jaxcon.qp.admm.method import QuadraticADMM
 from jaxcon.qp.derivative.rule import each_product
@@ -35,6 +36,7 @@ from jaxcon.qp.problem import QP
 from jaxcon.qp.search import search
 from jaxcon.qp.solve import checked_method, suits_interior_point
 from jaxcon.qp.solver import QPSolver
+from jaxcon.qp.termination.residuals import decided
 
 
 def _method_for(qp: QP, cones: Cones, method: Any, dtype: Any) -> QPMethod[Any]:
@@ -64,15 +66,34 @@ class _ConeSolver(QPSolver):
     as_qp: Any = None
 
     def solve(self, data: Any, limits: Limits, start: Any, stage: Stage) -> Found:
-        qp, warm, factors = self._qp(data), start[1], None
-        if self.cones.cones.psd and isinstance(qp.A, Array):
-            given = qp.A.astype(qp.dtype), qp.upper.astype(qp.dtype)
-            factors = over_batch(functools.partial(row_factors, self.cones), given, (2, 1))
-            warm = warm and warm._replace(dual=warm.dual / factors)
-        solution, _ = super().solve(_scaled(qp, factors), limits, (None, warm), stage)
-        if factors is None:
-            return solution, None
-        return _unscaled(solution, factors), jnp.broadcast_to(factors, solution.dual.shape)
+        qp, warm = self._qp(data), start[1]
+        if not (self.cones.cones.psd and isinstance(qp.A, Array)):
+            return super().solve(qp, limits, (None, warm), stage)
+        return self._balanced(qp, self.with_default_steps(data, limits), warm, stage)
+
+    def _balanced(self, qp: Any, limits: Limits, warm: Any, stage: Stage) -> Found:
+        """Balancing a matrix can unbalance its dual. So what stalls is balanced half as far."""
+        given = qp.A.astype(qp.dtype), qp.upper.astype(qp.dtype)
+        full = over_batch(functools.partial(row_factors, self.cones), given, (2, 1))
+
+        def solve(factors: Array, steps: Array) -> Found:
+            start = None, warm and warm._replace(dual=warm.dual / factors)
+            allowed = limits._replace(max_steps=steps)
+            found = QPSolver.solve(self, _scaled(qp, factors), allowed, start, stage)[0]
+            return _unscaled(found, factors), jnp.broadcast_to(factors, found.dual.shape)
+
+        def is_due(carry: tuple[Array, Found]) -> Array:
+            return (carry[0] == 0) | ((carry[0] == 1) & (carry[1][0].status == Status.STALLED))
+
+        def attempt(carry: tuple[Array, Found]) -> tuple[Array, Found]:
+            count, old = carry
+            left = jnp.where(is_due(carry), limits.max_steps - old[0].steps, 0)
+            new = solve(jnp.where(count == 0, full, jnp.sqrt(full)), left)
+            best = where_each((count == 0) | (is_due(carry) & decided(new[0])), new, old)
+            return count + 1, (best[0].replace(steps=old[0].steps + new[0].steps), best[1])
+
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, full, limits.max_steps))
+        return while_any(lambda c: jnp.any(is_due(c)), attempt, (jnp.int32(0), nothing))[1]
 
     def with_derivative(self, data: Any, found: Found) -> Solution:
         (solution, factors), rule = found, functools.partial(with_derivative, cones=self.cones)
@@ -101,9 +122,7 @@ class _ConeSolver(QPSolver):
         return self.as_qp(*data) if self.as_qp else data
 
 
-def _scaled(qp: Any, factors: Array | None) -> QP:
-    if factors is None:
-        return qp
+def _scaled(qp: Any, factors: Array) -> QP:
     return qp.replace(A=factors[..., None] * qp.A, upper=factors * qp.upper)
 
 

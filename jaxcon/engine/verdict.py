@@ -134,7 +134,7 @@ def _second_stage(solver: Solver, problem: Any, limits: Limits, start: Any, firs
     new = new.replace(steps=old.steps + jnp.maximum(new.steps - 1, 0))
     new = new.replace(history=old.history and recorded(old.history, new))
     kept = ~needed | solver.stands(problem, old, new)
-    return jax.tree.map(lambda a, b: jnp.where(_along(kept, a), a, b), first, (new, rest))
+    return where_each(kept, first, (new, rest))
 
 
 def _within_float32(solution: Solution) -> Solution:
@@ -146,8 +146,13 @@ def _within_float32(solution: Solution) -> Solution:
     return solution.replace(x=jax.tree.map(lambda a: jnp.clip(a, -most, most), solution.x))
 
 
-def _along(flags: Array, array: Array) -> Array:
-    return flags.reshape(flags.shape + (1,) * (array.ndim - flags.ndim))
+def where_each(flags: Array, chosen: Found, other: Found) -> Found:
+    """For each problem of a batch, one or the other."""
+
+    def of(a: Array, b: Array) -> Array:
+        return jnp.where(flags.reshape(flags.shape + (1,) * (a.ndim - flags.ndim)), a, b)
+
+    return jax.tree.map(of, chosen, other)
 
 
 def _differentiable(solver: Solver, problem: Any, parts: Parts) -> dict[str, Any]:
