@@ -172,7 +172,6 @@ def test_a_large_sparse_qp_goes_on_in_float64():
     np.testing.assert_allclose(jc.solve_qp(qp, jc.ADMM(linearized=True)).check().x, best, atol=1e-2)
 
 
-@pytest.mark.slow
 def test_a_huge_cost_beside_a_disc():
     q = np.float32([[big, 3, 4] for big in (1, 1e5, 1e7, 1e9)])
     A, b = np.float32([[-1, 0, 0], [0, 0, 0], [0, -1, 0], [0, 0, -1]]), np.float32([-1, 1, 0, 0])
@@ -180,7 +179,14 @@ def test_a_huge_cost_beside_a_disc():
     np.testing.assert_allclose(found.x, [[1, -0.6, -0.8]] * 4, atol=1e-4)
 
 
-@pytest.mark.slow
+def test_an_answer_of_zero_beside_a_cost_that_is_all_but_zero():
+    with enable_x64(True):
+        A = -np.array([[1, 0, 0], [0, 0.3, 0.7], [0, 0.7, -0.1]])
+        q = [[1, side, 1e-40] for side in np.linspace(0.1, 0.6, 11)]
+        found = jc.solve_conic(np.eye(3), q, A, np.zeros(3), jc.Cones(second_order=(3,)))
+    assert np.abs(found.check().x).max() < 1e-15
+
+
 def test_a_cone_whose_offset_is_all_but_zero():
     with enable_x64(True):
         b = np.array([[0, 0, 0], [1e-165, 0, 0], [-1e-165, 0, 0]])

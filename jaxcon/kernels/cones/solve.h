@@ -147,7 +147,7 @@ class Solver {
   void test(const Iterate& point) {
     Iterate& tested = verdict_.tested;
     const auto keep_best = [&] {
-      const Errors errors = verdict_.measure();
+      const Errors errors = verdict_.measure(point.x);
       // Pivots can follow rounding far along a flat direction, where any error looks small.
       const bool has_drifted =
           errors_.worst <= kTolerance && norm(tested.x) > 1000 * (norm(best_.x) + program_.scale.x);

@@ -38,8 +38,8 @@ class Verdict {
         sizes_(arena, m_),
         frame_(arena.vector(kKeptForRow * m_)) {}
 
-  // Of `tested`.
-  Errors measure() {
+  // Of `tested`, whose x is `found` or that with zeros put in.
+  Errors measure(const Values& found) {
     const Program& p = program_;
     const auto& [x, s, y] = tested;
     p.P.transposed_times(x, Px_, x_terms_);
@@ -49,7 +49,7 @@ class Verdict {
     find_slack();
     Errors errors;
     measure_rows(errors);
-    const double beside = measure_gradient(x_norm, errors);
+    const double beside = measure_gradient(x_norm, without_outliers(found), errors);
 
     const double xPx = sum(x * Px_);
     const double qx = sum(p.q * x);
@@ -197,12 +197,13 @@ class Verdict {
 
   // The largest part of the gradient as x, and y's norm. A huge cost on a zero entry counts for
   // none.
-  Magnitudes without_outliers(double x_norm) const {
+  Magnitudes without_outliers(const Values& x) const {
+    const double x_norm = norm(x);
     double most = 0;
     double used = 0;
     double cheapest = kInfinity;
     for (int j = 0; j < n_; ++j) {
-      const double size = magnitude(tested.x[j]);
+      const double size = magnitude(x[j]);
       most = larger(most, part(j));
       used = size > kAtRest * x_norm ? larger(used, part(j) * size) : used;
       cheapest = program_.q[j] != 0 ? smaller(cheapest, magnitude(program_.q[j])) : cheapest;
@@ -214,9 +215,9 @@ class Verdict {
 
   // Leaves the gradient's terms, and returns its error beside the largest entry in the user's
   // units.
-  double measure_gradient(double x_norm, Errors& errors) {
+  double measure_gradient(double x_norm, Magnitudes usual, Errors& errors) {
     const Program& p = program_;
-    const auto [most, y_norm] = without_outliers(x_norm);
+    const auto [most, y_norm] = usual;
     v_ = abs(tested.y);
     p.cones.pool(v_);
     v_ = v_ + kFloor * y_norm * p.has_size;
