@@ -72,6 +72,13 @@ def test_a_batch_is_one_call_of_the_kernel(dtype):
     assert code.count(f"@{library.TARGET}") == 1 and "while" not in code
 
 
+def test_a_disc_that_only_touches_a_half_plane():
+    A, b = [[-1, 0], [0, 0], [-1, 0], [0, -1]], [-1, 1, 0, 0]
+    found = jc.solve_conic(None, [0, 1], A, b, jc.Cones(0, 1, second_order=(3,)))
+    assert max(found.primal_residual, found.dual_residual, found.gap) < 1e-5
+    np.testing.assert_allclose(found.x, [1, 0], atol=1e-4)
+
+
 def test_few_steps_give_the_best_point_so_far():
     batch = feet(np.random.default_rng(0), 5)
     right = jc.solve_conic(*batch).check()

@@ -56,7 +56,7 @@ class Solver {
     const int most = *arrays[kMaxSteps].as<std::int32_t>();
     const bool is_single = checked_.type == Type::kFloat32;
     const auto stricter = [=](double by) { return larger(by * tol, smaller(tol, kStrictest)); };
-    const double enough = is_single ? stricter(1e-4) : tol;
+    enough_ = is_single ? stricter(1e-4) : tol;
     aim_ = is_single ? stricter(1e-7) : stricter(tol <= kTolerance ? 1e-3 : 1);
     has_ray_ = false;
     steps_.newton.pivots = false;
@@ -67,7 +67,7 @@ class Solver {
       finish(proof_, 0);
     }
     attempt();
-    if (status_ == kRunning && (errors_.worst > enough || errors_.cancels)) {
+    if (status_ == kRunning && (errors_.worst > enough_ || errors_.cancels)) {
       steps_.newton.pivots = true;
       allowed_ = most;
       attempt();
@@ -75,7 +75,7 @@ class Solver {
     // Rounding the data can leave a problem with no exact answer, but with a near one.
     const bool has_none = status_ == kInfeasible || status_ == kUnbounded;
     const double rough = errors_.cancels ? 0 : (taken_ < most ? tol : tol / 10);
-    if (has_none ? is_single && errors_.worst <= tol : errors_.worst <= larger(enough, rough)) {
+    if (has_none ? is_single && errors_.worst <= tol : errors_.worst <= larger(enough_, rough)) {
       status_ = kSolved;
     } else if (status_ == kRunning) {
       status_ = taken_ < most ? kStalled : kOutOfSteps;
@@ -121,6 +121,9 @@ class Solver {
         steps_.follow_path();
       }
       finish(steps_.point, before);
+      if (sought == Sought::kOptimum && path.left < kLate && errors_.worst > enough_) {
+        test_path();
+      }
       seek_certificates(sought);
       goal = kFall * smaller(path.error, goal);
     } while (status_ == kRunning && has_ray_ == had_ray && !path.has_ended() && taken_ < allowed_);
@@ -141,6 +144,21 @@ class Solver {
         test(polished);
       }
     }
+    // Once Newton's method is down to rounding, no further round could do better.
+    if (steps_.least < 10 * kNoise && errors_.worst <= smaller(100 * aim_, enough_)) {
+      status_ = kSolved;
+    }
+  }
+
+  // With no strictly feasible point, y may grow without end, and a projection spoils so large a y.
+  // So the path's own is tested, but for the cones that look inactive.
+  void test_path() {
+    steps_.polish(steps_.point, program_.magnitudes(steps_.point), 0);
+    Values& y = steps_.polished.y;
+    y = abs(y);
+    program_.cones.pool(y);
+    Team().each(program_.m, [&](int i) { y[i] = y[i] > 0 ? steps_.point.y[i] : 0; });
+    test(steps_.polished);
   }
 
   // No relative test can pass on the way to zero, so an x or y that is negligible is tried as zero.
@@ -262,8 +280,9 @@ class Solver {
   Errors errors_;  // of the best point
   std::int64_t loaded_ = -1;
   Status status_ = kRunning;
-  double aim_ = 0;
-  int taken_ = 0;  // steps
+  double aim_ = 0;     // the error at which the rounds stop,
+  double enough_ = 0;  // and one that passes in any case
+  int taken_ = 0;      // steps
   int allowed_ = 0;
   bool has_ray_ = false;
   bool is_feasible_ = false;  // the last point that was tested
