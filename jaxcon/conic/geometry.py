@@ -90,7 +90,9 @@ class InCones:
         return AtPoint(program._replace(matrices=matrices._replace(P=P), q=q, b=b), point, guessing)
 
     def guess(self, old: Point, new: Point, guessing: Array) -> Point:
-        rho = jnp.where(guessing, self.program.own_rho(new.iterate), self.program.rho(new.iterate))
+        """After a step from a guess, y has its true size, however far below the data's scale."""
+        floor = jnp.where(guessing, precision(new.x.dtype).exact, jnp.asarray(0.01, new.x.dtype))
+        rho = self.program.rho(new.iterate, floor)
         (x, s, y), _, _ = complementary(self.program, new.iterate, rho)
         return new._replace(x=x, s=s, y=jnp.where(self.has_bound, y, 0))
 
@@ -101,7 +103,7 @@ class AtPoint:
         self.scaling = zeros_unless(~guessing, lambda: cones.scaling(point.s, point.y))
 
         def on_face() -> Any:
-            rho = program.own_rho(point.iterate)
+            rho = program.rho(point.iterate)
             (_, s, y), frame, slope = complementary(program, point.iterate, rho)
             return point._replace(s=s, y=y), frame, rho * slope, 1 - slope
 

@@ -79,14 +79,6 @@ class Program(NamedTuple):
         x_size, y_size = self.magnitudes(point, y_floor)
         return 2 * y_size / x_size / self.matrices.row_size**2
 
-    def own_rho(self, point: Iterate) -> Array:
-        """For s and y that are all but complementary, and so have their true sizes."""
-        usual = self.rho(point, precision(point.x.dtype).exact)
-        s, y = (self.cones.pooled(jnp.abs(v)) for v in (point.s, point.y))
-        most = epsilon(usual) ** -0.5
-        own = jnp.clip(y / or_one(s), usual / most, usual * most)
-        return jnp.where(self.cones.curved & (s > 0) & (y > 0), own, usual)
-
     def error(self, point: Iterate, residuals: Pair, sizes: Pair) -> Array:
         """The larger residual beyond rounding, against these magnitudes."""
         (dual, primal), matrices = residuals, self.matrices

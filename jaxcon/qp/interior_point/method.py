@@ -226,7 +226,7 @@ def _next_phase(
     guesses, restarts = may_guess & (best.ok | progress.is_near), ray.holds & ~state.ray.holds
     if rows.is_curved:
         # Newton's method goes on while it converges. Once the path has ended, a ray is sought.
-        is_inexact = residual > 100 * precision(tol.dtype).noise
+        is_inexact = residual > 2 * precision(tol.dtype).noise
         guesses |= ~may_guess & is_inexact & (progress.residual < state.last_residual / 2)
         stalls = (stalls | progress.has_ended) & ~guesses
         may_have_ray = ~problem.matrices.linear & (problem.cost > 0) & (least > 1e3 * tol)
