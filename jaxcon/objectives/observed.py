@@ -37,8 +37,8 @@ class ObservedEntries(Record):
         >>> observed = scipy.sparse.coo_array(([1.0, 1.0, 1.0], ([0, 0, 1], [0, 1, 0])))
         >>> fit, x0 = jc.objectives.ObservedEntries(observed), jc.Factored.zeros((2, 2), max_rank=2)
         >>> solution = jc.minimize(fit, x0, jc.sets.NuclearBall(1.0))
-        >>> print(solution.status_name, solution.x.rank, f"{solution.x.entries(1, 1):.1f}")
-        SOLVED 1 0.3
+        >>> print(solution.status_name, solution.x.rank, f"{solution.x.entries(1, 1):.2f}")
+        SOLVED 1 0.34
     """
 
     values: Array
